@@ -1,0 +1,103 @@
+"""What every command does around its own problem: check the outputs, solve, and report."""
+
+import argparse
+import contextlib
+import importlib.util
+import json
+import math
+import sys
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import jaxsdp
+from jaxsdp.io import results
+
+
+class Session:
+    """One run of the command. Results go to standard output, and all else to standard error."""
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self.arguments = arguments
+        self.began = time.perf_counter()
+        self.history: list[jaxsdp.Progress] = []
+        for path in filter(None, (arguments.out, arguments.plot)):
+            results.check_writable(path)
+        if arguments.plot and importlib.util.find_spec("matplotlib") is None:
+            raise ValueError("--plot needs matplotlib: pip install matplotlib")
+
+    def say(self, text: str) -> None:
+        print(text, file=sys.stderr, flush=True)
+
+    def working(self, what: str) -> contextlib.AbstractContextManager[Any]:
+        """A spinner, on a terminal, for as long as the block runs."""
+        if not sys.stderr.isatty():
+            return contextlib.nullcontext()
+        from rich.console import Console
+
+        return Console(stderr=True).status(what)
+
+    def solve(self, problem: "jaxsdp.Problem") -> "jaxsdp.Solution":
+        from jaxsdp.driver.progress import Table
+
+        table, options = Table(), self.arguments
+
+        def report(progress: jaxsdp.Progress) -> None:
+            self.history.append(progress)
+            table(progress)
+
+        with self.working("solving"):
+            return jaxsdp.solve(
+                problem,
+                jaxsdp.LowRank(rank=options.rank),
+                tol=options.tol,
+                max_steps=options.max_steps,
+                key=options.seed,
+                time_limit=options.time_limit,
+                progress=report,
+            )
+
+    def finish(
+        self,
+        title: str,
+        solution: "jaxsdp.Solution",
+        summary: Mapping[str, str],
+        figures: Mapping[str, float],
+        arrays: Mapping[str, Any],
+    ) -> int:
+        """Print and store the results, with the command's own lines, figures and arrays. Returns the exit code."""
+        status, options = solution.status, self.arguments
+        record: dict[str, Any] = {
+            "status": str(status),
+            **{
+                name: getattr(solution, name).item()
+                for name in ("objective", "bound", "gap", "infeasibility", "steps")
+            },
+            "seconds": time.perf_counter() - self.began,
+            **figures,
+        }
+        if options.json:
+            print(json.dumps({name: _or_null(value) for name, value in record.items()}))
+        else:
+            lines = {
+                "status": f"{status} after {record['steps']:,} steps, {record['seconds']:.2f} s",
+                **summary,
+            }
+            print("\n" + "\n".join(f"{name:<13}{text}" for name, text in lines.items()))
+        sys.stdout.flush()
+        if status != jaxsdp.Status.SOLVED:
+            self.say(status.message)
+
+        if options.out:
+            results.write(options.out, {**record, "y": solution.y, "factor": solution.factor, **arrays})
+        if options.plot:
+            from jaxsdp import plot
+
+            with results.replacing(options.plot) as file:
+                figure = plot.convergence(self.history, options.tol, title)
+                figure.savefig(file, format=options.plot.suffix[1:].lower(), dpi=130)
+        return 0 if status == jaxsdp.Status.SOLVED else 1
+
+
+def _or_null(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value

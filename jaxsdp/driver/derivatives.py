@@ -1,0 +1,54 @@
+"""The derivative of a solve, by the envelope theorem. Nothing differentiates through the iterations."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp.driver import loop
+from jaxsdp.linalg.arrays import inner
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.solution import Solution
+from jaxsdp.solvers.base import Solver
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def run(
+    solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None, limits: loop.Limits
+) -> Solution:
+    """`loop.run`, with a derivative for the objective and the bound."""
+    return loop.run(solver, problem, key, earlier, limits)
+
+
+@run.defjvp
+def _run_jvp(
+    solver: Solver[Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Solution, Solution]:
+    solution = run(solver, *primals)
+    if solution._factor is None or primals[0].trace is not None:
+        raise NotImplementedError(
+            "derivatives need a factor, and a problem with no separate trace constraint"
+        )
+    _, change = jax.jvp(lambda problem: _lagrangian(problem, solution), primals[:1], tangents[:1])
+
+    # What has no derivative gets NaN, and so does a failed solve: a zero would pass for an answer.
+    def unknown(leaf: Array) -> Array | np.ndarray:
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return np.zeros(leaf.shape, jax.dtypes.float0)
+        return change.astype(leaf.dtype) * jnp.full_like(leaf, jnp.nan)
+
+    known = change * jnp.where(solution.solved, 1, jnp.nan)
+    return solution, dataclasses.replace(jax.tree.map(unknown, solution), objective=known, bound=known)
+
+
+def _lagrangian(problem: Problem, solution: Solution) -> Array:
+    """At a fixed optimal X and y this has the same derivative in the data as the optimal value."""
+    factor, y = solution._factor, problem.sign * solution.y
+    assert factor is not None
+    z = problem.operator.measure(factor)
+    _, conjugate = problem.target.conjugate(y, jax.lax.stop_gradient(z))
+    return inner(factor, problem.cost @ factor) + problem.offset + problem.sign * (conjugate - inner(y, z))

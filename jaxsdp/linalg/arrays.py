@@ -1,0 +1,85 @@
+"""Small array helpers that every layer shares."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that JAX can flatten. Fields with `metadata=STATIC` are not traced."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+STATIC = {"static": True}
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision: accelerators default to fewer bits than a bound can afford."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The real inner product of two arrays of one shape."""
+    return jnp.vdot(a, b, precision=lax.Precision.HIGHEST).real
+
+
+def row_inner(a: Array, b: Array) -> Array:
+    """The real inner products of matching rows: (n, r), (n, r) -> (n,)."""
+    return jnp.sum((a.conj() * b).real, axis=-1)
+
+
+def scale_rows(scale: Array, block: Array) -> Array:
+    """`Diag(scale) @ block`, for a block of shape (n,) or (n, r)."""
+    return scale.reshape(scale.shape + (1,) * (block.ndim - scale.ndim)) * block
+
+
+def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
+    """The quotient, or zero where the denominator is zero. NaN passes through."""
+    zero = jnp.equal(denominator, 0)
+    return jnp.where(zero, 0, jnp.divide(numerator, jnp.where(zero, 1, denominator)))
+
+
+def unit_rows(block: Array) -> Array:
+    """Scale each row to length one. A zero row stays zero."""
+    squares = row_inner(block, block)
+    return scale_rows(lax.rsqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).tiny)), block)
+
+
+def accurate_sum(values: Array) -> Array:
+    """The sum of a real vector, to about one rounding of the sum of its magnitudes.
+
+    Millions of similar float32 terms lose more digits than a certificate can spare. Terms rounded
+    to a coarse enough grid add up exactly in any order, so two such parts are peeled off first.
+    """
+    if values.dtype == jnp.float64:
+        return jnp.sum(values)
+    total = jnp.zeros((), values.dtype)
+    for _ in range(2):
+        _, exponent = jnp.frexp(lax.stop_gradient(jnp.sum(jnp.abs(values))))
+        grid = jnp.ldexp(jnp.finfo(values.dtype).eps, exponent)
+        coarse = lax.stop_gradient(jnp.round(divide(values, grid)) * grid)
+        total, values = total + jnp.sum(coarse), values - coarse
+    return total + jnp.sum(values)
+
+
+def as_key(key: Any) -> Array:
+    """A typed JAX key, from one, from an old-style key or from an integer seed."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
+        return key
+    if dtype == jnp.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if isinstance(key, int) or (dtype is not None and jnp.issubdtype(dtype, jnp.integer) and key.shape == ()):
+        return jax.random.key(key)
+    raise TypeError(f"key must be one JAX random key or an integer seed, not {key!r}")

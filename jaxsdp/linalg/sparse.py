@@ -1,0 +1,97 @@
+"""Products and Gauss-Seidel sweeps with a tiled sparse matrix, in plain JAX.
+
+The kernel is a sum of `width` weighted gathers, written out so that XLA fuses it into one loop.
+Indices are unsigned and in range, which spares every gather its wrap-around and fill tests.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp.linalg.arrays import scale_rows
+from jaxsdp.linalg.tiling import Tiling
+
+# (rows (k,), their values (k, r), their rows of the product (k, r)) -> their new values (k, r)
+Update = Callable[[Array, Array, Array], Array]
+
+# A wide block is multiplied a few columns at a time, to keep the partial sums near this many numbers.
+_MAX_PARTIAL_SUMS = 2**23
+
+
+def take(array: Array, indices: Array) -> Array:
+    """`array[indices]` for unsigned indices, clipped to the last row."""
+    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
+
+
+def product(tiling: Tiling, values: Array, block: Array) -> Array:
+    """The matrix times a block of shape (n,) or (n, r)."""
+    slabs, _, lanes = tiling.columns.shape
+    if block.ndim == 1 or slabs * lanes * block.shape[1] <= _MAX_PARTIAL_SUMS:
+        return sum_lanes(tiling, _slab_product(tiling.columns, values, block))
+    group = math.gcd(block.shape[1], 4)
+
+    def multiply_group(index: Array, result: Array) -> Array:
+        part = lax.dynamic_slice_in_dim(result, index * group, group, axis=1)
+        part = sum_lanes(tiling, _slab_product(tiling.columns, values, part))
+        return lax.dynamic_update_slice_in_dim(result, part, index * group, axis=1)
+
+    return lax.fori_loop(
+        0, block.shape[1] // group, multiply_group, block.astype(jnp.result_type(values, block))
+    )
+
+
+def sum_lanes(tiling: Tiling, sums: Array) -> Array:
+    """Add up one value for each lane of each slab into rows: (slabs, lanes, ...) -> (n, ...)."""
+    tiles = tiling.rows.shape[0]
+    if sums.shape[0] > tiles:
+        sums = _add_at(tiles, tiling.slab_tile, sums)
+    return _add_at(tiling.n, tiling.rows.ravel(), sums.reshape(-1, *sums.shape[2:]))
+
+
+def spread_rows(tiling: Tiling, per_row: Array) -> Array:
+    """One value for each row, placed so that it broadcasts against the entries: (n,) -> (slabs, 1, lanes)."""
+    return take(take(per_row, tiling.rows), tiling.slab_tile)[:, None, :]
+
+
+def sweep(tiling: Tiling, values: Array, block: Array, update: Update) -> Array:
+    """Replace each row of `block` (n, r) in turn, from the product with the rows as they then stand."""
+    slabs = tiling.columns.shape[0]
+    tiles, lanes = tiling.rows.shape
+
+    def slab(index: Array, block: Array) -> Array:
+        return _slab_product(_item(tiling.columns, index), _item(values, index), block)
+
+    def update_tile(index: Array, block: Array) -> Array:
+        rows = _item(tiling.rows, index)
+        if slabs == tiles:
+            sums = slab(index, block)
+        else:
+            first, last = _item(tiling.first_slab, index), _item(tiling.first_slab, index + 1)
+            sums = lax.fori_loop(first + 1, last, lambda i, sums: sums + slab(i, block), slab(first, block))
+        if tiling.leaders is not None:
+            leaders = _item(tiling.leaders, index)
+            sums = _add_at(lanes, leaders, sums)
+            rows = jnp.where(leaders == jnp.arange(lanes, dtype=leaders.dtype), rows, tiling.n)
+        new = update(rows, take(block, rows), sums)
+        return block.at[rows].set(new, mode="drop", wrap_negative_indices=False)
+
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(tiles), update_tile, block)
+
+
+def _slab_product(columns: Array, values: Array, block: Array) -> Array:
+    """(..., width, lanes) entries times a block (n, ...), summed over the width."""
+    terms = (scale_rows(values[..., k, :], take(block, columns[..., k, :])) for k in range(columns.shape[-2]))
+    return functools.reduce(operator.add, terms)
+
+
+def _item(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _add_at(size: int, indices: Array, terms: Array) -> Array:
+    total = jnp.zeros((size, *terms.shape[1:]), terms.dtype)
+    return total.at[indices].add(terms, mode="drop", wrap_negative_indices=False)

@@ -1,0 +1,118 @@
+"""Upper and lower limits on the largest eigenvalue of a Hermitian matrix.
+
+The upper limit comes from Lanczos with a random start v₁. The recurrence gives vⱼ₊₁ = pⱼ(M) v₁ for
+a polynomial pⱼ whose roots are the Ritz values. If x is the top eigenvector and λ its eigenvalue,
+
+    |x* v₁| · |pⱼ(λ)| = |x* vⱼ₊₁| ≤ 1.
+
+For v₁ uniform on the sphere, |x* v₁| ≥ δ / √n except with probability δ. Beyond its roots pⱼ
+increases, so any t above all Ritz values with pⱼ(t) ≥ √n / δ is above λ. The same event serves every
+j and every t, so the run may stop as soon as it has an answer, and the argument never uses the
+orthogonality of the Lanczos vectors, which rounding destroys.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp.linalg import lanczos
+from jaxsdp.linalg.arrays import divide, matmul, scale_rows
+
+_BELOW_AIM, _ABOVE_AIM = 16, 112
+
+
+class Bracket(NamedTuple):
+    """`lower` is an eigenvalue's size that was seen; `upper` is proved, and infinite if nothing is."""
+
+    lower: Array
+    upper: Array
+
+
+class Effort(NamedTuple):
+    """When to stop short of the aim.
+
+    The run gives up once it has seen an eigenvalue above `give_up` times the aim and has taken
+    `min_steps`, and always at `max_steps`.
+    """
+
+    min_steps: Array
+    max_steps: Array
+    give_up: Array
+
+
+def bracket_largest(
+    product: lanczos.Product,
+    weights: Array,
+    dtype: jnp.dtype,
+    key: Array,
+    *,
+    aim: Array,
+    norm: Array,
+    risk: Array,
+    effort: Effort,
+) -> Bracket:
+    """Try to prove that no eigenvalue exceeds `aim` > 0, and return the best limit that was proved.
+
+    `product` must be self-adjoint in the inner product with these `weights` (n,), and about `norm`
+    in size at most. Coordinates of weight zero are left out. `upper` is false with probability at
+    most `risk`, if the matrix does not depend on `key`. The caller allows for rounding.
+    """
+    eps = jnp.finfo(dtype).eps
+    limits = _trial_limits(aim, jnp.maximum(8 * norm, 2 * aim))
+    needed = weights.shape[0] ** 0.5 / risk
+    start = jax.random.normal(key, weights.shape, dtype) * divide(1, jnp.sqrt(weights))
+
+    # pⱼ(t) is the product of pivot / β over the steps, where the pivots are those of the Cholesky
+    # factorisation of t − T. They stay positive exactly while t is above every Ritz value. A limit
+    # keeps its verdict once it has one: growth is zero if it is refuted, and infinite if proved.
+    Carry = tuple[Array, lanczos.Recurrence, Array, Array]
+
+    def step(carry: Carry) -> Carry:
+        count, last, pivots, growth = carry
+        new = lanczos.extend(product, last, weights, least_beta=eps * jnp.maximum(norm, aim))
+        pivots = limits - new.alpha - last.beta**2 / pivots
+        grown = jnp.where(pivots > 0, growth * (pivots / new.beta), 0)
+        grown = jnp.where(grown >= needed, jnp.inf, grown)
+        return count + 1, new, pivots, jnp.where((growth == 0) | jnp.isinf(growth), growth, grown)
+
+    def bracket(growth: Array) -> Bracket:
+        return Bracket(
+            jnp.max(jnp.where(growth == 0, limits, 0)), jnp.min(jnp.where(jnp.isinf(growth), limits, jnp.inf))
+        )
+
+    def undecided(carry: Carry) -> Array:
+        count, _, _, growth = carry
+        lower, upper = bracket(growth)
+        hopeless = (lower >= effort.give_up * aim) & ((count >= effort.min_steps) | (upper <= 1.5 * lower))
+        return (count < effort.max_steps) & (upper > aim) & ~hopeless
+
+    ones = jnp.ones_like(limits)
+    *_, growth = lax.while_loop(undecided, step, (jnp.int32(0), lanczos.begin(start, weights), ones, ones))
+    return bracket(growth)
+
+
+def _trial_limits(aim: Array, top: Array) -> Array:
+    """A ladder of limits to test at once, from far below `aim` up to `top`, with `aim` as a rung."""
+    below = 2 ** (jnp.arange(-_BELOW_AIM, 1, dtype=aim.dtype) / 2)
+    above = (top / aim) ** (jnp.arange(1, _ABOVE_AIM, dtype=aim.dtype) / (_ABOVE_AIM - 1))
+    return aim * jnp.concatenate([below, above])
+
+
+def largest_dense(product: lanczos.Product, weights: Array, dtype: jnp.dtype) -> Array:
+    """The largest eigenvalue, or zero if that is larger, by forming the matrix. No chance is involved."""
+    root = jnp.sqrt(weights)
+    matrix = scale_rows(root, product(jnp.diag(divide(1, root)).astype(dtype)))
+    return jnp.maximum(jnp.linalg.eigvalsh(matrix)[-1], 0)
+
+
+def largest_in_span(block: Array, image: Array, weights: Array) -> Array:
+    """A lower limit on the largest positive eigenvalue, from a block (n, r) and its product (n, r)."""
+    weighted = scale_rows(weights, block).conj().T
+    squares, axes = jnp.linalg.eigh(matmul(weighted, block))
+    # Directions that the block barely contains are rounding noise, which this shift damps.
+    noise = 64 * jnp.finfo(squares.dtype).eps * squares[-1]
+    basis = axes * divide(1, jnp.sqrt(jnp.abs(squares) + noise))
+    projected = matmul(basis.conj().T, matmul(matmul(weighted, image), basis))
+    return jnp.maximum(jnp.linalg.eigh(projected)[0][-1], 0)

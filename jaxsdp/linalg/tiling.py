@@ -1,0 +1,114 @@
+"""Lay a sparse symmetric matrix out in equal pieces, on the host.
+
+Rows are sorted by colour and then by length, and cut into *tiles* of one colour with a fixed number of
+*lanes*. A lane holds one row; a very long row is spread over several lanes. A tile's entries are stored as a
+stack of *slabs*, each with `width` entries for every lane, padded with zeros.
+
+Every slab has the same shape, so one small kernel serves any graph, and compile time does not depend on
+the number of colours or on the spread of the degrees.
+"""
+
+import math
+from dataclasses import field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxsdp.linalg.arrays import STATIC, pytree
+from jaxsdp.linalg.colouring import colour
+
+_WIDTHS = (4, 6, 8, 12)
+# What a further slab costs a lane, in entries.
+_SLAB_COST = 3
+
+
+@pytree
+class Tiling:
+    """Where the entries of a matrix of order `n` sit. An unused lane has the row `n`."""
+
+    columns: Array  # (slabs, width, lanes)
+    rows: Array  # (tiles, lanes)
+    first_slab: Array  # (tiles + 1,)
+    slab_tile: Array  # (slabs,)
+    leaders: Array | None  # (tiles, lanes): the first lane of each lane's row; None if no row is spread
+    n: int = field(metadata=STATIC)
+    chain: int = field(metadata=STATIC)  # no fewer than the additions in a row that any entry goes through
+
+
+class _Tile(NamedTuple):
+    rows: np.ndarray
+    spread: np.ndarray  # lanes taken by each row
+    length: int  # entries in the fullest lane
+
+
+def tile(matrix: scipy.sparse.csr_array) -> tuple[Tiling, np.ndarray]:
+    """The tiling of a matrix with a symmetric pattern and no diagonal, and its values, as `columns`."""
+    n = matrix.shape[0]
+    lengths = np.diff(matrix.indptr)
+    colours = colour(matrix)
+    order = np.lexsort((-lengths, colours))
+    classes = np.split(order, np.flatnonzero(np.diff(colours[order])) + 1)
+    lanes = _choose_lanes(n, len(classes))
+
+    # Spreading rows costs every tile an extra pass, so it has to save more than that.
+    whole = _cut(classes, lengths, lanes, longest=n)
+    spread = _cut(classes, lengths, lanes, longest=12 * math.ceil((matrix.nnz + 1) / n / 8))
+    tiles = min((whole, 0), (spread, 8), key=lambda plan: sum(t.length + 8 + plan[1] for t in plan[0]))[0]
+    fullest = np.array([max(t.length, 1) for t in tiles])
+    width = min(_WIDTHS, key=lambda w: np.sum(-(-fullest // w)) * (w + _SLAB_COST))
+    depths = -(-fullest // width)
+    first_slab = np.concatenate([[0], np.cumsum(depths)])
+
+    columns = np.zeros((first_slab[-1] * width, lanes), np.uint32)
+    values = np.zeros(columns.shape, matrix.dtype)
+    rows = np.full((len(tiles), lanes), n, np.uint32)
+    leaders = np.tile(np.arange(lanes, dtype=np.uint32), (len(tiles), 1))
+    for index, (members, counts, length) in enumerate(tiles):
+        owner = np.repeat(members, counts)
+        leader = np.repeat(np.cumsum(counts) - counts, counts)
+        used = owner.size
+        rows[index, :used], leaders[index, :used] = owner, leader
+        source = matrix.indptr[owner] + (np.arange(used) - leader) * length + np.arange(length)[:, None]
+        present = source < matrix.indptr[owner + 1]
+        target = np.s_[first_slab[index] * width : first_slab[index] * width + length, :used]
+        columns[target] = np.where(present, matrix.indices.take(source, mode="clip"), 0)
+        values[target] = np.where(present, matrix.data.take(source, mode="clip"), 0)
+
+    most_lanes = max(int(t.spread.max()) for t in tiles)
+    tiling = Tiling(
+        *jax.device_put(
+            (
+                columns.reshape(-1, width, lanes),
+                rows,
+                first_slab.astype(np.uint32),
+                np.repeat(np.arange(len(tiles), dtype=np.uint32), depths),
+                leaders if most_lanes > 1 else None,
+            )
+        ),
+        n=n,
+        chain=8 * math.ceil((width + int(depths.max()) + most_lanes) / 8),
+    )
+    return tiling, values.reshape(-1, width, lanes)
+
+
+def _choose_lanes(n: int, colours: int) -> int:
+    """Few enough to follow the degrees within a colour, and many enough to hide the loop's overhead."""
+    most = 128 if n < 100_000 else 4096
+    return int(np.clip(16 * round(n / colours / 48), 16, most))
+
+
+def _cut(classes: list[np.ndarray], lengths: np.ndarray, lanes: int, longest: int) -> list[_Tile]:
+    """Cut each class, longest rows first, into tiles. Rows above `longest` entries are spread."""
+    tiles = []
+    for members in classes:
+        while members.size:
+            sizes = lengths[members[:lanes]]
+            length = int(min(sizes[0], max(longest, -(-sizes[0] // lanes))))
+            spread = np.maximum(-(-sizes // max(length, 1)), 1)
+            count = np.searchsorted(np.cumsum(spread), lanes, side="right")
+            tiles.append(_Tile(members[:count], spread[:count], length))
+            members = members[count:]
+    return tiles

@@ -1,0 +1,83 @@
+"""An answer, with its proof."""
+
+from dataclasses import field
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp.linalg.arrays import STATIC, is_traced, matmul, pytree, row_inner
+from jaxsdp.model.status import Status
+
+
+class Residuals(NamedTuple):
+    """The three relative KKT residuals."""
+
+    primal: Array
+    dual: Array
+    gap: Array
+
+
+@pytree
+class Solution:
+    """The result of a solve, in the user's own units and sign. It is a pytree.
+
+    Attributes:
+        objective: the objective at the returned point.
+        bound: no feasible X does better. Infinite where nothing is proved.
+        gap: `abs(objective - bound) / abs(objective)`, with a floor under the denominator.
+        infeasibility: the distance of A(X) from the constraint, relative to the constraint's size.
+        y: the multipliers that prove `bound`, as the derivative of the optimal value with respect to b.
+        residuals: the relative KKT residuals `primal`, `dual` and `gap`.
+        samples: samples of X from a solver that carries them, or None.
+        steps: the steps taken, those of an `init` solution included.
+        state: the solver's state. Its layout is not public.
+    """
+
+    objective: Array
+    bound: Array
+    gap: Array
+    infeasibility: Array
+    y: Array
+    residuals: Residuals
+    samples: Array | None
+    steps: Array
+    state: Any
+    _code: Array
+    _factor: Array | None
+    _blocks: tuple[int, ...] | None = field(metadata=STATIC)
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; for a traced or batched solution, an integer array that compares with one."""
+        return self._code if is_traced(self._code) or np.ndim(self._code) else Status(int(self._code))
+
+    @property
+    def solved(self) -> Array:
+        """Whether the gap and the infeasibility are within the tolerance, as a boolean array."""
+        return self._code == Status.SOLVED.value
+
+    @property
+    def factor(self) -> Any:
+        """U of shape (n, r) with X = U U*; a tuple where X has blocks; None if the solver carries none."""
+        if self._factor is None or self._blocks is None:
+            return self._factor
+        return tuple(jnp.split(self._factor, np.cumsum(np.abs(self._blocks[:-1]), dtype=int), axis=-2))
+
+    def matrix(self) -> Any:
+        """The dense X, which takes n² memory; a tuple where X has blocks, with scalar blocks as vectors."""
+        if self._factor is None:
+            raise ValueError("this solution carries no factor, so X cannot be formed")
+        if self._blocks is None:
+            return _outer(self._factor)
+        parts = zip(self.factor, self._blocks, strict=True)
+        return tuple(_outer(part) if order > 0 else row_inner(part, part) for part, order in parts)
+
+    def __repr__(self) -> str:
+        names = ("status", "objective", "bound", "gap", "infeasibility", "steps")
+        return f"Solution({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
+
+
+def _outer(factor: Array) -> Array:
+    return matmul(factor, factor.conj().mT)

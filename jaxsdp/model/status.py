@@ -1,0 +1,42 @@
+"""How a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The outcome of a solve. The numbers are stable, and are what a traced or batched solution holds."""
+
+    SOLVED = 0
+    MAX_STEPS = 1
+    TIME_LIMIT = 2
+    RANK_LIMIT = 3
+    STALLED = 4
+    NEEDS_X64 = 5
+    NOT_FINITE = 6
+    INVALID_INPUT = 7
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+
+_MESSAGES = {
+    Status.SOLVED: "The gap and the infeasibility are within the tolerance.",
+    Status.MAX_STEPS: "The steps ran out before the tolerance was met. The bound holds. Allow more steps.",
+    Status.TIME_LIMIT: "The time ran out before the tolerance was met. The bound holds. Allow more time.",
+    Status.RANK_LIMIT: (
+        "The solution needs a higher rank than was allowed. The bound holds. "
+        "Raise max_rank; under jit or vmap, where the rank cannot grow, raise rank."
+    ),
+    Status.STALLED: "Progress stopped short of the tolerance. The bound holds. Ask for a larger tolerance.",
+    Status.NEEDS_X64: (
+        "float32 cannot prove this tolerance. The bound holds. Turn x64 on with "
+        "jax.config.update('jax_enable_x64', True) and build the problem from float64 data."
+    ),
+    Status.NOT_FINITE: "A NaN or an infinity appeared. Check that the data is finite, and scale it nearer to 1.",
+    Status.INVALID_INPUT: "A traced argument is out of range: tol must be positive, and max_steps at least 0.",
+}

@@ -1,0 +1,116 @@
+"""MaxCut: maximise <L / 4, X> with diag(X) = 1, where L is the Laplacian, and round X to a cut."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp.linalg.arrays import accurate_sum, as_key, is_traced, pytree
+from jaxsdp.model import matrices
+from jaxsdp.model.graph import adjacency_of, check_adjacency
+from jaxsdp.model.operators import Diagonal
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.solution import Solution
+from jaxsdp.model.targets import Equality
+from jaxsdp.problems import spins
+
+# Spins that the default polishing updates in all, roughly; and the limits on its sweeps.
+_POLISH_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 3e7, 10, 1000
+
+
+def maxcut(graph: Any) -> Problem:
+    """The Goemans-Williamson relaxation of the maximum cut, whose value bounds every cut from above.
+
+    Args:
+        graph: what `io.read_graph` returns, an undirected networkx graph, or a symmetric matrix of
+            weights: SciPy sparse, NumPy, or JAX, even traced. Weights may be negative. Self-loops are
+            ignored, since no cut contains one. A traced matrix cannot be checked, so its symmetric
+            part is used.
+    """
+    cost = _traced_cost(jnp.asarray(graph)) if is_traced(graph) else _concrete_cost(graph)
+    ones = jax.device_put(np.ones(cost.n, cost.dtype))
+    return Problem(cost, Diagonal(), Equality(ones), jax.device_put(np.zeros((), cost.dtype)), maximize=True)
+
+
+def _concrete_cost(graph: Any) -> matrices.Matrix:
+    adjacency = adjacency_of(graph)
+    limits = jnp.finfo(jnp.result_type(float))
+    largest = np.abs(adjacency.data).max(initial=0)
+    # Beyond this range sums overflow, or rounding errors fall below what the type can hold.
+    least, most = float(limits.tiny) / float(limits.eps) ** 2, float(limits.max) * float(limits.eps) ** 2
+    if largest and not least <= largest <= most:
+        raise ValueError(
+            f"graph's largest weight is {largest:g}, outside the {least:.0e} to {most:.0e} that "
+            f"{limits.dtype} can work with; scale the weights"
+        )
+    return matrices.from_scipy(adjacency.sum(axis=1) / 4, adjacency * -0.25)
+
+
+def _traced_cost(adjacency: Array) -> matrices.Matrix:
+    check_adjacency(adjacency.shape, adjacency.dtype)
+    floating = jnp.issubdtype(adjacency.dtype, jnp.floating)
+    adjacency = adjacency.astype(jnp.promote_types(adjacency.dtype, jnp.float32) if floating else float)
+    quarters = jnp.where(jnp.eye(adjacency.shape[0], dtype=bool), 0, (adjacency + adjacency.T) / 8)
+    return matrices.DenseMatrix(quarters.sum(axis=1), -quarters)
+
+
+@pytree
+class Cut:
+    """A cut, before and after polishing. It is a pytree.
+
+    Attributes:
+        value: the weight of the edges that `assignment` cuts. Never less than `rounded_value`.
+        assignment: the side of each vertex, ±1 as int8, shape (n,).
+        rounded_value: the weight of the best cut by a random hyperplane.
+        rounded_assignment: that cut.
+    """
+
+    value: Array
+    assignment: Array
+    rounded_value: Array
+    rounded_assignment: Array
+
+
+def round_cut(
+    problem: Problem, solution: Solution, *, key: Array | int = 0, sweeps: int | Array | None = None
+) -> Cut:
+    """Round a solution of `maxcut` by random hyperplanes, then polish by simulated annealing.
+
+    Works under `jit` and `vmap`. No cut weighs more than `solution.bound`.
+
+    Args:
+        problem: from `maxcut`.
+        solution: of that problem; it need not be solved.
+        key: a JAX random key, or a seed.
+        sweeps: passes of annealing over the vertices. By default 1,000, and fewer on large graphs.
+            Greedy flips follow until none helps, so 0 is plain local search.
+    """
+    if not (isinstance(problem, Problem) and isinstance(solution, Solution)):
+        raise TypeError("round_cut takes a problem from maxcut, and then its solution")
+    if solution._factor is None or solution._factor.shape[:-1] != (problem.n,):
+        raise ValueError(f"solution must have a factor with one row for each of the {problem.n} vertices")
+    if sweeps is None:
+        work = problem.cost.values.size / 8 + problem.n
+        sweeps = int(np.clip(_POLISH_WORK / work, _FEWEST_SWEEPS, _MOST_SWEEPS))
+    elif not isinstance(sweeps, Array) and not (isinstance(sweeps, numbers.Integral) and 0 <= sweeps < 2**30):
+        raise ValueError(f"sweeps must be an integer, 0 or more, not {sweeps!r}")
+    return _round(problem.cost, solution._factor, as_key(key), sweeps)
+
+
+@jax.jit
+def _round(cost: matrices.Matrix, factor: Array, key: Array, sweeps: Array) -> Cut:
+    working = spins.working_copy(jax.lax.stop_gradient(cost))
+    rounding_key, annealing_key = jax.random.split(key)
+    rounds, width = (4, 32) if cost.n <= 256 else (16, 8) if cost.n <= 100_000 else (2, 8)
+    rounded = spins.hyperplanes(working, jax.lax.stop_gradient(factor), rounding_key, rounds, width)
+    polished = spins.anneal(working, rounded, annealing_key, sweeps)
+
+    def best(candidates: Array) -> tuple[Array, Array]:
+        signs = candidates[:, jnp.argmax(spins.values(working, candidates))].astype(cost.dtype)
+        return accurate_sum(signs * (cost @ signs)), signs.astype(jnp.int8)
+
+    weights, signs = jax.lax.map(best, jnp.stack([rounded, polished]))
+    return Cut(jnp.max(weights), signs[jnp.argmax(weights)], weights[0], signs[0])
