@@ -1,7 +1,5 @@
 """`python -m jaxsdp` is the `jaxsdp` command."""
 
-import sys
+from jaxsdp.cli.main import launch
 
-from jaxsdp.cli.main import main
-
-sys.exit(main())
+launch()

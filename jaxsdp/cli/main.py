@@ -1,6 +1,7 @@
 """Arguments and exit codes. Nothing heavy is imported until the arguments are known to be good."""
 
 import argparse
+import gc
 import math
 import sys
 from collections.abc import Callable, Sequence
@@ -15,6 +16,16 @@ _BAD_INPUT, _INTERRUPTED = 2, 130
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(_BAD_INPUT, f"{self.prog}: {message} (see --help)\n")
+
+
+def launch() -> NoReturn:
+    """Run the command as a process of its own."""
+    # Importing JAX and tracing make many objects and little garbage. Looking for it, as they are made
+    # and again at exit, would take a fifth of a small run.
+    gc.set_threshold(1_000_000)
+    code = main()
+    gc.freeze()
+    sys.exit(code)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

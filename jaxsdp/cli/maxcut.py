@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-import jaxsdp
 from jaxsdp.cli.session import Session
 from jaxsdp.io import Graph, read_graph
 from jaxsdp.model.graph import random_graph
@@ -26,13 +25,14 @@ def run(arguments: argparse.Namespace) -> int:
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime
+        from jaxsdp.problems import cuts
 
         runtime.configure()
-        problem, whole = jaxsdp.problems.maxcut(graph), _has_whole_weights(graph)
+        problem, whole = cuts.maxcut(graph), _has_whole_weights(graph)
         del graph  # a second copy of the edges, which large graphs cannot spare
-    solution = session.solve(problem)
+    solution = session.solve(problem, cuts.compile_rounding)
     with session.working("rounding"):
-        cut = jaxsdp.problems.round_cut(problem, solution, key=arguments.seed)
+        cut = cuts.round_cut(problem, solution, key=arguments.seed)
         bound, rounded, polished = float(solution.bound), float(cut.rounded_value), float(cut.value)
 
     summary = {

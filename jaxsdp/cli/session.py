@@ -7,7 +7,8 @@ import json
 import math
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jaxsdp
@@ -37,7 +38,10 @@ class Session:
 
         return Console(stderr=True).status(what)
 
-    def solve(self, problem: "jaxsdp.Problem") -> "jaxsdp.Solution":
+    def solve(
+        self, problem: "jaxsdp.Problem", prepare: Callable[["jaxsdp.Problem", int], None]
+    ) -> "jaxsdp.Solution":
+        """Solve with a progress table, while a thread calls `prepare(problem, starting rank)`."""
         from jaxsdp.driver.progress import Table
 
         table, options = Table(), self.arguments
@@ -46,10 +50,12 @@ class Session:
             self.history.append(progress)
             table(progress)
 
-        with self.working("solving"):
+        solver = jaxsdp.LowRank(rank=options.rank)
+        with self.working("solving"), ThreadPoolExecutor(1) as pool:
+            pool.submit(prepare, problem, solver._start_rank(problem.n))
             return jaxsdp.solve(
                 problem,
-                jaxsdp.LowRank(rank=options.rank),
+                solver,
                 tol=options.tol,
                 max_steps=options.max_steps,
                 key=options.seed,

@@ -18,10 +18,10 @@ from jaxsdp.solvers.base import Solver
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def run(
-    solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None, limits: loop.Limits
+    solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None, tol: Array, max_steps: Array
 ) -> Solution:
     """`loop.run`, with a derivative for the objective and the bound."""
-    return loop.run(solver, problem, key, earlier, limits)
+    return loop.run(solver, problem, key, earlier, tol, max_steps)
 
 
 @run.defjvp

@@ -9,6 +9,9 @@ import jax
 import numpy as np
 
 from jaxsdp.driver import loop
+from jaxsdp.driver import plan as planning
+from jaxsdp.driver.plan import RUNNING, Plan
+from jaxsdp.model.certificate import Proof
 from jaxsdp.driver.progress import Progress, snapshot
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -21,16 +24,19 @@ _SLICE_SECONDS = 0.25
 _GRACE_SECONDS, _GRACE_STEPS = 1.0, 32
 
 
-class _Clock:
-    """The time left, and how much work fits into it."""
+class Clock:
+    """The time left, and how much work on a problem of order `n` fits into it."""
 
-    def __init__(self, began: float, time_limit: float | None, n: int) -> None:
-        self.began = began
-        self.deadline = math.inf if time_limit is None else began + time_limit
+    def __init__(self, time_limit: float | None, n: int) -> None:
+        self.began = time.perf_counter()
+        self.limit = math.inf if time_limit is None else float(time_limit)
         self.step_seconds = n * 2e-7  # a cautious guess, until a slice has been timed
 
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.began
+
     def remaining(self) -> float:
-        return self.deadline - time.perf_counter()
+        return self.limit - self.elapsed()
 
     def slice_steps(self) -> int:
         return max(int(min(_SLICE_SECONDS, self.remaining()) / self.step_seconds), 1)
@@ -45,44 +51,47 @@ def run(
     solver: Solver[Any],
     problem: Problem,
     state: State,
-    carry: loop.Carry,
-    limits: loop.Limits,
+    proof: Proof,
     *,
-    began: float,
-    time_limit: float | None,
+    tol: np.floating,
+    max_steps: int,
+    resumed: bool,
+    clock: Clock,
     report: Callable[[Progress], object] | None,
 ) -> Solution:
     """Continue from what `loop.start` returned."""
-    clock = _Clock(began, time_limit, problem.n)
-    state = solver._economise(problem, state, float(limits.tol))
-    proof, plan = carry.proof, jax.device_get(carry.plan)
+    state = solver._economise(problem, state, float(tol))
+    plan = planning.first(np, tol, max_steps, resumed)
     next_growth = 0
     while True:
         state, plan = _advance(solver, problem, state, plan, clock)
-        limits = limits._replace(max_proof_steps=np.int32(clock.proof_steps()))
-        solution, (proof, plan) = loop.check(solver, problem, state, loop.Carry(proof, plan), limits)
-        code, plan = jax.device_get((solution._code, plan))
+        request = planning.request(np, plan, report is not None, clock.proof_steps())
+        solution, outlook = loop.check(solver, problem, state, proof, tol, request)
+        code, outlook = jax.device_get((solution._code, outlook))
         if report is not None:
-            report(snapshot(solution, time.perf_counter() - began))
-        if code != loop.RUNNING:
+            report(snapshot(solution, clock.elapsed()))
+        if code != RUNNING:
             return solution
+        proof = Proof(solution.bound, solution.y)
         del solution  # its factor is the largest array there is
+        with np.errstate(all="ignore"):
+            plan = planning.after(np, plan, outlook, max_steps)
 
         stuck = plan.ending in (Status.RANK_LIMIT, Status.STALLED)
-        if stuck or (plan.missing and plan.last_steps >= next_growth and plan.ending == loop.RUNNING):
-            # A disturbed factor needs time to settle before it is judged again.
-            may_grow = plan.last_steps >= next_growth
-            larger = solver._enlarge(problem, state, bool(plan.missing)) if may_grow else None
+        if plan.done >= next_growth and (stuck or (plan.missing and plan.ending == RUNNING)):
+            larger = solver._enlarge(problem, state, bool(plan.missing))
             if larger is not None:
-                state, plan = larger, _afresh(plan, int(limits.max_steps))
-            next_growth = 2 * int(plan.last_steps)
+                # The new state needs time to settle, and is not to blame for the lack of progress so far.
+                state, next_growth = larger, 2 * plan.done
+                plan = plan._replace(best=np.float32(np.inf), best_steps=plan.done, missing=np.False_)
+                plan = planning.schedule(np, plan, plan.done // 4 + 24, max_steps)
 
 
 def _advance(
-    solver: Solver[Any], problem: Problem, state: State, plan: loop.Plan, clock: _Clock
-) -> tuple[State, loop.Plan]:
+    solver: Solver[Any], problem: Problem, state: State, plan: Plan, clock: Clock
+) -> tuple[State, Plan]:
     """Take the planned steps in slices. If time runs out, the plan is cut to those that were taken."""
-    done = int(plan.last_steps)
+    done = int(plan.done)
     while done < plan.steps and clock.remaining() > 0:
         count = min(int(plan.steps) - done, clock.slice_steps())
         state = loop.advance(solver, problem, state, np.int32(count))
@@ -91,18 +100,6 @@ def _advance(
         jax.block_until_ready(state)
         clock.step_seconds = max((time.perf_counter() - dispatched) / count, clock.step_seconds / 8)
         done += count
-    if clock.remaining() <= 0 and (done < plan.steps or plan.ending == loop.RUNNING):
+    if clock.remaining() <= 0 and (done < plan.steps or plan.ending == RUNNING):
         plan = plan._replace(steps=np.int32(done), ending=np.int32(Status.TIME_LIMIT))
     return state, plan
-
-
-def _afresh(plan: loop.Plan, max_steps: int) -> loop.Plan:
-    """The plan for an enlarged state, which is not to blame for the lack of progress before it."""
-    steps = min(int(plan.last_steps) * 5 // 4 + 24, max_steps)
-    return plan._replace(
-        steps=np.int32(steps),
-        best=np.full_like(plan.best, np.inf),
-        best_steps=plan.last_steps,
-        missing=np.False_,
-        ending=np.int32(Status.MAX_STEPS if steps == max_steps else loop.RUNNING),
-    )

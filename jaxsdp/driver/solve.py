@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +11,14 @@ from jax import Array
 
 from jaxsdp.driver import derivatives, host, loop
 from jaxsdp.driver.progress import Progress, Table
-from jaxsdp.linalg.arrays import as_key, is_traced
+from jaxsdp.linalg.arrays import is_traced
+from jaxsdp.linalg.noise import as_key
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.solvers.base import DEFAULT_TOL, MAX_PROOF_STEPS, Solver
+from jaxsdp.solvers.base import DEFAULT_TOL, Solver
 from jaxsdp.solvers.low_rank import LowRank
 
-_DEFAULT_STEPS, _MOST_STEPS = 100_000, 2**29
+_DEFAULT_STEPS, _MOST_STEPS = 100_000, 2**28
 
 
 def solve(
@@ -51,31 +51,40 @@ def solve(
     Returns:
         A `Solution`. Its bound holds whatever its status is.
     """
-    began = time.perf_counter()
     solver = LowRank() if solver is None else solver
     _check_objects(problem, solver, init)
     _check_numbers(tol, max_steps, time_limit)
-    max_steps = _DEFAULT_STEPS if max_steps is None else max_steps
-    real = jax.numpy.finfo(problem.cost.dtype).dtype
-    limits = loop.Limits(
-        tol.astype(real) if isinstance(tol, Array) else np.maximum(real.type(tol), np.finfo(real).tiny),
-        max_steps.astype(np.int32) if isinstance(max_steps, Array) else np.int32(min(max_steps, _MOST_STEPS)),
-        np.int32(MAX_PROOF_STEPS),
-        np.bool_(bool(progress)),
+    clock = host.Clock(time_limit, problem.n)
+    key = as_key(key)
+    real = np.finfo(problem.cost.dtype)
+    tolerance: Any = (
+        tol.astype(real.dtype) if is_traced(tol) else real.dtype.type(np.clip(tol, real.tiny, real.max))
     )
-    arguments = (problem, as_key(key), init, limits)
+    steps: Any = _DEFAULT_STEPS if max_steps is None else max_steps
+    steps = steps.astype(np.int32) if is_traced(steps) else np.int32(min(int(steps), _MOST_STEPS))
 
     # Inside `jit` the arguments may all be constants, and only a result shows that they are being traced.
-    if not is_traced(arguments) and not is_traced(first := [loop.start(solver, *arguments)]):
+    # The list lets go of the first state once the host has it.
+    if not is_traced((problem, key, init, tol, steps)) and not is_traced(
+        first := [*loop.start(solver, problem, key, init)]
+    ):
         report = progress if callable(progress) else Table() if progress else None
         return host.run(
-            solver, problem, *first.pop(), limits, began=began, time_limit=time_limit, report=report
+            solver,
+            problem,
+            first.pop(0),
+            first.pop(),
+            tol=tolerance,
+            max_steps=steps,
+            resumed=init is not None,
+            clock=clock,
+            report=report,
         )
     if time_limit is not None or progress:
         raise ValueError(
             "time_limit and progress do not work under jit, vmap or grad; limit max_steps instead"
         )
-    return derivatives.run(solver, *arguments)
+    return derivatives.run(solver, problem, key, init, tolerance, steps)
 
 
 def _check_objects(problem: object, solver: object, init: object) -> None:

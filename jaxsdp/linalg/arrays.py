@@ -57,29 +57,17 @@ def unit_rows(block: Array) -> Array:
 
 
 def accurate_sum(values: Array) -> Array:
-    """The sum of a real vector, to about one rounding of the sum of its magnitudes.
+    """The sum of real values over the first axis, to about one rounding of the sum of their magnitudes.
 
     Millions of similar float32 terms lose more digits than a certificate can spare. Terms rounded
     to a coarse enough grid add up exactly in any order, so two such parts are peeled off first.
     """
     if values.dtype == jnp.float64:
-        return jnp.sum(values)
+        return values.sum(axis=0)
     total = jnp.zeros((), values.dtype)
     for _ in range(2):
-        _, exponent = jnp.frexp(lax.stop_gradient(jnp.sum(jnp.abs(values))))
+        _, exponent = jnp.frexp(lax.stop_gradient(jnp.abs(values).sum(axis=0)))
         grid = jnp.ldexp(jnp.finfo(values.dtype).eps, exponent)
         coarse = lax.stop_gradient(jnp.round(divide(values, grid)) * grid)
-        total, values = total + jnp.sum(coarse), values - coarse
-    return total + jnp.sum(values)
-
-
-def as_key(key: Any) -> Array:
-    """A typed JAX key, from one, from an old-style key or from an integer seed."""
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
-        return key
-    if dtype == jnp.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
-    if isinstance(key, int) or (dtype is not None and jnp.issubdtype(dtype, jnp.integer) and key.shape == ()):
-        return jax.random.key(key)
-    raise TypeError(f"key must be one JAX random key or an integer seed, not {key!r}")
+        total, values = total + coarse.sum(axis=0), values - coarse
+    return total + values.sum(axis=0)

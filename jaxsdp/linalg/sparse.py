@@ -23,20 +23,20 @@ _MAX_PARTIAL_SUMS = 2**23
 
 
 def take(array: Array, indices: Array) -> Array:
-    """`array[indices]` for unsigned indices, clipped to the last row."""
-    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
+    """`array[indices]` for unsigned indices that are in range."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def product(tiling: Tiling, values: Array, block: Array) -> Array:
     """The matrix times a block of shape (n,) or (n, r)."""
     slabs, _, lanes = tiling.columns.shape
     if block.ndim == 1 or slabs * lanes * block.shape[1] <= _MAX_PARTIAL_SUMS:
-        return sum_lanes(tiling, _slab_product(tiling.columns, values, block))
+        return _sum_lanes(tiling, _slab_product(tiling.columns, values, block))
     group = math.gcd(block.shape[1], 4)
 
     def multiply_group(index: Array, result: Array) -> Array:
         part = lax.dynamic_slice_in_dim(result, index * group, group, axis=1)
-        part = sum_lanes(tiling, _slab_product(tiling.columns, values, part))
+        part = _sum_lanes(tiling, _slab_product(tiling.columns, values, part))
         return lax.dynamic_update_slice_in_dim(result, part, index * group, axis=1)
 
     return lax.fori_loop(
@@ -44,17 +44,21 @@ def product(tiling: Tiling, values: Array, block: Array) -> Array:
     )
 
 
-def sum_lanes(tiling: Tiling, sums: Array) -> Array:
+def _sum_lanes(tiling: Tiling, sums: Array) -> Array:
     """Add up one value for each lane of each slab into rows: (slabs, lanes, ...) -> (n, ...)."""
-    tiles = tiling.rows.shape[0]
+    tiles, lanes = tiling.rows.shape
     if sums.shape[0] > tiles:
         sums = _add_at(tiles, tiling.slab_tile, sums)
-    return _add_at(tiling.n, tiling.rows.ravel(), sums.reshape(-1, *sums.shape[2:]))
+    sums = sums.reshape(tiles * lanes, *sums.shape[2:])
+    if tiling.leaders is not None:
+        first_lanes = lanes * jnp.arange(tiles, dtype=jnp.uint32)[:, None]
+        sums = _add_at(tiles * lanes, (first_lanes + tiling.leaders).ravel(), sums)
+    return take(sums, tiling.home)
 
 
 def spread_rows(tiling: Tiling, per_row: Array) -> Array:
     """One value for each row, placed so that it broadcasts against the entries: (n,) -> (slabs, 1, lanes)."""
-    return take(take(per_row, tiling.rows), tiling.slab_tile)[:, None, :]
+    return take(take(per_row, jnp.minimum(tiling.rows, tiling.n - 1)), tiling.slab_tile)[:, None, :]
 
 
 def sweep(tiling: Tiling, values: Array, block: Array, update: Update) -> Array:
@@ -76,7 +80,8 @@ def sweep(tiling: Tiling, values: Array, block: Array, update: Update) -> Array:
             leaders = _item(tiling.leaders, index)
             sums = _add_at(lanes, leaders, sums)
             rows = jnp.where(leaders == jnp.arange(lanes, dtype=leaders.dtype), rows, tiling.n)
-        new = update(rows, take(block, rows), sums)
+        in_range = jnp.minimum(rows, tiling.n - 1)
+        new = update(in_range, take(block, in_range), sums)
         return block.at[rows].set(new, mode="drop", wrap_negative_indices=False)
 
     return lax.fori_loop(jnp.uint32(0), jnp.uint32(tiles), update_tile, block)

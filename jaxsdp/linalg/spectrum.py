@@ -15,12 +15,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import lanczos
 from jaxsdp.linalg.arrays import divide, matmul, scale_rows
 
-_BELOW_AIM, _ABOVE_AIM = 16, 112
+# The trial limits: this many below the aim, each √2 times the last, then the aim, then this many above.
+_BELOW_AIM, _ABOVE_AIM = 16, 111
+# The nearer an eigenvalue is to the aim, the longer its proof. An impatient run gives up at this share.
+GIVE_UP = 2**-0.5
 
 
 class Bracket(NamedTuple):
@@ -33,13 +37,13 @@ class Bracket(NamedTuple):
 class Effort(NamedTuple):
     """When to stop short of the aim.
 
-    The run gives up once it has seen an eigenvalue above `give_up` times the aim and has taken
-    `min_steps`, and always at `max_steps`.
+    The run gives up once it has taken `min_steps` and has seen an eigenvalue above the aim, or above
+    `GIVE_UP` times the aim unless it is `patient`. It always stops at `max_steps`.
     """
 
     min_steps: Array
     max_steps: Array
-    give_up: Array
+    patient: Array
 
 
 def bracket_largest(
@@ -50,7 +54,7 @@ def bracket_largest(
     *,
     aim: Array,
     norm: Array,
-    risk: Array,
+    risk: Array | float,
     effort: Effort,
 ) -> Bracket:
     """Try to prove that no eigenvalue exceeds `aim` > 0, and return the best limit that was proved.
@@ -77,27 +81,26 @@ def bracket_largest(
         grown = jnp.where(grown >= needed, jnp.inf, grown)
         return count + 1, new, pivots, jnp.where((growth == 0) | jnp.isinf(growth), growth, grown)
 
-    def bracket(growth: Array) -> Bracket:
-        return Bracket(
-            jnp.max(jnp.where(growth == 0, limits, 0)), jnp.min(jnp.where(jnp.isinf(growth), limits, jnp.inf))
-        )
-
     def undecided(carry: Carry) -> Array:
         count, _, _, growth = carry
-        lower, upper = bracket(growth)
-        hopeless = (lower >= effort.give_up * aim) & ((count >= effort.min_steps) | (upper <= 1.5 * lower))
-        return (count < effort.max_steps) & (upper > aim) & ~hopeless
+        hopeless = (growth[_BELOW_AIM] == 0) | ((growth[_BELOW_AIM - 1] == 0) & ~effort.patient)
+        done = jnp.isinf(growth[_BELOW_AIM]) | (hopeless & (count >= effort.min_steps))
+        return (count < effort.max_steps) & ~done
 
     ones = jnp.ones_like(limits)
     *_, growth = lax.while_loop(undecided, step, (jnp.int32(0), lanczos.begin(start, weights), ones, ones))
-    return bracket(growth)
+    # Refuted limits lie below proved ones. One reduction finds the innermost of each.
+    ends = jnp.max(
+        jnp.stack([jnp.where(growth == 0, limits, 0), jnp.where(jnp.isinf(growth), -limits, -jnp.inf)]),
+        axis=1,
+    )
+    return Bracket(ends[0], -ends[1])
 
 
 def _trial_limits(aim: Array, top: Array) -> Array:
     """A ladder of limits to test at once, from far below `aim` up to `top`, with `aim` as a rung."""
-    below = 2 ** (jnp.arange(-_BELOW_AIM, 1, dtype=aim.dtype) / 2)
-    above = (top / aim) ** (jnp.arange(1, _ABOVE_AIM, dtype=aim.dtype) / (_ABOVE_AIM - 1))
-    return aim * jnp.concatenate([below, above])
+    rungs = np.arange(-_BELOW_AIM, _ABOVE_AIM + 1).astype(aim.dtype)
+    return aim * 2 ** (np.minimum(rungs, 0) / 2) * (top / aim) ** (np.maximum(rungs, 0) / _ABOVE_AIM)
 
 
 def largest_dense(product: lanczos.Product, weights: Array, dtype: jnp.dtype) -> Array:
@@ -110,9 +113,9 @@ def largest_dense(product: lanczos.Product, weights: Array, dtype: jnp.dtype) ->
 def largest_in_span(block: Array, image: Array, weights: Array) -> Array:
     """A lower limit on the largest positive eigenvalue, from a block (n, r) and its product (n, r)."""
     weighted = scale_rows(weights, block).conj().T
-    squares, axes = jnp.linalg.eigh(matmul(weighted, block))
+    squares, axes = jnp.linalg.eigh(matmul(weighted, block), symmetrize_input=False)
     # Directions that the block barely contains are rounding noise, which this shift damps.
     noise = 64 * jnp.finfo(squares.dtype).eps * squares[-1]
     basis = axes * divide(1, jnp.sqrt(jnp.abs(squares) + noise))
     projected = matmul(basis.conj().T, matmul(matmul(weighted, image), basis))
-    return jnp.maximum(jnp.linalg.eigh(projected)[0][-1], 0)
+    return jnp.maximum(jnp.linalg.eigvalsh(projected, symmetrize_input=False)[-1], 0)

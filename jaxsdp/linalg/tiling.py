@@ -31,6 +31,7 @@ class Tiling:
 
     columns: Array  # (slabs, width, lanes)
     rows: Array  # (tiles, lanes)
+    home: Array  # (n,): the first lane of each row, counted across all tiles
     first_slab: Array  # (tiles + 1,)
     slab_tile: Array  # (slabs,)
     leaders: Array | None  # (tiles, lanes): the first lane of each lane's row; None if no row is spread
@@ -66,9 +67,12 @@ def tile(matrix: scipy.sparse.csr_array) -> tuple[Tiling, np.ndarray]:
     values = np.zeros(columns.shape, matrix.dtype)
     rows = np.full((len(tiles), lanes), n, np.uint32)
     leaders = np.tile(np.arange(lanes, dtype=np.uint32), (len(tiles), 1))
+    home = np.empty(n, np.uint32)
     for index, (members, counts, length) in enumerate(tiles):
         owner = np.repeat(members, counts)
-        leader = np.repeat(np.cumsum(counts) - counts, counts)
+        firsts = np.cumsum(counts) - counts
+        home[members] = index * lanes + firsts
+        leader = np.repeat(firsts, counts)
         used = owner.size
         rows[index, :used], leaders[index, :used] = owner, leader
         source = matrix.indptr[owner] + (np.arange(used) - leader) * length + np.arange(length)[:, None]
@@ -83,6 +87,7 @@ def tile(matrix: scipy.sparse.csr_array) -> tuple[Tiling, np.ndarray]:
             (
                 columns.reshape(-1, width, lanes),
                 rows,
+                home,
                 first_slab.astype(np.uint32),
                 np.repeat(np.arange(len(tiles), dtype=np.uint32), depths),
                 leaders if most_lanes > 1 else None,

@@ -49,7 +49,7 @@ class Slack:
 def slack(problem: Problem, y: Array) -> Slack:
     """The slack of multipliers `y` that are in the sign of the maximum."""
     if problem.trace is None and isinstance(problem.target, Equality):
-        preimage = problem.operator.diagonal_preimage(problem.cost.row_sums())
+        preimage = problem.operator.diagonal_preimage(problem.cost.row_sums)
         if preimage is not None:
             weights, fold = preimage
             return Slack(problem, y, weights, accurate_sum(fold * problem.target.b), fold)
@@ -89,7 +89,7 @@ def certify(
     key: Array,
     tol: Array,
     effort: spectrum.Effort,
-    risk: Array,
+    risk: Array | float,
     earlier: Proof | None = None,
 ) -> Certificate:
     """Judge a point. `key` must be fresh. The better of the new proof and an `earlier` one is kept."""
@@ -99,9 +99,9 @@ def certify(
     matrix = slack(problem, y)
     has_trace = problem.trace is not None or matrix.fold is not None
 
-    entry_size = jnp.mean(problem.cost.row_norms())
+    entry_size = jnp.mean(jnp.maximum(problem.cost.field_sizes, jnp.abs(problem.cost.diagonal)))
     adjoint_sizes = problem.operator.adjoint_sizes(y)
-    norm = jnp.max(divide(problem.cost.row_sums() + adjoint_sizes, matrix.weights))
+    norm = jnp.max(divide(problem.cost.row_sums + adjoint_sizes, matrix.weights))
     allowance = jnp.finfo(real).eps * (4 + problem.cost.chain / 4) * norm
     trace = divide(matrix.total, jnp.mean(matrix.weights)) if has_trace else 0
     scale = jnp.maximum(jnp.abs(objective), _FLOOR[real.name] * entry_size * trace)
@@ -161,7 +161,7 @@ def _search(
     key: Array,
     aim: Array,
     norm: Array,
-    risk: Array,
+    risk: Array | float,
     effort: spectrum.Effort,
 ) -> tuple[Array, spectrum.Bracket, Array]:
     """How far λ lies above `centre`: the forecast from the factor, a bracket, and whether one was sought."""
@@ -179,7 +179,9 @@ def _search(
         largest = spectrum.largest_dense(product, matrix.weights, dtype)
         return forecast, spectrum.Bracket(largest, largest), jnp.bool_(True)
     steps = jnp.where(
-        forecast < effort.give_up * aim, effort.max_steps, jnp.minimum(effort.min_steps, effort.max_steps)
+        forecast < jnp.where(effort.patient, 1, spectrum.GIVE_UP) * aim,
+        effort.max_steps,
+        jnp.minimum(effort.min_steps, effort.max_steps),
     )
     effort = effort._replace(max_steps=jnp.where(norm > 0, steps, 0))
     bracket = spectrum.bracket_largest(

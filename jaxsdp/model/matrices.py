@@ -19,11 +19,14 @@ from jaxsdp.linalg.tiling import Tiling, tile
 _DENSE_ORDER, _DENSE_SHARE = 128, 0.2
 
 
+@pytree
 class Matrix(abc.ABC):
-    """A Hermitian matrix: a real `diagonal` (n,), and the other entries in `values`."""
+    """A Hermitian matrix of order n. The sizes of its rows are kept, since every check needs them."""
 
-    diagonal: Array
-    values: Array
+    values: Array  # the entries off the diagonal, in a layout of the subclass's choosing
+    diagonal: Array  # (n,), real
+    row_sums: Array  # (n,): the sum of the magnitudes in each row
+    field_sizes: Array  # (n,): the Euclidean length of each row, leaving the diagonal out
 
     @property
     def n(self) -> int:
@@ -52,43 +55,27 @@ class Matrix(abc.ABC):
         """Replace each row of `block` (n, r) in turn, given its row of the current off-diagonal product."""
 
     @abc.abstractmethod
-    def _sum_rows(self, entries: Array) -> Array:
-        """Row sums (n,) of an array shaped like `values`."""
-
-    @abc.abstractmethod
     def _spread_rows(self, per_row: Array) -> Array:
         """One value for each row, placed to broadcast against `values`."""
 
     def __matmul__(self, block: Array) -> Array:
         return self.off_diagonal_product(block) + scale_rows(self.diagonal, block)
 
-    def row_sums(self) -> Array:
-        """The sum of the magnitudes in each row."""
-        return self._sum_rows(jnp.abs(self.values)) + jnp.abs(self.diagonal)
-
-    def row_norms(self) -> Array:
-        """The Euclidean length of each row."""
-        unit = jnp.maximum(jnp.max(jnp.abs(self.values)), jnp.max(jnp.abs(self.diagonal)))
-        inverse = divide(1, unit)  # so that the squares neither overflow nor vanish
-        squares = self._sum_rows(jnp.abs(self.values * inverse) ** 2) + (self.diagonal * inverse) ** 2
-        return unit * jnp.sqrt(squares)
-
-    def without_diagonal(self) -> Self:
-        return dataclasses.replace(self, diagonal=jnp.zeros_like(self.diagonal))  # type: ignore[type-var]
-
     def rescaled(self, scale: Array, dtype: jnp.dtype) -> Self:
-        """A working copy in `dtype`, with row i times `scale[i]`: Hermitian only if the scales agree."""
-        return dataclasses.replace(  # type: ignore[type-var]
+        """A working copy in `dtype`, times one real scale, or times one for each row and so not Hermitian."""
+        real = jnp.finfo(dtype).dtype
+        return dataclasses.replace(
             self,
-            values=(self.values * self._spread_rows(scale)).astype(dtype),
-            diagonal=(self.diagonal * scale).astype(jnp.finfo(dtype).dtype),
+            values=(self.values * (self._spread_rows(scale) if scale.ndim else scale)).astype(dtype),
+            diagonal=(self.diagonal * scale).astype(real),
+            row_sums=(self.row_sums * jnp.abs(scale)).astype(real),
+            field_sizes=(self.field_sizes * jnp.abs(scale)).astype(real),
         )
 
 
 @pytree
 class DenseMatrix(Matrix):
-    diagonal: Array
-    values: Array  # (n, n), zero on the diagonal
+    """`values` is (n, n), and zero on the diagonal."""
 
     @property
     def chain(self) -> int:
@@ -110,17 +97,14 @@ class DenseMatrix(Matrix):
 
         return lax.fori_loop(jnp.uint32(0), jnp.uint32(self.n), update_row, block)
 
-    def _sum_rows(self, entries: Array) -> Array:
-        return entries.sum(axis=1)
-
     def _spread_rows(self, per_row: Array) -> Array:
         return per_row[:, None]
 
 
 @pytree
 class SparseMatrix(Matrix):
-    diagonal: Array
-    values: Array  # as `tiling.columns`
+    """`values` is laid out as `tiling.columns`."""
+
     tiling: Tiling
 
     @property
@@ -137,17 +121,33 @@ class SparseMatrix(Matrix):
     def sweep(self, block: Array, update: sparse.Update) -> Array:
         return sparse.sweep(self.tiling, self.values, block, update)
 
-    def _sum_rows(self, entries: Array) -> Array:
-        return sparse.sum_lanes(self.tiling, entries.sum(axis=1))
-
     def _spread_rows(self, per_row: Array) -> Array:
         return sparse.spread_rows(self.tiling, per_row)
+
+
+@jax.jit
+def from_dense(diagonal: Array, off_diagonal: Array) -> Matrix:
+    """The matrix with these parts, which may be traced."""
+    sizes = lax.stop_gradient(jnp.abs(off_diagonal))
+    unit = jnp.max(sizes)  # so that the squares neither overflow nor vanish
+    lengths = unit * jnp.sqrt(jnp.sum(divide(sizes, unit) ** 2, axis=1))
+    return DenseMatrix(
+        off_diagonal, diagonal, sizes.sum(axis=1) + lax.stop_gradient(jnp.abs(diagonal)), lengths
+    )
 
 
 def from_scipy(diagonal: np.ndarray, off_diagonal: scipy.sparse.csr_array) -> Matrix:
     """The faster form of a Hermitian matrix on the host, in the widest type that JAX allows."""
     n = diagonal.size
+
+    def sum_rows(entries: np.ndarray) -> np.ndarray:
+        pattern = (entries, off_diagonal.indices, off_diagonal.indptr)
+        return scipy.sparse.csr_array(pattern, shape=(n, n)) @ np.ones(n)
+
+    unit = np.abs(off_diagonal.data).max(initial=0) or 1
+    sums = sum_rows(np.abs(off_diagonal.data)) + np.abs(diagonal)
+    rows = jax.device_put((diagonal, sums, unit * np.sqrt(sum_rows(np.abs(off_diagonal.data / unit) ** 2))))
     if n <= _DENSE_ORDER or off_diagonal.nnz >= _DENSE_SHARE * n * n:
-        return DenseMatrix(*jax.device_put((diagonal, off_diagonal.toarray())))
-    tiling, values = tile(off_diagonal.astype(jax.dtypes.canonicalize_dtype(off_diagonal.dtype), copy=False))
-    return SparseMatrix(jax.device_put(diagonal), jax.device_put(values), tiling)
+        return DenseMatrix(jax.device_put(off_diagonal.toarray()), *rows)
+    tiling, values = tile(off_diagonal)
+    return SparseMatrix(jax.device_put(values), *rows, tiling)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp.linalg.arrays import accurate_sum, as_key, is_traced, pytree
+from jaxsdp.linalg import noise
+from jaxsdp.linalg.arrays import accurate_sum, is_traced, pytree
 from jaxsdp.model import matrices
 from jaxsdp.model.graph import adjacency_of, check_adjacency
 from jaxsdp.model.operators import Diagonal
@@ -18,7 +19,7 @@ from jaxsdp.model.targets import Equality
 from jaxsdp.problems import spins
 
 # Spins that the default polishing updates in all, roughly; and the limits on its sweeps.
-_POLISH_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 3e7, 10, 1000
+_POLISH_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 3e7, 10, 500
 
 
 def maxcut(graph: Any) -> Problem:
@@ -54,7 +55,7 @@ def _traced_cost(adjacency: Array) -> matrices.Matrix:
     floating = jnp.issubdtype(adjacency.dtype, jnp.floating)
     adjacency = adjacency.astype(jnp.promote_types(adjacency.dtype, jnp.float32) if floating else float)
     quarters = jnp.where(jnp.eye(adjacency.shape[0], dtype=bool), 0, (adjacency + adjacency.T) / 8)
-    return matrices.DenseMatrix(quarters.sum(axis=1), -quarters)
+    return matrices.from_dense(quarters.sum(axis=1), -quarters)
 
 
 @pytree
@@ -85,7 +86,7 @@ def round_cut(
         problem: from `maxcut`.
         solution: of that problem; it need not be solved.
         key: a JAX random key, or a seed.
-        sweeps: passes of annealing over the vertices. By default 1,000, and fewer on large graphs.
+        sweeps: passes of annealing over the vertices. By default 500, and fewer on large graphs.
             Greedy flips follow until none helps, so 0 is plain local search.
     """
     if not (isinstance(problem, Problem) and isinstance(solution, Solution)):
@@ -97,20 +98,23 @@ def round_cut(
         sweeps = int(np.clip(_POLISH_WORK / work, _FEWEST_SWEEPS, _MOST_SWEEPS))
     elif not isinstance(sweeps, Array) and not (isinstance(sweeps, numbers.Integral) and 0 <= sweeps < 2**30):
         raise ValueError(f"sweeps must be an integer, 0 or more, not {sweeps!r}")
-    return _round(problem.cost, solution._factor, as_key(key), sweeps)
+    return _round(problem.cost, solution._factor, noise.as_key(key), sweeps)
+
+
+def compile_rounding(problem: Problem, rank: int) -> None:
+    """Compile `round_cut` for a factor of this rank, so that a spare core can do it during the solve."""
+    factor = jax.ShapeDtypeStruct((problem.n, rank), problem.cost.dtype)
+    _round.lower(problem.cost, factor, noise.as_key(0), 0).compile()
 
 
 @jax.jit
 def _round(cost: matrices.Matrix, factor: Array, key: Array, sweeps: Array) -> Cut:
     working = spins.working_copy(jax.lax.stop_gradient(cost))
-    rounding_key, annealing_key = jax.random.split(key)
-    rounds, width = (4, 32) if cost.n <= 256 else (16, 8) if cost.n <= 100_000 else (2, 8)
-    rounded = spins.hyperplanes(working, jax.lax.stop_gradient(factor), rounding_key, rounds, width)
-    polished = spins.anneal(working, rounded, annealing_key, sweeps)
+    tries, keep = (128, 32) if cost.n <= 256 else (128, 8) if cost.n <= 100_000 else (8, 8)
+    rounded = spins.hyperplanes(working, jax.lax.stop_gradient(factor), noise.branch(key, 0), tries, keep)
+    polished = spins.anneal(working, rounded, noise.branch(key, 1), sweeps)
 
-    def best(candidates: Array) -> tuple[Array, Array]:
-        signs = candidates[:, jnp.argmax(spins.values(working, candidates))].astype(cost.dtype)
-        return accurate_sum(signs * (cost @ signs)), signs.astype(jnp.int8)
-
-    weights, signs = jax.lax.map(best, jnp.stack([rounded, polished]))
-    return Cut(jnp.max(weights), signs[jnp.argmax(weights)], weights[0], signs[0])
+    signs = jnp.hstack([rounded, polished]).astype(jnp.int8)
+    weights = accurate_sum(signs * (cost @ signs))
+    first, best = jnp.argmax(weights[:keep]), jnp.argmax(weights)
+    return Cut(weights[best], signs[:, best], weights[first], signs[:, first])

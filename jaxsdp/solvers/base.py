@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp.linalg import noise
 from jaxsdp.linalg.spectrum import Effort
-from jaxsdp.model.certificate import RISK, Certificate, certify
+from jaxsdp.model.certificate import RISK, Outlook, Proof, certify
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status
@@ -74,32 +75,37 @@ class Solver(abc.ABC, Generic[S]):
         return None
 
 
-def proof_key(state: State, check: Array | int) -> Array:
-    """A key for the certificate that the state's past has not used."""
-    return jax.random.fold_in(state.key, state.steps.astype(jnp.uint32) * 4096 + jnp.uint32(check))
+def judge(
+    solver: Solver[Any],
+    problem: Problem,
+    state: State,
+    tol: Array,
+    *,
+    effort: Effort,
+    number: Array | int,
+    risk: Array | float,
+    ending: Array | int,
+    earlier: Proof | None = None,
+) -> tuple[Solution, Outlook]:
+    """The solution at a state, with the status `ending` unless the certificate settles another.
 
+    Each `number` gives the certificate another key, and none that the state's past has used.
+    """
+    # The last word on a state gets as much work as suits the steps that went into it.
+    effort = effort._replace(min_steps=jnp.where(effort.patient, 4 * state.steps + 64, effort.min_steps))
+    point = solver._iterate(problem, state)
+    key = noise.branch(state.key, state.steps, number)
+    certificate = certify(problem, point, key, tol, effort, risk, earlier)
 
-def final_effort(state: State) -> Effort:
-    """For the last word on a state: as much work as suits the steps that went into it."""
-    steps = jnp.clip(4 * state.steps, 64, MAX_PROOF_STEPS)
-    return Effort(steps, jnp.int32(MAX_PROOF_STEPS), jnp.float32(1))
-
-
-def verdict(certificate: Certificate, otherwise: Array | int) -> Array:
-    """The status that the certificate settles, or `otherwise` if it leaves that open."""
     too_fine = Status.NEEDS_X64 if certificate.gap.dtype == jnp.float32 else Status.STALLED
     broken = ~jnp.isfinite(certificate.objective) | jnp.isnan(certificate.proof.bound)
-    code = jnp.where(certificate.outlook.at_precision, too_fine.value, otherwise)
+    code = jnp.where(certificate.outlook.at_precision, too_fine.value, ending)
     code = jnp.where(certificate.solved, Status.SOLVED.value, code)
-    return jnp.where(broken, Status.NOT_FINITE.value, code).astype(jnp.int32)
-
-
-def assemble(
-    problem: Problem, state: State, point: Iterate, certificate: Certificate, code: Array
-) -> Solution:
-    return Solution(
+    code = jnp.where(broken, Status.NOT_FINITE.value, code)
+    code = jnp.where(ending == Status.INVALID_INPUT.value, ending, code)
+    solution = Solution(
         objective=certificate.objective,
-        bound=jnp.where(code == Status.NOT_FINITE.value, problem.sign * jnp.inf, certificate.proof.bound),
+        bound=jnp.where(broken, problem.sign * jnp.inf, certificate.proof.bound),
         gap=certificate.gap,
         infeasibility=certificate.residuals.primal,
         y=certificate.proof.y,
@@ -107,14 +113,16 @@ def assemble(
         samples=point.samples,
         steps=state.steps,
         state=state,
-        _code=code,
+        _code=code.astype(jnp.int32),
         _factor=point.factor,
         _blocks=problem.blocks,
     )
+    return solution, certificate.outlook
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _solution(solver: Solver[Any], problem: Problem, state: State, tol: Array) -> Solution:
-    point = solver._iterate(problem, state)
-    certificate = certify(problem, point, proof_key(state, 0), tol, final_effort(state), jnp.asarray(RISK))
-    return assemble(problem, state, point, certificate, verdict(certificate, Status.MAX_STEPS.value))
+    effort = Effort(jnp.int32(0), jnp.int32(MAX_PROOF_STEPS), patient=jnp.bool_(True))
+    return judge(
+        solver, problem, state, tol, effort=effort, number=0, risk=RISK, ending=Status.MAX_STEPS.value
+    )[0]

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp.linalg import noise
 from jaxsdp.linalg.arrays import accurate_sum, divide, matmul, row_inner, scale_rows, unit_rows
 from jaxsdp.linalg.lanczos import largest_eigenpair
 from jaxsdp.model.certificate import slack
@@ -126,11 +127,10 @@ def _state(problem: Problem, factor: Array, steps: Array, key: Array) -> LowRank
 
 
 def _noise(key: Array, shape: tuple[int, int], dtype: jnp.dtype) -> Array:
-    """Uniform entries in (−1, 1), which start as well as normal ones and compile faster."""
+    """Entries whose parts are uniform in (−1, 1)."""
     if jnp.issubdtype(dtype, jnp.complexfloating):
-        parts = jax.random.uniform(key, (2, *shape), jnp.float32, -1, 1)
-        return jax.lax.complex(parts[0], parts[1]).astype(dtype)
-    return jax.random.uniform(key, shape, jnp.float32, -1, 1).astype(dtype)
+        return jax.lax.complex(*(2 * noise.uniform(key, (2, *shape)) - 1)).astype(dtype)
+    return (2 * noise.uniform(key, shape) - 1).astype(dtype)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -146,14 +146,14 @@ def _principal_axes(factor: Array) -> tuple[Array, Array]:
 @functools.partial(jax.jit, static_argnums=(0, 4))
 def _escape(solver: LowRank, problem: Problem, state: LowRankState, axes: Array, rank: int) -> LowRankState:
     """Keep the factor along `axes`, add the slack's top eigenvector, and fill up to `rank` with noise."""
-    key, noise_key = jax.random.split(state.key)
-    noise = _noise(noise_key, (problem.n, rank - axes.shape[1]), problem.cost.dtype)
+    key = noise.branch(state.key, state.steps)
+    fill = _noise(key, (problem.n, rank - axes.shape[1]), problem.cost.dtype)
     matrix = slack(problem, problem.sign * solver._iterate(problem, state).y)
     root = jnp.sqrt(matrix.weights)
     _, vector = largest_eigenpair(
-        lambda v: root * matrix.product(v * divide(1, root)), noise[:, 0], _ESCAPE_STEPS, store_basis=False
+        lambda v: root * matrix.product(v * divide(1, root)), fill[:, 0], _ESCAPE_STEPS, store_basis=False
     )
     vector = scale_rows(divide(1, root), vector)
-    columns = (0.03 * noise).at[:, 0].set(vector * divide(0.5, jnp.max(jnp.abs(vector))))
+    columns = (0.03 * fill).at[:, 0].set(vector * divide(0.5, jnp.max(jnp.abs(vector))))
     factor = jnp.hstack([matmul(state.factor, axes), columns.astype(state.factor.dtype)])
     return _state(problem, factor, state.steps, key)

@@ -29,9 +29,8 @@ def restart(factor: Array) -> Memory:
 
 def advance(cost: Matrix, sign: int, factor: Array, memory: Memory, count: Array) -> tuple[Array, Memory]:
     """`count` steps that raise sign · <C, U U*>, at two products each."""
-    sums = cost.row_sums()
-    scaled = cost.rescaled(jnp.full_like(sums, divide(sign, jnp.max(sums))), factor.dtype)
-    damping = 0.05 * scaled.row_sums()
+    scaled = cost.rescaled(divide(sign, jnp.max(cost.row_sums)), factor.dtype)
+    damping = 0.05 * scaled.row_sums
 
     def step(_: Array, carry: tuple[Array, Array, Memory]) -> tuple[Array, Array, Memory]:
         factor, product, last = carry

@@ -20,7 +20,7 @@ def suits(cost: Matrix) -> bool:
 def advance(cost: Matrix, sign: int, factor: Array, age: Array, count: Array) -> Array:
     """`count` sweeps that raise sign · <C, U U*>, after `age` earlier ones."""
     # Only the direction of gᵢ matters, so scaling each row keeps any data within float32's range.
-    scaled = cost.rescaled(divide(sign, cost.row_sums()), factor.dtype)
+    scaled = cost.rescaled(divide(sign, cost.row_sums), factor.dtype)
 
     def sweep(index: Array, factor: Array) -> Array:
         relaxation = jnp.maximum(1.6, 2 - 8 / (index.astype(scaled.diagonal.dtype) + 10))

@@ -1,0 +1,95 @@
+"""When to check, how hard to try for a proof, and when to give up.
+
+These rules are a few scalar operations. They are written for an array module `xp`, so that the compiled
+loop runs them with `jax.numpy` and the host with NumPy, which has nothing to compile.
+"""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+from jaxsdp.linalg.spectrum import GIVE_UP, Effort
+from jaxsdp.model.certificate import RISK, Outlook
+from jaxsdp.model.status import Status
+from jaxsdp.solvers.base import MAX_PROOF_STEPS
+
+RUNNING = -1
+_FIRST_CHECK = 24
+# From here on the whole space is searched whenever the steps double, in case the factor is too thin.
+_FIRST_SEARCH = 100
+
+
+class Plan(NamedTuple):
+    """What the driver remembers between checks, as scalars. Steps count from the start of this call."""
+
+    done: Any  # steps at the last check
+    steps: Any  # steps at the coming check
+    ending: Any  # RUNNING, or the status to end with unless the coming check does better
+    forecast: Any  # at the last check
+    searches: Any  # checks that spent some of the risk
+    next_search: Any
+    best: Any  # the least gap seen, to within a factor of 2
+    best_steps: Any
+    missing: Any  # the last search found an ascent direction outside the factor
+
+
+class Request(NamedTuple):
+    """What one check is asked to do."""
+
+    effort: Effort
+    number: Any  # selects a fresh key
+    risk: Any
+    ending: Any
+
+
+def first(xp: ModuleType, tol: Any, max_steps: Any, resumed: bool) -> Plan:
+    """An earlier solution is checked at once, since it may be good enough as it is."""
+    zero, infinity = xp.int32(0), xp.float32(xp.inf)
+    plan = Plan(zero, zero, zero, infinity, zero, xp.int32(_FIRST_SEARCH), infinity, zero, xp.bool_(False))
+    plan = schedule(xp, plan, 0 if resumed else _FIRST_CHECK, xp.maximum(max_steps, 0))
+    ending = xp.where((tol > 0) & (max_steps >= 0), plan.ending, Status.INVALID_INPUT.value)
+    return plan._replace(ending=xp.int32(ending))
+
+
+def schedule(xp: ModuleType, plan: Plan, count: Any, max_steps: Any) -> Plan:
+    """The plan with its coming check `count` steps after the last, or as many as are left."""
+    steps = xp.minimum(plan.done + count, max_steps)
+    ending = xp.where(steps >= max_steps, Status.MAX_STEPS.value, RUNNING)
+    return plan._replace(steps=xp.int32(steps), ending=xp.int32(ending))
+
+
+def request(xp: ModuleType, plan: Plan, report: bool = False, affordable: int = MAX_PROOF_STEPS) -> Request:
+    """The coming check. With `report`, it proves some bound even if that cannot be the last."""
+    last = plan.ending != RUNNING
+    wanted = xp.where((plan.steps >= plan.next_search) | report, xp.maximum(plan.steps, 48), 0)
+    effort = Effort(xp.int32(wanted), xp.int32(min(affordable, MAX_PROOF_STEPS)), xp.bool_(last))
+    # These shares add up to less than the whole, however many searches there are.
+    risk = xp.float32(RISK / (plan.searches + 1.0) / (plan.searches + 2.0))
+    return Request(effort, plan.searches, risk, plan.ending)
+
+
+def after(xp: ModuleType, plan: Plan, outlook: Outlook, max_steps: Any) -> Plan:
+    """The next plan, given what the check found."""
+    # The gap falls like a power of the steps. Aim a little past where that says a proof will be cheap.
+    now = xp.maximum(plan.steps, 1)
+    power = xp.log(plan.forecast / outlook.forecast) / xp.log(now / xp.maximum(plan.done, 1))
+    power = xp.clip(xp.nan_to_num(power, nan=4, posinf=4), 2, 8)
+    stretch = xp.clip(xp.nan_to_num(outlook.seen / (0.4 * outlook.aim)) ** (1 / power), 1.25, 2)
+    count = xp.int32(xp.maximum(now * (stretch - 1), 8))
+
+    missing = (outlook.seen > 4 * outlook.forecast) & (outlook.seen > GIVE_UP * outlook.aim)
+    improved = outlook.searched & (outlook.seen < plan.best / 2)
+    plan = plan._replace(
+        done=plan.steps,
+        forecast=xp.float32(outlook.forecast),
+        searches=xp.int32(plan.searches + outlook.searched),
+        next_search=xp.int32(xp.where(plan.steps >= plan.next_search, 2 * plan.steps, plan.next_search)),
+        best=xp.float32(xp.where(improved, outlook.seen, plan.best)),
+        best_steps=xp.int32(xp.where(improved, plan.steps, plan.best_steps)),
+        missing=xp.where(outlook.searched, missing, plan.missing),
+    )
+
+    # Four times the steps without halving the gap is no longer convergence.
+    stalled = plan.done // 4 > plan.best_steps + 128
+    plan = schedule(xp, plan, xp.where(stalled, 0, count), max_steps)
+    cause = xp.where(plan.missing, Status.RANK_LIMIT.value, Status.STALLED.value)
+    return plan._replace(ending=xp.int32(xp.where(stalled, cause, plan.ending)))
