@@ -62,10 +62,12 @@ def run(
     """Continue from what `loop.start` returned."""
     state = solver._economise(problem, state, float(tol))
     plan = planning.first(np, tol, max_steps, resumed)
+    # Someone who is watching wants a bound at every check, and a fair one where that is cheap.
+    least = 0 if report is None else int(np.clip(4e6 / problem.n, 48, 400))
     next_growth = 0
     while True:
         state, plan = _advance(solver, problem, state, plan, clock)
-        request = planning.request(np, plan, report is not None, clock.proof_steps())
+        request = planning.request(np, plan, least, clock.proof_steps())
         solution, outlook = loop.check(solver, problem, state, proof, tol, request)
         code, outlook = jax.device_get((solution._code, outlook))
         if report is not None:

@@ -24,6 +24,7 @@ class Plan(NamedTuple):
     done: Any  # steps at the last check
     steps: Any  # steps at the coming check
     ending: Any  # RUNNING, or the status to end with unless the coming check does better
+    objective: Any  # at the last check
     forecast: Any  # at the last check
     searches: Any  # checks that spent some of the risk
     next_search: Any
@@ -44,7 +45,10 @@ class Request(NamedTuple):
 def first(xp: ModuleType, tol: Any, max_steps: Any, resumed: bool) -> Plan:
     """An earlier solution is checked at once, since it may be good enough as it is."""
     zero, infinity = xp.int32(0), xp.float32(xp.inf)
-    plan = Plan(zero, zero, zero, infinity, zero, xp.int32(_FIRST_SEARCH), infinity, zero, xp.bool_(False))
+    plan = Plan(
+        done=zero, steps=zero, ending=zero, objective=xp.full_like(tol, xp.inf), forecast=infinity, searches=zero,
+        next_search=xp.int32(_FIRST_SEARCH), best=infinity, best_steps=zero, missing=xp.bool_(False),
+    )
     plan = schedule(xp, plan, 0 if resumed else _FIRST_CHECK, xp.maximum(max_steps, 0))
     ending = xp.where((tol > 0) & (max_steps >= 0), plan.ending, Status.INVALID_INPUT.value)
     return plan._replace(ending=xp.int32(ending))
@@ -57,10 +61,10 @@ def schedule(xp: ModuleType, plan: Plan, count: Any, max_steps: Any) -> Plan:
     return plan._replace(steps=xp.int32(steps), ending=xp.int32(ending))
 
 
-def request(xp: ModuleType, plan: Plan, report: bool = False, affordable: int = MAX_PROOF_STEPS) -> Request:
-    """The coming check. With `report`, it proves some bound even if that cannot be the last."""
+def request(xp: ModuleType, plan: Plan, least: int = 0, affordable: int = MAX_PROOF_STEPS) -> Request:
+    """The coming check. It spends `least` Lanczos steps even on a hopeless proof, and at most `affordable`."""
     last = plan.ending != RUNNING
-    wanted = xp.where((plan.steps >= plan.next_search) | report, xp.maximum(plan.steps, 48), 0)
+    wanted = xp.where((plan.steps >= plan.next_search) | (least > 0), xp.maximum(plan.steps, least), 0)
     effort = Effort(xp.int32(wanted), xp.int32(min(affordable, MAX_PROOF_STEPS)), xp.bool_(last))
     # These shares add up to less than the whole, however many searches there are.
     risk = xp.float32(RISK / (plan.searches + 1.0) / (plan.searches + 2.0))
@@ -76,10 +80,13 @@ def after(xp: ModuleType, plan: Plan, outlook: Outlook, max_steps: Any) -> Plan:
     stretch = xp.clip(xp.nan_to_num(outlook.seen / (0.4 * outlook.aim)) ** (1 / power), 1.25, 2)
     count = xp.int32(xp.maximum(now * (stretch - 1), 8))
 
-    missing = (outlook.seen > 4 * outlook.forecast) & (outlook.seen > GIVE_UP * outlook.aim)
+    # The rank is to blame if the gap comes from outside the factor, and the objective is not closing it.
+    gain = xp.abs(outlook.objective - plan.objective) / outlook.scale
+    missing = (outlook.seen > xp.maximum(4 * outlook.forecast, 8 * gain)) & (outlook.seen > GIVE_UP * outlook.aim)
     improved = outlook.searched & (outlook.seen < plan.best / 2)
     plan = plan._replace(
         done=plan.steps,
+        objective=outlook.objective,
         forecast=xp.float32(outlook.forecast),
         searches=xp.int32(plan.searches + outlook.searched),
         next_search=xp.int32(xp.where(plan.steps >= plan.next_search, 2 * plan.steps, plan.next_search)),

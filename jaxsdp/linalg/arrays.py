@@ -56,11 +56,17 @@ def unit_rows(block: Array) -> Array:
     return scale_rows(lax.rsqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).tiny)), block)
 
 
+def sum_roundings(n: int, dtype: jnp.dtype) -> float:
+    """The error of `accurate_sum` over n terms, as a multiple of eps times the sum of their magnitudes."""
+    return n / 2 if dtype == jnp.float64 else 1
+
+
 def accurate_sum(values: Array) -> Array:
-    """The sum of real values over the first axis, to about one rounding of the sum of their magnitudes.
+    """The sum of real values over the first axis, to within `sum_roundings`.
 
     Millions of similar float32 terms lose more digits than a certificate can spare. Terms rounded
     to a coarse enough grid add up exactly in any order, so two such parts are peeled off first.
+    float64 has digits enough for the plain sum's worst case.
     """
     if values.dtype == jnp.float64:
         return values.sum(axis=0)

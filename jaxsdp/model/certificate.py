@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.linalg import spectrum
-from jaxsdp.linalg.arrays import accurate_sum, divide, inner, pytree, scale_rows
+from jaxsdp.linalg.arrays import accurate_sum, divide, inner, pytree, scale_rows, sum_roundings
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Residuals
 from jaxsdp.model.targets import Equality
@@ -65,11 +65,13 @@ class Proof(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """What a check learned beside the proof, in units of the tolerance."""
+    """What a check learned beside the proof. The first three are relative, like the gap."""
 
     aim: Array  # what the eigenvalue may add to the gap
     forecast: Array  # what it adds at least, judging by the factor alone
     seen: Array  # what it adds at least, judging by everything
+    objective: Array
+    scale: Array  # the gap's denominator
     searched: Array  # whether the whole space was searched
     at_precision: Array  # whether only rounding stands between the proof and the tolerance
 
@@ -102,7 +104,7 @@ def certify(
     entry_size = jnp.mean(jnp.maximum(problem.cost.field_sizes, jnp.abs(problem.cost.diagonal)))
     adjoint_sizes = problem.operator.adjoint_sizes(y)
     norm = jnp.max(divide(problem.cost.row_sums + adjoint_sizes, matrix.weights))
-    allowance = jnp.finfo(real).eps * (4 + problem.cost.chain / 4) * norm
+    allowance = jnp.finfo(real).eps * (3 + problem.cost.chain / 4 + sum_roundings(problem.n, real)) * norm
     trace = divide(matrix.total, jnp.mean(matrix.weights)) if has_trace else 0
     scale = jnp.maximum(jnp.abs(objective), _FLOOR[real.name] * entry_size * trace)
 
@@ -148,6 +150,8 @@ def certify(
         aim=aim,
         forecast=forecast * slope + misfit + infeasibility,
         seen=jnp.maximum(forecast, bracket.lower) * slope + misfit + infeasibility,
+        objective=objective,
+        scale=scale,
         searched=searched,
         at_precision=(room < rounding) & (misfit <= rounding) & (bracket.upper * slope <= 1.01 * aim),
     )
