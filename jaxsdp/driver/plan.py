@@ -78,6 +78,9 @@ def after(xp: ModuleType, plan: Plan, outlook: Outlook, max_steps: Any) -> Plan:
     power = xp.log(plan.forecast / outlook.forecast) / xp.log(now / xp.maximum(plan.done, 1))
     power = xp.clip(xp.nan_to_num(power, nan=4, posinf=4), 2, 8)
     stretch = xp.clip(xp.nan_to_num(outlook.seen / (0.4 * outlook.aim)) ** (1 / power), 1.25, 2)
+    # A proof that was forecast and then failed shows the forecast to be no guide, and failures are costly.
+    misled = (outlook.forecast < GIVE_UP * outlook.aim) & (outlook.seen > 1.1 * outlook.forecast)
+    stretch = xp.where(misled, 2, stretch)
     count = xp.int32(xp.maximum(now * (stretch - 1), 8))
 
     # The rank is to blame if the gap comes from outside the factor, and the objective is not closing it.

@@ -18,9 +18,9 @@ Product = Callable[[Array], Array]
 
 
 class Recurrence(NamedTuple):
-    """The last two Lanczos vectors, and the α and β of the step that gave `vector`."""
+    """The latest Lanczos vector, and the α and β of the step that gave it."""
 
-    previous: Array
+    behind: Array  # β times the vector before; carrying that vector itself would cost a copy
     vector: Array
     alpha: Array
     beta: Array
@@ -40,11 +40,11 @@ def extend(
 
     β is raised to `least_beta`, which shortens the next vector and leaves the recurrence exact.
     """
-    residual = product(last.vector) - last.beta * last.previous
+    residual = product(last.vector) - last.behind
     alpha = inner(last.vector, weights * residual)
     residual = residual - alpha * last.vector
     beta = jnp.maximum(jnp.sqrt(inner(residual, weights * residual)), least_beta)
-    return Recurrence(last.vector, residual * divide(1, beta), alpha, beta)
+    return Recurrence(beta * last.vector, residual * divide(1, beta), alpha, beta)
 
 
 def largest_eigenpair(
@@ -75,7 +75,7 @@ def largest_eigenpair(
             return (beta * current, residual * divide(1, beta), total + coefficient * current), None
 
         rows = jnp.stack([alphas, betas, coefficients], axis=1)
-        (_, _, vector), _ = lax.scan(replay, (first.previous, first.vector, first.previous), rows)
+        (_, _, vector), _ = lax.scan(replay, (first.behind, first.vector, first.behind), rows)
     return value, begin(vector).vector
 
 
