@@ -37,5 +37,9 @@ def write_gset(graph: Graph, path: Path) -> None:
         file.write(f"{graph.vertices} {upper.nnz}\n")
         for start in range(0, upper.nnz, 2**20):
             part = slice(start, start + 2**20)
-            columns = ((upper.row[part] + 1).tolist(), (upper.col[part] + 1).tolist(), upper.data[part].tolist())
+            columns = (
+                (upper.row[part] + 1).tolist(),
+                (upper.col[part] + 1).tolist(),
+                upper.data[part].tolist(),
+            )
             file.writelines(f"{i} {j} {weight:.17g}\n" for i, j, weight in zip(*columns, strict=True))

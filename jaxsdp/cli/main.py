@@ -53,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxsdp",
         description="Solve large semidefinite programs, with a bound that you can check.",
-        epilog="Exit code 0: solved. 1: finished with another status; results are still written. 2: bad input.",
+        epilog="Exit code 0: solved. 1: another status, with the results still written. 2: bad input.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"jaxsdp {jaxsdp.__version__}")

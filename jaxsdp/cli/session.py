@@ -71,7 +71,7 @@ class Session:
         figures: Mapping[str, float],
         arrays: Mapping[str, Any],
     ) -> int:
-        """Print and store the results, with the command's own lines, figures and arrays. Returns the exit code."""
+        """Print and store the results with the command's own additions, and return the exit code."""
         status, options = solution.status, self.arguments
         record: dict[str, Any] = {
             "status": str(status),

@@ -11,8 +11,8 @@ import numpy as np
 from jaxsdp.driver import loop
 from jaxsdp.driver import plan as planning
 from jaxsdp.driver.plan import RUNNING, Plan
-from jaxsdp.model.certificate import Proof
 from jaxsdp.driver.progress import Progress, snapshot
+from jaxsdp.model.certificate import Proof
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status

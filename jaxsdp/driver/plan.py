@@ -46,8 +46,16 @@ def first(xp: ModuleType, tol: Any, max_steps: Any, resumed: bool) -> Plan:
     """An earlier solution is checked at once, since it may be good enough as it is."""
     zero, infinity = xp.int32(0), xp.float32(xp.inf)
     plan = Plan(
-        done=zero, steps=zero, ending=zero, objective=xp.full_like(tol, xp.inf), forecast=infinity, searches=zero,
-        next_search=xp.int32(_FIRST_SEARCH), best=infinity, best_steps=zero, missing=xp.bool_(False),
+        done=zero,
+        steps=zero,
+        ending=zero,
+        objective=xp.full_like(tol, xp.inf),
+        forecast=infinity,
+        searches=zero,
+        next_search=xp.int32(_FIRST_SEARCH),
+        best=infinity,
+        best_steps=zero,
+        missing=xp.bool_(False),
     )
     plan = schedule(xp, plan, 0 if resumed else _FIRST_CHECK, xp.maximum(max_steps, 0))
     ending = xp.where((tol > 0) & (max_steps >= 0), plan.ending, Status.INVALID_INPUT.value)
@@ -78,14 +86,16 @@ def after(xp: ModuleType, plan: Plan, outlook: Outlook, max_steps: Any) -> Plan:
     power = xp.log(plan.forecast / outlook.forecast) / xp.log(now / xp.maximum(plan.done, 1))
     power = xp.clip(xp.nan_to_num(power, nan=4, posinf=4), 2, 8)
     stretch = xp.clip(xp.nan_to_num(outlook.seen / (0.4 * outlook.aim)) ** (1 / power), 1.25, 2)
-    # A proof that was forecast and then failed shows the forecast to be no guide, and failures are costly.
+    # After a costly proof that was forecast and then failed, the forecast is no guide.
     misled = (outlook.forecast < GIVE_UP * outlook.aim) & (outlook.seen > 1.1 * outlook.forecast)
     stretch = xp.where(misled, 2, stretch)
     count = xp.int32(xp.maximum(now * (stretch - 1), 8))
 
     # The rank is to blame if the gap comes from outside the factor, and the objective is not closing it.
     gain = xp.abs(outlook.objective - plan.objective) / outlook.scale
-    missing = (outlook.seen > xp.maximum(4 * outlook.forecast, 8 * gain)) & (outlook.seen > GIVE_UP * outlook.aim)
+    missing = (outlook.seen > xp.maximum(4 * outlook.forecast, 8 * gain)) & (
+        outlook.seen > GIVE_UP * outlook.aim
+    )
     improved = outlook.searched & (outlook.seen < plan.best / 2)
     plan = plan._replace(
         done=plan.steps,

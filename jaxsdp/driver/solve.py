@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -58,7 +58,9 @@ def solve(
     key = as_key(key)
     real = np.finfo(problem.cost.dtype)
     tolerance: Any = (
-        tol.astype(real.dtype) if is_traced(tol) else real.dtype.type(np.clip(tol, real.tiny, real.max))
+        jnp.asarray(tol, real.dtype)
+        if is_traced(tol)
+        else real.dtype.type(np.clip(tol, real.tiny, real.max))
     )
     steps: Any = _DEFAULT_STEPS if max_steps is None else max_steps
     steps = steps.astype(np.int32) if is_traced(steps) else np.int32(min(int(steps), _MOST_STEPS))

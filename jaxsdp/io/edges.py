@@ -9,18 +9,15 @@ from jaxsdp.model.graph import ConflictingEdge, Graph, from_edges
 MAX_VERTICES = 2**30 - 1
 
 
-def check_count(text: Text, header: Line, table: np.ndarray, promised: int, what: str) -> None:
-    """Raise unless the table has as many rows as its header promises."""
+def counted_table(text: Text, header: Line, fields: tuple[str, ...], promised: int, what: str) -> np.ndarray:
+    """The table after a header, which must have as many rows as that promises."""
+    promise = f"the header promises {promised:,} {what}"
+    table = text.table(header, fields, promise)
     if len(table) < promised:
-        cause = (
-            f"the header promises {promised:,} {what}, but only {len(table):,} follow; is the file cut short?"
-        )
-        raise text.error(header.number, cause)
+        raise text.error(header.number, f"{promise}, but only {len(table):,} follow; is the file cut short?")
     if len(table) > promised:
-        cause = (
-            f"the header on line {header.number} promises {promised:,} {what}, but there are {len(table):,}"
-        )
-        raise text.error(text.line_of(promised, header).number, cause)
+        raise text.error(text.line_of(promised, header).number, f"{promise}, but there are {len(table):,}")
+    return table
 
 
 def to_graph(text: Text, header: Line, table: np.ndarray, n: int) -> Graph:

@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import numpy as np
-
 from jaxsdp.io import edges
 from jaxsdp.io.text import TOP, Line, Text, count, number, quote
 from jaxsdp.model.graph import Graph
@@ -18,20 +16,18 @@ def read(text: Text) -> Graph:
     n, promised = (count(word) for word in [*first.words, ""][:2])
     if n is None or promised is None:
         raise text.error(first.number, f"expected 'vertices edges', found {quote(first.words)}")
-    table = text.table(first, _FIELDS)
-
-    if len(first.words) > 2 and number(first.words[2]) is not None and not _is_header(text, first, table):
+    if len(first.words) > 2 and number(first.words[2]) is not None and not _is_header(text, first):
         table = text.table(TOP, _FIELDS)
         graph = edges.to_graph(text, TOP, table, max(int(table[:, :2].max()), 1))
         note = "no header: the vertices are counted up to the highest number, and the edges cannot be checked"
         return dataclasses.replace(graph, notes=(note, *graph.notes))
-    edges.check_count(text, first, table, promised, "edges")
-    return edges.to_graph(text, first, table, n)
+    return edges.to_graph(text, first, edges.counted_table(text, first, _FIELDS, promised, "edges"), n)
 
 
-def _is_header(text: Text, first: Line, rest: np.ndarray) -> bool:
+def _is_header(text: Text, first: Line) -> bool:
     """Whether a first line of three numbers is a header with a stray number, and not an edge."""
     n, promised = (float(word) for word in first.words[:2])
+    rest = text.table(first, _FIELDS)
     if not len(rest) or rest[:, :2].max() > n:
         return False
     # As an edge, the line would end at a lone vertex far beyond all the others.

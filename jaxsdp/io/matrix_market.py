@@ -47,15 +47,16 @@ def read(text: Text) -> Graph:
 
     if layout == "array":
         return _read_array(text, header, sizes[0], symmetry == "symmetric")
-    table = text.table(header, ("i", "j") if values == "pattern" else ("i", "j", "weight"))
-    edges.check_count(text, header, table, sizes[2], "entries")
+    fields = ("i", "j") if values == "pattern" else ("i", "j", "weight")
+    table = edges.counted_table(text, header, fields, sizes[2], "entries")
     return edges.to_graph(text, header, table, sizes[0])
 
 
 def _read_array(text: Text, header: Line, n: int, symmetric: bool) -> Graph:
     """Entries come column by column; a symmetric matrix lists only its lower triangle."""
-    table = text.table(header, ("weight",))
-    edges.check_count(text, header, table, n * (n + 1) // 2 if symmetric else n * n, "entries")
+    table = edges.counted_table(
+        text, header, ("weight",), n * (n + 1) // 2 if symmetric else n * n, "entries"
+    )
     present = np.flatnonzero(table)
     columns, rows = (part[present] for part in np.triu_indices(n)) if symmetric else np.divmod(present, n)
     try:

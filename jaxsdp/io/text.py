@@ -73,20 +73,25 @@ class Text:
         """The line that became this row of `table(after, ...)`."""
         return next(itertools.islice(self.lines(after), row, None))
 
-    def table(self, after: Line, fields: tuple[str, ...]) -> np.ndarray:
-        """The rest of the file as finite numbers, one line to a row and one column to a field."""
+    def table(self, after: Line, fields: tuple[str, ...], promise: str = "") -> np.ndarray:
+        """The rest of the file as finite numbers, one line to a row and one column to a field.
+
+        `promise` is what the header says, for the message if the file breaks off.
+        """
         stream = io.BytesIO(self.data[after.end :].replace(b"%", b"#"))
         try:
             with warnings.catch_warnings(action="ignore"):  # NumPy warns of an empty table
                 table = np.loadtxt(stream, ndmin=2, encoding="latin-1")
         except ValueError:
-            raise self._first_fault(after, fields) from None
+            raise self._first_fault(after, fields, promise) from None
         if table.size and (table.shape[1] != len(fields) or not np.isfinite(table).all()):
-            raise self._first_fault(after, fields)
+            raise self._first_fault(after, fields, promise)
         return table.reshape(-1, len(fields))
 
-    def _first_fault(self, after: Line, fields: tuple[str, ...]) -> FormatError:
-        for line in self.lines(after):
+    def _first_fault(self, after: Line, fields: tuple[str, ...], promise: str) -> FormatError:
+        for row, line in enumerate(self.lines(after)):
+            if promise and row and len(line.words) < len(fields) and next(self.lines(line), None) is None:
+                return self.error(line.number, f"{promise}, but the file breaks off mid-line after {row:,}")
             if len(line.words) != len(fields):
                 return self.error(line.number, f"expected '{' '.join(fields)}', found {quote(line.words)}")
             for field, word in zip(fields, line.words, strict=True):

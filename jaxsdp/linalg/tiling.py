@@ -83,16 +83,12 @@ def tile(matrix: scipy.sparse.csr_array) -> tuple[Tiling, np.ndarray]:
 
     most_lanes = max(int(t.spread.max()) for t in tiles)
     tiling = Tiling(
-        *jax.device_put(
-            (
-                columns.reshape(-1, width, lanes),
-                rows,
-                home,
-                first_slab.astype(np.uint32),
-                np.repeat(np.arange(len(tiles), dtype=np.uint32), depths),
-                leaders if most_lanes > 1 else None,
-            )
-        ),
+        columns=jax.device_put(columns.reshape(-1, width, lanes)),
+        rows=jax.device_put(rows),
+        home=jax.device_put(home),
+        first_slab=jax.device_put(first_slab.astype(np.uint32)),
+        slab_tile=jax.device_put(np.repeat(np.arange(len(tiles), dtype=np.uint32), depths)),
+        leaders=jax.device_put(leaders) if most_lanes > 1 else None,
         n=n,
         chain=8 * math.ceil((width + int(depths.max()) + most_lanes) / 8),
     )

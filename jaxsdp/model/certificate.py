@@ -117,7 +117,7 @@ def certify(
         slope = divide(matrix.total, scale)
         misfit = divide(jnp.abs(dual_value + centre * matrix.total - sign * objective), scale)
     else:
-        slope, misfit = divide(1, jnp.maximum(entry_size, jnp.mean(adjoint_sizes))), 0
+        slope, misfit = divide(1, jnp.maximum(entry_size, jnp.mean(adjoint_sizes))), jnp.zeros_like(scale)
     rounding = allowance * slope
     room = 0.99 * tol - misfit - rounding
     aim = jnp.maximum(room, rounding)

@@ -66,7 +66,7 @@ def random_graph(n: int, edges: int, seed: int) -> Graph:
 
 
 def adjacency_of(graph: Any) -> scipy.sparse.csr_array:
-    """The checked float64 adjacency, without self-loops, of a Graph, a networkx graph or a concrete matrix."""
+    """The checked float64 adjacency, without loops, of a Graph, a networkx graph or a concrete matrix."""
     if isinstance(graph, Graph):
         graph = graph.adjacency
     elif hasattr(graph, "adjacency") and hasattr(graph, "is_directed"):

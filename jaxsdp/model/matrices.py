@@ -146,8 +146,9 @@ def from_scipy(diagonal: np.ndarray, off_diagonal: scipy.sparse.csr_array) -> Ma
 
     unit = np.abs(off_diagonal.data).max(initial=0) or 1
     sums = sum_rows(np.abs(off_diagonal.data)) + np.abs(diagonal)
-    rows = jax.device_put((diagonal, sums, unit * np.sqrt(sum_rows(np.abs(off_diagonal.data / unit) ** 2))))
+    lengths = unit * np.sqrt(sum_rows(np.abs(off_diagonal.data / unit) ** 2))
+    on_diagonal, sums, lengths = jax.device_put((diagonal, sums, lengths))
     if n <= _DENSE_ORDER or off_diagonal.nnz >= _DENSE_SHARE * n * n:
-        return DenseMatrix(jax.device_put(off_diagonal.toarray()), *rows)
+        return DenseMatrix(jax.device_put(off_diagonal.toarray()), on_diagonal, sums, lengths)
     tiling, values = tile(off_diagonal)
-    return SparseMatrix(jax.device_put(values), *rows, tiling)
+    return SparseMatrix(jax.device_put(values), on_diagonal, sums, lengths, tiling)

@@ -37,6 +37,6 @@ _MESSAGES = {
         "float32 cannot prove this tolerance. The bound holds. Turn x64 on with "
         "jax.config.update('jax_enable_x64', True) and build the problem from float64 data."
     ),
-    Status.NOT_FINITE: "A NaN or an infinity appeared. Check that the data is finite, and scale it nearer to 1.",
-    Status.INVALID_INPUT: "A traced argument is out of range: tol must be positive, and max_steps at least 0.",
+    Status.NOT_FINITE: "A NaN or an infinity appeared. Check the data for them, and scale it nearer to 1.",
+    Status.INVALID_INPUT: "A traced tol was not positive, or a traced max_steps was negative.",
 }

@@ -110,7 +110,7 @@ def compile_rounding(problem: Problem, rank: int) -> None:
 @jax.jit
 def _round(cost: matrices.Matrix, factor: Array, key: Array, sweeps: Array) -> Cut:
     working = spins.working_copy(jax.lax.stop_gradient(cost))
-    tries, keep = (128, 32) if cost.n <= 256 else (128, 8) if cost.n <= 100_000 else (8, 8)
+    tries, keep = (1024, 64) if cost.n <= 256 else (128, 8) if cost.n <= 100_000 else (8, 8)
     rounded = spins.hyperplanes(working, jax.lax.stop_gradient(factor), noise.branch(key, 0), tries, keep)
     polished = spins.anneal(working, rounded, noise.branch(key, 1), sweeps)
 

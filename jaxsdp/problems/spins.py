@@ -9,9 +9,10 @@ from jaxsdp.linalg.arrays import divide, matmul
 from jaxsdp.linalg.sparse import take
 from jaxsdp.model.matrices import Matrix
 
-# Temperatures, as multiples of the typical field on a spin. Spin glasses freeze between the two.
-_HOT, _COLD = 1.0, 0.12
+# Temperatures, as multiples of the typical field on a spin. Spin glasses freeze within this range.
+_HOT, _WARM, _COLD = 1.0, 0.2, 0.12
 _MAX_DESCENT_SWEEPS = 1000
+_TABLE_ROWS = 2**14
 
 
 def working_copy(cost: Matrix) -> Matrix:
@@ -37,19 +38,18 @@ def anneal(cost: Matrix, spins: Array, key: Array, sweeps: Array) -> Array:
     each sweep reads it from a new offset. The columns start at different temperatures, so that some keep
     what the rounding found and others forget it.
     """
-    n, width = spins.shape
-    size = max(n, 2**14)
-    barriers = -jnp.log(noise.uniform(key, (2 * size,))) / 2
-    hot = np.linspace(0.5 * _HOT, _HOT, width, dtype=np.float32)
+    width = spins.shape[1]
+    barriers = -jnp.log(noise.uniform(key, (_TABLE_ROWS, width))) / 2
+    hot = np.linspace(_WARM, _HOT, width, dtype=np.float32)
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index, spins, _ = carry
         cooled = index.astype(jnp.float32) / jnp.maximum(sweeps, 1).astype(jnp.float32)
         temperature = jnp.where(index < sweeps, hot + (_COLD - hot) * cooled, 0)
-        offset = noise.scramble(index.astype(jnp.uint32)) % size
+        offset = noise.scramble(index.astype(jnp.uint32))
 
         def update(rows: Array, current: Array, field: Array) -> Array:
-            flip = current * field < temperature * take(barriers, rows + offset)[:, None]
+            flip = current * field < temperature * take(barriers, (rows + offset) % _TABLE_ROWS)
             return jnp.where(flip, -current, current)
 
         new = cost.sweep(spins, update)

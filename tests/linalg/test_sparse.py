@@ -42,7 +42,9 @@ def test_a_wide_complex_block_is_multiplied_in_groups(monkeypatch):
     tiling, values = tile(scipy.sparse.csr_array(dense))
     for width in (5, 8):
         block = rng.normal(size=(200, width))
-        np.testing.assert_allclose(sparse.product(tiling, values, jnp.asarray(block)), dense @ block, atol=1e-12)
+        np.testing.assert_allclose(
+            sparse.product(tiling, values, jnp.asarray(block)), dense @ block, atol=1e-12
+        )
 
 
 @pytest.mark.parametrize("seed", range(20))

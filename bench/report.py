@@ -1,0 +1,39 @@
+"""Tables that print a row at a time, and verdicts on targets."""
+
+import importlib.metadata
+import os
+import platform
+import re
+import sys
+from pathlib import Path
+
+from bench.process import measure
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    device = measure([sys.executable, "-c", "import jax; print(jax.devices()[0].device_kind)"], 120).output
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpy", "scipy"))
+    processor = model[1] if model else platform.machine()
+    hardware = f"{processor}, {os.cpu_count()} cores, JAX on {device.strip()}"
+    return f"{hardware}; Python {platform.python_version()}, {versions}"
+
+
+class Report:
+    """Prints Markdown, and counts the targets that were missed."""
+
+    def __init__(self) -> None:
+        self.missed = 0
+
+    def table(self, title: str, *columns: str) -> None:
+        print(f"\n## {title}\n")
+        self.row(*columns)
+        self.row(*["-" * 10] * len(columns))
+
+    def row(self, *cells: object) -> None:
+        print("| " + " | ".join(f"{cell!s:<10}" for cell in cells) + " |", flush=True)
+
+    def target(self, met: bool, text: str) -> None:
+        self.missed += not met
+        print(f"\n{'met' if met else 'MISSED'}: {text}", flush=True)

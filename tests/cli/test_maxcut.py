@@ -1,0 +1,86 @@
+import json
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from jaxsdp.cli.maxcut import _quality, _round_up
+from tests import reference
+
+ADJACENCY = reference.hubs(300, np.random.default_rng(0))
+
+
+@pytest.fixture
+def command(python, tmp_path):
+    rows, columns = np.nonzero(np.triu(ADJACENCY))
+    edges = "".join(f"{i + 1} {j + 1} 1\n" for i, j in zip(rows, columns, strict=True))
+    (tmp_path / "graph").write_text(f"300 {rows.size}\n{edges}")
+    return lambda *words, **variables: python("-m", "jaxsdp", *words, cwd=tmp_path, **variables)
+
+
+def test_json_out_and_plot_tell_one_checkable_story(command, tmp_path):
+    run = command("maxcut", "graph", "--json", "--tol", "1e-6", "--out", "r.npz", "--plot", "r.png")
+    assert run.returncode == 0, run.stderr
+    assert "objective" in run.stderr
+    printed, stored = json.loads(run.stdout), dict(np.load(tmp_path / "r.npz", allow_pickle=False))
+    solution = ["status", "objective", "bound", "gap", "infeasibility", "steps", "seconds"]
+    assert list(printed) == [*solution, "vertices", "edges", "rounded_cut", "cut"]
+    assert set(stored) == {*printed, "format_version", "y", "factor", "assignment"}
+    assert all(stored[name] == value for name, value in printed.items())
+    assert (stored["format_version"], printed["vertices"], printed["edges"]) == (1, 300, ADJACENCY.sum() / 2)
+
+    solved = printed["status"] == "solved"
+    reference.check_solution(reference.cost(ADJACENCY), SimpleNamespace(**stored, solved=solved), 1e-6)
+    assert printed["rounded_cut"] <= printed["cut"] == reference.cut_weight(ADJACENCY, stored["assignment"])
+    assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("flag", "status"), [("--max-steps", "max_steps"), ("--time-limit", "time_limit")])
+def test_a_run_cut_short_exits_1_and_still_writes(command, tmp_path, flag, status):
+    run = command("maxcut", "graph", flag, "0", "--json", "--out", "r.npz", "--plot", "r.svg")
+    assert (run.returncode, json.loads(run.stdout)["status"]) == (1, status)
+    assert "Allow more" in run.stderr
+    reference.check_solution(reference.cost(ADJACENCY), SimpleNamespace(**np.load(tmp_path / "r.npz")))
+
+
+def test_the_second_run_compiles_nothing(command, tmp_path):
+    listings = []
+    for seed in "01":
+        assert command("maxcut", "graph", "--seed", seed, XDG_CACHE_HOME=str(tmp_path)).returncode == 0
+        listings.append(set((tmp_path / "jaxsdp").iterdir()))
+    assert listings[0]
+    assert listings[0] == listings[1]
+
+
+def test_demo_runs_even_with_nowhere_to_cache(command, tmp_path):
+    run = command("demo", XDG_CACHE_HOME=str(tmp_path / "graph"))
+    assert run.returncode == 0, run.stderr
+    for label in ("solved", "SDP value", "upper bound", "gap", "rounded cut", "best cut", "% of the optimum"):
+        assert label in run.stdout
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["maxcut", "absent"], "absent: No such file"),
+        (["maxcut", "."], "Is a directory"),
+        (["maxcut", "graph", "--format", "mtx"], "graph, line 1: expected a banner"),
+        (["maxcut", "graph", "--tol", "nan"], "--tol: expected a positive number"),
+        (["maxcut", "graph", "--rank", "0"], "--rank"),
+        (["maxcut", "graph", "--out", "graph"], "must end in .npz"),
+        (["maxcut", "graph", "--out", "absent/r.npz"], "absent/r.npz: cannot be written"),
+        ([], "COMMAND"),
+    ],
+)
+def test_bad_input_gets_one_line_and_exit_2(command, words, cause):
+    run = command(*words)
+    assert (run.returncode, run.stdout, run.stderr.count("\n")) == (2, "", 1)
+    assert cause in run.stderr
+
+
+def test_claims_about_the_cut_round_against_themselves():
+    assert _round_up(1.00000000001) == 1.000000001
+    assert _quality(12, 12.5, whole=True) == "proved optimal"
+    assert _quality(2, 3, whole=False) == "at least 66.66% of the optimum, and within 1 of it"
+    assert _quality(0, 0.12341, whole=False) == "within 0.124 of the optimum"
+    assert "no bound" in _quality(1, np.inf, whole=True)

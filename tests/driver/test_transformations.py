@@ -1,0 +1,95 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsdp
+from jaxsdp import Status, problems
+from tests import reference
+from tests.reference import check_solution, cost
+
+
+def solve_graph(adjacency, **options):
+    return jaxsdp.solve(problems.maxcut(adjacency), **options)
+
+
+def member(batch, index):
+    return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_batch_has_a_status_and_a_cut_for_each_member_and_a_nan_stays_alone(dtype):
+    rng = np.random.default_rng(0)
+    graphs = np.stack([make(12, rng) for make in reference.FAMILIES.values()]).astype(dtype)
+    graphs[0, 1, 2] = np.nan
+
+    def pipeline(adjacency):
+        problem = problems.maxcut(adjacency)
+        solution = jaxsdp.solve(problem)
+        return solution, problems.round_cut(problem, solution)
+
+    solutions, cuts = jax.jit(jax.vmap(pipeline))(graphs)
+    assert solutions.factor.dtype == solutions.bound.dtype == dtype
+    assert (solutions.status == Status.SOLVED).tolist() == [False] + [True] * (len(graphs) - 1)
+    assert (member(solutions, 0).status, solutions.bound[0]) == (Status.NOT_FINITE, np.inf)
+    for index, graph in list(enumerate(graphs.astype(float)))[1:]:
+        check_solution(cost(graph), member(solutions, index), 1e-4)
+        best = reference.brute_force_cut(graph)
+        assert reference.cut_weight(graph, cuts.assignment[index]) == pytest.approx(best, rel=1e-5)
+
+
+def test_a_sparse_problem_under_vmap_over_keys_and_tolerances():
+    adjacency = reference.hubs(400, np.random.default_rng(0))
+    problem, tols = problems.maxcut(adjacency), jnp.array([1e-2, 1e-9, -1])
+    batch = jax.vmap(lambda key, tol: jaxsdp.solve(problem, key=key, tol=tol))(jnp.arange(3), tols)
+    for index in range(2):
+        check_solution(cost(adjacency), member(batch, index), tols[index])
+    assert batch.steps[0] < batch.steps[1]
+    assert member(batch, 2).status == Status.INVALID_INPUT
+
+
+def test_jit_with_nothing_but_constants():
+    problem = problems.maxcut(reference.cycle(5))
+    check_solution(cost(reference.cycle(5)), jax.jit(lambda: jaxsdp.solve(problem))(), 1e-4)
+    with pytest.raises(ValueError, match="under jit"):
+        jax.jit(lambda: jaxsdp.solve(problem, time_limit=1))()
+
+
+def test_new_weights_tolerances_and_keys_do_not_trace_again():
+    chex.clear_trace_counter()
+    run = jax.jit(chex.assert_max_traces(lambda p, tol, key: jaxsdp.solve(p, tol=tol, key=key), n=1))
+    rng = np.random.default_rng(0)
+    pattern = reference.random(300, rng)
+    for seed, tol in enumerate([1e-3, 1e-6]):
+        adjacency = reference.symmetric(pattern * rng.normal(size=pattern.shape))
+        check_solution(cost(adjacency), run(problems.maxcut(adjacency), tol, jax.random.key(seed)), tol)
+
+
+@pytest.mark.parametrize("n", [20, 300])
+def test_float32_lowers_for_accelerators_with_no_callback_and_no_float64(n, x32):
+    problem = problems.maxcut(reference.random(n, np.random.default_rng(0)))
+    for platform in ("cuda", "tpu"):
+        text = jax.jit(jaxsdp.solve).trace(problem).lower(lowering_platforms=(platform,)).as_text()
+        assert "callback" not in text
+        assert "f64" not in text
+        assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_the_gradient_of_the_objective_matches_central_differences():
+    rng = np.random.default_rng(0)
+    adjacency, direction = (reference.symmetric(rng.normal(size=(15, 15))) for _ in range(2))
+
+    def value(graph):
+        return solve_graph(graph, tol=1e-10).objective
+
+    expected = (value(adjacency + 1e-4 * direction) - value(adjacency - 1e-4 * direction)) / 2e-4
+    assert jnp.vdot(jax.grad(value)(adjacency), direction) == pytest.approx(expected, rel=1e-4)
+    assert jnp.vdot(jax.jit(jax.grad(value))(adjacency), direction) == pytest.approx(expected, rel=1e-4)
+    assert jax.jvp(value, (adjacency,), (direction,))[1] == pytest.approx(expected, rel=1e-4)
+
+
+def test_what_has_no_derivative_is_nan_and_not_zero():
+    adjacency = reference.signed(15, np.random.default_rng(0))
+    assert np.isnan(jax.grad(lambda graph: solve_graph(graph, max_steps=1).objective)(adjacency)[0, 1])
+    assert np.isnan(jax.grad(lambda graph: solve_graph(graph).matrix()[0, 1])(adjacency)[0, 1])

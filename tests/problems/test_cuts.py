@@ -1,0 +1,125 @@
+import csv
+
+import jax.numpy as jnp
+import networkx
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxsdp
+from jaxsdp import io, problems
+from tests import reference
+
+
+def solve_and_round(graph, **options):
+    problem = problems.maxcut(graph)
+    solution = jaxsdp.solve(problem)
+    return solution, problems.round_cut(problem, solution, **options)
+
+
+@pytest.mark.parametrize("family", reference.FAMILIES)
+def test_polishing_finds_the_optimum_of_small_graphs(family):
+    for seed in range(6):
+        adjacency = reference.FAMILIES[family](11, np.random.default_rng(seed)) * (1, 1e-8, 1e8)[seed % 3]
+        solution, cut = solve_and_round(adjacency, key=seed)
+        best, noise = reference.brute_force_cut(adjacency), 1e-13 * np.abs(adjacency).sum()
+        assert cut.rounded_value <= cut.value <= solution.bound
+        assert cut.value == pytest.approx(best, rel=1e-6, abs=noise)
+
+
+@pytest.mark.parametrize("family", ["signed", "hubs", "complete", "no edges"])
+def test_both_cuts_weigh_what_they_say_and_no_flip_helps(family):
+    adjacency = reference.FAMILIES[family](300, np.random.default_rng(0))
+    for sweeps in (0, None):
+        solution, cut = solve_and_round(adjacency, sweeps=sweeps)
+        sides = np.asarray(cut.assignment)
+        assert set(sides) <= {-1, 1}
+        assert cut.value == pytest.approx(reference.cut_weight(adjacency, sides))
+        assert cut.rounded_value == pytest.approx(reference.cut_weight(adjacency, cut.rounded_assignment))
+        assert (sides * (adjacency @ sides)).max() <= 1e-5
+        if adjacency.min() >= 0:
+            assert cut.rounded_value >= 0.878 * solution.objective
+
+
+def test_every_form_of_a_graph_gives_the_same_problem():
+    graph = networkx.petersen_graph()
+    dense = networkx.to_numpy_array(graph)
+    forms = [
+        graph,
+        dense,
+        dense.tolist(),
+        dense > 0,
+        dense.astype(np.uint8),
+        jnp.asarray(dense),
+        dense + np.eye(10),
+    ]
+    for form in [
+        *forms,
+        scipy.sparse.csr_matrix(dense),
+        scipy.sparse.coo_array(dense),
+        scipy.sparse.lil_array(dense),
+    ]:
+        solution, cut = solve_and_round(form)
+        assert solution.objective - 1e-12 <= 12.5 <= solution.bound
+        assert cut.value == 12
+
+
+def test_the_callers_matrix_is_left_alone():
+    # Unsorted, with a repeated entry, an explicit zero and a loop.
+    parts = (np.array([1.0, 0, 1, 5, 2, 0]), np.array([1, 2, 1, 0, 0, 0]), np.array([0, 4, 5, 6]))
+    matrix = scipy.sparse.csr_array(tuple(part.copy() for part in parts), shape=(3, 3))
+    assert solve_and_round(matrix)[1].value == 2
+    for now, before in zip((matrix.data, matrix.indices, matrix.indptr), parts, strict=True):
+        np.testing.assert_array_equal(now, before)
+
+
+@pytest.mark.parametrize(
+    ("graph", "cause"),
+    [
+        (np.ones((2, 3)), "square"),
+        (np.ones(3), "square"),
+        (np.ones((0, 0)), "at least one row"),
+        (np.triu(np.ones((3, 3))), r"symmetric, but entry \(0, 1\)"),
+        (np.full((2, 2), np.nan), "NaN"),
+        (scipy.sparse.csr_array(np.full((2, 2), np.inf)), "infinite"),
+        (np.ones((2, 2), complex), "real"),
+        (np.full((2, 2), 1e300), "scale the weights"),
+        ("G22", "read_graph"),
+        (networkx.DiGraph([(0, 1)]), "undirected"),
+        (networkx.Graph(), "no vertices"),
+    ],
+)
+def test_bad_graphs_are_refused_with_the_cause(graph, cause):
+    with pytest.raises((TypeError, ValueError), match=f"^graph.*{cause}"):
+        problems.maxcut(graph)
+
+
+def test_weights_that_float32_would_flush_to_zero_are_refused(x32):
+    with pytest.raises(ValueError, match="float32"):
+        problems.maxcut(1e-42 * reference.cycle(5))
+
+
+def test_a_solution_of_another_graph_is_refused():
+    solution, _ = solve_and_round(reference.cycle(10))
+    with pytest.raises(ValueError, match="11 vertices"):
+        problems.round_cut(problems.maxcut(reference.cycle(11)), solution)
+
+
+def published(folder):
+    with (folder / "reference.tsv").open() as file:
+        return {row["name"]: row for row in csv.DictReader(file, delimiter="\t")}
+
+
+@pytest.mark.parametrize("name", ["G1", "G11", "G18", "G48", "G55"])
+def test_gset_values_and_cuts(data, name):
+    row, problem = published(data / "gset")[name], problems.maxcut(io.read_graph(data / "gset" / name))
+    solution = jaxsdp.solve(problem, tol=1e-6)
+    assert solution.solved
+    assert float(f"{solution.objective:.5g}") == float(row["sdp_value_5_digits"])
+    assert problems.round_cut(problem, solution).value >= 0.98 * float(row["best_known_cut"])
+
+
+def test_biq_mac_optima(data):
+    folder = data / "graphs" / "biqmac"
+    for name, row in published(folder).items():
+        assert solve_and_round(io.read_graph(folder / name))[1].value == float(row["optimal_cut"]), name

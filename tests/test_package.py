@@ -1,0 +1,51 @@
+import ast
+import re
+
+import pytest
+
+import jaxsdp
+from tests.conftest import ROOT
+
+LAYERS = ["linalg", "model", "solvers", "driver", "problems", "io", "plot", "cli", "__main__", "__init__"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_in(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+def test_imports_point_down_and_use_only_public_jax():
+    for path in (ROOT / "jaxsdp").rglob("*.py"):
+        layer = LAYERS.index(path.relative_to(ROOT / "jaxsdp").parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for name in (prefix + alias.name for alias in node.names):
+                    assert not name.startswith(("jax._", "jax.experimental", "jaxlib")), path
+                    if name.startswith("jaxsdp."):
+                        assert LAYERS.index(name.split(".")[1]) <= layer, (path, name)
+
+
+def test_the_public_names_are_those_on_the_api_page():
+    modules = {"jaxsdp": jaxsdp, "io": jaxsdp.io, "problems": jaxsdp.problems}
+    public = {
+        f"{prefix}.{name}"
+        for prefix, module in modules.items()
+        for name in module.__all__
+        if getattr(module, name)
+    }
+    documented = set(re.findall(r"^### `([\w.]+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE))
+    assert documented == public - {"jaxsdp.io", "jaxsdp.problems"}
+
+
+def test_the_library_leaves_x64_alone_and_help_needs_no_jax(python):
+    run = python("-c", "import sys, jaxsdp.cli.main, jaxsdp.io; assert 'jax' not in sys.modules")
+    assert run.returncode == 0, run.stderr
+    run = python("-c", "from jaxsdp import *; import jax; assert not jax.config.jax_enable_x64")
+    assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_in(page)], ids=lambda page: page.name)
+def test_the_code_in_the_manual_runs(page, python, tmp_path):
+    run = python("-c", code_in(page), cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
