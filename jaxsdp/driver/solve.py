@@ -58,9 +58,7 @@ def solve(
     key = as_key(key)
     real = np.finfo(problem.cost.dtype)
     tolerance: Any = (
-        jnp.asarray(tol, real.dtype)
-        if is_traced(tol)
-        else real.dtype.type(np.clip(tol, real.tiny, real.max))
+        jnp.asarray(tol, real.dtype) if is_traced(tol) else real.dtype.type(np.clip(tol, real.tiny, real.max))
     )
     steps: Any = _DEFAULT_STEPS if max_steps is None else max_steps
     steps = steps.astype(np.int32) if is_traced(steps) else np.int32(min(int(steps), _MOST_STEPS))

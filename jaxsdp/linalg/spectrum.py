@@ -8,7 +8,8 @@ a polynomial pⱼ whose roots are the Ritz values. If x is the top eigenvector a
 For v₁ uniform on the sphere, |x* v₁| ≥ δ / √n except with probability δ. Beyond its roots pⱼ
 increases, so any t above all Ritz values with pⱼ(t) ≥ √n / δ is above λ. The same event serves every
 j and every t, so the run may stop as soon as it has an answer, and the argument never uses the
-orthogonality of the Lanczos vectors, which rounding destroys.
+orthogonality of the Lanczos vectors, which rounding destroys. The idea is that of van Dorsselaer,
+Hochstenbach and van der Vorst.
 """
 
 from typing import NamedTuple

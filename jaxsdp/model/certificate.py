@@ -120,7 +120,8 @@ def certify(
         slope, misfit = divide(1, jnp.maximum(entry_size, jnp.mean(adjoint_sizes))), jnp.zeros_like(scale)
     rounding = allowance * slope
     room = 0.99 * tol - misfit - rounding
-    aim = jnp.maximum(room, rounding)
+    reachable = room > rounding / 8
+    aim = jnp.where(reachable, room, rounding)
 
     forecast, bracket, searched = _search(matrix, centre, point, key, divide(aim, slope), norm, risk, effort)
     largest = centre + bracket.upper + allowance
@@ -153,7 +154,7 @@ def certify(
         objective=objective,
         scale=scale,
         searched=searched,
-        at_precision=(room < rounding) & (misfit <= rounding) & (bracket.upper * slope <= 1.01 * aim),
+        at_precision=~reachable & (misfit <= rounding) & (bracket.upper * slope <= 1.01 * aim),
     )
     return Certificate(objective, proof, gap, residuals, jnp.all(jnp.stack(residuals) <= tol), outlook)
 

@@ -41,11 +41,6 @@ class Matrix(abc.ABC):
     def chain(self) -> int:
         """The number of successive roundings to allow for in one entry of a product."""
 
-    @property
-    @abc.abstractmethod
-    def stages(self) -> int:
-        """The number of updates that follow one another in a sweep."""
-
     @abc.abstractmethod
     def off_diagonal_product(self, block: Array) -> Array:
         """The product with a block (n,) or (n, r), leaving the diagonal out."""
@@ -82,10 +77,6 @@ class DenseMatrix(Matrix):
         # Product kernels add in blocks, and their errors grow like a random walk.
         return 2 * math.isqrt(self.n)
 
-    @property
-    def stages(self) -> int:
-        return self.n
-
     def off_diagonal_product(self, block: Array) -> Array:
         return matmul(self.values, block)
 
@@ -110,10 +101,6 @@ class SparseMatrix(Matrix):
     @property
     def chain(self) -> int:
         return self.tiling.chain
-
-    @property
-    def stages(self) -> int:
-        return self.tiling.rows.shape[-2]
 
     def off_diagonal_product(self, block: Array) -> Array:
         return sparse.product(self.tiling, self.values, block)

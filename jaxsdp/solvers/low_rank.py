@@ -20,6 +20,7 @@ from jaxsdp.linalg import noise
 from jaxsdp.linalg.arrays import accurate_sum, divide, matmul, row_inner, scale_rows, unit_rows
 from jaxsdp.linalg.lanczos import largest_eigenpair
 from jaxsdp.model.certificate import slack
+from jaxsdp.model.matrices import SparseMatrix
 from jaxsdp.model.operators import Diagonal
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Solution
@@ -122,7 +123,7 @@ def _state(problem: Problem, factor: Array, steps: Array, key: Array) -> LowRank
         raise ValueError("LowRank solves problems whose constraint is a unit diagonal")
     # A zero row has no direction to keep, and a sweep would leave it at zero.
     factor = unit_rows(factor.at[:, 0].add(row_inner(factor, factor) == 0))
-    memory = None if sweeps.suits(problem.cost) else sphere_cg.restart(factor)
+    memory = None if isinstance(problem.cost, SparseMatrix) else sphere_cg.restart(factor)
     return LowRankState(factor, memory, jnp.int32(0), steps, key)
 
 

@@ -12,11 +12,6 @@ from jaxsdp.linalg.arrays import divide, unit_rows
 from jaxsdp.model.matrices import Matrix
 
 
-def suits(cost: Matrix) -> bool:
-    """Whether the matrix has few enough colours for sweeps to be vectorised."""
-    return cost.n >= 8 * cost.stages
-
-
 def advance(cost: Matrix, sign: int, factor: Array, age: Array, count: Array) -> Array:
     """`count` sweeps that raise sign · <C, U U*>, after `age` earlier ones."""
     # Only the direction of gᵢ matters, so scaling each row keeps any data within float32's range.

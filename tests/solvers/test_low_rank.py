@@ -12,6 +12,11 @@ from tests import reference
 from tests.reference import FAMILIES, check_solution, cost
 
 
+@jax.jit
+def solve_traced(adjacency, tol):
+    return jaxsdp.solve(problems.maxcut(adjacency), tol=tol)
+
+
 def graph(family, n, seed=0):
     return FAMILIES[family](n, np.random.default_rng(seed))
 
@@ -34,6 +39,13 @@ def test_larger_graphs_whose_bound_comes_from_lanczos(family):
         check_solution(cost(scaled), jaxsdp.solve(problem, tol=tol, key=seed), tol)
         for steps in (0, 1, 5, 30):
             check_solution(cost(scaled), jaxsdp.solve(problem, tol=1e-6, key=seed, max_steps=steps))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float32, 1e-4), (np.float64, 1e-6)])
+def test_larger_traced_graphs_which_are_dense_whatever_their_pattern(family, dtype, tol):
+    adjacency = graph(family, 300).astype(dtype)
+    check_solution(cost(adjacency.astype(float)), solve_traced(adjacency, tol), tol)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
