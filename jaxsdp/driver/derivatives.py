@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp.driver import loop
-from jaxsdp.linalg.arrays import inner
+from jaxsdp.linalg.arrays import divide, inner
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.base import Solver
@@ -29,10 +29,6 @@ def _run_jvp(
     solver: Solver[Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Solution, Solution]:
     solution = run(solver, *primals)
-    if solution._factor is None or primals[0].trace is not None:
-        raise NotImplementedError(
-            "derivatives need a factor, and a problem with no separate trace constraint"
-        )
     _, change = jax.jvp(lambda problem: _lagrangian(problem, solution), primals[:1], tangents[:1])
 
     # What has no derivative gets NaN, and so does a failed solve: a zero would pass for an answer.
@@ -48,7 +44,12 @@ def _run_jvp(
 def _lagrangian(problem: Problem, solution: Solution) -> Array:
     """At a fixed optimal X and y this has the same derivative in the data as the optimal value."""
     factor, y = solution._factor, problem.sign * solution.y
-    assert factor is not None
+    if factor is None:
+        raise ValueError("a derivative needs a solver that carries a factor")
     z = problem.operator.measure(factor)
     _, conjugate = problem.target.conjugate(y, jax.lax.stop_gradient(z))
-    return inner(factor, problem.cost @ factor) + problem.offset + problem.sign * (conjugate - inner(y, z))
+    slack_value = inner(factor, problem.cost @ factor) - inner(solution.y, z)
+    if problem.trace is not None:
+        # The slack's mean under X is the trace's multiplier, so X may be taken to scale with the trace.
+        slack_value *= divide(problem.trace, jax.lax.stop_gradient(problem.trace))
+    return slack_value + problem.offset + problem.sign * conjugate

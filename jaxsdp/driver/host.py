@@ -96,11 +96,10 @@ def _advance(
     done = int(plan.done)
     while done < plan.steps and clock.remaining() > 0:
         count = min(int(plan.steps) - done, clock.slice_steps())
-        state = loop.advance(solver, problem, state, np.int32(count))
-        # The call returns once it is compiled and dispatched, so the wait is the running time.
-        dispatched = time.perf_counter()
-        jax.block_until_ready(state)
-        clock.step_seconds = max((time.perf_counter() - dispatched) / count, clock.step_seconds / 8)
+        began = time.perf_counter()
+        state = jax.block_until_ready(loop.advance(solver, problem, state, np.int32(count)))
+        # A slice that had to compile looks slow, which only makes the next one short.
+        clock.step_seconds = (time.perf_counter() - began) / count
         done += count
     if clock.remaining() <= 0 and (done < plan.steps or plan.ending == RUNNING):
         plan = plan._replace(steps=np.int32(done), ending=np.int32(Status.TIME_LIMIT))

@@ -70,7 +70,7 @@ def schedule(xp: ModuleType, plan: Plan, count: Any, max_steps: Any) -> Plan:
 
 
 def request(xp: ModuleType, plan: Plan, least: int = 0, affordable: int = MAX_PROOF_STEPS) -> Request:
-    """The coming check. It spends `least` Lanczos steps even on a hopeless proof, and at most `affordable`."""
+    """The coming check. It spends from `least` to `affordable` Lanczos steps, on a hopeless proof too."""
     last = plan.ending != RUNNING
     wanted = xp.where((plan.steps >= plan.next_search) | (least > 0), xp.maximum(plan.steps, least), 0)
     effort = Effort(xp.int32(wanted), xp.int32(min(affordable, MAX_PROOF_STEPS)), xp.bool_(last))

@@ -23,6 +23,8 @@ def read_graph(path: str | os.PathLike[str], *, format: str | None = None) -> Gr
     if format is not None and format not in _READERS:
         raise ValueError(f"format must be one of {', '.join(_READERS)}, not {format!r}")
     text = Text(path)
+    if not text.data or text.data.isspace():
+        raise text.error(None, "the file is empty")
     if format is None:
         format = (
             "mtx" if text.name.lower().endswith(".mtx") or matrix_market.banner(text) is not None else "gset"

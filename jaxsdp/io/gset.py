@@ -12,7 +12,7 @@ _FIELDS = ("i", "j", "weight")
 def read(text: Text) -> Graph:
     first = next(text.lines(), None)
     if first is None:
-        raise text.error(None, "the file is empty")
+        raise text.error(None, "the file holds nothing but comments")
     n, promised = (count(word) for word in [*first.words, ""][:2])
     if n is None or promised is None:
         raise text.error(first.number, f"expected 'vertices edges', found {quote(first.words)}")

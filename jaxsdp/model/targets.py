@@ -89,6 +89,7 @@ class Loss(Target):
     def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         # The conjugate of an arbitrary function is known only at its gradients.
         value, gradient = jax.value_and_grad(self.loss)(z)
+        gradient = jax.lax.stop_gradient(gradient)  # h*(y) depends on the data at a fixed y
         return gradient, accurate_sum(gradient * z) - value
 
     def loss(self, z: Array) -> Array:

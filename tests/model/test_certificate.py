@@ -91,6 +91,21 @@ def test_the_bound_is_tight_at_the_optimum_and_true_everywhere(case, sign):
         assert value + 100 <= sign * judged.bound < np.inf
 
 
+def test_derivatives_with_respect_to_a_loss_an_interval_and_the_trace():
+    def derivatives(case):
+        target, trace, trace_is_bound, diagonal, y, _ = CASES[case]
+        problem = build(target, float(trace), trace_is_bound, 1)
+        return jax.grad(lambda p: jaxsdp.solve(p, Halving(diagonal, y), tol=1e-10).objective)(problem)
+
+    # With X₁₁ ≤ u and trace t, the value is 3u − 4(t − u).
+    interval = derivatives("interval and fixed trace")
+    np.testing.assert_allclose([*interval.target.upper, interval.trace], [7, 0, -4], atol=1e-7)
+    loss = derivatives("loss and active trace")
+    np.testing.assert_allclose(
+        [*loss.target.data, loss.trace, *loss.cost.diagonal], [2, -5, 1, 3, 1], atol=1e-7
+    )
+
+
 def test_an_infeasible_point_with_the_right_value_is_not_solved():
     problem = build(Equality(pair(2, 5)), None, False, 1)
     solution = jaxsdp.solve(problem, Halving((6, 8), (3, -4)))
