@@ -91,7 +91,9 @@ def check_solution(matrix, solution, tol=None, sign=1):
     assert sign * bound >= sign * objective
 
     lengths = np.linalg.norm(matrix - np.diag(np.diag(matrix)), axis=1)
-    scale = max(abs(objective), floor_share * np.maximum(lengths, np.abs(np.diag(matrix))).sum())
+    extent = np.maximum(lengths, np.abs(np.diag(matrix))).sum()
+    positive = -2 * np.minimum(matrix.real - np.diag(np.diag(matrix.real)), 0).sum()
+    scale = max(abs(objective), floor_share * min(extent, 4 * positive or np.inf))
     reported = abs(bound - float(solution.objective))
     assert float(solution.gap) * scale == pytest.approx(reported, rel=1e-4, abs=0)
     if tol is not None:

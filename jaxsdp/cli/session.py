@@ -72,7 +72,7 @@ class Session:
         arrays: Mapping[str, Any],
     ) -> int:
         """Print and store the results with the command's own additions, and return the exit code."""
-        status, options = solution.status, self.arguments
+        status = solution.status
         record: dict[str, Any] = {
             "status": str(status),
             **{
@@ -82,27 +82,33 @@ class Session:
             "seconds": time.perf_counter() - self.began,
             **figures,
         }
-        if options.json:
-            print(json.dumps({name: _or_null(value) for name, value in record.items()}))
-        else:
-            lines = {
-                "status": f"{status} after {record['steps']:,} steps, {record['seconds']:.2f} s",
-                **summary,
-            }
-            print("\n" + "\n".join(f"{name:<13}{text}" for name, text in lines.items()))
-        sys.stdout.flush()
+        # Neither a closed pipe nor a full disk may take the other copy of the results with it.
+        try:
+            self._print(record, summary)
+        finally:
+            self._store(title, {**record, "y": solution.y, "factor": solution.factor, **arrays})
         if status != jaxsdp.Status.SOLVED:
             self.say(status.message)
+        return 0 if status == jaxsdp.Status.SOLVED else 1
 
+    def _print(self, record: Mapping[str, Any], summary: Mapping[str, str]) -> None:
+        if self.arguments.json:
+            print(json.dumps({name: _or_null(value) for name, value in record.items()}), flush=True)
+            return
+        verdict = f"{record['status']} after {record['steps']:,} steps, {record['seconds']:.2f} s"
+        lines = {"status": verdict, **summary}
+        print("\n" + "\n".join(f"{name:<13}{text}" for name, text in lines.items()), flush=True)
+
+    def _store(self, title: str, arrays: Mapping[str, Any]) -> None:
+        options = self.arguments
         if options.out:
-            results.write(options.out, {**record, "y": solution.y, "factor": solution.factor, **arrays})
+            results.write(options.out, arrays)
         if options.plot:
             from jaxsdp import plot
 
             with results.replacing(options.plot) as file:
                 figure = plot.convergence(self.history, options.tol, title)
                 figure.savefig(file, format=options.plot.suffix[1:].lower(), dpi=130)
-        return 0 if status == jaxsdp.Status.SOLVED else 1
 
 
 def _or_null(value: Any) -> Any:

@@ -50,18 +50,18 @@ class Clock:
 def run(
     solver: Solver[Any],
     problem: Problem,
-    state: State,
-    proof: Proof,
-    *,
+    key: jax.Array,
+    earlier: Solution | None,
     tol: np.floating,
     max_steps: int,
-    resumed: bool,
-    clock: Clock,
+    *,
+    time_limit: float | None,
     report: Callable[[Progress], object] | None,
 ) -> Solution:
-    """Continue from what `loop.start` returned."""
+    clock = Clock(time_limit, problem.n)
+    state, proof = loop.start(solver, problem, key, earlier)
     state = solver._economise(problem, state, float(tol))
-    plan = planning.first(np, tol, max_steps, resumed)
+    plan = planning.first(np, tol, max_steps, resumed=earlier is not None)
     # Someone who is watching wants a bound at every check, and a fair one where that is cheap.
     least = 0 if report is None else int(np.clip(4e6 / problem.n, 48, 400))
     next_growth = 0

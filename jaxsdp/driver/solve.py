@@ -1,24 +1,19 @@
 """The entry point: check the arguments, choose a solver, and run it compiled or from the host."""
 
-import math
-import numbers
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
+import jax
 from jax import Array
 
-from jaxsdp.driver import derivatives, host, loop
+from jaxsdp.driver import arguments, derivatives, host
 from jaxsdp.driver.progress import Progress, Table
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.noise import as_key
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.solvers.base import DEFAULT_TOL, Solver
+from jaxsdp.solvers.base import DEFAULT_TOL, Solver, as_tolerance
 from jaxsdp.solvers.low_rank import LowRank
-
-_DEFAULT_STEPS, _MOST_STEPS = 100_000, 2**28
 
 
 def solve(
@@ -52,72 +47,19 @@ def solve(
         A `Solution`. Its bound holds whatever its status is.
     """
     solver = LowRank() if solver is None else solver
-    _check_objects(problem, solver, init)
-    _check_numbers(tol, max_steps, time_limit)
-    clock = host.Clock(time_limit, problem.n)
-    key = as_key(key)
-    real = np.finfo(problem.cost.dtype)
-    tolerance: Any = (
-        jnp.asarray(tol, real.dtype) if is_traced(tol) else real.dtype.type(np.clip(tol, real.tiny, real.max))
-    )
-    steps: Any = _DEFAULT_STEPS if max_steps is None else max_steps
-    steps = steps.astype(np.int32) if is_traced(steps) else np.int32(min(int(steps), _MOST_STEPS))
+    arguments.check_objects(problem, solver, init)
+    arguments.check_time_limit(time_limit)
+    inputs = (problem, as_key(key), init, as_tolerance(problem, tol), arguments.as_steps(max_steps))
 
-    # Inside `jit` the arguments may all be constants, and only a result shows that they are being traced.
-    # The list lets go of the first state once the host has it.
-    if not is_traced((problem, key, init, tol, steps)) and not is_traced(
-        first := [*loop.start(solver, problem, key, init)]
-    ):
+    if not is_traced((inputs, _probe())):
         report = progress if callable(progress) else Table() if progress else None
-        return host.run(
-            solver,
-            problem,
-            first.pop(0),
-            first.pop(),
-            tol=tolerance,
-            max_steps=steps,
-            resumed=init is not None,
-            clock=clock,
-            report=report,
-        )
+        return host.run(solver, *inputs, time_limit=time_limit, report=report)
     if time_limit is not None or progress:
-        raise ValueError(
-            "time_limit and progress do not work under jit, vmap or grad; limit max_steps instead"
-        )
-    return derivatives.run(solver, problem, key, init, tolerance, steps)
+        raise ValueError("time_limit and progress do not work under jit, vmap or grad; use max_steps")
+    return derivatives.run(solver, *inputs)
 
 
-def _check_objects(problem: object, solver: object, init: object) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"problem must come from a builder such as problems.maxcut, not be a {type(problem).__name__}"
-        )
-    if problem.cost.diagonal.ndim != 1:
-        raise ValueError("problem is a batch; solve it with jax.vmap(jaxsdp.solve)")
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be a solver object such as jaxsdp.LowRank(), not {solver!r}")
-    if init is None:
-        return
-    if not isinstance(init, Solution):
-        raise TypeError(f"init must be an earlier Solution, not a {type(init).__name__}")
-    if init._factor is not None and init._factor.shape[:-1] != (problem.n,):
-        raise ValueError(
-            f"init has a factor of shape {init._factor.shape}, but the problem has order {problem.n}"
-        )
-
-
-def _check_numbers(tol: Any, max_steps: Any, time_limit: Any) -> None:
-    """Traced values cannot raise: the loop turns bad ones into a status."""
-    if np.ndim(tol) or not (is_traced(tol) or (_is(tol, numbers.Real) and 0 < tol < math.inf)):
-        raise ValueError(f"tol must be a positive number, not {tol!r}")
-    if max_steps is not None and (
-        np.ndim(max_steps)
-        or not (is_traced(max_steps) or (_is(max_steps, numbers.Integral) and max_steps >= 0))
-    ):
-        raise ValueError(f"max_steps must be an integer, 0 or more, not {max_steps!r}")
-    if time_limit is not None and not (_is(time_limit, numbers.Real) and time_limit >= 0):
-        raise ValueError(f"time_limit must be a number of seconds, 0 or more, not {time_limit!r}")
-
-
-def _is(value: Any, kind: type) -> bool:
-    return np.ndim(value) == 0 and isinstance(np.asarray(value).item(), kind)
+@jax.jit
+def _probe() -> int:
+    """Inside `jit` the arguments may all be constants, and only a result shows that tracing is going on."""
+    return 0

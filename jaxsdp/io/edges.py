@@ -29,7 +29,10 @@ def to_graph(text: Text, header: Line, table: np.ndarray, n: int) -> Graph:
     if wrong.any():
         row, column = np.unravel_index(np.argmax(wrong), wrong.shape)
         line = text.line_of(int(row), header)
-        raise text.error(line.number, f"vertex {line.words[column]} is not a whole number from 1 to {n:,}")
+        hint = "; this format counts from 1" if ends[row, column] == 0 else ""
+        raise text.error(
+            line.number, f"vertex {line.words[column]} is not a whole number from 1 to {n:,}{hint}"
+        )
     heads, tails = (ends[:, column].astype(np.int32) - 1 for column in range(2))
     try:
         return from_edges(n, heads, tails, table[:, 2] if table.shape[1] > 2 else np.ones(len(table)))
@@ -38,5 +41,5 @@ def to_graph(text: Text, header: Line, table: np.ndarray, n: int) -> Graph:
         raise text.error(
             second.number,
             f"the edge {second.words[0]} {second.words[1]} has weight {second.words[2]} here, "
-            f"but {first.words[2]} on line {first.number}",
+            f"but {first.words[2]} on line {first.number}; an undirected edge needs a single weight",
         ) from None

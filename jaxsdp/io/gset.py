@@ -28,14 +28,14 @@ def _is_header(text: Text, first: Line) -> bool:
     """Whether a first line of three numbers is a header with a stray number, and not an edge."""
     n, promised = (float(word) for word in first.words[:2])
     rest = text.table(first, _FIELDS)
-    if not len(rest) or rest[:, :2].max() > n:
+    if not len(rest):
         return False
+    highest = rest[:, :2].max()
     # As an edge, the line would end at a lone vertex far beyond all the others.
-    if promised > n + 1:
+    if highest <= n and promised > n + 1:
         return True
-    if promised == len(rest):
-        cause = (
-            "this could be a header or an edge; start the file with a header of two numbers, 'vertices edges'"
-        )
+    # It fits as a header, of a file that may be cut short or hold a wrong vertex.
+    if (highest <= n and promised >= len(rest)) or highest < promised == len(rest):
+        cause = "this could be a header or an edge; start the file with just two numbers, 'vertices edges'"
         raise text.error(first.number, cause)
     return False

@@ -5,6 +5,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -22,6 +23,11 @@ STATIC = {"static": True}
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_number(value: Any, kind: type) -> bool:
+    """Whether this is one concrete number of a kind from `numbers`, in Python's form, NumPy's or JAX's."""
+    return not is_traced(value) and np.ndim(value) == 0 and isinstance(np.asarray(value).item(), kind)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -26,6 +26,8 @@ from jaxsdp.linalg.arrays import divide, matmul, scale_rows
 _BELOW_AIM, _ABOVE_AIM = 16, 111
 # The nearer an eigenvalue is to the aim, the longer its proof. An impatient run gives up at this share.
 GIVE_UP = 2**-0.5
+# A loose aim is proved almost at once, and these few steps give a much better limit.
+_FEWEST_STEPS = 48
 
 
 class Bracket(NamedTuple):
@@ -36,10 +38,10 @@ class Bracket(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """When to stop short of the aim.
+    """When to stop.
 
-    The run gives up once it has taken `min_steps` and has seen an eigenvalue above the aim, or above
-    `GIVE_UP` times the aim unless it is `patient`. It always stops at `max_steps`.
+    After `min_steps` the run ends if it has proved the aim or has seen an eigenvalue above it; unless it
+    is `patient`, one above `GIVE_UP` times the aim is enough. It always stops at `max_steps`.
     """
 
     min_steps: Array
@@ -85,7 +87,9 @@ def bracket_largest(
     def undecided(carry: Carry) -> Array:
         count, _, _, growth = carry
         hopeless = (growth[_BELOW_AIM] == 0) | ((growth[_BELOW_AIM - 1] == 0) & ~effort.patient)
-        done = jnp.isinf(growth[_BELOW_AIM]) | (hopeless & (count >= effort.min_steps))
+        done = (jnp.isinf(growth[_BELOW_AIM]) | hopeless) & (
+            count >= jnp.maximum(effort.min_steps, _FEWEST_STEPS)
+        )
         return (count < effort.max_steps) & ~done
 
     ones = jnp.ones_like(limits)

@@ -106,7 +106,9 @@ def certify(
     norm = jnp.max(divide(problem.cost.row_sums + adjoint_sizes, matrix.weights))
     allowance = jnp.finfo(real).eps * (3 + problem.cost.chain / 4 + sum_roundings(problem.n, real)) * norm
     trace = divide(matrix.total, jnp.mean(matrix.weights)) if has_trace else 0
-    scale = jnp.maximum(jnp.abs(objective), _FLOOR[real.name] * entry_size * trace)
+    scale = jnp.maximum(
+        jnp.abs(objective), _FLOOR[real.name] * jnp.minimum(entry_size * trace, problem.size_cap)
+    )
 
     # λ is no less than its mean under X, so the search starts there. With no trace bound λ proves
     # nothing, and is measured against the size of C as the dual residual.

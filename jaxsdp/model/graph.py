@@ -67,6 +67,7 @@ def random_graph(n: int, edges: int, seed: int) -> Graph:
 
 def adjacency_of(graph: Any) -> scipy.sparse.csr_array:
     """The checked float64 adjacency, without loops, of a Graph, a networkx graph or a concrete matrix."""
+    refuse_jax_sparse(graph)
     if isinstance(graph, Graph):
         graph = graph.adjacency
     elif hasattr(graph, "adjacency") and hasattr(graph, "is_directed"):
@@ -93,6 +94,11 @@ def adjacency_of(graph: Any) -> scipy.sparse.csr_array:
             )
         matrix = (matrix + matrix.T) / 2
     return matrix
+
+
+def refuse_jax_sparse(graph: Any) -> None:
+    if hasattr(graph, "nse"):
+        raise TypeError("graph must not be a JAX sparse array; pass a SciPy one, or graph.todense()")
 
 
 def check_adjacency(shape: tuple[int, ...], dtype: np.dtype) -> None:

@@ -1,5 +1,6 @@
 """The one problem that every solver takes."""
 
+import math
 from dataclasses import field
 
 from jax import Array
@@ -28,6 +29,9 @@ class Problem:
     # Orders of the diagonal blocks of X; −k stands for k scalars. C and A never read the rest of X, so
     # a solver may treat X as one matrix.
     blocks: tuple[int, ...] | None = field(default=None, metadata=STATIC)
+    # The floor under the gap's denominator goes by the size of C. A builder that knows the optimal value
+    # to be far smaller than that, because C holds penalties, caps the size here.
+    size_cap: Array | float = math.inf
 
     @property
     def n(self) -> int:

@@ -1,6 +1,7 @@
 """MaxCut: maximise <L / 4, X> with diag(X) = 1, where L is the Laplacian, and round X to a cut."""
 
 import numbers
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 from jaxsdp.linalg import noise
 from jaxsdp.linalg.arrays import accurate_sum, is_traced, pytree
 from jaxsdp.model import matrices
-from jaxsdp.model.graph import adjacency_of, check_adjacency
+from jaxsdp.model.graph import adjacency_of, check_adjacency, refuse_jax_sparse
 from jaxsdp.model.operators import Diagonal
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -31,31 +32,51 @@ def maxcut(graph: Any) -> Problem:
             ignored, since no cut contains one. A traced matrix cannot be checked, so its symmetric
             part is used.
     """
-    cost = _traced_cost(jnp.asarray(graph)) if is_traced(graph) else _concrete_cost(graph)
-    ones = jax.device_put(np.ones(cost.n, cost.dtype))
-    return Problem(cost, Diagonal(), Equality(ones), jax.device_put(np.zeros((), cost.dtype)), maximize=True)
+    cost, cap = _traced_cost(graph) if is_traced(graph) else _concrete_cost(graph)
+    ones, zero = jax.device_put((np.ones(cost.n, cost.dtype), np.zeros((), cost.dtype)))
+    return Problem(cost, Diagonal(), Equality(ones), zero, maximize=True, size_cap=cap)
 
 
-def _concrete_cost(graph: Any) -> matrices.Matrix:
-    adjacency = adjacency_of(graph)
-    limits = jnp.finfo(jnp.result_type(float))
-    largest = np.abs(adjacency.data).max(initial=0)
-    # Beyond this range sums overflow, or rounding errors fall below what the type can hold.
-    least, most = float(limits.tiny) / float(limits.eps) ** 2, float(limits.max) * float(limits.eps) ** 2
+def _concrete_cost(graph: Any) -> tuple[matrices.Matrix, Array]:
+    adjacency, dtype = adjacency_of(graph), jnp.result_type(float)
+    largest, (least, most) = np.abs(adjacency.data).max(initial=0), _weight_range(dtype)
     if largest and not least <= largest <= most:
         raise ValueError(
             f"graph's largest weight is {largest:g}, outside the {least:.0e} to {most:.0e} that "
-            f"{limits.dtype} can work with; scale the weights"
+            f"{dtype} can work with; scale the weights"
         )
-    return matrices.from_scipy(adjacency.sum(axis=1) / 4, adjacency * -0.25)
+    cap = jax.device_put(_size_cap(np, adjacency.data))
+    return matrices.from_scipy(adjacency.sum(axis=1) / 4, adjacency * -0.25), cap
 
 
-def _traced_cost(adjacency: Array) -> matrices.Matrix:
+def _traced_cost(graph: Any) -> tuple[matrices.Matrix, Array]:
+    refuse_jax_sparse(graph)
+    adjacency = jnp.asarray(graph)
     check_adjacency(adjacency.shape, adjacency.dtype)
     floating = jnp.issubdtype(adjacency.dtype, jnp.floating)
     adjacency = adjacency.astype(jnp.promote_types(adjacency.dtype, jnp.float32) if floating else float)
-    quarters = jnp.where(jnp.eye(adjacency.shape[0], dtype=bool), 0, (adjacency + adjacency.T) / 8)
-    return matrices.from_dense(quarters.sum(axis=1), -quarters)
+    adjacency = jnp.where(jnp.eye(adjacency.shape[0], dtype=bool), 0, adjacency)
+    # Weights out of range cannot raise here. A NaN makes the solve end with a status that names them.
+    largest, (least, most) = jnp.max(jnp.abs(adjacency)), _weight_range(adjacency.dtype)
+    usable = (largest == 0) | ((least <= largest) & (largest <= most))
+    adjacency = (adjacency + adjacency.T) * jnp.where(usable, 0.5, jnp.nan)
+    return matrices.from_dense(adjacency.sum(axis=1) / 4, adjacency * -0.25), _size_cap(jnp, adjacency)
+
+
+def _weight_range(dtype: jnp.dtype) -> tuple[float, float]:
+    """Beyond this range sums overflow, or rounding errors fall below what the type can hold."""
+    limits = jnp.finfo(dtype)
+    return float(limits.tiny) / float(limits.eps) ** 2, float(limits.max) * float(limits.eps) ** 2
+
+
+def _size_cap(xp: ModuleType, weights: Any) -> Any:
+    """Four times the positive weight, from weights listed both ways.
+
+    No value of the relaxation exceeds the positive weight, so a heavy negative edge that ties two
+    vertices together must not loosen the tolerance. With no positive weight the optimum is zero.
+    """
+    positive = xp.maximum(weights, 0).sum()
+    return xp.where(positive > 0, 2 * positive, xp.inf)
 
 
 @pytree
@@ -114,7 +135,11 @@ def _round(cost: matrices.Matrix, factor: Array, key: Array, sweeps: Array) -> C
     rounded = spins.hyperplanes(working, jax.lax.stop_gradient(factor), noise.branch(key, 0), tries, keep)
     polished = spins.anneal(working, rounded, noise.branch(key, 1), sweeps)
 
-    signs = jnp.hstack([rounded, polished]).astype(jnp.int8)
-    weights = accurate_sum(signs * (cost @ signs))
+    # Only the cut edges are added up: sᵀ C s would lose a light cut among heavy edges that are not in it.
+    inside = jnp.hstack([rounded, polished]) > 0
+    weights = accurate_sum(
+        jnp.where(inside, cost.off_diagonal_product(jnp.where(inside, jnp.int8(0), jnp.int8(-4))), 0)
+    )
+    signs = jnp.where(inside, jnp.int8(1), jnp.int8(-1))
     first, best = jnp.argmax(weights[:keep]), jnp.argmax(weights)
     return Cut(weights[best], signs[:, best], weights[first], signs[:, first])

@@ -17,7 +17,10 @@ _TABLE_ROWS = 2**14
 
 def working_copy(cost: Matrix) -> Matrix:
     """The matrix in float32, scaled so that the field on a typical spin has size one."""
-    typical = divide(jnp.sum(cost.field_sizes), jnp.sum(cost.field_sizes > 0, dtype=cost.field_sizes.dtype))
+    # The geometric mean, which a few very heavy edges hardly move.
+    present = cost.field_sizes > 0
+    logs = jnp.log(jnp.where(present, cost.field_sizes, 1))
+    typical = jnp.exp(divide(jnp.sum(logs), jnp.sum(present, dtype=logs.dtype)))
     return cost.rescaled(divide(1, typical), jnp.dtype(jnp.float32))
 
 

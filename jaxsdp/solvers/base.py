@@ -2,13 +2,17 @@
 
 import abc
 import functools
+import math
+import numbers
 from typing import Any, Generic, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import noise
+from jaxsdp.linalg.arrays import is_number, is_traced
 from jaxsdp.linalg.spectrum import Effort
 from jaxsdp.model.certificate import RISK, Outlook, Proof, certify
 from jaxsdp.model.problem import Iterate, Problem
@@ -39,6 +43,10 @@ class Solver(abc.ABC, Generic[S]):
     A new solver writes `init`, `step`, `_iterate` and `_resume`. The other hooks are optional.
     """
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_static(cls)  # so that a solver can be an argument of a jitted function
+
     @abc.abstractmethod
     def init(self, problem: Problem, key: Array) -> S:
         """The first state."""
@@ -49,7 +57,7 @@ class Solver(abc.ABC, Generic[S]):
 
     def solution(self, problem: Problem, state: S, *, tol: float | Array = DEFAULT_TOL) -> Solution:
         """Certify any state. The status is `SOLVED` if it meets `tol`, and otherwise says why not."""
-        return _solution(self, problem, state, tol)
+        return _solution(self, problem, state, as_tolerance(problem, tol))
 
     @abc.abstractmethod
     def _iterate(self, problem: Problem, state: S) -> Iterate:
@@ -73,6 +81,16 @@ class Solver(abc.ABC, Generic[S]):
         `missing` says that the certificate found an ascent direction outside the span of the factor.
         """
         return None
+
+
+def as_tolerance(problem: Problem, tol: Any) -> Any:
+    """The tolerance as a scalar of the problem's real type. One above 1 counts as 1."""
+    real = np.finfo(problem.cost.dtype)
+    if is_traced(tol) and np.ndim(tol) == 0:
+        return jnp.minimum(tol, 1).astype(real.dtype)
+    if not (is_number(tol, numbers.Real) and 0 < tol < math.inf):
+        raise ValueError(f"tol must be a positive number, not {tol!r}")
+    return real.dtype.type(np.clip(float(tol), real.tiny, 1))
 
 
 def judge(

@@ -63,8 +63,9 @@ class LowRank(Solver[LowRankState]):
             if value is not None and (not isinstance(value, numbers.Integral) or value < 1):
                 raise ValueError(f"{name} must be a positive integer, not {value!r}")
 
-    def init(self, problem: Problem, key: Array) -> LowRankState:
+    def init(self, problem: Problem, key: Array | int) -> LowRankState:
         """A random factor."""
+        key = noise.as_key(key)
         factor = _noise(key, (problem.n, self._start_rank(problem.n)), problem.cost.dtype)
         return _state(problem, factor, jnp.int32(0), key)
 

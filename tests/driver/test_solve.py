@@ -48,6 +48,10 @@ def test_max_steps_is_kept_exactly(problem, steps):
     assert "max_steps" in repr(solution)
 
 
+def test_a_loose_tolerance_still_gets_a_useful_bound(problem):
+    assert jaxsdp.solve(problem, tol=100).gap < 0.25
+
+
 def test_a_time_limit_ends_with_a_true_bound(problem, monkeypatch):
     reports = []
     monkeypatch.setattr(host.Clock, "elapsed", lambda _: 100.0 * len(reports))

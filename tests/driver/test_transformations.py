@@ -49,6 +49,13 @@ def test_a_sparse_problem_under_vmap_over_keys_and_tolerances():
     assert member(batch, 2).status == Status.INVALID_INPUT
 
 
+def test_traced_weights_out_of_range_are_a_status_and_never_a_false_bound():
+    scales = (10.0 ** np.arange(-37, 38)).astype(np.float32)
+    batch = jax.vmap(solve_graph)(scales[:, None, None] * (1 - np.eye(3, dtype=np.float32)))
+    assert (np.asarray(batch.bound, float) >= 2.25 * scales.astype(float)).all()
+    np.testing.assert_array_equal(batch.solved, (scales > 5e-25) & (scales < 5e24))
+
+
 def test_jit_with_nothing_but_constants():
     problem = problems.maxcut(reference.cycle(5))
     check_solution(cost(reference.cycle(5)), jax.jit(lambda: jaxsdp.solve(problem))(), 1e-4)
@@ -84,6 +91,7 @@ def test_the_gradient_of_the_objective_matches_central_differences():
         return solve_graph(graph, tol=1e-10).objective
 
     expected = (value(adjacency + 1e-4 * direction) - value(adjacency - 1e-4 * direction)) / 2e-4
+    expected = float(expected)
     assert jnp.vdot(jax.grad(value)(adjacency), direction) == pytest.approx(expected, rel=1e-4)
     assert jnp.vdot(jax.jit(jax.grad(value))(adjacency), direction) == pytest.approx(expected, rel=1e-4)
     assert jax.jvp(value, (adjacency,), (direction,))[1] == pytest.approx(expected, rel=1e-4)

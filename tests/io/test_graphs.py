@@ -93,6 +93,7 @@ def test_what_scipy_writes_as_matrix_market_is_read_back(tmp_path, seed):
         ("3 1\n1 2 1,5\n", "line 2: .* with a point"),
         ("3 2\n1 2 1\n2 1 3\n", "line 3: the edge 2 1 has weight 3 here, but 1 on line 2"),
         ("3 2 1\n1 2 1\n1 3 1\n", "line 1: this could be a header or an edge"),
+        ("9 5 1\n1 2 1\n1 3 1\n", "line 1: this could be a header or an edge"),
         ("0 0\n", "line 1: a graph needs 1 to"),
         ("1000000000000 0\n", "line 1: a graph needs 1 to"),
         (BANNER, "nothing follows"),

@@ -1,5 +1,6 @@
 import csv
 
+import jax
 import jax.numpy as jnp
 import networkx
 import numpy as np
@@ -39,6 +40,20 @@ def test_both_cuts_weigh_what_they_say_and_no_flip_helps(family):
         assert (sides * (adjacency @ sides)).max() <= 1e-5
         if adjacency.min() >= 0:
             assert cut.rounded_value >= 0.878 * solution.objective
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("penalty", [1e2, 1e4, 1e8, 1e18])
+def test_a_heavy_negative_edge_loosens_neither_the_tolerance_nor_the_cut(penalty, x64):
+    adjacency = networkx.to_numpy_array(networkx.petersen_graph())
+    adjacency[0, 1] = adjacency[1, 0] = -penalty
+    with jax.enable_x64(x64):
+        solution, cut = solve_and_round(adjacency)
+    objective, bound = float(solution.objective), float(solution.bound)
+    assert bound >= 12
+    assert not solution.solved or bound - objective <= 1e-4 * 14
+    assert solution.solved or not (x64 and penalty <= 1e4)
+    assert float(cut.value) == reference.cut_weight(adjacency, cut.assignment)
 
 
 def test_every_form_of_a_graph_gives_the_same_problem():

@@ -109,7 +109,7 @@ def test_a_rank_that_is_held_too_low_is_never_called_solved(n):
     adjacency = graph("random", n)
     problem = problems.maxcut(adjacency)
     held = jaxsdp.solve(problem, LowRank(rank=2, max_rank=2))
-    traced = jax.jit(lambda p: jaxsdp.solve(p, LowRank(rank=2)))(problem)
+    traced = jax.jit(jaxsdp.solve)(problem, LowRank(rank=2))
     for solution in (held, traced):
         assert solution.status == Status.RANK_LIMIT
         assert solution.factor.shape[1] == 2

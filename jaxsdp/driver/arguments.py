@@ -1,0 +1,47 @@
+"""Checks on what `solve` is given. Traced values cannot raise: the loop turns bad ones into a status."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from jaxsdp.linalg.arrays import is_number, is_traced
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.solution import Solution
+from jaxsdp.solvers.base import Solver
+
+_DEFAULT_STEPS, _MOST_STEPS = 100_000, 2**28
+
+
+def check_objects(problem: object, solver: object, init: object) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must come from a builder such as problems.maxcut, not be a {type(problem).__name__}"
+        )
+    if problem.cost.diagonal.ndim != 1:
+        raise ValueError("problem is a batch; solve it with jax.vmap(jaxsdp.solve)")
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a solver object such as jaxsdp.LowRank(), not {solver!r}")
+    if init is None:
+        return
+    if not isinstance(init, Solution):
+        raise TypeError(f"init must be an earlier Solution, not a {type(init).__name__}")
+    if init._factor is not None and init._factor.shape[:-1] != (problem.n,):
+        raise ValueError(
+            f"init has a factor of shape {init._factor.shape}, but the problem has order {problem.n}"
+        )
+
+
+def as_steps(max_steps: Any) -> Any:
+    """The step limit as an int32 scalar."""
+    max_steps = _DEFAULT_STEPS if max_steps is None else max_steps
+    if is_traced(max_steps) and np.ndim(max_steps) == 0:
+        return max_steps.astype(np.int32)
+    if not (is_number(max_steps, numbers.Integral) and max_steps >= 0):
+        raise ValueError(f"max_steps must be an integer, 0 or more, not {max_steps!r}")
+    return np.int32(min(int(max_steps), _MOST_STEPS))
+
+
+def check_time_limit(time_limit: Any) -> None:
+    if time_limit is not None and not (is_number(time_limit, numbers.Real) and time_limit >= 0):
+        raise ValueError(f"time_limit must be a number of seconds, 0 or more, not {time_limit!r}")
