@@ -6,23 +6,55 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from jaxsdp import io, problems
+    from jaxsdp import io, operators, problems, streaming
     from jaxsdp.driver.progress import Progress
     from jaxsdp.driver.solve import solve
     from jaxsdp.model.problem import Problem
     from jaxsdp.model.solution import Solution
     from jaxsdp.model.status import Status
+    from jaxsdp.model.targets import Ball, Interval, LeastSquares, Loss
+    from jaxsdp.problems.general import sdp
+    from jaxsdp.solvers.cgal import SketchyCGAL
+    from jaxsdp.solvers.conic_descent import ConicDescent
+    from jaxsdp.solvers.frank_wolfe import FrankWolfe
     from jaxsdp.solvers.low_rank import LowRank
 
-__all__ = ["LowRank", "Problem", "Progress", "Solution", "Status", "io", "problems", "solve"]
+__all__ = [
+    "Ball",
+    "ConicDescent",
+    "FrankWolfe",
+    "Interval",
+    "LeastSquares",
+    "Loss",
+    "LowRank",
+    "Problem",
+    "Progress",
+    "SketchyCGAL",
+    "Solution",
+    "Status",
+    "io",
+    "operators",
+    "problems",
+    "sdp",
+    "solve",
+    "streaming",
+]
 
 # Names load on first use, so that the command can answer --help or refuse a file without importing JAX.
 _HOMES = {
+    "Ball": "model.targets",
+    "ConicDescent": "solvers.conic_descent",
+    "FrankWolfe": "solvers.frank_wolfe",
+    "Interval": "model.targets",
+    "LeastSquares": "model.targets",
+    "Loss": "model.targets",
     "LowRank": "solvers.low_rank",
     "Problem": "model.problem",
     "Progress": "driver.progress",
+    "SketchyCGAL": "solvers.cgal",
     "Solution": "model.solution",
     "Status": "model.status",
+    "sdp": "problems.general",
     "solve": "driver.solve",
 }
 

@@ -6,7 +6,8 @@ import pytest
 import jaxsdp
 from tests.conftest import ROOT
 
-LAYERS = ["linalg", "model", "solvers", "driver", "problems", "io", "plot", "cli", "__main__", "__init__"]
+LAYERS = "linalg model operators streaming solvers driver problems io plot cli __main__ __init__".split()  # noqa: SIM905
+MODULES = ["io", "operators", "problems", "streaming"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -27,7 +28,7 @@ def test_imports_point_down_and_use_only_public_jax():
 
 
 def test_the_public_names_are_those_on_the_api_page():
-    modules = {"jaxsdp": jaxsdp, "io": jaxsdp.io, "problems": jaxsdp.problems}
+    modules = {"jaxsdp": jaxsdp, **{name: getattr(jaxsdp, name) for name in MODULES}}
     public = {
         f"{prefix}.{name}"
         for prefix, module in modules.items()
@@ -35,7 +36,7 @@ def test_the_public_names_are_those_on_the_api_page():
         if getattr(module, name)
     }
     documented = set(re.findall(r"^### `([\w.]+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE))
-    assert documented == public - {"jaxsdp.io", "jaxsdp.problems"}
+    assert documented == public - {f"jaxsdp.{name}" for name in MODULES}
 
 
 def test_the_library_leaves_x64_alone_and_help_needs_no_jax(python):

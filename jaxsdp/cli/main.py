@@ -12,6 +12,13 @@ from typing import NoReturn
 import jaxsdp
 
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+SOLVERS = {
+    "auto": "LowRank",
+    "low-rank": "LowRank",
+    "cgal": "SketchyCGAL",
+    "frank-wolfe": "FrankWolfe",
+    "conic-descent": "ConicDescent",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,11 +86,10 @@ def _add_options(command: argparse.ArgumentParser) -> None:
     positive = _checked(float, lambda x: 0 < x < math.inf, "a positive number")
     seconds = _checked(float, lambda x: x >= 0, "a number of seconds")
     natural = _checked(int, lambda x: 0 <= x < 2**63, "a whole number, 0 or more")
-    rank = _checked(int, lambda x: x >= 1, "a whole number, 1 or more")
     add = command.add_argument
-    add("--solver", choices=["auto", "low-rank"], default="auto", help="default: auto")
+    add("--solver", choices=list(SOLVERS), default="auto", help="default: auto")
     add("--tol", type=positive, default=1e-4, help="the relative gap to prove (default: 1e-4)")
-    add("--rank", type=rank, metavar="R", help="the starting rank, which grows if it must")
+    add("--rank", type=natural, metavar="R", help="the starting rank, or the size of the sketch")
     add("--max-steps", type=natural, metavar="N", help="stop after this many steps")
     add("--time-limit", type=seconds, metavar="SECONDS", help="stop solving after this long, then round")
     add("--seed", type=natural, default=0, metavar="N", help="for every random choice (default: 0)")

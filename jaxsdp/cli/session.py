@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jaxsdp
+from jaxsdp.cli.main import SOLVERS
 from jaxsdp.io import results
 
 
@@ -24,6 +25,10 @@ class Session:
         self.history: list[jaxsdp.Progress] = []
         for path in filter(None, (arguments.out, arguments.plot)):
             results.check_writable(path)
+        if arguments.rank == 0 and arguments.solver not in ("cgal", "frank-wolfe"):
+            raise ValueError(
+                "--rank 0 carries a sample instead of a factor, and needs --solver cgal or frank-wolfe"
+            )
         if arguments.plot and importlib.util.find_spec("matplotlib") is None:
             raise ValueError("--plot needs matplotlib: pip install matplotlib")
 
@@ -50,9 +55,10 @@ class Session:
             self.history.append(progress)
             table(progress)
 
-        solver = jaxsdp.LowRank(rank=options.rank)
+        solver = getattr(jaxsdp, SOLVERS[options.solver])(rank=options.rank)
         with self.working("solving"), ThreadPoolExecutor(1) as pool:
-            pool.submit(prepare, problem, solver._start_rank(problem.n))
+            if rank := solver._start_rank(problem):
+                pool.submit(prepare, problem, rank)
             return jaxsdp.solve(
                 problem,
                 solver,
@@ -86,7 +92,9 @@ class Session:
         try:
             self._print(record, summary)
         finally:
-            self._store(title, {**record, "y": solution.y, "factor": solution.factor, **arrays})
+            carried = {name: getattr(solution, name) for name in ("y", "factor", "sketch_errors", "samples")}
+            present = {name: value for name, value in carried.items() if value is not None}
+            self._store(title, {**record, **present, **arrays})
         if status != jaxsdp.Status.SOLVED:
             self.say(status.message)
         return 0 if status == jaxsdp.Status.SOLVED else 1

@@ -13,13 +13,16 @@ from jaxsdp.solvers.base import Solver
 _DEFAULT_STEPS, _MOST_STEPS = 100_000, 2**28
 
 
-def check_objects(problem: object, solver: object, init: object) -> None:
+def check_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must come from a builder such as problems.maxcut, not be a {type(problem).__name__}"
         )
-    if problem.cost.diagonal.ndim != 1:
+    if problem.domain.is_batch:
         raise ValueError("problem is a batch; solve it with jax.vmap(jaxsdp.solve)")
+
+
+def check_objects(problem: Problem, solver: object, init: object) -> None:
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a solver object such as jaxsdp.LowRank(), not {solver!r}")
     if init is None:
@@ -29,6 +32,10 @@ def check_objects(problem: object, solver: object, init: object) -> None:
     if init._factor is not None and init._factor.shape[:-1] != (problem.n,):
         raise ValueError(
             f"init has a factor of shape {init._factor.shape}, but the problem has order {problem.n}"
+        )
+    if init.y.shape != (problem.domain.m,):
+        raise ValueError(
+            f"init has y of shape {init.y.shape}, but the problem has {problem.domain.m} measurements"
         )
 
 

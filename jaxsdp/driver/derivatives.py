@@ -37,7 +37,13 @@ def _run_jvp(
             return np.zeros(leaf.shape, jax.dtypes.float0)
         return change.astype(leaf.dtype) * jnp.full_like(leaf, jnp.nan)
 
-    known = change * jnp.where(solution.solved, 1, jnp.nan)
+    # X is known only to about √tol, and a sketch that loses more than that does not stand for it.
+    usable = solution.solved
+    if solution.sketch_errors is not None and solution._factor is not None:
+        usable &= solution.sketch_errors[-1] <= jnp.sqrt(primals[3]) * inner(
+            solution._factor, solution._factor
+        )
+    known = change * jnp.where(usable, 1, jnp.nan)
     return solution, dataclasses.replace(jax.tree.map(unknown, solution), objective=known, bound=known)
 
 
@@ -46,10 +52,10 @@ def _lagrangian(problem: Problem, solution: Solution) -> Array:
     factor, y = solution._factor, problem.sign * solution.y
     if factor is None:
         raise ValueError("a derivative needs a solver that carries a factor")
-    z = problem.operator.measure(factor)
-    _, conjugate = problem.target.conjugate(y, jax.lax.stop_gradient(z))
+    z, trace = problem.matrices.operator.measure(factor), problem.matrices.trace
+    _, conjugate = problem.target._conjugate(y, solution.measurements)
     slack_value = inner(factor, problem.cost @ factor) - inner(solution.y, z)
-    if problem.trace is not None:
+    if trace is not None:
         # The slack's mean under X is the trace's multiplier, so X may be taken to scale with the trace.
-        slack_value *= divide(problem.trace, jax.lax.stop_gradient(problem.trace))
+        slack_value *= divide(trace, jax.lax.stop_gradient(trace))
     return slack_value + problem.offset + problem.sign * conjugate

@@ -12,6 +12,7 @@ from jaxsdp.driver import loop
 from jaxsdp.driver import plan as planning
 from jaxsdp.driver.plan import RUNNING, Plan
 from jaxsdp.driver.progress import Progress, snapshot
+from jaxsdp.linalg.spectrum import FEWEST_STEPS
 from jaxsdp.model.certificate import Proof
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -25,12 +26,12 @@ _GRACE_SECONDS, _GRACE_STEPS = 1.0, 32
 
 
 class Clock:
-    """The time left, and how much work on a problem of order `n` fits into it."""
+    """The time left, and how many steps that each pass over about `size` rows fit into it."""
 
-    def __init__(self, time_limit: float | None, n: int) -> None:
+    def __init__(self, time_limit: float | None, size: float) -> None:
         self.began = time.perf_counter()
         self.limit = math.inf if time_limit is None else float(time_limit)
-        self.step_seconds = n * 2e-7  # a cautious guess, until a slice has been timed
+        self.step_seconds = size * 2e-7  # a cautious guess, until a slice has been timed
 
     def elapsed(self) -> float:
         return time.perf_counter() - self.began
@@ -58,12 +59,12 @@ def run(
     time_limit: float | None,
     report: Callable[[Progress], object] | None,
 ) -> Solution:
-    clock = Clock(time_limit, problem.n)
+    clock = Clock(time_limit, max(problem.n, problem.domain.m) * solver._pace.step_cost)
     state, proof = loop.start(solver, problem, key, earlier)
     state = solver._economise(problem, state, float(tol))
     plan = planning.first(np, tol, max_steps, resumed=earlier is not None)
     # Someone who is watching wants a bound at every check, and a fair one where that is cheap.
-    least = 0 if report is None else int(np.clip(4e6 / problem.n, 48, 400))
+    least = 0 if report is None else int(np.clip(4e6 / problem.n, FEWEST_STEPS, 400))
     next_growth = 0
     while True:
         state, plan = _advance(solver, problem, state, plan, clock)
@@ -77,7 +78,7 @@ def run(
         proof = Proof(solution.bound, solution.y)
         del solution  # its factor is the largest array there is
         with np.errstate(all="ignore"):
-            plan = planning.after(np, plan, outlook, max_steps)
+            plan = planning.after(np, plan, outlook, max_steps, solver._pace)
 
         stuck = plan.ending in (Status.RANK_LIMIT, Status.STALLED)
         if plan.done >= next_growth and (stuck or (plan.missing and plan.ending == RUNNING)):

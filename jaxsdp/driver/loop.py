@@ -25,8 +25,8 @@ _compiled = functools.partial(jax.jit, static_argnums=0)
 def start(solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None) -> tuple[State, Proof]:
     """The first state, and the proof of nothing."""
     state = solver.init(problem, key) if earlier is None else solver._resume(problem, earlier, key)
-    y = jax.eval_shape(problem.operator.measure, jax.ShapeDtypeStruct((problem.n, 1), problem.cost.dtype))
-    return state, Proof(jnp.full((), problem.sign * jnp.inf, y.dtype), jnp.zeros(y.shape, y.dtype))
+    bound = jnp.full((), problem.sign * jnp.inf, problem.real)
+    return state, Proof(bound, jnp.zeros(problem.domain.m, problem.real))
 
 
 @_compiled
@@ -56,7 +56,7 @@ def run(
         solution, outlook = check(
             solver, problem, state, Proof(last.bound, last.y), tol, planning.request(jnp, plan)
         )
-        return solution, planning.after(jnp, plan, outlook, max_steps)
+        return solution, planning.after(jnp, plan, outlook, max_steps, solver._pace)
 
     shapes, _ = check.eval_shape(solver, problem, state, proof, tol, planning.request(jnp, plan))
     blank = jax.tree.map(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from jaxsdp.linalg.spectrum import GIVE_UP, Effort
 from jaxsdp.model.certificate import RISK, Outlook
 from jaxsdp.model.status import Status
-from jaxsdp.solvers.base import MAX_PROOF_STEPS
+from jaxsdp.solvers.base import MAX_PROOF_STEPS, Pace
 
 RUNNING = -1
 _FIRST_CHECK = 24
@@ -79,7 +79,7 @@ def request(xp: ModuleType, plan: Plan, least: int = 0, affordable: int = MAX_PR
     return Request(effort, plan.searches, risk, plan.ending)
 
 
-def after(xp: ModuleType, plan: Plan, outlook: Outlook, max_steps: Any) -> Plan:
+def after(xp: ModuleType, plan: Plan, outlook: Outlook, max_steps: Any, pace: Pace) -> Plan:
     """The next plan, given what the check found."""
     # The gap falls like a power of the steps. Aim a little past where that says a proof will be cheap.
     now = xp.maximum(plan.steps, 1)
@@ -88,28 +88,28 @@ def after(xp: ModuleType, plan: Plan, outlook: Outlook, max_steps: Any) -> Plan:
     stretch = xp.clip(xp.nan_to_num(outlook.seen / (0.4 * outlook.aim)) ** (1 / power), 1.25, 2)
     # After a costly proof that was forecast and then failed, the forecast is no guide.
     misled = (outlook.forecast < GIVE_UP * outlook.aim) & (outlook.seen > 1.1 * outlook.forecast)
-    stretch = xp.where(misled, 2, stretch)
+    stretch = xp.minimum(xp.where(misled, 2, stretch), pace.stretch)
     count = xp.int32(xp.maximum(now * (stretch - 1), 8))
 
     # The rank is to blame if the gap comes from outside the factor, and the objective is not closing it.
     gain = xp.abs(outlook.objective - plan.objective) / outlook.scale
-    missing = (outlook.seen > xp.maximum(4 * outlook.forecast, 8 * gain)) & (
-        outlook.seen > GIVE_UP * outlook.aim
-    )
-    improved = outlook.searched & (outlook.seen < plan.best / 2)
+    missing = outlook.seen > xp.maximum(xp.maximum(4 * outlook.forecast, 8 * gain), GIVE_UP * outlook.aim)
+    missing &= pace.limited_by_rank
+    # While a loss falls towards zero its relative gap does not shrink, but that is progress too.
+    falling = xp.isfinite(gain) & (gain > 0.5) & (xp.abs(outlook.objective) < xp.abs(plan.objective))
+    improved = falling | (outlook.searched & (outlook.seen < plan.best / 2))
     plan = plan._replace(
         done=plan.steps,
         objective=outlook.objective,
         forecast=xp.float32(outlook.forecast),
         searches=xp.int32(plan.searches + outlook.searched),
         next_search=xp.int32(xp.where(plan.steps >= plan.next_search, 2 * plan.steps, plan.next_search)),
-        best=xp.float32(xp.where(improved, outlook.seen, plan.best)),
+        best=xp.float32(xp.where(falling, xp.inf, xp.where(improved, outlook.seen, plan.best))),
         best_steps=xp.int32(xp.where(improved, plan.steps, plan.best_steps)),
         missing=xp.where(outlook.searched, missing, plan.missing),
     )
 
-    # Four times the steps without halving the gap is no longer convergence.
-    stalled = plan.done // 4 > plan.best_steps + 128
+    stalled = plan.done // pace.patience > plan.best_steps + 128
     plan = schedule(xp, plan, xp.where(stalled, 0, count), max_steps)
     cause = xp.where(plan.missing, Status.RANK_LIMIT.value, Status.STALLED.value)
     return plan._replace(ending=xp.int32(xp.where(stalled, cause, plan.ending)))

@@ -7,13 +7,13 @@ import jax
 from jax import Array
 
 from jaxsdp.driver import arguments, derivatives, host
+from jaxsdp.driver.choice import default_solver
 from jaxsdp.driver.progress import Progress, Table
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.noise import as_key
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.base import DEFAULT_TOL, Solver, as_tolerance
-from jaxsdp.solvers.low_rank import LowRank
 
 
 def solve(
@@ -33,7 +33,7 @@ def solve(
     watch the clock and report progress.
 
     Args:
-        problem: from a builder in `jaxsdp.problems`.
+        problem: from `sdp`, or from a builder in `jaxsdp.problems`.
         solver: such as `LowRank(rank=32)`. By default one is chosen for the problem.
         tol: the relative gap and infeasibility at which the problem counts as solved.
         max_steps: the most steps that this call takes; 100,000 by default.
@@ -46,7 +46,8 @@ def solve(
     Returns:
         A `Solution`. Its bound holds whatever its status is.
     """
-    solver = LowRank() if solver is None else solver
+    arguments.check_problem(problem)
+    solver = default_solver(problem) if solver is None else solver
     arguments.check_objects(problem, solver, init)
     arguments.check_time_limit(time_limit)
     inputs = (problem, as_key(key), init, as_tolerance(problem, tol), arguments.as_steps(max_steps))

@@ -1,6 +1,7 @@
 """Small array helpers that every layer shares."""
 
 import dataclasses
+import numbers
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -28,6 +29,18 @@ def is_traced(tree: Any) -> bool:
 def is_number(value: Any, kind: type) -> bool:
     """Whether this is one concrete number of a kind from `numbers`, in Python's form, NumPy's or JAX's."""
     return not is_traced(value) and np.ndim(value) == 0 and isinstance(np.asarray(value).item(), kind)
+
+
+def check_count(name: str, value: Any, least: int, optional: bool = False) -> None:
+    """Raise unless this is a Python or NumPy integer of at least `least`, or None where that is allowed."""
+    if not ((optional and value is None) or (isinstance(value, numbers.Integral) and int(value) >= least)):
+        wanted = "a positive integer" if least == 1 else f"an integer, {least} or more"
+        raise ValueError(f"{name} must be {wanted}, not {value!r}")
+
+
+def select(condition: Array, chosen: T, other: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -48,11 +48,11 @@ def _sum_lanes(tiling: Tiling, sums: Array) -> Array:
     """Add up one value for each lane of each slab into rows: (slabs, lanes, ...) -> (n, ...)."""
     tiles, lanes = tiling.rows.shape
     if sums.shape[0] > tiles:
-        sums = _add_at(tiles, tiling.slab_tile, sums)
+        sums = add_at(tiles, tiling.slab_tile, sums)
     sums = sums.reshape(tiles * lanes, *sums.shape[2:])
     if tiling.leaders is not None:
         first_lanes = lanes * jnp.arange(tiles, dtype=jnp.uint32)[:, None]
-        sums = _add_at(tiles * lanes, (first_lanes + tiling.leaders).ravel(), sums)
+        sums = add_at(tiles * lanes, (first_lanes + tiling.leaders).ravel(), sums)
     return take(sums, tiling.home)
 
 
@@ -78,7 +78,7 @@ def sweep(tiling: Tiling, values: Array, block: Array, update: Update) -> Array:
             sums = lax.fori_loop(first + 1, last, lambda i, sums: sums + slab(i, block), slab(first, block))
         if tiling.leaders is not None:
             leaders = _item(tiling.leaders, index)
-            sums = _add_at(lanes, leaders, sums)
+            sums = add_at(lanes, leaders, sums)
             rows = jnp.where(leaders == jnp.arange(lanes, dtype=leaders.dtype), rows, tiling.n)
         in_range = jnp.minimum(rows, tiling.n - 1)
         new = update(in_range, take(block, in_range), sums)
@@ -97,6 +97,7 @@ def _item(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def _add_at(size: int, indices: Array, terms: Array) -> Array:
+def add_at(size: int, indices: Array, terms: Array) -> Array:
+    """The sums of the terms that share each index below `size`."""
     total = jnp.zeros((size, *terms.shape[1:]), terms.dtype)
     return total.at[indices].add(terms, mode="drop", wrap_negative_indices=False)

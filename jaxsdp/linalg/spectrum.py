@@ -27,7 +27,7 @@ _BELOW_AIM, _ABOVE_AIM = 16, 111
 # The nearer an eigenvalue is to the aim, the longer its proof. An impatient run gives up at this share.
 GIVE_UP = 2**-0.5
 # A loose aim is proved almost at once, and these few steps give a much better limit.
-_FEWEST_STEPS = 48
+FEWEST_STEPS = 48
 
 
 class Bracket(NamedTuple):
@@ -88,7 +88,7 @@ def bracket_largest(
         count, _, _, growth = carry
         hopeless = (growth[_BELOW_AIM] == 0) | ((growth[_BELOW_AIM - 1] == 0) & ~effort.patient)
         done = (jnp.isinf(growth[_BELOW_AIM]) | hopeless) & (
-            count >= jnp.maximum(effort.min_steps, _FEWEST_STEPS)
+            count >= jnp.maximum(effort.min_steps, FEWEST_STEPS)
         )
         return (count < effort.max_steps) & ~done
 

@@ -45,11 +45,14 @@ class _Tile(NamedTuple):
     length: int  # entries in the fullest lane
 
 
-def tile(matrix: scipy.sparse.csr_array) -> tuple[Tiling, np.ndarray]:
-    """The tiling of a matrix with a symmetric pattern and no diagonal, and its values, as `columns`."""
+def tile(matrix: scipy.sparse.csr_array, for_sweeps: bool = True) -> tuple[Tiling, np.ndarray]:
+    """The tiling of a square matrix, and its values, laid out as `columns`.
+
+    Sweeps need a symmetric pattern with no diagonal. Products alone need neither, and no colouring.
+    """
     n = matrix.shape[0]
     lengths = np.diff(matrix.indptr)
-    colours = colour(matrix)
+    colours = colour(matrix) if for_sweeps else np.zeros(n, int)
     order = np.lexsort((-lengths, colours))
     classes = np.split(order, np.flatnonzero(np.diff(colours[order])) + 1)
     lanes = _choose_lanes(n, len(classes))
@@ -75,6 +78,8 @@ def tile(matrix: scipy.sparse.csr_array) -> tuple[Tiling, np.ndarray]:
         leader = np.repeat(firsts, counts)
         used = owner.size
         rows[index, :used], leaders[index, :used] = owner, leader
+        if not length:
+            continue
         source = matrix.indptr[owner] + (np.arange(used) - leader) * length + np.arange(length)[:, None]
         present = source < matrix.indptr[owner + 1]
         target = np.s_[first_slab[index] * width : first_slab[index] * width + length, :used]

@@ -56,6 +56,10 @@ class Matrix(abc.ABC):
     def __matmul__(self, block: Array) -> Array:
         return self.off_diagonal_product(block) + scale_rows(self.diagonal, block)
 
+    def frobenius_norm(self) -> Array:
+        sizes = jnp.hypot(self.field_sizes, self.diagonal)
+        return jnp.max(sizes) * jnp.linalg.norm(divide(sizes, jnp.max(sizes)))
+
     def rescaled(self, scale: Array, dtype: jnp.dtype) -> Self:
         """A working copy in `dtype`, times one real scale, or times one for each row and so not Hermitian."""
         real = jnp.finfo(dtype).dtype
@@ -93,6 +97,24 @@ class DenseMatrix(Matrix):
 
 
 @pytree
+class DiagonalMatrix(Matrix):
+    """`values` is empty, and only says whether X is complex."""
+
+    @property
+    def chain(self) -> int:
+        return 0
+
+    def off_diagonal_product(self, block: Array) -> Array:
+        return jnp.zeros_like(block)
+
+    def sweep(self, block: Array, update: sparse.Update) -> Array:
+        return update(jnp.arange(self.n, dtype=jnp.uint32), block, jnp.zeros_like(block))
+
+    def _spread_rows(self, per_row: Array) -> Array:
+        return per_row[:0]
+
+
+@pytree
 class SparseMatrix(Matrix):
     """`values` is laid out as `tiling.columns`."""
 
@@ -121,6 +143,11 @@ def from_dense(diagonal: Array, off_diagonal: Array) -> Matrix:
     return DenseMatrix(
         off_diagonal, diagonal, sizes.sum(axis=1) + lax.stop_gradient(jnp.abs(diagonal)), lengths
     )
+
+
+def from_diagonal(diagonal: Array, dtype: jnp.dtype) -> Matrix:
+    sizes = lax.stop_gradient(jnp.abs(diagonal))
+    return DiagonalMatrix(jnp.zeros(0, dtype), diagonal, sizes, jnp.zeros_like(sizes))
 
 
 def from_scipy(diagonal: np.ndarray, off_diagonal: scipy.sparse.csr_array) -> Matrix:

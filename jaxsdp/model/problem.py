@@ -2,12 +2,16 @@
 
 import math
 from dataclasses import field
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.linalg.arrays import STATIC, pytree
+from jaxsdp.model.domains.base import Domain
+from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import Matrix
-from jaxsdp.model.operators import Operator
 from jaxsdp.model.targets import Target
 
 
@@ -15,16 +19,12 @@ from jaxsdp.model.targets import Target
 class Problem:
     """Minimise <C, X> + offset + h(A(X)), or maximise <C, X> + offset − h(A(X)), over Hermitian X ⪰ 0.
 
-    A problem is a pytree, made by a builder in `jaxsdp.problems`. Its fields are not public.
+    A problem is a pytree, made by `jaxsdp.sdp` or a builder in `jaxsdp.problems`. Its fields are not public.
     """
 
-    cost: Matrix  # C, complex if X is
-    operator: Operator  # A
+    domain: Domain  # where X lies, with C and A
     target: Target  # h
     offset: Array | float = 0.0
-    # tr X = trace, or tr X ≤ trace if `trace_is_bound`. None if it is free or left to the constraints.
-    trace: Array | None = None
-    trace_is_bound: bool = field(default=False, metadata=STATIC)
     maximize: bool = field(default=False, metadata=STATIC)
     # Orders of the diagonal blocks of X; −k stands for k scalars. C and A never read the rest of X, so
     # a solver may treat X as one matrix.
@@ -36,16 +36,37 @@ class Problem:
     @property
     def n(self) -> int:
         """The order of X."""
-        return self.cost.n
+        return self.domain.n
 
     @property
     def sign(self) -> int:
         """The factor that turns the objective into one to maximise."""
         return 1 if self.maximize else -1
 
+    @property
+    def real(self) -> jnp.dtype:
+        """The type of the objective and of the measurements."""
+        return jnp.finfo(self.domain.dtype).dtype
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the domain is compact, or the constraints are known to make it so."""
+        return jax.eval_shape(lambda problem: problem.domain.radius(problem.target), self) is not None
+
+    @property
+    def matrices(self) -> Semidefinite:
+        """The domain, for code that works only on matrices."""
+        if not isinstance(self.domain, Semidefinite):
+            raise ValueError("this needs a problem over matrices; use FrankWolfe, or ConicDescent for a cone")
+        return self.domain
+
+    @property
+    def cost(self) -> Matrix:
+        return self.matrices.cost
+
     def objective(self, cost_value: Array, z: Array) -> Array:
         """The objective at a point with <C, X> = `cost_value` and A(X) = `z`."""
-        return cost_value + self.offset - self.sign * self.target.loss(z)
+        return cost_value + self.offset - self.sign * self.target._loss(z)
 
 
 @pytree
@@ -55,6 +76,10 @@ class Iterate:
     cost_value: Array  # <C, X>
     z: Array  # A(X), shape (m,)
     y: Array  # the solver's estimate of the multipliers, shape (m,)
+    size: Array  # tr X
     factor: Array | None = None  # (n, r), with X equal or close to factor · factor*
-    cost_product: Array | None = None  # C · factor, if at hand: it gives a cheap forecast of the gap
-    samples: Array | None = None
+    cost_product: Array | None = None  # C · factor, if X is exactly that: it gives a cheap forecast
+    warm: Array | None = None  # (n, k), near the slack's top eigenvectors
+    sketch_errors: Array | None = None
+    samples: Any = None
+    x: Any = None  # the point itself, in a cone of vectors

@@ -30,7 +30,11 @@ class Solution:
         infeasibility: the distance of A(X) from the constraint, relative to the constraint's size.
         y: the multipliers that prove `bound`, as the derivative of the optimal value with respect to b.
         residuals: the relative KKT residuals `primal`, `dual` and `gap`.
-        samples: samples of X from a solver that carries them, or None.
+        measurements: A(X).
+        sketch_errors: for a factor from a sketch, the nuclear norm of what its first 1, 2, … columns
+            leave out of X, before any trace correction. Otherwise None.
+        samples: samples of X along the first axis, from a solver that carries them, or None.
+        x: the point itself, for a problem over a cone of vectors. Otherwise None.
         steps: the steps taken, those of an `init` solution included.
         state: the solver's state. Its layout is not public.
     """
@@ -41,7 +45,10 @@ class Solution:
     infeasibility: Array
     y: Array
     residuals: Residuals
-    samples: Array | None
+    measurements: Array
+    sketch_errors: Array | None
+    samples: Any
+    x: Any
     steps: Array
     state: Any
     _code: Array
@@ -60,7 +67,10 @@ class Solution:
 
     @property
     def factor(self) -> Any:
-        """U of shape (n, r) with X = U U*; a tuple where X has blocks; None if the solver carries none."""
+        """U of shape (n, r) with X = U U*; a tuple where X has blocks; None if the solver carries none.
+
+        From a sketch it is an approximation: see `sketch_errors`.
+        """
         if self._factor is None or self._blocks is None:
             return self._factor
         return tuple(jnp.split(self._factor, np.cumsum(np.abs(self._blocks[:-1]), dtype=int), axis=-2))

@@ -14,6 +14,7 @@ class Status(enum.IntEnum):
     NEEDS_X64 = 5
     NOT_FINITE = 6
     INVALID_INPUT = 7
+    STATIONARY = 8
 
     @property
     def message(self) -> str:
@@ -39,4 +40,8 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE: "A NaN or an infinity appeared. Check the data for them, and scale it nearer to 1.",
     Status.INVALID_INPUT: "A traced tol was not positive, or a traced max_steps was negative.",
+    Status.STATIONARY: (
+        "No small change improves this point, but the loss is not convex, so a better one may exist. "
+        "Nothing is proved. Try other keys."
+    ),
 }

@@ -5,57 +5,105 @@ value, the distance to where it is finite, and its conjugate h*(y) = sup y·z �
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxsdp.linalg.arrays import STATIC, accurate_sum, divide, pytree
+from jaxsdp.linalg.arrays import STATIC, accurate_sum, inner, pytree
+from jaxsdp.model.inputs import as_real, call, refuse_unless
+
+# (a, b) -> the loss at z + a · first + b · second, give or take a constant; `second` may be None
+Section = Callable[[Array, Array | int], Array]
 
 
 class Target(abc.ABC):
-    """The function h. Subclasses are pytrees."""
+    """The function h: a constraint, a loss, or each on a part of z. Subclasses are pytrees."""
+
+    _has_constraint: ClassVar[bool] = True
+    _has_loss: ClassVar[bool] = False
+    # Whether each measurement is constrained by itself, and so may have a weight of its own.
+    _is_separable: ClassVar[bool] = True
+    _is_nonnegative: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def project(self, z: Array) -> Array:
+    def _fitted(self, m: int, real: jnp.dtype) -> Self:
+        """A checked copy for m measurements of this type."""
+
+    @abc.abstractmethod
+    def _project(self, z: Array) -> Array:
         """The nearest point at which h is finite."""
 
     @abc.abstractmethod
-    def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
+    def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         """Multipliers at which h* is finite and known, as near to `y` as may be, and h* there."""
 
-    def loss(self, z: Array) -> Array:
+    def _constrained(self, values: Array) -> Array:
+        """One value for each measurement, set to zero where no constraint applies."""
+        return values
+
+    def _loss(self, z: Array) -> Array:
         """h(z), leaving a constraint out."""
         return jnp.zeros((), z.dtype)
+
+    def _gradient(self, z: Array) -> Array:
+        return jax.grad(self._loss)(z)
+
+    def _section(self, z: Array, first: Array, second: Array | None) -> Section:
+        return lambda a, b: self._loss(z + a * first if second is None else z + a * first + b * second)
+
+    def _looks_convex(self, z: Array) -> Array | bool:
+        return True
 
 
 @pytree
 class Equality(Target):
     """z = b."""
 
-    b: Array
+    b: Any
 
-    def project(self, z: Array) -> Array:
+    def _fitted(self, m: int, real: jnp.dtype) -> "Equality":
+        return Equality(as_real("b", self.b, (m,), real))
+
+    def _project(self, z: Array) -> Array:
         return self.b
 
-    def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
+    def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         return y, accurate_sum(y * self.b)
 
 
 @pytree
+class UnitDiagonal(Equality):
+    """z = b, where a builder knows that z is the diagonal of X and that b is all ones."""
+
+
+@pytree
 class Interval(Target):
-    """lower ≤ z ≤ upper. Ends may be infinite."""
+    """The constraint lower ≤ A(X) ≤ upper.
 
-    lower: Array
-    upper: Array
+    Each end is a number, or has one for each measurement. Ends may be infinite, or equal.
+    """
 
-    def project(self, z: Array) -> Array:
+    lower: Any = -np.inf
+    upper: Any = np.inf
+
+    def _fitted(self, m: int, real: jnp.dtype) -> "Interval":
+        lower = as_real("Interval's lower", self.lower, (m,), real, infinite=True)
+        upper = as_real("Interval's upper", self.upper, (m,), real, infinite=True)
+        ordered = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+        return Interval(
+            refuse_unless(ordered, "Interval is empty: lower must not exceed upper", lower), upper
+        )
+
+    def _project(self, z: Array) -> Array:
         return jnp.clip(z, self.lower, self.upper)
 
-    def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
+    def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         end = jnp.where(y > 0, self.upper, self.lower)
         y, end = jnp.where(jnp.isinf(end), 0, y), jnp.where(jnp.isinf(end), 0, end)
         return y, accurate_sum(y * end)
@@ -63,34 +111,146 @@ class Interval(Target):
 
 @pytree
 class Ball(Target):
-    """‖z − centre‖₂ ≤ radius."""
+    """The constraint ‖A(X) − centre‖ ≤ radius, in the norm 1, 2 or `math.inf`."""
 
-    centre: Array
-    radius: Array
+    centre: Any
+    radius: Any
+    norm: float = field(default=2, metadata=STATIC)
 
-    def project(self, z: Array) -> Array:
-        distance = jnp.linalg.norm(z - self.centre)
-        return self.centre + (z - self.centre) * divide(jnp.minimum(distance, self.radius), distance)
+    _is_separable = False
 
-    def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
-        return y, accurate_sum(y * self.centre) + self.radius * jnp.linalg.norm(y)
+    def _fitted(self, m: int, real: jnp.dtype) -> "Ball":
+        if self.norm not in (1, 2, np.inf):
+            raise ValueError(f"Ball's norm must be 1, 2 or math.inf, not {self.norm!r}")
+        radius = as_real("Ball's radius", self.radius, (), real)
+        radius = refuse_unless(radius >= 0, "Ball's radius must not be negative", radius)
+        return Ball(as_real("Ball's centre", self.centre, (m,), real), radius, self.norm)
+
+    def _project(self, z: Array) -> Array:
+        offset = z - self.centre
+        if self.norm == 2:
+            distance = jnp.sqrt(jnp.maximum(inner(offset, offset), jnp.finfo(z.dtype).tiny))
+            return z - offset * jnp.maximum(1 - self.radius / distance, 0)
+        if self.norm == 1:
+            # Every magnitude shrinks by the one amount that brings their sum down to the radius.
+            sums = jnp.cumsum(jnp.sort(jnp.abs(offset), descending=True))
+            amount = jnp.max((sums - self.radius) / jnp.arange(1, z.size + 1, dtype=z.dtype), initial=0)
+            return z - jnp.clip(offset, -amount, amount)
+        return self.centre + jnp.clip(offset, -self.radius, self.radius)
+
+    def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
+        dual_norm = {1: np.inf, 2: 2, np.inf: 1}[self.norm]
+        return y, accurate_sum(y * self.centre) + self.radius * jnp.linalg.norm(y, dual_norm)
+
+
+class Smooth(Target):
+    """A target with no constraint."""
+
+    _has_constraint, _has_loss = False, True
+
+    def _project(self, z: Array) -> Array:
+        return z
+
+    def _constrained(self, values: Array) -> Array:
+        return jnp.zeros_like(values)
+
+    def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
+        # The conjugate of an arbitrary function is known only at its gradients.
+        gradient = lax.stop_gradient(self._gradient(z))  # h*(y) depends on the data at a fixed y
+        return gradient, accurate_sum(gradient * z) - self._loss(z)
 
 
 @pytree
-class Loss(Target):
-    """h(z) = function(z, data), smooth and convex in z. Arrays belong in `data`, not in a closure."""
+class Loss(Smooth):
+    """A smooth loss `function(z, data)` of the measurements z = A(X), written in JAX.
 
-    function: Callable[[Array, Any], Array] = field(metadata=STATIC)
+    Arrays belong in `data`, which is a pytree, and not in a closure. Without `data` the function takes z
+    alone. With `convex=False` nothing is proved, and the best status is `STATIONARY`.
+    """
+
+    function: Callable[..., Array] = field(metadata=STATIC)
     data: Any = None
+    convex: bool = field(default=True, metadata=STATIC)
 
-    def project(self, z: Array) -> Array:
-        return z
+    _is_nonnegative = False
 
-    def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
-        # The conjugate of an arbitrary function is known only at its gradients.
-        value, gradient = jax.value_and_grad(self.loss)(z)
-        gradient = jax.lax.stop_gradient(gradient)  # h*(y) depends on the data at a fixed y
-        return gradient, accurate_sum(gradient * z) - value
+    def _fitted(self, m: int, real: jnp.dtype) -> "Loss":
+        if not callable(self.function):
+            raise TypeError(f"Loss takes a function first, not a {type(self.function).__name__}")
+        value = jax.eval_shape(
+            functools.partial(call, self.function), jax.ShapeDtypeStruct((m,), real), self.data
+        )
+        if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
+            raise ValueError(f"Loss's function must return one real number, not {value}")
+        return Loss(self.function, jax.device_put(self.data), bool(self.convex))
 
-    def loss(self, z: Array) -> Array:
-        return self.function(z, self.data)
+    def _loss(self, z: Array) -> Array:
+        return call(self.function, z, self.data).astype(z.dtype)
+
+    def _looks_convex(self, z: Array) -> Array | bool:
+        """A false claim of convexity would give a false bound. This catches the plain cases."""
+        if not self.convex:
+            return False
+        values = lax.map(lambda t: self._loss(t * z), jnp.linspace(0, 2, 17, dtype=z.dtype))
+        size = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0))
+        return ~jnp.any(jnp.diff(values, 2) < -(jnp.finfo(z.dtype).eps ** 0.5) * size)
+
+
+@pytree
+class LeastSquares(Smooth):
+    """The loss ‖A(X) − b‖². It is faster than the same `Loss`, and is known never to be negative."""
+
+    b: Any
+
+    def _fitted(self, m: int, real: jnp.dtype) -> "LeastSquares":
+        return LeastSquares(as_real("LeastSquares' b", self.b, (m,), real))
+
+    def _loss(self, z: Array) -> Array:
+        return inner(z - self.b, z - self.b)
+
+    def _gradient(self, z: Array) -> Array:
+        return 2 * (z - self.b)
+
+    def _section(self, z: Array, first: Array, second: Array | None) -> Section:
+        return quadratic_section(self._gradient(z), 2, first, second)
+
+
+def quadratic_section(gradient: Array, curvature: Array | int, first: Array, second: Array | None) -> Section:
+    """The section of a loss whose Hessian is constant and diagonal. It costs nothing to evaluate."""
+    slope, bend = inner(gradient, first), inner(first, curvature * first) / 2
+    if second is None:
+        return lambda a, _: a * (slope + a * bend)
+    cross, other_slope = inner(second, curvature * first), inner(gradient, second)
+    other_bend = inner(second, curvature * second) / 2
+    return lambda a, b: a * (slope + a * bend + b * cross) + b * (other_slope + b * other_bend)
+
+
+@pytree
+class Padded(Target):
+    """Another target, followed by `count` more measurements that must be zero."""
+
+    target: Target
+    count: int = field(metadata=STATIC)
+
+    _has_loss = property(lambda self: self.target._has_loss)
+    _is_separable = property(lambda self: self.target._is_separable)
+    _is_nonnegative = property(lambda self: self.target._is_nonnegative)
+
+    def _fitted(self, m: int, real: jnp.dtype) -> "Padded":
+        return Padded(self.target._fitted(m - self.count, real), self.count)
+
+    def _project(self, z: Array) -> Array:
+        return jnp.pad(self.target._project(z[: -self.count]), (0, self.count))
+
+    def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
+        head, value = self.target._conjugate(y[: -self.count], z[: -self.count])
+        return y.at[: -self.count].set(head), value
+
+    def _constrained(self, values: Array) -> Array:
+        return values.at[: -self.count].set(self.target._constrained(values[: -self.count]))
+
+    def _loss(self, z: Array) -> Array:
+        return self.target._loss(z[: -self.count])
+
+    def _looks_convex(self, z: Array) -> Array | bool:
+        return self.target._looks_convex(z[: -self.count])

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxsdp.linalg import noise
-from jaxsdp.linalg.arrays import accurate_sum, is_traced, pytree
+from jaxsdp.linalg.arrays import accurate_sum, is_number, is_traced, pytree
 from jaxsdp.model import matrices
+from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.graph import adjacency_of, check_adjacency, refuse_jax_sparse
-from jaxsdp.model.operators import Diagonal
+from jaxsdp.model.operators.explicit import Diagonal
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.model.targets import Equality
+from jaxsdp.model.targets import UnitDiagonal
 from jaxsdp.problems import spins
 
 # Spins that the default polishing updates in all, roughly; and the limits on its sweeps.
@@ -34,7 +35,9 @@ def maxcut(graph: Any) -> Problem:
     """
     cost, cap = _traced_cost(graph) if is_traced(graph) else _concrete_cost(graph)
     ones, zero = jax.device_put((np.ones(cost.n, cost.dtype), np.zeros((), cost.dtype)))
-    return Problem(cost, Diagonal(), Equality(ones), zero, maximize=True, size_cap=cap)
+    return Problem(
+        Semidefinite(cost, Diagonal(cost.n)), UnitDiagonal(ones), zero, maximize=True, size_cap=cap
+    )
 
 
 def _concrete_cost(graph: Any) -> tuple[matrices.Matrix, Array]:
@@ -86,7 +89,7 @@ class Cut:
     Attributes:
         value: the weight of the edges that `assignment` cuts. Never less than `rounded_value`.
         assignment: the side of each vertex, ±1 as int8, shape (n,).
-        rounded_value: the weight of the best cut by a random hyperplane.
+        rounded_value: the weight of the best cut that the rounding gave.
         rounded_assignment: that cut.
     """
 
@@ -97,9 +100,14 @@ class Cut:
 
 
 def round_cut(
-    problem: Problem, solution: Solution, *, key: Array | int = 0, sweeps: int | Array | None = None
+    problem: Problem,
+    solution: Solution,
+    *,
+    key: Array | int = 0,
+    sweeps: int | Array | None = None,
+    method: str | None = None,
 ) -> Cut:
-    """Round a solution of `maxcut` by random hyperplanes, then polish by simulated annealing.
+    """Round a solution of `maxcut`, then polish by simulated annealing.
 
     Works under `jit` and `vmap`. No cut weighs more than `solution.bound`.
 
@@ -109,30 +117,54 @@ def round_cut(
         key: a JAX random key, or a seed.
         sweeps: passes of annealing over the vertices. By default 500, and fewer on large graphs.
             Greedy flips follow until none helps, so 0 is plain local search.
+        method: random "hyperplanes" through the factor, the signs of its "eigenvectors", or the signs of
+            Gaussian "samples". By default the first, or the last if there is no factor.
     """
     if not (isinstance(problem, Problem) and isinstance(solution, Solution)):
         raise TypeError("round_cut takes a problem from maxcut, and then its solution")
-    if solution._factor is None or solution._factor.shape[:-1] != (problem.n,):
+    if method is None:
+        method = "samples" if solution._factor is None and solution.samples is not None else "hyperplanes"
+    if method not in ("hyperplanes", "eigenvectors", "samples"):
+        raise ValueError(f"method must be 'hyperplanes', 'eigenvectors' or 'samples', not {method!r}")
+    if method == "samples":
+        if np.shape(solution.samples)[1:] != (problem.n,):
+            raise ValueError(
+                f"solution must have samples with one entry for each of the {problem.n} vertices"
+            )
+        vectors, diagonal = solution.samples.T, solution.measurements
+    elif solution._factor is None or solution._factor.shape[:-1] != (problem.n,):
         raise ValueError(f"solution must have a factor with one row for each of the {problem.n} vertices")
+    else:
+        vectors, diagonal = solution._factor, None
     if sweeps is None:
         work = problem.cost.values.size / 8 + problem.n
         sweeps = int(np.clip(_POLISH_WORK / work, _FEWEST_SWEEPS, _MOST_SWEEPS))
-    elif not isinstance(sweeps, Array) and not (isinstance(sweeps, numbers.Integral) and 0 <= sweeps < 2**30):
+    elif not is_traced(sweeps) and not (is_number(sweeps, numbers.Integral) and 0 <= sweeps < 2**30):
         raise ValueError(f"sweeps must be an integer, 0 or more, not {sweeps!r}")
-    return _round(problem.cost, solution._factor, noise.as_key(key), sweeps)
+    return _round(method, problem.cost, vectors, diagonal, noise.as_key(key), sweeps)
 
 
 def compile_rounding(problem: Problem, rank: int) -> None:
     """Compile `round_cut` for a factor of this rank, so that a spare core can do it during the solve."""
     factor = jax.ShapeDtypeStruct((problem.n, rank), problem.cost.dtype)
-    _round.lower(problem.cost, factor, noise.as_key(0), 0).compile()
+    _round.lower("hyperplanes", problem.cost, factor, None, noise.as_key(0), 0).compile()
 
 
-@jax.jit
-def _round(cost: matrices.Matrix, factor: Array, key: Array, sweeps: Array) -> Cut:
-    working = spins.working_copy(jax.lax.stop_gradient(cost))
+@jax.jit(static_argnums=0)
+def _round(
+    method: str, cost: matrices.Matrix, vectors: Array, diagonal: Array | None, key: Array, sweeps: Array
+) -> Cut:
+    working, vectors, diagonal = jax.lax.stop_gradient((cost, vectors, diagonal))
+    working = spins.working_copy(working)
     tries, keep = (1024, 64) if cost.n <= 256 else (128, 8) if cost.n <= 100_000 else (8, 8)
-    rounded = spins.hyperplanes(working, jax.lax.stop_gradient(factor), noise.branch(key, 0), tries, keep)
+    if diagonal is not None:
+        candidates = spins.from_samples(vectors, diagonal, noise.branch(key, 0))
+    elif method == "eigenvectors":
+        candidates = spins.from_eigenvectors(vectors)
+    else:
+        candidates = spins.from_hyperplanes(vectors, noise.branch(key, 0), tries)
+    rounded = spins.best(working, candidates, keep)
+    keep = rounded.shape[1]
     polished = spins.anneal(working, rounded, noise.branch(key, 1), sweeps)
 
     # Only the cut edges are added up: sᵀ C s would lose a light cut among heavy edges that are not in it.

@@ -1,11 +1,11 @@
-"""From a factor with unit rows to signs s that make sᵀ C s large: hyperplanes, then annealing."""
+"""From a factor or samples of X to signs s that make sᵀ C s large: rounding, then annealing."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import noise
-from jaxsdp.linalg.arrays import divide, matmul
+from jaxsdp.linalg.arrays import divide, matmul, scale_rows
 from jaxsdp.linalg.sparse import take
 from jaxsdp.model.matrices import Matrix
 
@@ -24,14 +24,36 @@ def working_copy(cost: Matrix) -> Matrix:
     return cost.rescaled(divide(1, typical), jnp.dtype(jnp.float32))
 
 
-def hyperplanes(cost: Matrix, factor: Array, key: Array, tries: int, keep: int) -> Array:
-    """Goemans-Williamson rounding: the best `keep` of `tries` random hyperplanes, as (n, keep) signs."""
+def from_hyperplanes(factor: Array, key: Array, tries: int) -> Array:
+    """Goemans-Williamson rounding, as (n, tries) signs."""
     normals = lax.erf_inv(2 * noise.uniform(key, (factor.shape[1], tries)) - 1)
-    spins = jnp.where(matmul(factor.astype(jnp.float32), normals) < 0, jnp.float32(-1), jnp.float32(1))
-    if tries == keep:
+    return _signs(matmul(factor.astype(jnp.float32), normals))
+
+
+def from_eigenvectors(factor: Array) -> Array:
+    """The signs of each eigenvector of U Uᵀ: section 7.2.1 of Yurtsever, Tropp, Fercoq, Udell and Cevher."""
+    return _signs(matmul(factor, jnp.linalg.eigh(matmul(factor.T, factor))[1]))
+
+
+def from_samples(samples: Array, diagonal: Array, key: Array) -> Array:
+    """Goemans-Williamson rounding of columns drawn from N(0, X), where diag(X) is only near one.
+
+    Independent noise tops every variance up to the largest, which makes the covariance a multiple of a
+    feasible matrix: Algorithm 3 of Shinde, Narayanan and Saunderson.
+    """
+    spread = jnp.sqrt(jnp.max(diagonal) - diagonal)
+    return _signs(samples + scale_rows(spread, noise.normal(key, samples.shape, samples.dtype)))
+
+
+def _signs(values: Array) -> Array:
+    return jnp.where(values < 0, jnp.float32(-1), jnp.float32(1))
+
+
+def best(cost: Matrix, spins: Array, keep: int) -> Array:
+    """The `keep` best columns, or all if there are no more."""
+    if spins.shape[1] <= keep:
         return spins
-    _, best = lax.top_k(jnp.sum(spins * cost.off_diagonal_product(spins), axis=0), keep)
-    return spins[:, best]
+    return spins[:, lax.top_k(jnp.sum(spins * cost.off_diagonal_product(spins), axis=0), keep)[1]]
 
 
 def anneal(cost: Matrix, spins: Array, key: Array, sweeps: Array) -> Array:

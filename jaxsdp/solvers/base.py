@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 import numbers
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,15 @@ class State(Protocol):
     def key(self) -> Array: ...
 
 
+class Pace(NamedTuple):
+    """What the driver should expect of a solver's progress."""
+
+    stretch: float = 2  # the most that the steps grow by from one check to the next
+    patience: int = 4  # this many times the steps without halving the gap is a stall
+    step_cost: float = 1  # a first guess, in passes over a factor
+    limited_by_rank: bool = True
+
+
 S = TypeVar("S", bound=State)
 
 
@@ -42,6 +51,8 @@ class Solver(abc.ABC, Generic[S]):
 
     A new solver writes `init`, `step`, `_iterate` and `_resume`. The other hooks are optional.
     """
+
+    _pace: ClassVar[Pace] = Pace()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -67,6 +78,10 @@ class Solver(abc.ABC, Generic[S]):
     def _resume(self, problem: Problem, earlier: Solution, key: Array) -> S:
         """A state near an earlier solution, of this problem or of one with the same shapes."""
 
+    def _start_rank(self, problem: Problem) -> int:
+        """The columns of the first factor, or 0 for none."""
+        return 0
+
     def _advance(self, problem: Problem, state: S, count: Array) -> S:
         """`count` steps. Override this to share set-up among them."""
         return lax.fori_loop(0, count, lambda _, state: self.step(problem, state), state)
@@ -85,7 +100,7 @@ class Solver(abc.ABC, Generic[S]):
 
 def as_tolerance(problem: Problem, tol: Any) -> Any:
     """The tolerance as a scalar of the problem's real type. One above 1 counts as 1."""
-    real = np.finfo(problem.cost.dtype)
+    real = np.finfo(problem.real)
     if is_traced(tol) and np.ndim(tol) == 0:
         return jnp.minimum(tol, 1).astype(real.dtype)
     if not (is_number(tol, numbers.Real) and 0 < tol < math.inf):
@@ -118,7 +133,8 @@ def judge(
     too_fine = Status.NEEDS_X64 if certificate.gap.dtype == jnp.float32 else Status.STALLED
     broken = ~jnp.isfinite(certificate.objective) | jnp.isnan(certificate.proof.bound)
     code = jnp.where(certificate.outlook.at_precision, too_fine.value, ending)
-    code = jnp.where(certificate.solved, Status.SOLVED.value, code)
+    success = jnp.where(certificate.convex, Status.SOLVED.value, Status.STATIONARY.value)
+    code = jnp.where(certificate.within_tol, success, code)
     code = jnp.where(broken, Status.NOT_FINITE.value, code)
     code = jnp.where(ending == Status.INVALID_INPUT.value, ending, code)
     solution = Solution(
@@ -128,7 +144,10 @@ def judge(
         infeasibility=certificate.residuals.primal,
         y=certificate.proof.y,
         residuals=certificate.residuals,
+        measurements=point.z,
+        sketch_errors=point.sketch_errors,
         samples=point.samples,
+        x=point.x,
         steps=state.steps,
         state=state,
         _code=code.astype(jnp.int32),

@@ -8,7 +8,6 @@ span of U, and adding that vector as a column is the conic step that gets out.
 import dataclasses
 import functools
 import math
-import numbers
 from typing import NamedTuple
 
 import jax
@@ -17,16 +16,25 @@ import numpy as np
 from jax import Array
 
 from jaxsdp.linalg import noise
-from jaxsdp.linalg.arrays import accurate_sum, divide, matmul, row_inner, scale_rows, unit_rows
+from jaxsdp.linalg.arrays import (
+    accurate_sum,
+    check_count,
+    divide,
+    inner,
+    matmul,
+    row_inner,
+    scale_rows,
+    unit_rows,
+)
 from jaxsdp.linalg.lanczos import largest_eigenpair
-from jaxsdp.model.certificate import slack
+from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import SparseMatrix
-from jaxsdp.model.operators import Diagonal
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.model.targets import Equality
-from jaxsdp.solvers import sphere_cg, sweeps
+from jaxsdp.model.targets import UnitDiagonal
+from jaxsdp.solvers import factor_descent, sphere_cg, sweeps
 from jaxsdp.solvers.base import Solver
+from jaxsdp.solvers.factor_descent import Landscape, Totals, Walker
 
 # Entries of the factor: the default rank shrinks to stay near the first, and growth stops at the second.
 _START_ENTRIES, _MAX_ENTRIES = 2**26, 2**28
@@ -36,8 +44,8 @@ _ESCAPE_STEPS = 100
 
 
 class LowRankState(NamedTuple):
-    factor: Array  # (n, r) with unit rows, perhaps in fewer bits than the problem
-    memory: sphere_cg.Memory | None  # None for sweeps, which need none
+    factor: Array  # (n, r); for a unit diagonal, perhaps in fewer bits than the problem
+    memory: Walker | sphere_cg.Memory | None  # None for sweeps, which need none
     age: Array  # steps since the factor was last disturbed
     steps: Array
     key: Array
@@ -45,53 +53,66 @@ class LowRankState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LowRank(Solver[LowRankState]):
-    """The solver for large problems with a unit diagonal, in O(n · rank) memory.
+    """The solver for large problems with a unit diagonal or a smooth loss, in O(n · rank) memory.
 
     Args:
-        rank: the starting rank. By default 24, or less for very small and very large problems.
-            Under `jit`, `vmap` or `grad` it is fixed; otherwise it grows when the certificate asks.
+        rank: the starting rank. By default 24, or 8 for a loss, and less for very small and very large
+            problems. Under `jit`, `vmap` or `grad` it is fixed; otherwise it grows when the certificate
+            asks.
         max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers.
-            It never exceeds √(2n) + 1, which is always enough.
+            It never exceeds √(2m) + 1 for m measurements, which is always enough.
     """
 
     rank: int | None = None
     max_rank: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("rank", "max_rank"):
-            value = getattr(self, name)
-            if value is not None and (not isinstance(value, numbers.Integral) or value < 1):
-                raise ValueError(f"{name} must be a positive integer, not {value!r}")
+        check_count("rank", self.rank, 1, optional=True)
+        check_count("max_rank", self.max_rank, 1, optional=True)
 
     def init(self, problem: Problem, key: Array | int) -> LowRankState:
         """A random factor."""
         key = noise.as_key(key)
-        factor = _noise(key, (problem.n, self._start_rank(problem.n)), problem.cost.dtype)
+        factor = noise.box(key, (problem.n, self._start_rank(problem)), problem.cost.dtype)
+        if problem.target._has_loss:
+            factor = factor_descent.sized(_landscape(problem), factor_descent.graded(factor))
         return _state(problem, factor, jnp.int32(0), key)
 
     def step(self, problem: Problem, state: LowRankState) -> LowRankState:
-        """One sweep over the rows; for dense data, one conjugate gradient step."""
+        """One sweep over the rows; for dense data or a loss, one conjugate gradient step."""
         return self._advance(problem, state, jnp.int32(1))
 
     def _advance(self, problem: Problem, state: LowRankState, count: Array) -> LowRankState:
-        if state.memory is None:
+        memory: Walker | sphere_cg.Memory | None
+        if isinstance(state.memory, Walker):
+            memory = factor_descent.advance(_landscape(problem), state.memory, count)
+            factor = memory.factor
+        elif state.memory is None:
             factor, memory = sweeps.advance(problem.cost, problem.sign, state.factor, state.age, count), None
         else:
             factor, memory = sphere_cg.advance(problem.cost, problem.sign, state.factor, state.memory, count)
         return LowRankState(factor, memory, state.age + count, state.steps + count, state.key)
 
     def _iterate(self, problem: Problem, state: LowRankState) -> Iterate:
+        if isinstance(state.memory, Walker):
+            factor, _, _, product, _ = factor_descent.measure(
+                _landscape(problem), state.factor, state.memory.lean
+            )
+            z = problem.matrices.operator.measure(factor)
+            y, values = problem.sign * problem.target._gradient(z), row_inner(factor, product)
+            return Iterate(accurate_sum(values), z, y, inner(factor, factor), factor, product)
         factor = unit_rows(state.factor.astype(problem.cost.dtype))
         product = problem.cost @ factor
-        y = row_inner(factor, product)
-        return Iterate(accurate_sum(y), problem.operator.measure(factor), y, factor, product)
+        y, z = row_inner(factor, product), row_inner(factor, factor)
+        return Iterate(accurate_sum(y), z, y, jnp.asarray(problem.n, z.dtype), factor, product)
 
     def _resume(self, problem: Problem, earlier: Solution, key: Array) -> LowRankState:
         if earlier._factor is None:
             raise ValueError("init carries no factor, so LowRank cannot start from it")
-        factor = earlier._factor.astype(problem.cost.dtype)[:, : self._rank_cap(problem.n)]
-        missing = max(self._start_rank(problem.n) - factor.shape[1], 0)
-        factor = jnp.hstack([factor, 0.03 * _noise(key, (problem.n, missing), factor.dtype)])
+        factor = earlier._factor.astype(problem.cost.dtype)[:, : self._rank_cap(problem)]
+        missing = max(self._start_rank(problem) - factor.shape[1], 0)
+        fill = 0.03 * noise.box(key, (problem.n, missing), factor.dtype)
+        factor = jnp.hstack([factor, _beside(problem, factor, fill)])
         state = _state(problem, factor, earlier.steps, key)
         return state._replace(age=earlier.state.age) if isinstance(earlier.state, LowRankState) else state
 
@@ -106,33 +127,58 @@ class LowRank(Solver[LowRankState]):
         squares, axes = jax.device_get(_principal_axes(state.factor))
         if squares[0] < 1e-5 * squares[-1]:  # a saddle: the factor has a column to spare
             return _escape(self, problem, state, axes[:, 1:], rank)
-        grown = min(8 * math.ceil(1.5 * rank / 8), self._rank_cap(problem.n))
+        grown = min(8 * math.ceil(1.5 * rank / 8), self._rank_cap(problem))
         return _escape(self, problem, state, axes, grown) if grown > rank else None
 
-    def _start_rank(self, n: int) -> int:
+    def _start_rank(self, problem: Problem) -> int:
+        if not takes(problem):
+            raise ValueError(
+                "LowRank solves problems with a unit diagonal or a loss, and with no pattern or "
+                "max_eigenvalue; leave the solver out, and one is chosen"
+            )
         # Multiples of 8 fill the vector registers.
-        return min(self.rank or 8 * min(max(_START_ENTRIES // n // 8, 1), 3), self._rank_cap(n))
+        eights = 1 if problem.target._has_loss else min(max(_START_ENTRIES // problem.n // 8, 1), 3)
+        return min(self.rank or 8 * eights, self._rank_cap(problem))
 
-    def _rank_cap(self, n: int) -> int:
-        # Some optimal X has r(r + 1) / 2 ≤ n (Barvinok and Pataki), and one more column leaves room to move.
-        enough = min(math.isqrt(2 * n) + 1, n)
-        return min(self.max_rank or max(_MAX_ENTRIES // n, self.rank or 8), enough)
+    def _rank_cap(self, problem: Problem) -> int:
+        # Some optimal X has r(r + 1) / 2 ≤ m (Barvinok and Pataki), and one more column leaves room to move.
+        m = problem.domain.m + (problem.matrices.trace is not None)
+        enough = min(math.isqrt(2 * m) + 1, problem.n)
+        return min(self.max_rank or max(_MAX_ENTRIES // problem.n, self.rank or 8), enough)
+
+
+def takes(problem: Problem) -> bool:
+    suitable = isinstance(problem.target, UnitDiagonal) or not problem.target._has_constraint
+    return suitable and type(problem.domain) is Semidefinite
+
+
+def _landscape(problem: Problem) -> Landscape:
+    zero = jnp.zeros((), problem.real)
+    unused_trace = (
+        Totals(zero, jnp.zeros(problem.domain.m, problem.real), zero + 1) if problem.domain.shrinks else None
+    )
+    return Landscape(problem.matrices, problem.target, problem.sign, unused_trace)
 
 
 def _state(problem: Problem, factor: Array, steps: Array, key: Array) -> LowRankState:
-    if not (isinstance(problem.operator, Diagonal) and isinstance(problem.target, Equality)):
-        raise ValueError("LowRank solves problems whose constraint is a unit diagonal")
+    if problem.target._has_loss:
+        trace, lean = problem.matrices.trace, jnp.zeros((), problem.real)
+        if trace is not None and problem.domain.shrinks:
+            lean = jnp.sqrt(jnp.maximum(trace - inner(factor, factor), 1e-6 * trace))  # zero would stay zero
+        walker = factor_descent.begin(_landscape(problem), factor, lean)
+        return LowRankState(walker.factor, walker, jnp.int32(0), steps, key)
     # A zero row has no direction to keep, and a sweep would leave it at zero.
     factor = unit_rows(factor.at[:, 0].add(row_inner(factor, factor) == 0))
     memory = None if isinstance(problem.cost, SparseMatrix) else sphere_cg.restart(factor)
     return LowRankState(factor, memory, jnp.int32(0), steps, key)
 
 
-def _noise(key: Array, shape: tuple[int, int], dtype: jnp.dtype) -> Array:
-    """Entries whose parts are uniform in (−1, 1)."""
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        return jax.lax.complex(*(2 * noise.uniform(key, (2, *shape)) - 1)).astype(dtype)
-    return (2 * noise.uniform(key, shape) - 1).astype(dtype)
+def _beside(problem: Problem, factor: Array, columns: Array) -> Array:
+    """New columns that would suit unit rows, scaled to suit this factor."""
+    if not problem.target._has_loss:
+        return columns
+    row_length = jnp.sqrt(inner(factor, factor) / problem.n)
+    return jnp.where(row_length > 0, row_length, 1) * factor_descent.graded(columns)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -149,13 +195,19 @@ def _principal_axes(factor: Array) -> tuple[Array, Array]:
 def _escape(solver: LowRank, problem: Problem, state: LowRankState, axes: Array, rank: int) -> LowRankState:
     """Keep the factor along `axes`, add the slack's top eigenvector, and fill up to `rank` with noise."""
     key = noise.branch(state.key, state.steps)
-    fill = _noise(key, (problem.n, rank - axes.shape[1]), problem.cost.dtype)
-    matrix = slack(problem, problem.sign * solver._iterate(problem, state).y)
+    fill = noise.box(key, (problem.n, rank - axes.shape[1]), problem.cost.dtype)
+    matrix = problem.matrices.slack(
+        problem.target, problem.sign, problem.sign * solver._iterate(problem, state).y
+    )
     root = jnp.sqrt(matrix.weights)
     _, vector = largest_eigenpair(
-        lambda v: root * matrix.product(v * divide(1, root)), fill[:, 0], _ESCAPE_STEPS, store_basis=False
+        lambda v: root * matrix.product(v * divide(1, root * matrix.norm)),
+        fill[:, 0],
+        _ESCAPE_STEPS,
+        store_basis=False,
     )
     vector = scale_rows(divide(1, root), vector)
     columns = (0.03 * fill).at[:, 0].set(vector * divide(0.5, jnp.max(jnp.abs(vector))))
+    columns = _beside(problem, state.factor, columns)
     factor = jnp.hstack([matmul(state.factor, axes), columns.astype(state.factor.dtype)])
     return _state(problem, factor, state.steps, key)

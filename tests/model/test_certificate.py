@@ -1,4 +1,4 @@
-"""The certificate and the driver on problems that no shipped solver takes, through a solver written here."""
+"""The certificate and the driver on problems with closed forms, through a solver written here."""
 
 import dataclasses
 from typing import NamedTuple
@@ -10,8 +10,9 @@ import pytest
 
 import jaxsdp
 from jaxsdp import Status
+from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import from_dense
-from jaxsdp.model.operators import Diagonal
+from jaxsdp.model.operators.explicit import Diagonal
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.targets import Ball, Equality, Interval, Loss
 from jaxsdp.solvers.base import Solver
@@ -40,7 +41,8 @@ class Halving(Solver):
 
     def _iterate(self, problem, state):
         value = jnp.vdot(state.factor, problem.cost @ state.factor)
-        return Iterate(value, problem.operator.measure(state.factor), state.y, state.factor)
+        z = problem.domain.operator.measure(state.factor)
+        return Iterate(value, z, state.y, z.sum(), state.factor)
 
     def _resume(self, problem, earlier, key):
         return earlier.state
@@ -67,7 +69,9 @@ CASES = {
 
 def build(target, trace, trace_is_bound, sign):
     cost = from_dense(sign * pair(3, -4), jnp.zeros((2, 2)))
-    return Problem(cost, Diagonal(), target, sign * 100.0, trace, trace_is_bound, maximize=sign > 0)
+    return Problem(
+        Semidefinite(cost, Diagonal(2), trace, trace_is_bound), target, sign * 100.0, maximize=sign > 0
+    )
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -99,10 +103,10 @@ def test_derivatives_with_respect_to_a_loss_an_interval_and_the_trace():
 
     # With X₁₁ ≤ u and trace t, the value is 3u − 4(t − u).
     interval = derivatives("interval and fixed trace")
-    np.testing.assert_allclose([*interval.target.upper, interval.trace], [7, 0, -4], atol=1e-7)
+    np.testing.assert_allclose([*interval.target.upper, interval.domain.trace], [7, 0, -4], atol=1e-7)
     loss = derivatives("loss and active trace")
     np.testing.assert_allclose(
-        [*loss.target.data, loss.trace, *loss.cost.diagonal], [2, -5, 1, 3, 1], atol=1e-7
+        [*loss.target.data, loss.domain.trace, *loss.cost.diagonal], [2, -5, 1, 3, 1], atol=1e-7
     )
 
 

@@ -1,0 +1,1 @@
+"""The convex sets that a problem ranges over, each with its linear oracle."""

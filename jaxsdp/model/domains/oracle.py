@@ -1,0 +1,87 @@
+"""A compact set or a cone that is known only through an exact linear oracle. It has no linear cost."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp.linalg.arrays import inner, pytree
+from jaxsdp.linalg.spectrum import Bracket
+from jaxsdp.model.domains.base import Answer, Atom, Domain, Question, Search, Slack
+from jaxsdp.model.targets import Target
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _KnownSlack(Slack):
+    largest: Array
+
+    def search(self, question: Question) -> Answer:
+        above = jnp.maximum(self.largest - question.centre, 0)
+        return Answer(above, Bracket(above, above), jnp.bool_(True))
+
+
+@pytree
+class OracleDomain(Domain):
+    """Subclasses write `extreme`, `measure`, `draw` and `n`."""
+
+    first: Array  # the measurements of the first iterate, which is the mean of `draw`
+
+    @abc.abstractmethod
+    def extreme(self, gradient: Array) -> Any:
+        """A point whose measurements z make gradient · z least; in a cone, among those of norm up to one."""
+
+    @abc.abstractmethod
+    def measure(self, point: Any) -> Array: ...
+
+    @abc.abstractmethod
+    def draw(self, key: Array) -> Any:
+        """A sample of the first iterate."""
+
+    @property
+    def is_cone(self) -> bool:
+        return False
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.first.dtype
+
+    @property
+    def m(self) -> int:
+        return self.first.shape[-1]
+
+    @property
+    def is_batch(self) -> bool:
+        return self.first.ndim > 1
+
+    def radius(self, target: Target) -> Array | None:
+        return None if self.is_cone else jnp.ones((), self.dtype)
+
+    def start(self, target: Target, key: Array) -> Atom:
+        return self._atom(self.first, self.draw(key))
+
+    def best(self, target: Target, sign: int, y: Array, search: Search) -> tuple[Atom, Array | None]:
+        return self._best(y), None
+
+    def slack(self, target: Target, sign: int, y: Array) -> Slack:
+        z = self._best(y).z
+        pull = inner(jnp.abs(y), jnp.abs(z))
+        return _KnownSlack(
+            total=jnp.asarray(jnp.inf if self.is_cone else 1, self.dtype),
+            fold=None,
+            allowance=jnp.finfo(self.dtype).eps * (4 + self.m**0.5) * pull,
+            cost_size=jnp.zeros_like(pull),
+            pull=pull,
+            largest=-inner(y, z),
+        )
+
+    def cost_never_helps(self, sign: int) -> bool:
+        return True
+
+    def _best(self, y: Array) -> Atom:
+        point = self.extreme(y)
+        return self._atom(self.measure(point).astype(self.dtype), point)
+
+    def _atom(self, z: Array, point: Any) -> Atom:
+        return Atom(jnp.zeros((), self.dtype), z, jnp.ones((), self.dtype), point)

@@ -1,0 +1,195 @@
+"""Positive semidefinite matrices, with a trace that is fixed, bounded, implied or free.
+
+The slack is <S, X> with S = sign · C − A*(y). For a positive diagonal D it is at most λ · <D, X>, where λ is
+the largest eigenvalue of D⁻¹S. A trace constraint gives <D, X> for D = I. Constraints that fix the diagonal
+give it for any D; the row sums of C are then the best choice, because they keep a hub from widening the
+spectrum. In that case λ·D is itself A* of something, and is folded into y.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import field
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp.linalg import eigenvectors, noise, spectrum
+from jaxsdp.linalg.arrays import STATIC, accurate_sum, divide, inner, pytree, scale_rows, sum_roundings
+from jaxsdp.linalg.lanczos import Product
+from jaxsdp.model.domains.base import Answer, Atom, Domain, Question, Search, Slack
+from jaxsdp.model.matrices import DiagonalMatrix, Matrix
+from jaxsdp.model.operators.base import Operator
+from jaxsdp.model.targets import Equality, Target
+
+# Up to this order a dense eigenvalue is no slower than Lanczos, and leaves nothing to chance.
+DENSE_ORDER = 256
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MatrixSlack(Slack):
+    """The matrix D⁻¹S, which is self-adjoint in the inner product weighted by D."""
+
+    domain: "Semidefinite"
+    sign: int
+    y: Array
+    adjoint: Product
+    weights: Array  # the diagonal of D
+    norm: Array
+
+    def product(self, block: Array, cost_product: Array | None = None) -> Array:
+        cost_product = self.domain.cost @ block if cost_product is None else cost_product
+        return scale_rows(divide(1, self.weights), self.sign * cost_product - self.adjoint(block))
+
+    def search(self, question: Question) -> Answer:
+        return self.domain.search(self, question)
+
+
+@pytree
+class Semidefinite(Domain):
+    cost: Matrix  # C, complex if X is
+    operator: Operator  # A
+    # tr X = trace, or tr X ≤ trace if `trace_is_bound`. None if it is free or left to the constraints.
+    trace: Array | None = None
+    trace_is_bound: bool = field(default=False, metadata=STATIC)
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.cost.dtype
+
+    @property
+    def m(self) -> int:
+        return self.operator.shape[0]
+
+    @property
+    def n(self) -> int:
+        return self.cost.n
+
+    @property
+    def is_batch(self) -> bool:
+        return self.cost.diagonal.ndim > 1
+
+    @property
+    def shrinks(self) -> bool:
+        return self.trace_is_bound
+
+    def radius(self, target: Target) -> Array | None:
+        implied = self._implied(target, jnp.ones(self.n, self.cost.diagonal.dtype))
+        return self.trace if implied is None else implied[2]
+
+    def reach(self, target: Target) -> Array:
+        """The Frobenius norm of the oracle's points."""
+        radius = self.radius(target)
+        return jnp.ones((), self.cost.diagonal.dtype) if radius is None else radius
+
+    def atom(self, factor: Array) -> Atom:
+        cost_value = accurate_sum(jnp.sum((factor.conj() * (self.cost @ factor)).real, axis=1))
+        return Atom(cost_value, self.operator.measure(factor), inner(factor, factor), factor)
+
+    def start(self, target: Target, key: Array) -> Atom:
+        return self.atom(
+            jnp.sqrt(self.reach(target) / self.n) * jnp.sign(noise.box(key, (self.n, 1), self.dtype))
+        )
+
+    def best(self, target: Target, sign: int, y: Array, search: Search) -> tuple[Atom, Array | None]:
+        product = self.scaled_slack(sign, y)
+        assert search.start is not None
+        start = search.start[:, 0]
+        if search.by_power:
+            norm = eigenvectors.estimate_norm(product, noise.box(search.key, start.shape, start.dtype))
+            vector = eigenvectors.shifted_power(product, start, search.rounds, 1.25 * norm)
+        else:
+            vector = eigenvectors.restarted_lanczos(product, start, search.rounds)
+        return self.along(target, sign, y, vector), vector[:, None]
+
+    def along(self, target: Target, sign: int, y: Array, vector: Array) -> Atom:
+        """The best point that a unit vector (n,) gives."""
+        atom = self.atom(jnp.sqrt(self.reach(target)) * vector[:, None])
+        if not self.shrinks:
+            return atom
+        useless = sign * atom.cost_value < inner(y, atom.z)
+        return Atom(*(jnp.where(useless, 0, part) for part in atom))
+
+    def scaled_slack(self, sign: int, y: Array) -> Product:
+        """The product with a positive multiple of S, whose squares fit the number type."""
+        scale = divide(
+            1, jnp.max(self.cost.row_sums) + jnp.max(jnp.abs(y) * self.operator._norms(), initial=0)
+        )
+        adjoint = self.operator.adjoint(scale * y)
+        return lambda block: sign * scale * (self.cost @ block) - adjoint(block)
+
+    def slack(self, target: Target, sign: int, y: Array) -> MatrixSlack:
+        weights, fold, total = self._implied(target, self.cost.row_sums) or (
+            jnp.ones(self.n, y.dtype),
+            None,
+            jnp.asarray(jnp.inf if self.trace is None else self.trace, y.dtype),
+        )
+        sizes = self.operator._adjoint_sizes(y)
+        norm = jnp.max(divide(self.cost.row_sums + sizes, weights))
+        roundings = (
+            3 + (self.cost.chain + self.operator._chain) / 4 + sum_roundings(max(self.n, self.m), y.dtype)
+        )
+        return MatrixSlack(
+            total=total,
+            fold=fold,
+            allowance=jnp.finfo(y.dtype).eps * roundings * norm,
+            cost_size=jnp.mean(jnp.maximum(self.cost.field_sizes, jnp.abs(self.cost.diagonal))),
+            pull=jnp.mean(sizes),
+            domain=self,
+            sign=sign,
+            y=y,
+            adjoint=self.operator.adjoint(y),
+            weights=weights,
+            norm=norm,
+        )
+
+    def search(self, slack: MatrixSlack, question: Question) -> Answer:
+        def product(block: Array, cost_product: Array | None = None) -> Array:
+            return slack.product(block, cost_product) - question.centre * block
+
+        forecast = jnp.zeros_like(question.aim)
+        if question.factor is not None and question.cost_product is not None:
+            image = product(question.factor, question.cost_product)
+            forecast = spectrum.largest_in_span(question.factor, image, slack.weights)
+        return self.limit_eigenvalue(product, slack, question, forecast)
+
+    def limit_eigenvalue(
+        self, product: Callable[[Array], Array], slack: MatrixSlack, question: Question, forecast: Array
+    ) -> Answer:
+        if self.n <= DENSE_ORDER:
+            largest = spectrum.largest_dense(product, slack.weights, self.dtype)
+            return Answer(forecast, spectrum.Bracket(largest, largest), jnp.bool_(True))
+        effort, aim, norm = question.effort, question.aim, slack.norm
+        steps = jnp.where(
+            forecast < jnp.where(effort.patient, 1, spectrum.GIVE_UP) * aim,
+            effort.max_steps,
+            jnp.minimum(effort.min_steps, effort.max_steps),
+        )
+        effort = effort._replace(max_steps=jnp.where(norm > 0, steps, 0))
+        bracket = spectrum.bracket_largest(
+            product,
+            slack.weights,
+            self.dtype,
+            question.key,
+            aim=aim,
+            norm=norm,
+            risk=question.risk,
+            effort=effort,
+        )
+        return Answer(forecast, bracket._replace(upper=jnp.where(norm == 0, 0, bracket.upper)), steps > 0)
+
+    def cost_never_helps(self, sign: int) -> Array | bool:
+        return isinstance(self.cost, DiagonalMatrix) and jnp.all(sign * self.cost.diagonal <= 0)
+
+    def with_trace_multiplier(self, target: Target, y: Array, value: Array) -> Array:
+        implied = self._implied(target, jnp.ones(self.n, y.dtype))
+        return y if implied is None else y + divide(value, implied[2]) * implied[1]
+
+    def measurement_sizes(self) -> Array | float:
+        return self.operator._norms() / self.n
+
+    def _implied(self, target: Target, wanted: Array) -> tuple[Array, Array, Array] | None:
+        """If the constraints fix <D, X>: the diagonal of D, w with A*(w) = D, and that value."""
+        if self.trace is not None or not isinstance(target, Equality):
+            return None
+        preimage = self.operator._diagonal_preimage(wanted)
+        return None if preimage is None else (*preimage, accurate_sum(preimage[1] * target.b))

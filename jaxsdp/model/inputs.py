@@ -1,0 +1,119 @@
+"""Checks on the arrays that users give. Concrete mistakes raise; traced ones become NaN, and so a status."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxsdp.linalg.arrays import is_traced
+
+
+def as_array(name: str, value: Any, infinite: bool = False) -> Any:
+    """Floating-point numbers, as a NumPy array or a tracer."""
+    if hasattr(value, "nse"):
+        raise TypeError(f"{name} must not be a JAX sparse array; pass a SciPy one, or a dense one")
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be an array, but its parts differ in shape") from None
+    if array.dtype.kind in "OUSMm":
+        raise TypeError(f"{name} must be an array of numbers, not a {type(value).__name__}")
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        array = array.astype(float)
+    if not is_traced(array) and (np.isnan(array) if infinite else ~np.isfinite(array)).any():
+        raise ValueError(f"{name} has an entry that is NaN{'' if infinite else ' or infinite'}")
+    return array
+
+
+def as_real(name: str, value: Any, shape: tuple[int, ...], real: jnp.dtype, infinite: bool = False) -> Array:
+    """A real array of this shape and type. One number stands for all."""
+    array = as_array(name, value, infinite)
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} must be real, not complex")
+    if array.shape not in ((), shape):
+        wanted = f"have shape {shape}" if shape else "be one number"
+        raise ValueError(f"{name} must {wanted}, but its shape is {array.shape}")
+    xp = jnp if is_traced(array) else np
+    return jax.device_put(xp.broadcast_to(array, shape).astype(real))
+
+
+def as_indices(name: str, value: Any, n: int) -> np.ndarray:
+    """A concrete vector of integers in [0, n)."""
+    if is_traced(value):
+        raise TypeError(f"{name} must not be traced")
+    indices = np.asarray(value)
+    if indices.ndim != 1 or not indices.size or indices.dtype.kind not in "iu":
+        raise ValueError(f"{name} must be a vector of integers, with at least one")
+    if indices.min() < 0 or indices.max() >= n:
+        worst = indices.min() if indices.min() < 0 else indices.max()
+        raise ValueError(f"{name} holds {worst}, but indices run from 0 to {n - 1}")
+    return indices.astype(np.int64)
+
+
+def hermitian(name: str, matrices: Any) -> Any:
+    """The Hermitian part of a SciPy matrix, or of the last two axes of what `as_array` returns.
+
+    A concrete matrix must be Hermitian already, up to rounding.
+    """
+    is_sparse = scipy.sparse.issparse(matrices)
+    shape = matrices.shape
+    if len(shape) < 2 or shape[-1] != shape[-2] or not shape[-1]:
+        raise ValueError(f"{name} must be square, with at least one row, but its shape is {shape}")
+    mirror = matrices.T.conj() if is_sparse else matrices.swapaxes(-1, -2).conj()
+    if not is_traced(matrices):
+        axes = None if is_sparse else (-1, -2)
+        check_symmetry(name, abs(matrices - mirror).max(axes), abs(matrices).max(axes), matrices.dtype)
+    return matrices / 2 + mirror / 2
+
+
+def check_symmetry(name: str, departures: Any, sizes: Any, dtype: np.dtype) -> None:
+    """Raise if a matrix, or one of several, departs from its adjoint by more than rounding explains."""
+    bad = np.flatnonzero(departures > 64 * jnp.finfo(dtype).eps * sizes)
+    if bad.size:
+        name += f"[{bad[0]}]" if np.ndim(sizes) else ""
+        kind, cure = ("Hermitian", ".conj().T") if dtype.kind == "c" else ("symmetric", ".T")
+        raise ValueError(f"{name} must be {kind}; to use that part of a matrix M, pass (M + M{cure}) / 2")
+
+
+def call(function: Callable[..., Any], argument: Any, data: Any) -> Any:
+    """A user's function, given `data` if there is any, with its matrix products at full precision."""
+    with jax.default_matmul_precision("highest"):
+        return function(argument) if data is None else function(argument, data)
+
+
+def refuse_unless(good: Any, message: str, value: Array) -> Array:
+    """The value, if all is good."""
+    if is_traced(good):
+        return jnp.where(good, value, jnp.nan)
+    if not np.all(good):
+        raise ValueError(message)
+    return value
+
+
+def real_type(*trees: Any) -> np.dtype:
+    """The widest real type that JAX allows, unless traced data are narrower."""
+    traced = [leaf for leaf in jax.tree.leaves(trees) if is_traced(leaf) and _is_inexact(leaf)]
+    return np.dtype(
+        jnp.finfo(jnp.result_type(*traced, jnp.float32) if traced else jnp.result_type(float)).dtype
+    )
+
+
+def with_precision(tree: Any, real: jnp.dtype) -> Any:
+    """The pytree with all its real and complex arrays in this precision."""
+
+    def convert(leaf: Any) -> Any:
+        if not _is_inexact(leaf):
+            return leaf
+        return leaf.astype(np.result_type(real, np.complex64) if jnp.iscomplexobj(leaf) else real)
+
+    return jax.tree.map(convert, tree)
+
+
+def _is_inexact(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)

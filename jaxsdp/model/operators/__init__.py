@@ -1,0 +1,1 @@
+"""Linear maps from Hermitian matrices to real measurements, one kind to a file."""

@@ -1,0 +1,109 @@
+"""The linear map A from Hermitian matrices to real measurements, used only through thin blocks."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp.linalg import noise
+from jaxsdp.linalg.eigenvectors import estimate_norm
+from jaxsdp.linalg.lanczos import Product
+
+
+class Coordinates(NamedTuple):
+    """The entries of Hermitian matrices Aᵢ on and above their diagonals, on the host."""
+
+    which: np.ndarray  # i
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+class Operator(abc.ABC):
+    """A(X)ᵢ = <Aᵢ, X>, for m Hermitian matrices Aᵢ of order n. Subclasses are pytrees."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """m and n."""
+
+    @abc.abstractmethod
+    def measure(self, factor: Array) -> Array:
+        """A(U U*): (n, r) -> (m,)."""
+
+    @abc.abstractmethod
+    def adjoint(self, y: Array) -> Product:
+        """The product of A*(y) = Σ yᵢ Aᵢ with a block of shape (n,) or (n, r)."""
+
+    @abc.abstractmethod
+    def _norms(self) -> Array | float:
+        """The Frobenius norms of the Aᵢ, or estimates. They only set scales."""
+
+    @property
+    def _is_complex(self) -> bool:
+        return any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(self))
+
+    @property
+    def _chain(self) -> int:
+        """The number of successive roundings to allow for in one entry of a product."""
+        return 2 * int(sum(size**0.5 for size in self.shape))
+
+    def _adjoint_sizes(self, y: Array) -> Array:
+        """Numbers s, one or n of them, with −Diag(s) ⪯ A*(y) ⪯ Diag(s). They scale the rounding allowance.
+
+        This default is an estimate. It takes |y|, since terms that cancel still leave their rounding.
+        """
+        dtype = jnp.result_type(y, 1j) if self._is_complex else y.dtype
+        start = noise.box(jax.random.key(0), self.shape[1:], dtype)
+        return (
+            2 * jax.lax.map(lambda y: estimate_norm(self.adjoint(y), start), jnp.stack([y, jnp.abs(y)])).max()
+        )
+
+    def _diagonal_preimage(self, weights: Array) -> tuple[Array, Array] | None:
+        """Positive d and multipliers w with A*(w) = Diag(d), or None if none are known.
+
+        Such a pair turns the constraints into a trace bound. `weights` (n,) is the d that the caller
+        would like, and is zero only on rows where the cost is; an operator with less freedom returns ones.
+        """
+        return None
+
+    def _coordinates(self) -> Coordinates | None:
+        """None if the entries are not stored."""
+        return None
+
+    def _check(self, dtype: jnp.dtype) -> None:
+        """Raise if the operator is not what it claims to be on factors of this type."""
+        return None
+
+    # Many operators first transform the factor linearly, and that is most of their cost. Descent on a
+    # factor carries the transform along, through these three methods.
+
+    def _lift(self, factor: Array) -> Any:
+        """A pytree that is linear in U."""
+        return factor
+
+    def _pair(self, first: Any, second: Any) -> Array:
+        """A(U V* + V U*) / 2, from the lifts of U and V."""
+        if first is second:
+            return self.measure(first)
+        return jax.jvp(self.measure, (first,), (second,))[1] / 2
+
+    def _lower(self, y: Array, lifted: Any) -> Array:
+        """A*(y) U, from the lift of U."""
+        return self.adjoint(y)(lifted)
+
+
+class LiftedOperator(Operator):
+    """An operator that is defined by `_lift`, `_pair` and `_lower`."""
+
+    def measure(self, factor: Array) -> Array:
+        lifted = self._lift(factor)
+        return self._pair(lifted, lifted)
+
+    def adjoint(self, y: Array) -> Product:
+        return lambda block: self._lower(y, self._lift(block.reshape(block.shape[0], -1))).reshape(
+            block.shape
+        )

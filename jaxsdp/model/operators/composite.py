@@ -1,0 +1,144 @@
+"""Operators made from other things: a stack of operators, and a JAX function."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsdp.linalg import noise
+from jaxsdp.linalg.arrays import STATIC, is_traced, matmul, pytree
+from jaxsdp.linalg.lanczos import Product
+from jaxsdp.model.inputs import call
+from jaxsdp.model.operators.base import Coordinates, Operator
+
+_NORM_PROBES = 32
+
+
+@pytree
+class Stack(Operator):
+    """The measurements of several operators, one after the other."""
+
+    parts: tuple[Operator, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(part.shape[0] for part in self.parts), self.parts[0].shape[1]
+
+    @property
+    def _is_complex(self) -> bool:
+        return any(part._is_complex for part in self.parts)
+
+    @property
+    def _chain(self) -> int:
+        return max(part._chain for part in self.parts) + len(self.parts)
+
+    def measure(self, factor: Array) -> Array:
+        return jnp.concatenate([part.measure(factor) for part in self.parts])
+
+    def adjoint(self, y: Array) -> Product:
+        products = [part.adjoint(y[span]) for part, span in self._spans()]
+        return lambda block: sum((product(block) for product in products[1:]), products[0](block))
+
+    def _norms(self) -> Array:
+        return jnp.concatenate([jnp.broadcast_to(part._norms(), part.shape[:1]) for part in self.parts])
+
+    def _adjoint_sizes(self, y: Array) -> Array:
+        return sum((part._adjoint_sizes(y[span]) for part, span in self._spans()), jnp.zeros((), y.dtype))
+
+    def _diagonal_preimage(self, weights: Array) -> tuple[Array, Array] | None:
+        for part, span in self._spans():
+            # Other parts may need the rows where the cost is zero, so every row gets a weight.
+            if (found := part._diagonal_preimage(jnp.ones_like(weights))) is not None:
+                return found[0], jnp.zeros(self.shape[0], weights.dtype).at[span].set(found[1])
+        return None
+
+    def _coordinates(self) -> Coordinates | None:
+        lists = []
+        for part, span in self._spans():
+            if (entries := part._coordinates()) is None:
+                return None
+            lists.append(entries._replace(which=entries.which + span.start))
+        return Coordinates(*map(np.concatenate, zip(*lists, strict=True)))
+
+    def _check(self, dtype: jnp.dtype) -> None:
+        for part in self.parts:
+            part._check(dtype)
+
+    def _spans(self) -> Iterator[tuple[Operator, slice]]:
+        start = 0
+        for part in self.parts:
+            yield part, slice(start, start := start + part.shape[0])
+
+
+@pytree
+class Function(Operator):
+    """A(U U*) = function(U, params). The adjoint comes from the gradient of y · A(U U*), 2 A*(y) U."""
+
+    function: Callable[..., Array] = field(metadata=STATIC)
+    params: Any
+    norms: Array
+    n: int = field(metadata=STATIC)
+    complex: bool = field(metadata=STATIC)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.norms.shape[-1], self.n
+
+    @property
+    def _is_complex(self) -> bool:
+        return self.complex
+
+    def call(self, factor: Array) -> Array:
+        return call(self.function, factor, self.params)
+
+    def measure(self, factor: Array) -> Array:
+        return self.call(factor).real.astype(factor.real.dtype)
+
+    def adjoint(self, y: Array) -> Product:
+        def product(block: Array) -> Array:
+            _, pull_back = jax.vjp(self.measure, block.reshape(self.n, -1))
+            return pull_back(y)[0].conj().reshape(block.shape) / 2
+
+        return product
+
+    def _norms(self) -> Array:
+        return self.norms
+
+    def _check(self, dtype: jnp.dtype) -> None:
+        if is_traced(errors := _departures(self, dtype)):
+            return
+        if not np.isfinite(errors).all():
+            raise ValueError("function returned a NaN or an infinity for a random factor")
+        if max(errors) > jnp.finfo(dtype).eps ** 0.5:
+            raise ValueError(
+                f"function(U) must be a linear function of U @ U.conj().T for every {np.dtype(dtype)} U of "
+                f"shape ({self.n}, r), but it fails that test by a relative {max(errors):.1e}"
+            )
+
+
+@jax.jit(static_argnums=1)
+def estimate_norms(operator: Function, dtype: jnp.dtype) -> Array:
+    """For independent Gaussian u and v, the mean square of u* Aᵢ v is the squared Frobenius norm of Aᵢ."""
+
+    def add(index: Array, total: Array) -> Array:
+        first, second = noise.normal(noise.branch(jax.random.key(0), index), (2, operator.n, 1), dtype)
+        return jnp.hypot(total, operator._pair(first, second))
+
+    share = 2 if operator.complex else 1  # the real part has half of it
+    return lax.fori_loop(0, _NORM_PROBES, add, operator.norms) * (share / _NORM_PROBES) ** 0.5
+
+
+@jax.jit(static_argnums=1)
+def _departures(operator: Function, dtype: jnp.dtype) -> Array:
+    """How far the function is from adding up over columns, and from depending only on U U*."""
+    block = noise.normal(jax.random.key(0), (operator.n, 2), dtype)
+    phase = 0.6 + 0.8j if jnp.iscomplexobj(block) else -1
+    turn = jnp.asarray([[1.2 * phase, 1.6 * phase], [-1.6, 1.2]], dtype)  # twice a unitary matrix
+    first, second = operator.measure(block[:, :1]), operator.measure(block[:, 1:])
+    both, turned = lax.map(operator.measure, jnp.stack([block, matmul(block, turn)]))
+    size = jnp.max(jnp.abs(first) + jnp.abs(second)) + jnp.finfo(dtype).tiny
+    return jnp.max(jnp.abs(jnp.stack([both, turned / 4]) - first - second), axis=1) / size

@@ -1,0 +1,175 @@
+"""Operators whose matrices Aᵢ are stored: the diagonal, dense, sparse and low-rank ones."""
+
+from dataclasses import field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxsdp.linalg import sparse
+from jaxsdp.linalg.arrays import STATIC, matmul, pytree, row_inner, scale_rows
+from jaxsdp.linalg.lanczos import Product
+from jaxsdp.linalg.tiling import Tiling, tile
+from jaxsdp.model.operators.base import Coordinates, LiftedOperator, Operator
+
+
+@pytree
+class Diagonal(Operator):
+    """X -> diag(X)."""
+
+    n: int = field(metadata=STATIC)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n, self.n
+
+    @property
+    def _chain(self) -> int:
+        return 0
+
+    def measure(self, factor: Array) -> Array:
+        return row_inner(factor, factor)
+
+    def adjoint(self, y: Array) -> Product:
+        return lambda block: scale_rows(y, block)
+
+    def _norms(self) -> float:
+        return 1.0
+
+    def _adjoint_sizes(self, y: Array) -> Array:
+        return jnp.abs(y)
+
+    def _diagonal_preimage(self, weights: Array) -> tuple[Array, Array]:
+        return weights, weights
+
+    def _coordinates(self) -> Coordinates:
+        places = np.arange(self.n)
+        return Coordinates(places, places, places, np.ones(self.n))
+
+
+@pytree
+class Dense(Operator):
+    matrices: Array  # (m, n, n)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrices.shape[-3], self.matrices.shape[-1]
+
+    def measure(self, factor: Array) -> Array:
+        return matmul(self._rows(), matmul(factor.conj(), factor.T).ravel()).real
+
+    def adjoint(self, y: Array) -> Product:
+        matrix = matmul(y, self._rows()).reshape(self.matrices.shape[1:])
+        return lambda block: matmul(matrix, block)
+
+    def _norms(self) -> Array:
+        return jnp.linalg.norm(self._rows(), axis=1)
+
+    def _adjoint_sizes(self, y: Array) -> Array:
+        return matmul(jnp.abs(y), jnp.abs(self.matrices).sum(axis=2))
+
+    def _coordinates(self) -> Coordinates:
+        upper = np.triu(self.matrices)
+        which, rows, columns = np.nonzero(upper)
+        return Coordinates(which, rows, columns, upper[which, rows, columns])
+
+    def _rows(self) -> Array:
+        return self.matrices.reshape(self.shape[0], self.shape[1] ** 2)
+
+
+@pytree
+class Sparse(Operator):
+    """Each term adds the real part of conj(weight) · X[row, column] to one measurement."""
+
+    rows: Array
+    columns: Array
+    weights: Array
+    which: Array | None  # None if there is one term for each measurement, in order
+    norms: Array
+    # The same terms and their mirror images, laid out for products.
+    tiling: Tiling
+    tiled_which: Array
+    tiled_values: Array
+    longest: int = field(metadata=STATIC)  # the most terms in one measurement, rounded up
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.norms.shape[-1], self.tiling.n
+
+    @property
+    def _chain(self) -> int:
+        return self.tiling.chain + 2 * int(self.longest**0.5)
+
+    def measure(self, factor: Array) -> Array:
+        left = scale_rows(self.weights.conj(), sparse.take(factor, self.rows))
+        terms = row_inner(left, sparse.take(factor, self.columns))
+        return terms if self.which is None else sparse.add_at(self.shape[0], self.which, terms)
+
+    def adjoint(self, y: Array) -> Product:
+        values = self.tiled_values * sparse.take(y, self.tiled_which)
+        return lambda block: sparse.product(self.tiling, values, block)
+
+    def _norms(self) -> Array:
+        return self.norms
+
+    def _adjoint_sizes(self, y: Array) -> Array:
+        values = jnp.abs(self.tiled_values * sparse.take(y, self.tiled_which))
+        return sparse.product(self.tiling, values, jnp.ones(self.shape[1], y.dtype))
+
+    def _coordinates(self) -> Coordinates:
+        rows, columns = np.asarray(self.rows, np.int64), np.asarray(self.columns, np.int64)
+        which = np.arange(rows.size) if self.which is None else np.asarray(self.which, np.int64)
+        return Coordinates(which, rows, columns, np.where(rows == columns, 1, 0.5) * np.asarray(self.weights))
+
+
+def from_coordinates(m: int, n: int, entries: Coordinates) -> Sparse:
+    which, rows, columns, values = entries
+    above = np.flatnonzero(rows != columns)
+    weights = np.where(rows == columns, 1, 2) * values
+    unit = np.abs(values).max(initial=0) or 1
+    norms = unit * np.sqrt(np.bincount(which, np.abs(weights / unit * values / unit), m))
+
+    # Tiling the numbers of the terms tells where each one goes. Number 0 is padding.
+    heads, tails = np.concatenate([rows, columns[above]]), np.concatenate([columns, rows[above]])
+    order = np.argsort(heads, kind="stable")
+    starts = np.concatenate([[0], np.cumsum(np.bincount(heads, minlength=n))])
+    tiling, numbers = tile(
+        scipy.sparse.csr_array((order + 1, tails[order], starts), (n, n)), for_sweeps=False
+    )
+    tiled_which = np.concatenate([[0], which, which[above]]).astype(np.uint32)[numbers]
+    tiled_values = np.concatenate([[0], values, values[above].conj()])[numbers]
+
+    owners = None if np.array_equal(which, np.arange(m)) else which.astype(np.uint32)
+    longest = 4 ** int(np.log2(np.bincount(which, minlength=1).max() + 1) / 2 + 1)
+    arrays = (rows.astype(np.uint32), columns.astype(np.uint32), weights, owners, norms)
+    parts: tuple[Any, ...] = (*arrays, tiling, tiled_which, tiled_values, longest)
+    return jax.device_put(Sparse(*parts))
+
+
+@pytree
+class LowRankTerms(LiftedOperator):
+    """Aᵢ = Σₖ weights[i, k] · a a*, with a = vectors[i, k]."""
+
+    vectors: Array  # (m, k, n)
+    weights: Array  # (m, k), real
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.vectors.shape[-3], self.vectors.shape[-1]
+
+    def _lift(self, factor: Array) -> Array:
+        return matmul(self.vectors.reshape(-1, self.shape[1]), factor.conj()).conj()
+
+    def _pair(self, first: Array, second: Array) -> Array:
+        return jnp.sum(self.weights * row_inner(first, second).reshape(self.weights.shape), axis=1)
+
+    def _lower(self, y: Array, lifted: Array) -> Array:
+        weighted = scale_rows(scale_rows(y, self.weights).ravel(), lifted)
+        return matmul(weighted.T, self.vectors.reshape(-1, self.shape[1])).T
+
+    def _norms(self) -> Array:
+        terms = jnp.abs(self.weights) * row_inner(self.vectors, self.vectors)
+        return jnp.linalg.norm(terms, axis=1)

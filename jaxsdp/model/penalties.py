@@ -1,0 +1,111 @@
+"""Smooth stand-ins for a constraint, and the scales that suit them.
+
+Solvers keep z and y in the user's units. The scaling of Yurtsever, Tropp, Fercoq, Udell and Cevher (7.1),
+‖C‖ = ‖A‖ = tr X = 1 with all Aᵢ equally long, changes nothing but the penalty, so it is applied there.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp.linalg import eigenvectors, noise
+from jaxsdp.linalg.arrays import divide, inner, pytree
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.targets import Equality, Section, Smooth, Target, quadratic_section
+
+_GAIN_STEPS = 12
+
+
+class Scales(NamedTuple):
+    cost: Array  # the Frobenius norm of the objective's gradient
+    gain: Array  # how much the weighted A can lengthen a matrix
+    floor: Array  # an objective below this, for each unit of trace, counts as zero
+    balance: Array  # what a default penalty is multiplied by, as the solve goes on
+
+
+def row_weights(problem: Problem) -> Array | float:
+    """Weights for the measurements that make the Aᵢ equally long, as far as the constraint allows."""
+    norms = problem.matrices.operator._norms()
+    if isinstance(norms, float):
+        return 1 / norms
+    longest = jnp.max(norms, initial=jnp.finfo(norms.dtype).tiny ** 0.25)
+    return 1 / jnp.where(norms > 0, norms, longest) if problem.target._is_separable else 1 / longest
+
+
+def measure_scales(problem: Problem, z: Array, key: Array) -> Scales:
+    """The scales near a point with measurements `z`."""
+    domain, target = problem.matrices, problem.target
+    weights = target._constrained(row_weights(problem) * jnp.ones_like(z))
+    start = eigenvectors.unit(noise.box(key, (problem.n,), domain.dtype))
+
+    # The power method on A*A, kept to matrices of rank one. That gives ‖A‖ from below, as CGAL allows.
+    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        image = weights * domain.operator.measure(carry[0][:, None])
+        vector = eigenvectors.unit(domain.operator.adjoint(weights * image)(carry[0]))
+        return vector, jnp.maximum(carry[1], jnp.linalg.norm(image))
+
+    _, gain = lax.fori_loop(0, _GAIN_STEPS, step, (start, jnp.ones((), z.dtype)))
+    cost = domain.cost.frobenius_norm()
+    floor = 0.1 * cost / problem.n**0.5
+    if target._has_loss:
+        cost += problem.n**0.5 * jnp.linalg.norm(domain.operator.adjoint(target._gradient(z))(start))
+    return Scales(jnp.where(cost > 0, cost, 1), gain, floor, jnp.ones_like(gain))
+
+
+@pytree
+class _Penalised(Smooth):
+    target: Target
+
+    def _fitted(self, m: int, real: jnp.dtype) -> Self:
+        return self
+
+
+@pytree
+class Augmented(_Penalised):
+    """The augmented Lagrangian: the least y·(z − w) + Σ penaltyᵢ (z − w)ᵢ² / 2 over feasible w."""
+
+    y: Array
+    penalty: Array
+
+    def violation(self, z: Array) -> Array:
+        """z − w, for the best w."""
+        return self.target._constrained(z - self.target._project(z + self.y / self.penalty))
+
+    def multipliers(self, z: Array) -> Array:
+        return self.y + self.penalty * self.violation(z)
+
+    def _loss(self, z: Array) -> Array:
+        violation = self.violation(z)
+        return self.target._loss(z) + inner(self.y + self.penalty / 2 * violation, violation)
+
+    def _gradient(self, z: Array) -> Array:
+        return self.target._gradient(z) + self.multipliers(z)
+
+    def _section(self, z: Array, first: Array, second: Array | None) -> Section:
+        if isinstance(self.target, Equality):
+            return quadratic_section(self._gradient(z), self.penalty, first, second)
+        return super()._section(z, first, second)
+
+
+@pytree
+class LogSumExp(_Penalised):
+    """weight / M · log Σ 2 cosh(M rᵢ), for the violations r: weight · max |rᵢ|, smoothed.
+
+    This is (3.1) of Shinde, Narayanan and Saunderson, with M the sharpness.
+    """
+
+    weight: Array
+    sharpness: Array
+    row_weights: Array | float
+
+    def _loss(self, z: Array) -> Array:
+        violation = self.sharpness * self.row_weights * (z - self.target._project(z))
+        softened = jax.nn.logsumexp(jnp.stack([violation, -violation]))
+        return self.target._loss(z) + self.weight / self.sharpness * softened
+
+
+def typical_penalty(problem: Problem, scales: Scales, size: Array) -> Array:
+    """The penalty that is 1 after scaling, where weighted measurements move by about `size`."""
+    return divide(scales.cost / scales.gain, size) * row_weights(problem) ** 2

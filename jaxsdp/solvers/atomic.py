@@ -1,0 +1,299 @@
+"""What the solvers that add one atom at a time have in common: their state, the oracle and warm starts."""
+
+import abc
+import dataclasses
+import functools
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp.linalg import eigenvectors, line_search, noise
+from jaxsdp.linalg.arrays import check_count, divide, inner, matmul, select
+from jaxsdp.linalg.sketch import Sketch
+from jaxsdp.model import penalties
+from jaxsdp.model.certificate import infeasibility
+from jaxsdp.model.domains.base import Atom, Search
+from jaxsdp.model.domains.semidefinite import Semidefinite
+from jaxsdp.model.penalties import Scales
+from jaxsdp.model.problem import Iterate, Problem
+from jaxsdp.model.solution import Solution
+from jaxsdp.model.targets import Target
+from jaxsdp.solvers.base import Pace, Solver
+from jaxsdp.solvers.mixture import Mixture
+
+DEFAULT_RANK = 10
+# A warm start on other data counts as this many steps, so that the first new ones do not erase it.
+_WARM_AGE = 100
+# The balance is bounded, so that a default penalty still grows without limit.
+_MOST_BALANCE = 1e6
+# Labels for keys. The certificate's labels are step counts, which stay below these.
+_START, _SKETCH, _SEARCH, _SAMPLE, EXTRA = (np.uint32(2**31 + label) for label in range(5))
+# What goes into the oracle's start, beside its last answer.
+_NOISE_SHARE, _RANGE_SHARE = 0.03, 5.0
+
+
+class Origin(NamedTuple):
+    """Tells whether a state's z and cost were measured with a problem's C and A."""
+
+    checksum: Array  # of the arrays
+    probe: Array  # a blend of the measurements of one fixed point, since functions have no checksum
+    size: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Origin":
+        key = jax.random.key(0)
+        z = problem.domain.start(problem.target, key).z
+        checksum = noise.checksum((problem.domain, problem.domain.radius(problem.target)))
+        return cls(checksum, inner(z, noise.box(key, z.shape, z.dtype)), jnp.linalg.norm(z))
+
+    def matches(self, other: "Origin") -> Array:
+        rounding = 256 * jnp.finfo(self.size.dtype).eps * self.size
+        return (self.checksum == other.checksum) & (jnp.abs(self.probe - other.probe) <= rounding)
+
+
+class AtomicState(NamedTuple):
+    mixture: Mixture
+    y: Array | None  # multipliers of the constraint, in the sign of the maximum
+    warm: Array | None  # the oracle's last eigenvectors
+    scales: Scales | None
+    origin: Origin
+    age: Array  # the steps that the schedules count
+    products: Array  # with a column, in the oracle and in greedy steps; roughly, in float32
+    steps: Array
+    key: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AtomicSolver(Solver[AtomicState]):
+    rank: int | None = None
+    eigensolver: str = "lanczos"
+    correct_trace: bool = True
+
+    # These methods converge slowly and unevenly, and a check costs only a few of their steps.
+    _pace = Pace(stretch=1.25, patience=256, step_cost=10, limited_by_rank=False)
+
+    def __post_init__(self) -> None:
+        check_count("rank", self.rank, 0, optional=True)
+        check_choice("eigensolver", self.eigensolver, "lanczos", "power")
+
+    def init(self, problem: Problem, key: Array | int) -> AtomicState:
+        """One random atom."""
+        self._accept(problem)
+        return _first_state(self, problem, noise.as_key(key))
+
+    @abc.abstractmethod
+    def _accept(self, problem: Problem) -> None:
+        """Raise if this solver cannot take the problem."""
+
+    @abc.abstractmethod
+    def _smoothed(self, problem: Problem, state: AtomicState) -> Target:
+        """The smooth loss that the coming step lowers."""
+
+    def _multipliers(self, problem: Problem, state: AtomicState) -> Array:
+        """The best guess at them, in the sign of the maximum."""
+        return self._smoothed(problem, state)._gradient(state.mixture.z)
+
+    def _carries_multipliers(self, problem: Problem) -> bool:
+        return problem.target._has_constraint
+
+    def _sample_counts(self, problem: Problem) -> tuple[int, int]:
+        """How many Gaussian samples to carry, and how many extreme ones."""
+        return 0, 0
+
+    def _start_rank(self, problem: Problem) -> int:
+        if not isinstance(problem.domain, Semidefinite):
+            return 0
+        return min(DEFAULT_RANK if self.rank is None else self.rank, problem.n)
+
+    def _ask_oracle(self, problem: Problem, state: AtomicState, gradient: Array) -> tuple[Atom, AtomicState]:
+        """The atom that the objective's linear model likes best.
+
+        The work grows as in the SketchyCGAL paper, like t^¼ log n for Lanczos and t^½ log n for the power
+        method, but a warm start needs only a share of it.
+        """
+        by_power = self.eigensolver == "power"
+        age = state.age.astype(jnp.float32) + 1
+        wanted = math.log(problem.n + 1) * (age**0.5 if by_power else age**0.25 / 4)
+        rounds = jnp.ceil(wanted / eigenvectors.DEPTH).astype(jnp.int32)
+        key = noise.branch(state.key, _SEARCH, state.steps)
+        search = Search(_search_start(state, key), key, rounds, by_power)
+        atom, warm = problem.domain.best(problem.target, problem.sign, gradient, search)
+        products = state.products + (eigenvectors.DEPTH * rounds + 1).astype(jnp.float32)
+        return atom, state._replace(warm=warm, products=products)
+
+    def _conditional_gradient_step(self, problem: Problem, state: AtomicState, search: bool) -> AtomicState:
+        """Move towards the oracle's atom: by the best amount, or by 2 / (age + 2)."""
+        loss, here = self._smoothed(problem, state), state.mixture
+        atom, state = self._ask_oracle(problem, state, loss._gradient(here.z))
+        curve = objective_along(problem, loss, here.z, atom.z - here.z, atom.cost_value - here.cost_value)
+        step_size = 2 / (state.age.astype(problem.real) + 2)
+        if search:
+            step_size = line_search.exact(curve, step_size, limit=1.0)
+        elif problem.target._has_loss:
+            # A loss may be infinite at an atom, as when too few sensors leave a matrix singular.
+            step_size = jnp.where(
+                (step_size < 1) | (curve(step_size) <= curve(0 * step_size)), step_size, 0.5
+            )
+        if state.scales is not None:
+            promise = -jax.grad(curve)(0 * step_size)
+            state = state._replace(scales=_rebalanced(problem, state.scales, here, promise, state.age))
+        keep = 1 - step_size
+        return after_step(state, keep, 1 - keep, atom)
+
+    def _iterate(self, problem: Problem, state: AtomicState) -> Iterate:
+        mixture, factor, errors = state.mixture, None, None
+        if mixture.sketch is not None:
+            factor, errors = mixture.sketch.reconstruct(self.correct_trace)
+        samples = mixture.extreme if mixture.gaussian is None else mixture.gaussian
+        if mixture.extreme is not None and state.warm is not None and state.warm.shape[1] == 1:
+            samples = mixture.extreme[..., 0]
+        # The state of another problem would give a false objective.
+        cost_value = jnp.where(state.origin.matches(Origin.of(problem)), mixture.cost_value, jnp.nan)
+        y = self._multipliers(problem, state)
+        y = problem.domain.with_trace_multiplier(
+            problem.target, y, problem.sign * cost_value - inner(y, mixture.z)
+        )
+        return Iterate(
+            cost_value=cost_value,
+            z=mixture.z,
+            y=problem.sign * y,
+            size=mixture.size,
+            factor=factor,
+            warm=state.warm,
+            sketch_errors=errors,
+            samples=samples,
+            x=mixture.x,
+        )
+
+    def _resume(self, problem: Problem, earlier: Solution, key: Array) -> AtomicState:
+        """The earlier state itself, if it fits and the data are the same. Otherwise its factor and y."""
+        state = self.init(problem, key)
+        state = state._replace(steps=earlier.steps)
+        if state.y is not None:
+            y = problem.target._constrained(problem.sign * earlier.y.astype(state.y.dtype))
+            state = state._replace(y=jnp.nan_to_num(y, posinf=0, neginf=0))
+        if (
+            earlier._factor is not None
+            and type(problem.domain) is Semidefinite
+            and state.mixture.extreme is None
+        ):
+            state = _adopted(problem, state, earlier._factor)
+        if _layout(earlier.state) != _layout(state):
+            return state
+        usable = earlier.state.origin.matches(state.origin) & jnp.isfinite(earlier.objective)
+        return select(usable, earlier.state._replace(key=key), state)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _first_state(solver: AtomicSolver, problem: Problem, key: Array) -> AtomicState:
+    domain, target = problem.domain, problem.target
+    atom, zero = domain.start(target, noise.branch(key, _START)), jnp.zeros((), problem.real)
+    rank, (gaussians, extremes) = solver._start_rank(problem), solver._sample_counts(problem)
+    of_matrices = isinstance(domain, Semidefinite)
+    blank = Mixture(
+        cost_value=zero,
+        cost_rounding=zero,
+        z=jnp.zeros_like(atom.z),
+        size=zero,
+        sketch=Sketch.of_zero(problem.n, rank, domain.dtype, noise.branch(key, _SKETCH)) if rank else None,
+        gaussian=jnp.zeros((gaussians, problem.n), domain.dtype) if gaussians else None,
+        x=None if of_matrices or problem.is_bounded else jax.tree.map(jnp.zeros_like, atom.point),
+    )
+    mixture = blank.mixed(zero, zero + 1, atom, noise.branch(key, _SAMPLE))
+    if extremes:
+        keys = jax.vmap(lambda index: noise.branch(key, _SAMPLE, index, 0))(jnp.arange(extremes))
+        drawn = jax.vmap(lambda key: atom.point if of_matrices else domain.start(target, key).point)(keys)
+        mixture = dataclasses.replace(mixture, extreme=drawn)
+    return AtomicState(
+        mixture=mixture,
+        y=jnp.zeros_like(atom.z) if solver._carries_multipliers(problem) else None,
+        warm=eigenvectors.unit(atom.point) if of_matrices else None,
+        scales=penalties.measure_scales(problem, atom.z, key) if target._has_constraint else None,
+        origin=Origin.of(problem),
+        age=jnp.int32(0),
+        products=jnp.float32(0),
+        steps=jnp.int32(0),
+        key=key,
+    )
+
+
+def _adopted(problem: Problem, state: AtomicState, factor: Array) -> AtomicState:
+    """The state moved to X = factor · factor*, scaled into the domain."""
+    domain, zero = problem.matrices, jnp.zeros((), problem.real)
+    factor = (factor if jnp.iscomplexobj(state.warm) else factor.real).astype(domain.dtype)
+    atom, radius = domain.atom(factor), domain.radius(problem.target)
+    weight = zero + 1 if radius is None else divide(radius, atom.size)
+    weight = jnp.minimum(weight, 1) if domain.shrinks else weight
+    mixture = state.mixture.mixed(zero, weight, atom, noise.branch(state.key, EXTRA))
+    return select(atom.size > 0, state._replace(mixture=mixture, age=jnp.int32(_WARM_AGE)), state)
+
+
+def _rebalanced(problem: Problem, scales: Scales, here: Mixture, promise: Array, age: Array) -> Scales:
+    """Nudge the penalty up if the infeasibility is further from any tolerance than the gap, or else down.
+
+    `promise` is what the linear model gains at the oracle's atom, which understates the gap.
+    """
+    size = jnp.maximum(jnp.abs(problem.objective(here.cost_value, here.z)), scales.floor * here.size)
+    excess = infeasibility(problem, here.z, here.size) * size
+    way = jnp.where(excess > 4 * promise, 1, jnp.where(excess < promise, -1, 0)) * (size > 0)
+    balance = scales.balance * jnp.exp(2 * way.astype(size.dtype) / (age.astype(size.dtype) + 20))
+    return scales._replace(balance=jnp.clip(balance, 1 / _MOST_BALANCE, _MOST_BALANCE))
+
+
+def _search_start(state: AtomicState, key: Array) -> Array | None:
+    """The last eigenvectors, a random vector in the range of X, and noise.
+
+    The top eigenvector changes completely from step to step, but stays near that range, which the
+    sketch knows. The noise keeps every other direction within reach.
+    """
+    if state.warm is None:
+        return None
+    (n, k), sketch = state.warm.shape, state.mixture.sketch
+    start = state.warm + _NOISE_SHARE * (3 / n) ** 0.5 * noise.box(key, (n, k), state.warm.dtype)
+    if sketch is None:
+        return start
+    blend = noise.box(noise.branch(key, 0), (sketch.image.shape[1], k), start.dtype) * divide(1, sketch.trace)
+    return start + _RANGE_SHARE * k**0.5 * eigenvectors.unit(matmul(sketch.image, blend))
+
+
+def objective_along(
+    problem: Problem, loss: Target, z: Array, z_rate: Array, cost_rate: Array
+) -> line_search.Curve:
+    """What is to be minimised, along a line."""
+    section = loss._section(z, z_rate, None)
+    return lambda size: section(size, 0) - size * problem.sign * cost_rate
+
+
+def _layout(tree: Any) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+
+def after_step(state: AtomicState, keep: Array, weight: Array, atom: Atom) -> AtomicState:
+    """The state with its iterate moved to keep · X + weight · atom, one step later."""
+    mixture = state.mixture.mixed(keep, weight, atom, noise.branch(state.key, _SAMPLE, state.steps))
+    return state._replace(mixture=mixture, age=state.age + 1, steps=state.steps + 1)
+
+
+def check_choice(name: str, value: Any, *choices: Any) -> None:
+    if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_positive(name: str, value: Any, optional: bool = False) -> None:
+    if not (
+        (optional and value is None) or (isinstance(value, numbers.Real) and 0 < float(value) < math.inf)
+    ):
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+
+
+def require_radius(solver: AtomicSolver, problem: Problem) -> None:
+    if not problem.is_bounded:
+        raise ValueError(
+            f"{type(solver).__name__} needs a bounded domain: give trace or max_trace, or use ConicDescent"
+        )

@@ -1,0 +1,208 @@
+"""Conjugate gradients with an exact line search, on a smooth loss at X = s² X₀ + U U*.
+
+This is the greedy step of conic descent, where X₀ is the iterate so far, and it is LowRank's step for a
+loss. There a fixed trace is met by normalising X, and a bounded one by an X₀ that only uses up trace.
+
+Along a line the measurements are quadratic in the step, so a search needs no further products. Gradients
+are multiplied by (U* U + δ)⁻¹, without which a factor with columns to spare converges sublinearly.
+"""
+
+from dataclasses import field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsdp.linalg import line_search
+from jaxsdp.linalg.arrays import STATIC, divide, inner, matmul, pytree
+from jaxsdp.model.domains.semidefinite import Semidefinite
+from jaxsdp.model.targets import Target
+
+# What is carried from step to step gathers rounding, and is measured afresh this often.
+_REFRESH = 64
+
+
+class Totals(NamedTuple):
+    """<C, X>, A(X) and tr X."""
+
+    cost_value: Array
+    z: Array
+    size: Array
+
+
+@pytree
+class Landscape:
+    domain: Semidefinite
+    loss: Target
+    sign: int = field(metadata=STATIC)
+    anchor: Totals | None  # X₀, of trace one
+
+
+class Tangent(NamedTuple):
+    factor: Array
+    lean: Array
+
+    def dot(self, other: "Tangent") -> Array:
+        return inner(self.factor, other.factor) + self.lean * other.lean
+
+
+class Walker(NamedTuple):
+    factor: Array  # U, shape (n, r)
+    lean: Array  # s
+    totals: Totals
+    cost_product: Array  # C U
+    lifted: Any
+    direction: Tangent
+    gradient: Tangent  # preconditioned
+    slope: Array  # its product with the plain gradient; zero restarts the method
+    step_size: Array
+    age: Array
+
+
+def begin(landscape: Landscape, factor: Array, lean: Array) -> Walker:
+    zero = jnp.zeros_like(lean)
+    still = Tangent(jnp.zeros_like(factor), zero)
+    return Walker(*measure(landscape, factor, lean), still, still, zero, zero + jnp.inf, jnp.int32(0))
+
+
+def measure(landscape: Landscape, factor: Array, lean: Array) -> tuple[Array, Array, Totals, Array, Any]:
+    """U and s, scaled to any trace that is given, and what follows from them."""
+    domain = landscape.domain
+    if domain.trace is not None:
+        scale = jnp.sqrt(divide(domain.trace, inner(factor, factor) + lean**2))
+        factor, lean = scale * factor, scale * lean
+    cost_product, lifted = domain.cost @ factor, domain.operator._lift(factor)
+    totals = Totals(inner(factor, cost_product), domain.operator._pair(lifted, lifted), inner(factor, factor))
+    return factor, lean, _add(totals, lean**2, landscape.anchor), cost_product, lifted
+
+
+def advance(landscape: Landscape, walker: Walker, count: Array) -> Walker:
+    end = walker.age + count
+
+    def run(walker: Walker) -> Walker:
+        stop = jnp.minimum((walker.age // _REFRESH + 1) * _REFRESH, end)
+        walker = lax.while_loop(
+            lambda walker: walker.age < stop, lambda walker: _step(landscape, walker), walker
+        )
+        return lax.cond(walker.age % _REFRESH == 0, refresh, lambda walker: walker, walker)
+
+    def refresh(walker: Walker) -> Walker:
+        return Walker(*measure(landscape, walker.factor, walker.lean), *walker[5:])
+
+    return lax.while_loop(lambda walker: walker.age < end, run, walker)
+
+
+def _step(landscape: Landscape, walker: Walker) -> Walker:
+    domain, loss, sign, anchor = landscape.domain, landscape.loss, landscape.sign, landscape.anchor
+    factor, lean, totals = walker.factor, walker.lean, walker.totals
+    y = loss._gradient(totals.z)
+
+    def slack(totals: Totals) -> Array:
+        return inner(y, totals.z) - sign * totals.cost_value
+
+    level = 0 if domain.trace is None else divide(slack(totals), totals.size)
+    plain = Tangent(
+        domain.operator._lower(y, walker.lifted) - sign * walker.cost_product - level * factor,
+        jnp.zeros_like(lean) if anchor is None else lean * (slack(anchor) - level * anchor.size),
+    )
+    gradient = _precondition(walker, plain)
+    slope = plain.dot(gradient)
+
+    # Polak-Ribière, falling back on the gradient when the mix would not descend.
+    mix = jnp.maximum(divide(slope - plain.dot(walker.gradient), walker.slope), 0)
+    mix = jnp.where(mix * plain.dot(walker.direction) < slope, mix, 0)
+    direction = _add(jax.tree.map(jnp.negative, gradient), mix, walker.direction)
+
+    # After a step t the totals are totals + t · first + t² · second.
+    cost_product, lifted = domain.cost @ direction.factor, domain.operator._lift(direction.factor)
+    pair = domain.operator._pair
+    first = Totals(
+        2 * inner(factor, cost_product), 2 * pair(walker.lifted, lifted), 2 * inner(factor, direction.factor)
+    )
+    second = Totals(
+        inner(direction.factor, cost_product), pair(lifted, lifted), inner(direction.factor, direction.factor)
+    )
+    first, second = _add(first, 2 * lean * direction.lean, anchor), _add(second, direction.lean**2, anchor)
+    swell = [jnp.zeros_like(lean)] * 2
+    if domain.trace is not None:
+        swell = [divide(part.size, totals.size) for part in (first, second)]
+        first, second = _add(first, -swell[0], totals), _add(second, -swell[1], totals)
+    section = loss._section(totals.z, first.z, second.z)
+
+    def shrink(t: Array) -> Array:
+        return 1 / (1 + t * (swell[0] + t * swell[1]))
+
+    def curve(t: Array) -> Array:
+        a, b = t * shrink(t), t * t * shrink(t)
+        return section(a, b) - sign * (a * first.cost_value + b * second.cost_value)
+
+    # On the sphere a line that still falls after this far is only creeping towards its direction.
+    natural = jnp.sqrt(divide(totals.size, direction.dot(direction)))
+    t = line_search.exact(curve, natural, jnp.inf if domain.trace is None else 16 * natural)
+
+    moved = _add(
+        (factor, lean, walker.cost_product, walker.lifted),
+        t,
+        (direction.factor, direction.lean, cost_product, lifted),
+    )
+    if domain.trace is not None:
+        moved, direction = jax.tree.map(lambda leaf: jnp.sqrt(shrink(t)) * leaf, (moved, direction))
+    totals = _add(_add(totals, t * shrink(t), first), t * t * shrink(t), second)
+    step_size = jnp.where(t > 0, t, walker.step_size)
+    factor, lean, cost_product, lifted = moved
+    slope, age = jnp.where(t > 0, slope, 0), walker.age + 1
+    return Walker(factor, lean, totals, cost_product, lifted, direction, gradient, slope, step_size, age)
+
+
+def _precondition(walker: Walker, plain: Tangent) -> Tangent:
+    squares, axes = jnp.linalg.eigh(matmul(walker.factor.conj().T, walker.factor), symmetrize_input=False)
+    squares = jnp.append(jnp.maximum(squares, 0), walker.lean**2)
+    least = 64 * jnp.finfo(squares.dtype).eps * jnp.max(squares)
+    turned = matmul(plain.factor, axes)
+    # δ is the size of a column at which the loss's own curvature overtakes that of the slack.
+    pulls = jnp.append(jnp.sum(jnp.abs(turned) ** 2, axis=0), plain.lean**2)
+    damping = walker.step_size * jnp.sqrt(jnp.max(divide(pulls, squares + least)))
+    scales = divide(1, squares + jnp.clip(jnp.nan_to_num(damping), least, jnp.max(squares)))
+    return Tangent(matmul(turned, scales[:-1, None] * axes.conj().T), scales[-1] * plain.lean)
+
+
+def _add(base: Any, weight: Array, other: Any) -> Any:
+    """base + weight · other, over pytrees."""
+    return base if other is None else jax.tree.map(lambda a, b: a + weight * b, base, other)
+
+
+def graded(columns: Array) -> Array:
+    """Each column much shorter than the last, so that descent wakes only as many as the fit needs.
+
+    Columns of one size would find an optimum of needlessly high rank wherever there are several.
+    """
+    count = columns.shape[1]
+    return columns * np.geomspace(1, max(0.03 ** (count - 1), 1e-12), count, dtype=columns.real.dtype)
+
+
+@jax.jit
+def sized(landscape: Landscape, factor: Array) -> Array:
+    """A random factor, scaled so that its measurements are about as large as the loss wants them."""
+    domain, loss = landscape.domain, landscape.loss
+    atom = domain.atom(factor)
+    pull, stiffness = jax.jvp(loss._gradient, (jnp.zeros_like(atom.z),), (atom.z,))
+    # The best multiple of a random X is often zero, which descent cannot leave, so it is the second choice.
+    multiple = jnp.max(jnp.abs(pull)) / jnp.max(jnp.abs(stiffness)) / 4
+    best = best_multiple(loss, landscape.sign, atom.cost_value, atom.z)
+    multiple = jnp.where(jnp.isfinite(multiple) & (multiple > 0), multiple, jnp.where(best > 0, best, 1))
+    if domain.trace is not None:
+        multiple = jnp.minimum(multiple, domain.trace / atom.size / 2)
+    return jnp.sqrt(multiple) * factor
+
+
+def best_multiple(loss: Target, sign: int, cost_value: Array, z: Array) -> Array:
+    """The number η ≥ 0 at which the objective at η X is flat, or 0, and no worse than at X."""
+    section = loss._section(z, z, None)
+    way = -jnp.sign(inner(loss._gradient(z), z) - sign * cost_value)
+
+    def curve(t: Array) -> Array:
+        return section(way * t, 0) - sign * way * t * cost_value
+
+    return 1 + way * line_search.exact(curve, jnp.full_like(way, 0.5), jnp.where(way < 0, 1, jnp.inf))
