@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from bench import graphs, process
+from bench import graphs, process, run_jaxsdp
 from bench.peers import PEERS, Peer
 from bench.report import Report
 from jaxsdp.io import Graph, read_graph
@@ -85,7 +85,7 @@ def command(options: argparse.Namespace, report: Report) -> None:
         with tempfile.TemporaryDirectory() as cache:
             for series in runs.values():
                 series.append(
-                    _checked(
+                    process.checked(
                         process.measure([*_COMMAND, options.data / "gset" / "G22"], 60, XDG_CACHE_HOME=cache)
                     )
                 )
@@ -102,7 +102,7 @@ def quality(options: argparse.Namespace, report: Report) -> None:
     """Every graph that has a published value or cut."""
     report.table("Gset", "graph", "at 1e-4", "at 1e-6", "objective", "published", "cut", "of best")
     right, shares = [], []
-    for row in _references(options.data / "gset"):
+    for row in references(options.data / "gset"):
         results, _ = _solve(options.data / "gset" / row["name"], 0, 1e-4, 1e-6)
         published = OPTIMA.get(row["name"]) or _CORRECTIONS.get(row["name"]) or row["sdp_value_5_digits"]
         right += [result["status"] == "solved" and _brackets(result, published) for result in results]
@@ -124,7 +124,7 @@ def quality(options: argparse.Namespace, report: Report) -> None:
 
     report.table("Biq Mac", "graph", "cut", "optimum")
     misses, folder = 0, options.data / "graphs" / "biqmac"
-    for row in _references(folder):
+    for row in references(folder):
         (result,), _ = _solve(folder / row["name"], 0, 1e-4)
         misses += result["cut"] != float(row["optimal_cut"])
         report.row(row["name"], f"{result['cut']:.0f}", row["optimal_cut"])
@@ -149,7 +149,7 @@ def scale(options: argparse.Namespace, report: Report) -> None:
             path = Path(folder, name)
             graphs.write_gset(graphs.LARGE[name](), path)
             words = [*_COMMAND, path, "--tol", tol, "--json"]
-            run = _checked(process.measure(words, 3 * seconds, accept=(0, 1), XDG_CACHE_HOME=folder))
+            run = process.checked(process.measure(words, 3 * seconds, accept=(0, 1), XDG_CACHE_HOME=folder))
         result = json.loads(run.output)
         cost = (f"{run.seconds:.0f}", f"{run.megabytes / 1000:.2f}", f"{result['cut'] / result['bound']:.1%}")
         report.row(
@@ -167,19 +167,13 @@ def scale(options: argparse.Namespace, report: Report) -> None:
 
 
 def _solve(path: Path, repeats: int, *tols: float) -> tuple[list[dict[str, Any]], process.Run]:
-    run = _checked(process.measure([sys.executable, "-m", "bench.run_jaxsdp", path, repeats, *tols], 900))
-    return json.loads(run.output), run
+    return process.call(run_jaxsdp.solve_and_round, str(path), repeats, tols)
 
 
-def _checked(run: process.Run) -> process.Run:
-    if run.failure:
-        raise SystemExit(f"jaxsdp failed: {run.failure}")
-    return run
-
-
-def _references(folder: Path) -> list[dict[str, str]]:
+def references(folder: Path) -> list[dict[str, str]]:
     with (folder / "reference.tsv").open() as file:
         return list(csv.DictReader(file, delimiter="\t"))
 
 
 PARTS = {"speed": speed, "command": command, "quality": quality, "scale": scale}
+QUICK = ["speed", "command"]

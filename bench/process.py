@@ -1,12 +1,13 @@
 """Timing one program in a process of its own."""
 
+import json
 import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 ROOT = Path(__file__).parents[1]
 
@@ -39,6 +40,22 @@ def measure(
         elif code not in accept:
             failure = f"exit code {code:g} {errors.strip().rpartition(chr(10))[2][:60]}"
         return Run(seconds, peak / 1e6, output.read_text(errors="replace"), failure)
+
+
+def call(function: Callable[..., Any], *arguments: Any, timeout: float = 900) -> tuple[Any, Run]:
+    """A function's result, from a fresh process. Its arguments and its result must suit JSON."""
+    code = (
+        f"import json, sys; from {function.__module__} import {function.__name__} as function; "
+        "print(json.dumps(function(*json.loads(sys.argv[1]))))"
+    )
+    run = checked(measure([sys.executable, "-c", code, json.dumps(arguments)], timeout))
+    return json.loads(run.output), run
+
+
+def checked(run: Run) -> Run:
+    if run.failure:
+        raise SystemExit(f"a run failed: {run.failure}")
+    return run
 
 
 def median(

@@ -5,7 +5,10 @@ import os
 import platform
 import re
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from bench.process import measure
 
@@ -18,6 +21,15 @@ def machine() -> str:
     processor = model[1] if model else platform.machine()
     hardware = f"{processor}, {os.cpu_count()} cores, JAX on {device.strip()}"
     return f"{hardware}; Python {platform.python_version()}, {versions}"
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:
+    """The result, once JAX has finished it, and the seconds."""
+    import jax
+
+    began = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments, **keywords))
+    return result, time.perf_counter() - began
 
 
 class Report:

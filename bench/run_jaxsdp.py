@@ -1,25 +1,13 @@
-"""Solve and round one graph with default options, and print the figures as JSON.
+"""Solve and round one graph with default options."""
 
-python -m bench.run_jaxsdp FILE REPEATS TOL...
-"""
-
-import json
 import statistics
-import sys
-import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
 
 import jaxsdp
+from bench.report import timed
 from jaxsdp import io, problems
-
-
-def timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:
-    began = time.perf_counter()
-    result = jax.block_until_ready(function(*arguments, **keywords))
-    return result, time.perf_counter() - began
 
 
 def load(path: str) -> jaxsdp.Problem:
@@ -42,6 +30,6 @@ def figures(path: str, repeats: int, tol: float) -> dict[str, Any]:
     }
 
 
-if __name__ == "__main__":
+def solve_and_round(path: str, repeats: int, tols: list[float]) -> list[dict[str, Any]]:
     jax.config.update("jax_enable_x64", True)
-    print(json.dumps([figures(sys.argv[1], int(sys.argv[2]), float(tol)) for tol in sys.argv[3:]]))
+    return [figures(path, repeats, tol) for tol in tols]

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from jaxsdp import io, operators, problems, streaming
+    from jaxsdp import io, operators, problems, simulate, streaming
     from jaxsdp.driver.progress import Progress
     from jaxsdp.driver.solve import solve
+    from jaxsdp.model.losses import LeastSquares, Loss
     from jaxsdp.model.problem import Problem
     from jaxsdp.model.solution import Solution
     from jaxsdp.model.status import Status
-    from jaxsdp.model.targets import Ball, Interval, LeastSquares, Loss
+    from jaxsdp.model.targets import Ball, Interval
     from jaxsdp.problems.general import sdp
     from jaxsdp.solvers.cgal import SketchyCGAL
     from jaxsdp.solvers.conic_descent import ConicDescent
@@ -36,6 +37,7 @@ __all__ = [
     "operators",
     "problems",
     "sdp",
+    "simulate",
     "solve",
     "streaming",
 ]
@@ -46,8 +48,8 @@ _HOMES = {
     "ConicDescent": "solvers.conic_descent",
     "FrankWolfe": "solvers.frank_wolfe",
     "Interval": "model.targets",
-    "LeastSquares": "model.targets",
-    "Loss": "model.targets",
+    "LeastSquares": "model.losses",
+    "Loss": "model.losses",
     "LowRank": "solvers.low_rank",
     "Problem": "model.problem",
     "Progress": "driver.progress",

@@ -14,12 +14,23 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsdp.linalg.arrays import check_count
+from jaxsdp.linalg.arrays import check_count, is_traced
 from jaxsdp.model import inputs
-from jaxsdp.model.operators import composite, explicit
+from jaxsdp.model.operators import composite, explicit, frames
 from jaxsdp.model.operators.base import Coordinates, Operator
 
-__all__ = ["dense", "diagonal", "entries", "from_function", "low_rank", "sparse", "stack"]
+__all__ = [
+    "coded_dct",
+    "coded_diffraction",
+    "dense",
+    "diagonal",
+    "entries",
+    "from_function",
+    "low_rank",
+    "ptychography",
+    "sparse",
+    "stack",
+]
 
 
 def dense(A: Any) -> Operator:
@@ -94,6 +105,73 @@ def low_rank(vectors: Any, weights: Any = 1.0) -> Operator:
     weights = inputs.as_real("weights", weights, vectors.shape[:-1], inputs.real_type(vectors, weights))
     m, n = vectors.shape[0], vectors.shape[-1]
     return explicit.LowRankTerms(jax.device_put(vectors.reshape(m, -1, n)), weights.reshape(m, -1))
+
+
+def coded_diffraction(masks: Any) -> Operator:
+    """The intensities abs(fftn(mask · x))², in NumPy's scaling, for `masks` (L, *x.shape). X is complex."""
+    masks = _as_masks(masks)
+    return frames.Masked(
+        jax.device_put(masks.astype(np.result_type(masks.dtype, np.complex64))), masks.shape, False
+    )
+
+
+def coded_dct(masks: Any) -> Operator:
+    """The squares of dctn(mask · x, norm="ortho"), for real `masks` (L, *x.shape). X is real."""
+    masks = _as_masks(masks)
+    if jnp.iscomplexobj(masks):
+        raise TypeError("masks must be real for coded_dct")
+    return frames.Masked(jax.device_put(masks), masks.shape, True)
+
+
+def _as_masks(masks: Any) -> Any:
+    masks = inputs.as_array("masks", masks)
+    if not 2 <= masks.ndim <= 4 or not masks.size:
+        raise ValueError(
+            f"masks must have shape (L, *signal shape), with 1 to 3 axes of signal, not {masks.shape}"
+        )
+    return masks.astype(jnp.promote_types(masks.dtype, np.float32))
+
+
+def ptychography(pupil: Any, shifts: Any, shape: tuple[int, int]) -> Operator:
+    """Fourier ptychography: small images of one object, each through the lens at another part of its spectrum.
+
+    With spectrum = fftshift(fft2(x)), frame j is abs(ifft2(pupil · window))², for the window of the
+    spectrum whose centre lies `shifts[j]` from its own. X is over the coefficients that some frame observes.
+
+    Args:
+        pupil: (h, w), centred, and zero outside the aperture. Its phase is the aberration.
+        shifts: (L, 2) integers, in rows and columns of the spectrum.
+        shape: of the object x.
+    """
+    if is_traced((pupil, shifts)):
+        raise TypeError("pupil and shifts must not be traced, since they decide the order of X")
+    pupil, shifts, size = (
+        inputs.as_array("pupil", pupil),
+        inputs.as_array("shifts", shifts),
+        np.asarray(shape),
+    )
+    if pupil.ndim != 2 or not pupil.any():
+        raise ValueError(f"pupil must be a matrix that is not all zero; its shape is {pupil.shape}")
+    if size.shape != (2,) or size.dtype.kind not in "iu" or size.min() < 1:
+        raise ValueError(f"shape must be two positive integers, not {shape!r}")
+    if shifts.shape[1:] != (2,) or not shifts.size or np.any(shifts != shifts.real.round()):
+        raise ValueError(f"shifts must be whole numbers of shape (L, 2); its shape is {shifts.shape}")
+    size = size.astype(int)
+    corners = size // 2 - np.array(pupil.shape) // 2 + shifts.real
+    if (outside := np.flatnonzero(((corners < 0) | (corners + pupil.shape > size)).any(axis=1))).size:
+        raise ValueError(
+            f"shifts[{outside[0]}] puts a window of {pupil.shape} outside the spectrum of {tuple(size.tolist())}"
+        )
+    corners, seen = corners.astype(np.int32), np.zeros(size, bool)
+    for top, left in corners:
+        seen[top : top + pupil.shape[0], left : left + pupil.shape[1]] |= (
+            np.abs(pupil) > 1e-6 * np.abs(pupil).max()
+        )
+    places = np.where(seen, np.cumsum(seen).reshape(size) - 1, seen.sum()).astype(np.uint32)
+    pupil = pupil.astype(np.result_type(pupil.dtype, np.complex64))
+    return frames.Ptychography(
+        *jax.device_put((pupil, corners, np.flatnonzero(seen).astype(np.uint32), places))
+    )
 
 
 def stack(*operators: Operator) -> Operator:

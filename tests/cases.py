@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 
 import cvxpy as cp
 import jax.numpy as jnp
@@ -60,6 +61,12 @@ def make_operator(kind, rng, field, n=N, m=M):
         *(make_operator(part, rng, field, n, 3) for part in ("diagonal", "sparse")), strict=True
     )
     return operators.stack(*parts), np.concatenate(matrices)
+
+
+def best(objective, constraints):
+    """The maximum, by Clarabel. It calls some complex problems inaccurate, at errors near 1e-7."""
+    with warnings.catch_warnings(action="ignore"):
+        return cp.Problem(cp.Maximize(objective), constraints).solve(cp.CLARABEL)
 
 
 @dataclasses.dataclass
@@ -134,6 +141,6 @@ def case(operator, target, domain, field, maximize=False, scale=1.0):
         constraints.append(X[np.triu(~PATTERNS[domain])] == 0)
 
     objective = sign * (real(cp.trace(C @ X)) + 0.5) - loss
-    value = sign * cp.Problem(cp.Maximize(objective), constraints).solve(cp.CLARABEL)
+    value = sign * best(objective, constraints)
     problem = jaxsdp.sdp(scale * C, A, ours, maximize=maximize, offset=0.5 * scale, **keywords)
     return Case(problem, scale * C, matrices, scale * value, X.value, sign)

@@ -6,8 +6,10 @@ import pytest
 import jaxsdp
 from tests.conftest import ROOT
 
-LAYERS = "linalg model operators streaming solvers driver problems io plot cli __main__ __init__".split()  # noqa: SIM905
-MODULES = ["io", "operators", "problems", "streaming"]
+LAYERS = (
+    "linalg model operators simulate streaming solvers driver problems io plot cli __main__ __init__".split()
+)  # noqa: SIM905
+MODULES = ["io", "operators", "problems", "simulate", "streaming"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

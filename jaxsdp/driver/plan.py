@@ -89,7 +89,6 @@ def after(xp: ModuleType, plan: Plan, outlook: Outlook, max_steps: Any, pace: Pa
     # After a costly proof that was forecast and then failed, the forecast is no guide.
     misled = (outlook.forecast < GIVE_UP * outlook.aim) & (outlook.seen > 1.1 * outlook.forecast)
     stretch = xp.minimum(xp.where(misled, 2, stretch), pace.stretch)
-    count = xp.int32(xp.maximum(now * (stretch - 1), 8))
 
     # The rank is to blame if the gap comes from outside the factor, and the objective is not closing it.
     gain = xp.abs(outlook.objective - plan.objective) / outlook.scale
@@ -97,13 +96,15 @@ def after(xp: ModuleType, plan: Plan, outlook: Outlook, max_steps: Any, pace: Pa
     missing &= pace.limited_by_rank
     # While a loss falls towards zero its relative gap does not shrink, but that is progress too.
     falling = xp.isfinite(gain) & (gain > 0.5) & (xp.abs(outlook.objective) < xp.abs(plan.objective))
+    count = xp.int32(xp.maximum(now * (xp.where(falling, xp.minimum(stretch, 1.4), stretch) - 1), 8))
+    next_search = xp.where(plan.steps >= plan.next_search, 2 * plan.steps, plan.next_search)
     improved = falling | (outlook.searched & (outlook.seen < plan.best / 2))
     plan = plan._replace(
         done=plan.steps,
         objective=outlook.objective,
         forecast=xp.float32(outlook.forecast),
         searches=xp.int32(plan.searches + outlook.searched),
-        next_search=xp.int32(xp.where(plan.steps >= plan.next_search, 2 * plan.steps, plan.next_search)),
+        next_search=xp.int32(xp.where(falling, xp.maximum(next_search, plan.steps + count + 1), next_search)),
         best=xp.float32(xp.where(falling, xp.inf, xp.where(improved, outlook.seen, plan.best))),
         best_steps=xp.int32(xp.where(improved, plan.steps, plan.best_steps)),
         missing=xp.where(outlook.searched, missing, plan.missing),

@@ -53,6 +53,12 @@ def inner(a: Array, b: Array) -> Array:
     return jnp.vdot(a, b, precision=lax.Precision.HIGHEST).real
 
 
+def length(vector: Array) -> Array:
+    """The Euclidean norm, with no square that can overflow or vanish."""
+    largest = jnp.max(jnp.abs(vector), initial=0)
+    return largest * jnp.linalg.norm((vector * divide(1, largest)).ravel())
+
+
 def row_inner(a: Array, b: Array) -> Array:
     """The real inner products of matching rows: (n, r), (n, r) -> (n,)."""
     return jnp.sum((a.conj() * b).real, axis=-1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp.linalg import lanczos
-from jaxsdp.linalg.arrays import divide, matmul
+from jaxsdp.linalg.arrays import divide, length, matmul
 from jaxsdp.linalg.lanczos import Product
 
 DEPTH = 16
@@ -32,10 +32,8 @@ def estimate_norm(product: Product, start: Array) -> Array:
 
     def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         image = product(carry[0])
-        largest = jnp.max(jnp.abs(image))  # so that the squares neither overflow nor vanish
-        image *= divide(1, largest)
-        length = jnp.linalg.norm(image)
-        return image * divide(1, length), largest * length
+        size = length(image)
+        return image * divide(1, size), size
 
     return lax.fori_loop(0, 12, step, (unit(start), jnp.zeros((), start.real.dtype)))[1]
 

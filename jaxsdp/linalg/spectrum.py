@@ -67,7 +67,8 @@ def bracket_largest(
     most `risk`, if the matrix does not depend on `key`. The caller allows for rounding.
     """
     eps = jnp.finfo(dtype).eps
-    limits = _trial_limits(aim, jnp.maximum(8 * norm, 2 * aim))
+    unit = jnp.maximum(norm, aim)  # a square that vanished or overflowed would void the proof
+    limits = _trial_limits(aim / unit, jnp.maximum(8 * norm, 2 * aim) / unit)
     needed = weights.shape[0] ** 0.5 / risk
     start = jax.random.normal(key, weights.shape, dtype) * divide(1, jnp.sqrt(weights))
 
@@ -78,7 +79,7 @@ def bracket_largest(
 
     def step(carry: Carry) -> Carry:
         count, last, pivots, growth = carry
-        new = lanczos.extend(product, last, weights, least_beta=eps * jnp.maximum(norm, aim))
+        new = lanczos.extend(lambda vector: product(vector) * (1 / unit), last, weights, least_beta=eps)
         pivots = limits - new.alpha - last.beta**2 / pivots
         grown = jnp.where(pivots > 0, growth * (pivots / new.beta), 0)
         grown = jnp.where(grown >= needed, jnp.inf, grown)
@@ -99,7 +100,7 @@ def bracket_largest(
         jnp.stack([jnp.where(growth == 0, limits, 0), jnp.where(jnp.isinf(growth), -limits, -jnp.inf)]),
         axis=1,
     )
-    return Bracket(ends[0], -ends[1])
+    return Bracket(unit * ends[0], -unit * ends[1])
 
 
 def _trial_limits(aim: Array, top: Array) -> Array:

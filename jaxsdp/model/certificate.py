@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.linalg import spectrum
-from jaxsdp.linalg.arrays import divide, inner, select
+from jaxsdp.linalg.arrays import divide, inner, length, select
 from jaxsdp.model.domains.base import Question, Slack
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Residuals
@@ -71,7 +71,8 @@ def certify(
     sign, domain, target = problem.sign, problem.domain, problem.target
     objective = problem.objective(point.cost_value, point.z)
     y, conjugate = target._conjugate(sign * point.y, point.z)
-    slack, radius = domain.slack(target, sign, y), domain.radius(target)
+    slack, radius = domain.slack(target, sign, y, point.z), domain.radius(target)
+    provable = radius is not None or slack.fold is not None
     floor = _floor(problem, point, slack, radius, conjugate)
     scale = jnp.maximum(jnp.abs(objective), floor)
     primal = infeasibility(problem, point.z, point.size)
@@ -80,7 +81,7 @@ def certify(
     mean = sign * point.cost_value - inner(y, point.z)
     centre = jnp.maximum(divide(mean, slack.total), 0) if domain.shrinks else divide(mean, slack.total)
     dual_value = conjugate + sign * problem.offset
-    if radius is None:
+    if not provable:
         # λ proves nothing, and is the dual residual. It must be small beside the terms that make up S,
         # and so must the gap that it would leave if no solution were larger than this point.
         terms = jnp.maximum(jnp.maximum(slack.cost_size, slack.pull), divide(floor, point.size))
@@ -98,32 +99,37 @@ def certify(
     reachable = room > rounding / 8
     aim = jnp.where(reachable, room, rounding)
 
+    # Zero multipliers prove a bound with no search, and it is the tight one for a perfect fit.
+    harmless = target._is_nonnegative and domain.cost_never_helps(sign)
+    plain_gap = _relative(objective - problem.offset, scale)
+    if harmless is not False:
+        effort = effort._replace(max_steps=jnp.where(harmless & (plain_gap <= tol), 0, effort.max_steps))
+
     hints = point.factor, point.cost_product, point.warm
-    forecast, bracket, searched = slack.search(
-        Question(centre, divide(aim, slope), key, risk, effort, *hints)
-    )
+    question = Question(centre, divide(aim, slope), key, risk, effort, *hints)
+    forecast, bracket, searched = slack.search(question)
     largest = centre + bracket.upper + allowance
 
-    if radius is None:
-        bound = jnp.full_like(scale, jnp.inf)
-    else:
+    bound = (
+        dual_value + jnp.where(slack.total == 0, 0, largest * slack.total) if provable else scale + jnp.inf
+    )
+    if slack.fold is not None:
         # A bound that is infinite needs no proof, so y stays finite.
-        y = y if slack.fold is None else y + jnp.where(jnp.isfinite(largest), largest, 0) * slack.fold
-        bound = dual_value + jnp.where(slack.total == 0, 0, largest * slack.total)
+        y += jnp.where(jnp.isfinite(largest), largest, 0) * slack.fold
+        if target._has_loss:
+            bound = jnp.where(jnp.isfinite(largest), target._conjugate_at(y) + sign * problem.offset, largest)
     proof, convex = Proof(sign * bound, sign * y), target._looks_convex(point.z)
     if earlier is not None:
         proof = select(convex & (sign * earlier.bound < bound), earlier, proof)
-    if radius is None:
+    if not provable:
         residuals = Residuals(primal, jnp.where(slope == 0, 0, largest * slope), mismatch)
     else:
         residuals = Residuals(primal, jnp.zeros_like(scale), _relative(objective - proof.bound, scale))
     at_precision = ~reachable & (misfit + mismatch <= rounding) & (bracket.upper * slope <= 1.01 * aim)
 
-    # Zero multipliers prove a bound with no search, and it is the tight one for a perfect fit.
-    harmless = target._is_nonnegative and domain.cost_never_helps(sign)
     if harmless is not False:
         plain = Proof(problem.offset + jnp.zeros_like(scale), jnp.zeros_like(y))
-        zero = Residuals(primal, jnp.zeros_like(scale), _relative(objective - plain.bound, scale))
+        zero = Residuals(primal, jnp.zeros_like(scale), plain_gap)
         better = harmless & (zero.gap < jnp.maximum(residuals.dual, residuals.gap))
         proof, residuals = select(better, (plain, zero), (proof, residuals))
         at_precision &= ~better
@@ -141,9 +147,9 @@ def certify(
         at_precision=at_precision & (primal <= jnp.maximum(tol, rounding)),
     )
     gap = _relative(objective - proof.bound, scale)
-    return Certificate(
-        objective, proof, gap, residuals, jnp.all(jnp.stack(residuals) <= tol), convex, outlook
-    )
+    # An infeasible point can beat the optimum, and so meet a loose bound by chance. The misfit prices that.
+    within_tol = jnp.all(jnp.stack(residuals) <= tol) & (misfit <= 2 * tol + rounding)
+    return Certificate(objective, proof, gap, residuals, within_tol, convex, outlook)
 
 
 def _floor(problem: Problem, point: Iterate, slack: Slack, radius: Array | None, conjugate: Array) -> Array:
@@ -167,8 +173,8 @@ def infeasibility(problem: Problem, z: Array, trace: Array) -> Array:
     if not target._has_constraint:
         return jnp.zeros((), z.dtype)
     nearest, sizes = target._project(z), jnp.broadcast_to(trace * problem.domain.measurement_sizes(), z.shape)
-    size, typical = (jnp.linalg.norm(target._constrained(vector)) for vector in (nearest, sizes))
-    return _relative(jnp.linalg.norm(z - nearest), jnp.where(size > _NEGLIGIBLE * typical, size, typical))
+    size, typical = (length(target._constrained(vector)) for vector in (nearest, sizes))
+    return _relative(length(z - nearest), jnp.where(size > _NEGLIGIBLE * typical, size, typical))
 
 
 def _relative(difference: Array, scale: Array) -> Array:

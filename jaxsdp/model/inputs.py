@@ -99,9 +99,13 @@ def refuse_unless(good: Any, message: str, value: Array) -> Array:
 def real_type(*trees: Any) -> np.dtype:
     """The widest real type that JAX allows, unless traced data are narrower."""
     traced = [leaf for leaf in jax.tree.leaves(trees) if is_traced(leaf) and _is_inexact(leaf)]
-    return np.dtype(
-        jnp.finfo(jnp.result_type(*traced, jnp.float32) if traced else jnp.result_type(float)).dtype
-    )
+    return widest_type(traced) if traced else np.dtype(jnp.result_type(float))
+
+
+def widest_type(*trees: Any) -> np.dtype:
+    """The real type of the most precise array, as far as JAX allows it, and at least float32."""
+    arrays = filter(_is_inexact, jax.tree.leaves(trees))
+    return np.dtype(jnp.finfo(jnp.result_type(*arrays, jnp.float32)).dtype)
 
 
 def with_precision(tree: Any, real: jnp.dtype) -> Any:

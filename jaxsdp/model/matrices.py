@@ -12,7 +12,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxsdp.linalg import sparse
-from jaxsdp.linalg.arrays import divide, matmul, pytree, scale_rows
+from jaxsdp.linalg.arrays import divide, length, matmul, pytree, scale_rows
 from jaxsdp.linalg.tiling import Tiling, tile
 
 # Up to this order, or from this share of nonzeros, dense products beat gathers.
@@ -57,8 +57,7 @@ class Matrix(abc.ABC):
         return self.off_diagonal_product(block) + scale_rows(self.diagonal, block)
 
     def frobenius_norm(self) -> Array:
-        sizes = jnp.hypot(self.field_sizes, self.diagonal)
-        return jnp.max(sizes) * jnp.linalg.norm(divide(sizes, jnp.max(sizes)))
+        return length(jnp.hypot(self.field_sizes, self.diagonal))
 
     def rescaled(self, scale: Array, dtype: jnp.dtype) -> Self:
         """A working copy in `dtype`, times one real scale, or times one for each row and so not Hermitian."""

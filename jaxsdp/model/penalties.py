@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp.linalg import eigenvectors, noise
-from jaxsdp.linalg.arrays import divide, inner, pytree
+from jaxsdp.linalg.arrays import divide, inner, length, pytree
+from jaxsdp.model.losses import Smooth, quadratic_section
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.targets import Equality, Section, Smooth, Target, quadratic_section
+from jaxsdp.model.targets import Equality, Section, Target
 
 _GAIN_STEPS = 12
 
@@ -50,7 +51,7 @@ def measure_scales(problem: Problem, z: Array, key: Array) -> Scales:
     cost = domain.cost.frobenius_norm()
     floor = 0.1 * cost / problem.n**0.5
     if target._has_loss:
-        cost += problem.n**0.5 * jnp.linalg.norm(domain.operator.adjoint(target._gradient(z))(start))
+        cost += problem.n**0.5 * length(domain.operator.adjoint(target._gradient(z))(start))
     return Scales(jnp.where(cost > 0, cost, 1), gain, floor, jnp.ones_like(gain))
 
 

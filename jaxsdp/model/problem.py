@@ -32,6 +32,7 @@ class Problem:
     # The floor under the gap's denominator goes by the size of C. A builder that knows the optimal value
     # to be far smaller than that, because C holds penalties, caps the size here.
     size_cap: Array | float = math.inf
+    likely_rank: int | None = field(default=None, metadata=STATIC)  # where a builder knows it
 
     @property
     def n(self) -> int:

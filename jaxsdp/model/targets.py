@@ -1,11 +1,10 @@
-"""What is asked of the measurements z = A(X): a constraint, or a smooth loss.
+"""What is asked of the measurements z = A(X): a constraint, or one of the `losses`.
 
 Both are a convex function h of z, zero or infinite for a constraint. The certificate needs only its
 value, the distance to where it is finite, and its conjugate h*(y) = sup y·z − h(z).
 """
 
 import abc
-import functools
 from collections.abc import Callable
 from dataclasses import field
 from typing import Any, ClassVar, Self
@@ -13,10 +12,10 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsdp.linalg.arrays import STATIC, accurate_sum, inner, pytree
-from jaxsdp.model.inputs import as_real, call, refuse_unless
+from jaxsdp.model.inputs import as_real, refuse_unless
 
 # (a, b) -> the loss at z + a · first + b · second, give or take a constant; `second` may be None
 Section = Callable[[Array, Array | int], Array]
@@ -42,6 +41,10 @@ class Target(abc.ABC):
     @abc.abstractmethod
     def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         """Multipliers at which h* is finite and known, as near to `y` as may be, and h* there."""
+
+    def _conjugate_at(self, y: Array) -> Array:
+        """h*(y) for any y, where there is a formula."""
+        raise NotImplementedError
 
     def _constrained(self, values: Array) -> Array:
         """One value for each measurement, set to zero where no constraint applies."""
@@ -74,7 +77,10 @@ class Equality(Target):
         return self.b
 
     def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
-        return y, accurate_sum(y * self.b)
+        return y, self._conjugate_at(y)
+
+    def _conjugate_at(self, y: Array) -> Array:
+        return accurate_sum(y * self.b)
 
 
 @pytree
@@ -141,88 +147,6 @@ class Ball(Target):
     def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         dual_norm = {1: np.inf, 2: 2, np.inf: 1}[self.norm]
         return y, accurate_sum(y * self.centre) + self.radius * jnp.linalg.norm(y, dual_norm)
-
-
-class Smooth(Target):
-    """A target with no constraint."""
-
-    _has_constraint, _has_loss = False, True
-
-    def _project(self, z: Array) -> Array:
-        return z
-
-    def _constrained(self, values: Array) -> Array:
-        return jnp.zeros_like(values)
-
-    def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
-        # The conjugate of an arbitrary function is known only at its gradients.
-        gradient = lax.stop_gradient(self._gradient(z))  # h*(y) depends on the data at a fixed y
-        return gradient, accurate_sum(gradient * z) - self._loss(z)
-
-
-@pytree
-class Loss(Smooth):
-    """A smooth loss `function(z, data)` of the measurements z = A(X), written in JAX.
-
-    Arrays belong in `data`, which is a pytree, and not in a closure. Without `data` the function takes z
-    alone. With `convex=False` nothing is proved, and the best status is `STATIONARY`.
-    """
-
-    function: Callable[..., Array] = field(metadata=STATIC)
-    data: Any = None
-    convex: bool = field(default=True, metadata=STATIC)
-
-    _is_nonnegative = False
-
-    def _fitted(self, m: int, real: jnp.dtype) -> "Loss":
-        if not callable(self.function):
-            raise TypeError(f"Loss takes a function first, not a {type(self.function).__name__}")
-        value = jax.eval_shape(
-            functools.partial(call, self.function), jax.ShapeDtypeStruct((m,), real), self.data
-        )
-        if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
-            raise ValueError(f"Loss's function must return one real number, not {value}")
-        return Loss(self.function, jax.device_put(self.data), bool(self.convex))
-
-    def _loss(self, z: Array) -> Array:
-        return call(self.function, z, self.data).astype(z.dtype)
-
-    def _looks_convex(self, z: Array) -> Array | bool:
-        """A false claim of convexity would give a false bound. This catches the plain cases."""
-        if not self.convex:
-            return False
-        values = lax.map(lambda t: self._loss(t * z), jnp.linspace(0, 2, 17, dtype=z.dtype))
-        size = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0))
-        return ~jnp.any(jnp.diff(values, 2) < -(jnp.finfo(z.dtype).eps ** 0.5) * size)
-
-
-@pytree
-class LeastSquares(Smooth):
-    """The loss ‖A(X) − b‖². It is faster than the same `Loss`, and is known never to be negative."""
-
-    b: Any
-
-    def _fitted(self, m: int, real: jnp.dtype) -> "LeastSquares":
-        return LeastSquares(as_real("LeastSquares' b", self.b, (m,), real))
-
-    def _loss(self, z: Array) -> Array:
-        return inner(z - self.b, z - self.b)
-
-    def _gradient(self, z: Array) -> Array:
-        return 2 * (z - self.b)
-
-    def _section(self, z: Array, first: Array, second: Array | None) -> Section:
-        return quadratic_section(self._gradient(z), 2, first, second)
-
-
-def quadratic_section(gradient: Array, curvature: Array | int, first: Array, second: Array | None) -> Section:
-    """The section of a loss whose Hessian is constant and diagonal. It costs nothing to evaluate."""
-    slope, bend = inner(gradient, first), inner(first, curvature * first) / 2
-    if second is None:
-        return lambda a, _: a * (slope + a * bend)
-    cross, other_slope = inner(second, curvature * first), inner(gradient, second)
-    other_bend = inner(second, curvature * second) / 2
-    return lambda a, b: a * (slope + a * bend + b * cross) + b * (other_slope + b * other_bend)
 
 
 @pytree

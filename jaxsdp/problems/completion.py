@@ -9,8 +9,8 @@ import scipy.sparse
 from jaxsdp import operators
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.model import inputs
+from jaxsdp.model.losses import LeastSquares
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.targets import LeastSquares
 from jaxsdp.problems.general import sdp
 
 

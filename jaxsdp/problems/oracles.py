@@ -13,8 +13,8 @@ from jax import Array
 from jaxsdp.linalg.arrays import STATIC, divide, matmul, pytree
 from jaxsdp.model import inputs
 from jaxsdp.model.domains.oracle import OracleDomain
+from jaxsdp.model.losses import Smooth
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.targets import Smooth
 
 
 @pytree

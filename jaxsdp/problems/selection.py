@@ -18,8 +18,8 @@ from jaxsdp.linalg import noise
 from jaxsdp.linalg.arrays import STATIC, check_count, matmul, pytree, row_inner
 from jaxsdp.model import inputs
 from jaxsdp.model.domains.oracle import OracleDomain
+from jaxsdp.model.losses import LeastSquares, Loss
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.targets import LeastSquares, Loss
 from jaxsdp.problems.oracles import over
 
 T = TypeVar("T")

@@ -129,7 +129,8 @@ class AtomicSolver(Solver[AtomicState]):
     def _conditional_gradient_step(self, problem: Problem, state: AtomicState, search: bool) -> AtomicState:
         """Move towards the oracle's atom: by the best amount, or by 2 / (age + 2)."""
         loss, here = self._smoothed(problem, state), state.mixture
-        atom, state = self._ask_oracle(problem, state, loss._gradient(here.z))
+        gradient = loss._gradient(here.z)
+        atom, state = self._ask_oracle(problem, state, gradient)
         curve = objective_along(problem, loss, here.z, atom.z - here.z, atom.cost_value - here.cost_value)
         step_size = 2 / (state.age.astype(problem.real) + 2)
         if search:
@@ -141,7 +142,9 @@ class AtomicSolver(Solver[AtomicState]):
             )
         if state.scales is not None:
             promise = -jax.grad(curve)(0 * step_size)
-            state = state._replace(scales=_rebalanced(problem, state.scales, here, promise, state.age))
+            state = state._replace(
+                scales=_rebalanced(problem, state.scales, here, gradient, promise, state.age)
+            )
         keep = 1 - step_size
         return after_step(state, keep, 1 - keep, atom)
 
@@ -233,13 +236,16 @@ def _adopted(problem: Problem, state: AtomicState, factor: Array) -> AtomicState
     return select(atom.size > 0, state._replace(mixture=mixture, age=jnp.int32(_WARM_AGE)), state)
 
 
-def _rebalanced(problem: Problem, scales: Scales, here: Mixture, promise: Array, age: Array) -> Scales:
+def _rebalanced(
+    problem: Problem, scales: Scales, here: Mixture, y: Array, promise: Array, age: Array
+) -> Scales:
     """Nudge the penalty up if the infeasibility is further from any tolerance than the gap, or else down.
 
     `promise` is what the linear model gains at the oracle's atom, which understates the gap.
     """
     size = jnp.maximum(jnp.abs(problem.objective(here.cost_value, here.z)), scales.floor * here.size)
-    excess = infeasibility(problem, here.z, here.size) * size
+    priced = jnp.abs(inner(y, here.z - problem.target._project(here.z)))
+    excess = jnp.maximum(infeasibility(problem, here.z, here.size) * size, priced)
     way = jnp.where(excess > 4 * promise, 1, jnp.where(excess < promise, -1, 0)) * (size > 0)
     balance = scales.balance * jnp.exp(2 * way.astype(size.dtype) / (age.astype(size.dtype) + 20))
     return scales._replace(balance=jnp.clip(balance, 1 / _MOST_BALANCE, _MOST_BALANCE))
@@ -293,7 +299,7 @@ def check_positive(name: str, value: Any, optional: bool = False) -> None:
 
 
 def require_radius(solver: AtomicSolver, problem: Problem) -> None:
-    if not problem.is_bounded:
+    if not (problem.is_bounded or getattr(problem.domain, "cover", None)):
         raise ValueError(
             f"{type(solver).__name__} needs a bounded domain: give trace or max_trace, or use ConicDescent"
         )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsdp.linalg import line_search, noise
-from jaxsdp.linalg.arrays import check_count, divide, inner, select
+from jaxsdp.linalg.arrays import check_count, divide, inner, length, select
 from jaxsdp.model import penalties
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.problem import Problem
@@ -57,6 +57,9 @@ class ConicDescent(AtomicSolver):
         """A rescaling and a step along a ray, and a greedy step if one is due."""
         loss, here, age = self._smoothed(problem, state), state.mixture, state.age
         rescaling = factor_descent.best_multiple(loss, problem.sign, here.cost_value, here.z)
+        # The paper starts at zero. The random first atom serves only a loss that is infinite there.
+        from_zero = (age == 0) & jnp.isfinite(jnp.sum(loss._gradient(jnp.zeros_like(here.z))))
+        rescaling = jnp.where(from_zero, 0, rescaling)
         z = rescaling * here.z
         gradient = loss._gradient(z)
         atom, state = self._ask_oracle(problem, state, gradient)
@@ -104,7 +107,7 @@ class ConicDescent(AtomicSolver):
             return problem.target
         # The penalty is to turn a violation the size of b into multipliers the size of C.
         nearest = problem.target._constrained(problem.target._project(state.mixture.z))
-        size = jnp.linalg.norm(penalties.row_weights(problem) * nearest)
+        size = length(penalties.row_weights(problem) * nearest)
         size = jnp.where(size > 0, size, jnp.where(state.mixture.size > 0, state.mixture.size, 1))
         growth = jnp.sqrt(((state.age + _EPOCH - 1) // _EPOCH + 1).astype(problem.real))
         penalty = growth * penalties.typical_penalty(problem, state.scales, size)

@@ -1,12 +1,13 @@
-"""Conjugate gradients with an exact line search, on a smooth loss at X = s² X₀ + U U*.
+"""L-BFGS with an exact line search, on a smooth loss at X = s² X₀ + U U*.
 
 This is the greedy step of conic descent, where X₀ is the iterate so far, and it is LowRank's step for a
 loss. There a fixed trace is met by normalising X, and a bounded one by an X₀ that only uses up trace.
 
-Along a line the measurements are quadratic in the step, so a search needs no further products. Gradients
-are multiplied by (U* U + δ)⁻¹, without which a factor with columns to spare converges sublinearly.
+Along a line the measurements are quadratic in the step, so a search needs no further products. The first
+estimate of the inverse Hessian is (U* U + δ)⁻¹, without which a factor with columns to spare converges sublinearly.
 """
 
+from collections.abc import Callable
 from dataclasses import field
 from typing import Any, NamedTuple
 
@@ -16,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import line_search
-from jaxsdp.linalg.arrays import STATIC, divide, inner, matmul, pytree
+from jaxsdp.linalg.arrays import STATIC, divide, inner, length, matmul, pytree, scale_rows
+from jaxsdp.linalg.secants import Secants, add, dot
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.targets import Target
 
@@ -44,9 +46,6 @@ class Tangent(NamedTuple):
     factor: Array
     lean: Array
 
-    def dot(self, other: "Tangent") -> Array:
-        return inner(self.factor, other.factor) + self.lean * other.lean
-
 
 class Walker(NamedTuple):
     factor: Array  # U, shape (n, r)
@@ -54,17 +53,19 @@ class Walker(NamedTuple):
     totals: Totals
     cost_product: Array  # C U
     lifted: Any
-    direction: Tangent
-    gradient: Tangent  # preconditioned
-    slope: Array  # its product with the plain gradient; zero restarts the method
-    step_size: Array
+    secants: Secants
+    step: Tangent  # the last one
+    gradient: Tangent  # before it
+    reach: Array  # the scale of the preconditioner; zero until a step has shown it
+    damping: Array  # δ, as a share of the largest eigenvalue of U* U
     age: Array
 
 
 def begin(landscape: Landscape, factor: Array, lean: Array) -> Walker:
     zero = jnp.zeros_like(lean)
     still = Tangent(jnp.zeros_like(factor), zero)
-    return Walker(*measure(landscape, factor, lean), still, still, zero, zero + jnp.inf, jnp.int32(0))
+    memory = Secants.empty(still, lean.dtype), still, still, zero, zero + 1, jnp.int32(0)
+    return Walker(*measure(landscape, factor, lean), *memory)
 
 
 def measure(landscape: Landscape, factor: Array, lean: Array) -> tuple[Array, Array, Totals, Array, Any]:
@@ -75,7 +76,7 @@ def measure(landscape: Landscape, factor: Array, lean: Array) -> tuple[Array, Ar
         factor, lean = scale * factor, scale * lean
     cost_product, lifted = domain.cost @ factor, domain.operator._lift(factor)
     totals = Totals(inner(factor, cost_product), domain.operator._pair(lifted, lifted), inner(factor, factor))
-    return factor, lean, _add(totals, lean**2, landscape.anchor), cost_product, lifted
+    return factor, lean, add(totals, lean**2, landscape.anchor), cost_product, lifted
 
 
 def advance(landscape: Landscape, walker: Walker, count: Array) -> Walker:
@@ -103,17 +104,13 @@ def _step(landscape: Landscape, walker: Walker) -> Walker:
         return inner(y, totals.z) - sign * totals.cost_value
 
     level = 0 if domain.trace is None else divide(slack(totals), totals.size)
-    plain = Tangent(
+    gradient = Tangent(
         domain.operator._lower(y, walker.lifted) - sign * walker.cost_product - level * factor,
         jnp.zeros_like(lean) if anchor is None else lean * (slack(anchor) - level * anchor.size),
     )
-    gradient = _precondition(walker, plain)
-    slope = plain.dot(gradient)
-
-    # Polak-Ribière, falling back on the gradient when the mix would not descend.
-    mix = jnp.maximum(divide(slope - plain.dot(walker.gradient), walker.slope), 0)
-    mix = jnp.where(mix * plain.dot(walker.direction) < slope, mix, 0)
-    direction = _add(jax.tree.map(jnp.negative, gradient), mix, walker.direction)
+    memory = walker.secants.with_pair(walker.step, add(gradient, -1, walker.gradient))
+    precondition, reach, damping = _preconditioner(domain, walker, gradient)
+    direction = jax.tree.map(jnp.negative, memory.solve(gradient, precondition))
 
     # After a step t the totals are totals + t · first + t² · second.
     cost_product, lifted = domain.cost @ direction.factor, domain.operator._lift(direction.factor)
@@ -124,11 +121,11 @@ def _step(landscape: Landscape, walker: Walker) -> Walker:
     second = Totals(
         inner(direction.factor, cost_product), pair(lifted, lifted), inner(direction.factor, direction.factor)
     )
-    first, second = _add(first, 2 * lean * direction.lean, anchor), _add(second, direction.lean**2, anchor)
+    first, second = add(first, 2 * lean * direction.lean, anchor), add(second, direction.lean**2, anchor)
     swell = [jnp.zeros_like(lean)] * 2
     if domain.trace is not None:
         swell = [divide(part.size, totals.size) for part in (first, second)]
-        first, second = _add(first, -swell[0], totals), _add(second, -swell[1], totals)
+        first, second = add(first, -swell[0], totals), add(second, -swell[1], totals)
     section = loss._section(totals.z, first.z, second.z)
 
     def shrink(t: Array) -> Array:
@@ -139,38 +136,59 @@ def _step(landscape: Landscape, walker: Walker) -> Walker:
         return section(a, b) - sign * (a * first.cost_value + b * second.cost_value)
 
     # On the sphere a line that still falls after this far is only creeping towards its direction.
-    natural = jnp.sqrt(divide(totals.size, direction.dot(direction)))
+    natural = jnp.sqrt(divide(totals.size, dot(direction, direction)))
     t = line_search.exact(curve, natural, jnp.inf if domain.trace is None else 16 * natural)
 
-    moved = _add(
+    moved = add(
         (factor, lean, walker.cost_product, walker.lifted),
         t,
         (direction.factor, direction.lean, cost_product, lifted),
     )
     if domain.trace is not None:
-        moved, direction = jax.tree.map(lambda leaf: jnp.sqrt(shrink(t)) * leaf, (moved, direction))
-    totals = _add(_add(totals, t * shrink(t), first), t * t * shrink(t), second)
-    step_size = jnp.where(t > 0, t, walker.step_size)
+        moved = jax.tree.map(lambda leaf: jnp.sqrt(shrink(t)) * leaf, moved)
+    totals = add(add(totals, t * shrink(t), first), t * t * shrink(t), second)
     factor, lean, cost_product, lifted = moved
-    slope, age = jnp.where(t > 0, slope, 0), walker.age + 1
-    return Walker(factor, lean, totals, cost_product, lifted, direction, gradient, slope, step_size, age)
+    step = jax.tree.map(lambda leaf: t * leaf, direction)
+    reach *= jnp.where(t > 0, jnp.where(walker.reach > 0, jnp.clip(t, 0.25, 4), t), 0)
+    return Walker(
+        factor, lean, totals, cost_product, lifted, memory, step, gradient, reach, damping, walker.age + 1
+    )
 
 
-def _precondition(walker: Walker, plain: Tangent) -> Tangent:
-    squares, axes = jnp.linalg.eigh(matmul(walker.factor.conj().T, walker.factor), symmetrize_input=False)
-    squares = jnp.append(jnp.maximum(squares, 0), walker.lean**2)
-    least = 64 * jnp.finfo(squares.dtype).eps * jnp.max(squares)
-    turned = matmul(plain.factor, axes)
-    # δ is the size of a column at which the loss's own curvature overtakes that of the slack.
-    pulls = jnp.append(jnp.sum(jnp.abs(turned) ** 2, axis=0), plain.lean**2)
-    damping = walker.step_size * jnp.sqrt(jnp.max(divide(pulls, squares + least)))
-    scales = divide(1, squares + jnp.clip(jnp.nan_to_num(damping), least, jnp.max(squares)))
-    return Tangent(matmul(turned, scales[:-1, None] * axes.conj().T), scales[-1] * plain.lean)
+def _preconditioner(
+    domain: Semidefinite, walker: Walker, gradient: Tangent
+) -> tuple[Callable[[Tangent], Tangent], Array, Array]:
+    """The preconditioner, with its scale and its δ."""
+    weights = jnp.ones((), walker.lean.dtype) if domain.cover is None else domain.cover.diagonal
+    root = jnp.sqrt(weights / jnp.mean(weights))
+    factor = scale_rows(root, walker.factor)
+    axes = jnp.linalg.eigh(matmul(factor.conj().T, factor), symmetrize_input=False)[1]
+
+    def lengths(block: Array, lean: Array) -> Array:
+        return jnp.append(jax.vmap(length, 1)(_times(block, axes)), jnp.abs(lean))
+
+    columns, pulls = (
+        lengths(factor, walker.lean),
+        lengths(scale_rows(1 / root, gradient.factor), gradient.lean),
+    )
+    longest, eps = jnp.max(columns), jnp.finfo(root.dtype).eps
+    reach = jnp.where(walker.reach > 0, walker.reach, divide(1, longest * jnp.max(pulls)))
+    scale = reach * longest * longest
+    # δ is the size of a column at which the loss's own curvature overtakes that of the slack. Too small
+    # a δ is unstable, so it falls only slowly.
+    damping = 2 * scale * jnp.max(divide(pulls, columns + 8 * eps * longest))
+    damping = jnp.clip(jnp.maximum(damping, 0.85 * walker.damping), 64 * eps, 1)
+    scales = scale / (divide(columns, longest) ** 2 + damping)
+    inverse = matmul(axes * scales[:-1], axes.conj().T)
+
+    def precondition(vector: Tangent) -> Tangent:
+        return Tangent(scale_rows(root**-2, _times(vector.factor, inverse)), scales[-1] * vector.lean)
+
+    return precondition, reach, damping
 
 
-def _add(base: Any, weight: Array, other: Any) -> Any:
-    """base + weight · other, over pytrees."""
-    return base if other is None else jax.tree.map(lambda a, b: a + weight * b, base, other)
+def _times(block: Array, small: Array) -> Array:
+    return block * small if small.size == 1 else matmul(block, small)  # the first form fuses
 
 
 def graded(columns: Array) -> Array:

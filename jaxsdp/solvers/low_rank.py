@@ -56,7 +56,8 @@ class LowRank(Solver[LowRankState]):
     """The solver for large problems with a unit diagonal or a smooth loss, in O(n · rank) memory.
 
     Args:
-        rank: the starting rank. By default 24, or 8 for a loss, and less for very small and very large
+        rank: the starting rank. By default 24, 8 for a loss, 1 or 2 for phase retrieval,
+            and less for very small and very large
             problems. Under `jit`, `vmap` or `grad` it is fixed; otherwise it grows when the certificate
             asks.
         max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers.
@@ -95,10 +96,8 @@ class LowRank(Solver[LowRankState]):
 
     def _iterate(self, problem: Problem, state: LowRankState) -> Iterate:
         if isinstance(state.memory, Walker):
-            factor, _, _, product, _ = factor_descent.measure(
-                _landscape(problem), state.factor, state.memory.lean
-            )
-            z = problem.matrices.operator.measure(factor)
+            landscape, lean = _landscape(problem), state.memory.lean
+            factor, _, (_, z, _), product, _ = factor_descent.measure(landscape, state.factor, lean)
             y, values = problem.sign * problem.target._gradient(z), row_inner(factor, product)
             return Iterate(accurate_sum(values), z, y, inner(factor, factor), factor, product)
         factor = unit_rows(state.factor.astype(problem.cost.dtype))
@@ -127,7 +126,9 @@ class LowRank(Solver[LowRankState]):
         squares, axes = jax.device_get(_principal_axes(state.factor))
         if squares[0] < 1e-5 * squares[-1]:  # a saddle: the factor has a column to spare
             return _escape(self, problem, state, axes[:, 1:], rank)
-        grown = min(8 * math.ceil(1.5 * rank / 8), self._rank_cap(problem))
+        # A loss may be dear for each column, where a sweep costs as much for one as for eight.
+        grown = 2 * rank if problem.target._has_loss and rank <= 4 else 8 * math.ceil(1.5 * rank / 8)
+        grown = min(grown, self._rank_cap(problem))
         return _escape(self, problem, state, axes, grown) if grown > rank else None
 
     def _start_rank(self, problem: Problem) -> int:
@@ -138,7 +139,7 @@ class LowRank(Solver[LowRankState]):
             )
         # Multiples of 8 fill the vector registers.
         eights = 1 if problem.target._has_loss else min(max(_START_ENTRIES // problem.n // 8, 1), 3)
-        return min(self.rank or 8 * eights, self._rank_cap(problem))
+        return min(self.rank or problem.likely_rank or 8 * eights, self._rank_cap(problem))
 
     def _rank_cap(self, problem: Problem) -> int:
         # Some optimal X has r(r + 1) / 2 ≤ m (Barvinok and Pataki), and one more column leaves room to move.
@@ -196,9 +197,8 @@ def _escape(solver: LowRank, problem: Problem, state: LowRankState, axes: Array,
     """Keep the factor along `axes`, add the slack's top eigenvector, and fill up to `rank` with noise."""
     key = noise.branch(state.key, state.steps)
     fill = noise.box(key, (problem.n, rank - axes.shape[1]), problem.cost.dtype)
-    matrix = problem.matrices.slack(
-        problem.target, problem.sign, problem.sign * solver._iterate(problem, state).y
-    )
+    point = solver._iterate(problem, state)
+    matrix = problem.matrices.slack(problem.target, problem.sign, problem.sign * point.y, point.z)
     root = jnp.sqrt(matrix.weights)
     _, vector = largest_eigenpair(
         lambda v: root * matrix.product(v * divide(1, root * matrix.norm)),

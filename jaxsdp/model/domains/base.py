@@ -61,7 +61,7 @@ class Slack(abc.ABC):
     """The slack of some multipliers. Over feasible points it is at most `total` times a number λ."""
 
     total: Array  # infinite for a cone
-    fold: Array | None  # if the constraints imply `total`: what λ adds to the multipliers, for each unit
+    fold: Array | None  # if the measurements give `total`: what λ adds to the multipliers, for each unit
     allowance: Array  # for the rounding in λ
     cost_size: Array  # of a point of size one
     pull: Array  # the like size of y · z
@@ -110,7 +110,8 @@ class Domain(abc.ABC):
         """The linear oracle, and the next warm start. In a cone it chooses among points of size one."""
 
     @abc.abstractmethod
-    def slack(self, target: Target, sign: int, y: Array) -> Slack: ...
+    def slack(self, target: Target, sign: int, y: Array, z: Array) -> Slack:
+        """The slack of y, near a point with measurements z."""
 
     @abc.abstractmethod
     def cost_never_helps(self, sign: int) -> Array | bool:

@@ -64,16 +64,16 @@ class OracleDomain(Domain):
     def best(self, target: Target, sign: int, y: Array, search: Search) -> tuple[Atom, Array | None]:
         return self._best(y), None
 
-    def slack(self, target: Target, sign: int, y: Array) -> Slack:
-        z = self._best(y).z
-        pull = inner(jnp.abs(y), jnp.abs(z))
+    def slack(self, target: Target, sign: int, y: Array, z: Array) -> Slack:
+        best = self._best(y).z
+        pull = inner(jnp.abs(y), jnp.abs(best))
         return _KnownSlack(
             total=jnp.asarray(jnp.inf if self.is_cone else 1, self.dtype),
             fold=None,
             allowance=jnp.finfo(self.dtype).eps * (4 + self.m**0.5) * pull,
             cost_size=jnp.zeros_like(pull),
             pull=pull,
-            largest=-inner(y, z),
+            largest=-inner(y, best),
         )
 
     def cost_never_helps(self, sign: int) -> bool:

@@ -3,12 +3,14 @@
 The slack is <S, X> with S = sign · C − A*(y). For a positive diagonal D it is at most λ · <D, X>, where λ is
 the largest eigenvalue of D⁻¹S. A trace constraint gives <D, X> for D = I. Constraints that fix the diagonal
 give it for any D; the row sums of C are then the best choice, because they keep a hub from widening the
-spectrum. In that case λ·D is itself A* of something, and is folded into y.
+spectrum. In that case λ·D is itself A* of something, and is folded into y. So it is under a `Cover`,
+even with a loss: the folded y leaves a slack that is never positive, and h*(y) alone is then a bound.
 """
 
 import dataclasses
 from collections.abc import Callable
 from dataclasses import field
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -44,6 +46,14 @@ class MatrixSlack(Slack):
         return self.domain.search(self, question)
 
 
+class Cover(NamedTuple):
+    """What a builder knows of a free trace, because some blend of the measurements is a weighted trace."""
+
+    multipliers: Array  # w, positive: one, or one for each measurement
+    diagonal: Array  # of A*(w), which is positive and has no other entries
+    trace: Array  # likely to exceed the trace of a solution; no bound rests on it
+
+
 @pytree
 class Semidefinite(Domain):
     cost: Matrix  # C, complex if X is
@@ -51,6 +61,7 @@ class Semidefinite(Domain):
     # tr X = trace, or tr X ≤ trace if `trace_is_bound`. None if it is free or left to the constraints.
     trace: Array | None = None
     trace_is_bound: bool = field(default=False, metadata=STATIC)
+    cover: Cover | None = field(default=None, kw_only=True)
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -78,7 +89,7 @@ class Semidefinite(Domain):
 
     def reach(self, target: Target) -> Array:
         """The Frobenius norm of the oracle's points."""
-        radius = self.radius(target)
+        radius = self.radius(target) if self.cover is None else self.cover.trace
         return jnp.ones((), self.cost.diagonal.dtype) if radius is None else radius
 
     def atom(self, factor: Array) -> Atom:
@@ -104,7 +115,7 @@ class Semidefinite(Domain):
     def along(self, target: Target, sign: int, y: Array, vector: Array) -> Atom:
         """The best point that a unit vector (n,) gives."""
         atom = self.atom(jnp.sqrt(self.reach(target)) * vector[:, None])
-        if not self.shrinks:
+        if not self.shrinks and self.cover is None:
             return atom
         useless = sign * atom.cost_value < inner(y, atom.z)
         return Atom(*(jnp.where(useless, 0, part) for part in atom))
@@ -117,12 +128,14 @@ class Semidefinite(Domain):
         adjoint = self.operator.adjoint(scale * y)
         return lambda block: sign * scale * (self.cost @ block) - adjoint(block)
 
-    def slack(self, target: Target, sign: int, y: Array) -> MatrixSlack:
-        weights, fold, total = self._implied(target, self.cost.row_sums) or (
-            jnp.ones(self.n, y.dtype),
-            None,
-            jnp.asarray(jnp.inf if self.trace is None else self.trace, y.dtype),
-        )
+    def slack(self, target: Target, sign: int, y: Array, z: Array) -> MatrixSlack:
+        weights, fold = jnp.ones(self.n, y.dtype), None
+        total = jnp.asarray(jnp.inf if self.trace is None else self.trace, y.dtype)
+        if self.cover is not None:
+            fold, weights, _ = self.cover
+            total = jnp.sum(fold * target._project(z))
+        elif (implied := self._implied(target, self.cost.row_sums)) is not None:
+            weights, fold, total = implied
         sizes = self.operator._adjoint_sizes(y)
         norm = jnp.max(divide(self.cost.row_sums + sizes, weights))
         roundings = (

@@ -78,6 +78,18 @@ class Operator(abc.ABC):
         """Raise if the operator is not what it claims to be on factors of this type."""
         return None
 
+    # Where X = x x* stands for a signal, the user may know x in another shape or basis.
+
+    @property
+    def _signal_shape(self) -> tuple[int, ...]:
+        return self.shape[1:]
+
+    def _from_signal(self, signal: Array) -> Array:
+        return signal.ravel()
+
+    def _to_signal(self, vector: Array) -> Array:
+        return vector.reshape(self._signal_shape)
+
     # Many operators first transform the factor linearly, and that is most of their cost. Descent on a
     # factor carries the transform along, through these three methods.
 

@@ -1,0 +1,60 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxsdp
+from jaxsdp import FrankWolfe, problems
+from jaxsdp.problems import spins
+from tests.cases import PATTERNS, case
+
+
+@pytest.mark.parametrize(
+    ("kind", "solver"),
+    [
+        (("dense", "squares", "bounded", "complex"), FrankWolfe()),
+        (("low rank", "softplus", "fixed", "real", True), FrankWolfe(line_search=None)),
+        (("dense", "softplus", "capped", "real"), None),
+        (("sparse", "squares", "band", "complex"), None),
+        (("sparse", "squares", "cycle", "real"), FrankWolfe()),
+        (("dense", "equality", "fixed", "real"), FrankWolfe()),
+        (("sparse", "interval", "bounded", "complex", True), FrankWolfe()),
+    ],
+    ids=str,
+)
+def test_it_agrees_with_cvxpy(kind, solver):
+    reference = case(*kind)
+    solution = jaxsdp.solve(reference.problem, solver, tol=1e-2)
+    reference.check(solution, 1e-2)
+    if kind[2] in PATTERNS:
+        outside = np.abs(solution.matrix())[~PATTERNS[kind[2]]].max()
+        assert outside < (1e-9 if kind[2] == "band" else 1e-2)
+
+
+def test_an_uneven_diagonal_is_rounded_as_the_feasible_matrix_of_algorithm_three():
+    X = np.array([[0.5, -0.4, 0.1], [-0.4, 1.0, 0.6], [0.1, 0.6, 2.0]])
+    samples = np.random.default_rng(0).multivariate_normal(np.zeros(3), X, 100_000).T
+    signs = np.asarray(spins.from_samples(samples, np.diag(X), jax.random.key(0)))
+    feasible = X / 2 + np.diag(1 - np.diag(X) / 2)
+    np.testing.assert_allclose(signs @ signs.T / 100_000, 2 / np.pi * np.arcsin(feasible), atol=0.012)
+
+
+def test_one_sample_rounds_as_goemans_and_williamson_promise():
+    upper = np.triu(np.random.default_rng(0).random((24, 24)) < 0.3, 1)
+    weights = (upper + upper.T).astype(float)
+    problem, epsilon = problems.maxcut(weights), 0.1
+    value = float(jaxsdp.solve(problem).objective)
+    # The paper's β and M, and its Lemma 4.2.
+    solver = FrankWolfe(rank=0, line_search=None, penalty=weights.sum(), sharpness=4 * np.log(48) / epsilon)
+
+    def run(key):
+        solution = jaxsdp.solve(problem, solver, max_steps=10_000, key=key)
+        return solution, problems.round_cut(problem, solution, key=key)
+
+    solution, cut = jax.jit(lambda keys: jax.lax.map(run, keys))(np.arange(6))
+    assert solution.factor is None
+    assert solution.samples.shape == (6, 1, 24)
+    assert np.abs(solution.measurements - 1).max() <= epsilon
+    np.testing.assert_allclose(solution.objective, value, rtol=epsilon)
+    sides = np.asarray(cut.rounded_assignment, float)
+    np.testing.assert_allclose(cut.rounded_value, (weights.sum() - np.sum(sides @ weights * sides, 1)) / 4)
+    assert cut.rounded_value.mean() >= 0.878 * np.mean(solution.objective / solution.measurements.max(1))
