@@ -4,12 +4,12 @@ import argparse
 import sys
 from pathlib import Path
 
-from bench import cgal, conic, maxcut
+from bench import cgal, conic, maxcut, phase
 from bench.peers import PEERS
 from bench.process import ROOT
 from bench.report import Report, machine
 
-SUITES = {"maxcut": maxcut, "cgal": cgal, "conic": conic}
+SUITES = {"maxcut": maxcut, "cgal": cgal, "conic": conic, "phase": phase}
 _NEED_GSET = {maxcut.speed, maxcut.command, maxcut.quality, cgal.speed}
 
 

@@ -30,7 +30,7 @@ def speed(options: argparse.Namespace, report: Report) -> None:
     for name in _GRAPHS:
         ours, _ = process.call(run_jaxsdp, str(options.data / "gset" / name))
         plain, _ = process.call(run_plain, str(options.data / "gset" / name))
-        notes = f"hyperplanes {ours['hyperplanes']:.0f}, polished {ours['polished']:.0f}, proved gap {ours['gap']:.0e}"
+        notes = "hyperplanes {hyperplanes:.0f}, polished {polished:.0f}, proved gap {gap:.0e}".format(**ours)
         figures = f"{ours['seconds']:.2f}", ours["steps"], f"{ours['first']:.1f}", f"{ours['cut']:.0f}"
         report.row(name, "jaxsdp", *figures, published[name], notes)
         report.row(

@@ -12,7 +12,7 @@ import jaxsdp
 from bench import process
 from bench.images import scene
 from bench.report import Report, timed
-from jaxsdp import ConicDescent, FrankWolfe, operators, problems
+from jaxsdp import ConicDescent, FrankWolfe, operators, problems, simulate
 
 _IMAGES, _MASKS, _TRACE_WEIGHT, _STEPS = 50, 10, 5e-5, 500
 _INSTANCES, _BUDGET = 50, 50_000
@@ -57,7 +57,7 @@ def products(options: argparse.Namespace, report: Report) -> None:
     for seed in range(_IMAGES):
         rng = np.random.default_rng(seed)
         operator = operators.coded_dct(rng.choice([-1.0, 1.0], (_MASKS, 32 * 32)))
-        b = _with_noise(np.asarray(operator.measure(scene((32, 32), seed).reshape(-1, 1))), rng)
+        b = _with_noise(simulate.intensities(operator, scene((32, 32), seed).ravel()).ravel(), rng)
         state = functools.partial(
             jaxsdp.sdp, _TRACE_WEIGHT * scipy.sparse.eye_array(32 * 32), operator, jaxsdp.LeastSquares(b)
         )

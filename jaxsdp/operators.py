@@ -126,17 +126,15 @@ def coded_dct(masks: Any) -> Operator:
 def _as_masks(masks: Any) -> Any:
     masks = inputs.as_array("masks", masks)
     if not 2 <= masks.ndim <= 4 or not masks.size:
-        raise ValueError(
-            f"masks must have shape (L, *signal shape), with 1 to 3 axes of signal, not {masks.shape}"
-        )
+        raise ValueError(f"masks must have shape (L, *x.shape), for x with 1 to 3 axes, not {masks.shape}")
     return masks.astype(jnp.promote_types(masks.dtype, np.float32))
 
 
 def ptychography(pupil: Any, shifts: Any, shape: tuple[int, int]) -> Operator:
-    """Fourier ptychography: small images of one object, each through the lens at another part of its spectrum.
+    """Fourier ptychography: small images of one object, each made from another part of its spectrum.
 
     With spectrum = fftshift(fft2(x)), frame j is abs(ifft2(pupil · window))², for the window of the
-    spectrum whose centre lies `shifts[j]` from its own. X is over the coefficients that some frame observes.
+    spectrum whose centre lies `shifts[j]` from its own. X is over the coefficients that are observed.
 
     Args:
         pupil: (h, w), centred, and zero outside the aperture. Its phase is the aberration.

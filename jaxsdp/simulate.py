@@ -24,7 +24,7 @@ def masks(count: int, shape: int | tuple[int, ...], *, real: bool = False, seed:
     check_count("count", count, 1)
     rng, size = np.random.default_rng([seed, 0]), (count, *np.atleast_1d(shape))
     units = np.array([1, -1], np.float32) if real else np.array([1, -1, 1j, -1j], np.complex64)
-    values = units if real else np.outer(np.float32([3, 0.5, 0.5, 0.5, 0.5]) ** 0.5, units).ravel()
+    values = units if real else np.outer(np.array([3, 0.5, 0.5, 0.5, 0.5], np.float32) ** 0.5, units).ravel()
     return values[rng.integers(values.size, size=size, dtype=np.uint8)]
 
 

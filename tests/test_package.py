@@ -6,9 +6,8 @@ import pytest
 import jaxsdp
 from tests.conftest import ROOT
 
-LAYERS = (
-    "linalg model operators simulate streaming solvers driver problems io plot cli __main__ __init__".split()
-)  # noqa: SIM905
+LAYERS = ["linalg", "model", "operators", "simulate", "streaming", "solvers", "driver", "problems", "io"]
+LAYERS += ["plot", "cli", "__main__", "__init__"]
 MODULES = ["io", "operators", "problems", "simulate", "streaming"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

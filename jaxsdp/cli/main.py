@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import importlib
 import math
 import os
 import sys
@@ -40,9 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     arguments = _parser().parse_args(argv)
     try:
-        from jaxsdp.cli import maxcut
-
-        return maxcut.run(arguments)
+        return importlib.import_module(f"jaxsdp.cli.{arguments.module}").run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes it again at exit
         return _PIPE_CLOSED
@@ -70,32 +69,62 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxsdp {jaxsdp.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
+    def command(name: str, module: str, summary: str) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        _add_options(added)
+        added.set_defaults(module=module)
+        added.add_argument(
+            "--seed", type=_NATURAL, default=0, metavar="N", help="for every random choice (default: 0)"
+        )
         return added
 
-    command("demo", "bound and round the maximum cut of a generated graph")
-    maxcut = command("maxcut", "bound and round the maximum cut of a graph in a file")
-    maxcut.add_argument("file", metavar="FILE", type=Path, help="a Gset or Matrix Market file")
-    maxcut.add_argument("--format", choices=["gset", "mtx"], help="default: told from the file")
+    _add_options(command("demo", "maxcut", "bound and round the maximum cut of a generated graph"))
+    add = _add_options(command("maxcut", "maxcut", "bound and round the maximum cut of a graph in a file"))
+    add("file", metavar="FILE", type=Path, help="a Gset or Matrix Market file")
+    add("--format", choices=["gset", "mtx"], help="default: told from the file")
+
+    add = _add_options(command("phase", "phase", "recover a signal from the intensities in a file"))
+    add("file", metavar="FILE.npz", type=Path, help="intensities, with masks or with pupil, shifts and shape")
+    add("--form", choices=["fit", "trace"], help="default: fit, or trace with --solver cgal")
+    add("--noise", choices=["gaussian", "poisson"], help="default: poisson for counts and for ptychography")
+    weight = _checked(float, lambda x: 0 <= x < math.inf, "a number, 0 or more")
+    add("--trace-weight", type=weight, default=0.0, metavar="W", help="on the trace of a fit (default: 0)")
+
+    add = command("simulate", "simulate", "make an input for the phase command from a picture").add_argument
+    add("file", metavar="IMAGE", type=Path, help="the amplitude as a picture, or the signal as .npy")
+    add("--out", type=_ending(".npz"), metavar="FILE.npz", required=True, help="where to store it")
+    add(
+        "--phase", type=Path, metavar="IMAGE", help="a picture of the phase, from 0 for black to pi for white"
+    )
+    add(
+        "--setup", choices=["diffraction", "ptychography"], default="diffraction", help="default: diffraction"
+    )
+    add("--masks", type=_COUNT, default=12, metavar="L", help="for diffraction (default: 12)")
+    add("--grid", type=_COUNT, default=15, metavar="K", help="K by K illuminations (default: 15)")
+    add(
+        "--frame",
+        type=_COUNT,
+        metavar="PIXELS",
+        help="the side of a frame (default: a fifth of the picture's)",
+    )
+    add("--defocus", type=_FINITE, default=0.0, metavar="RADIANS", help="the pupil's phase at its rim")
+    add("--snr", type=_FINITE, metavar="DB", help="add Gaussian noise")
+    add("--photons", type=_POSITIVE, metavar="MEAN", help="count photons, this many in a mean pixel")
     return parser
 
 
-def _add_options(command: argparse.ArgumentParser) -> None:
-    positive = _checked(float, lambda x: 0 < x < math.inf, "a positive number")
+def _add_options(command: argparse.ArgumentParser) -> Callable[..., object]:
+    """Add what every solve takes. Returns the function that adds more."""
     seconds = _checked(float, lambda x: x >= 0, "a number of seconds")
-    natural = _checked(int, lambda x: 0 <= x < 2**63, "a whole number, 0 or more")
     add = command.add_argument
     add("--solver", choices=list(SOLVERS), default="auto", help="default: auto")
-    add("--tol", type=positive, default=1e-4, help="the relative gap to prove (default: 1e-4)")
-    add("--rank", type=natural, metavar="R", help="the starting rank, or the size of the sketch")
-    add("--max-steps", type=natural, metavar="N", help="stop after this many steps")
+    add("--tol", type=_POSITIVE, default=1e-4, help="the relative gap to prove (default: 1e-4)")
+    add("--rank", type=_NATURAL, metavar="R", help="the starting rank, or the size of the sketch")
+    add("--max-steps", type=_NATURAL, metavar="N", help="stop after this many steps")
     add("--time-limit", type=seconds, metavar="SECONDS", help="stop solving after this long, then round")
-    add("--seed", type=natural, default=0, metavar="N", help="for every random choice (default: 0)")
     add("--json", action="store_true", help="print one JSON object instead of the summary")
-    add("--out", type=_ending(".npz"), metavar="FILE.npz", help="store the multipliers, factor and cut")
-    add("--plot", type=_ending(".png", ".svg", ".pdf"), metavar="FILE.png", help="draw the convergence")
+    add("--out", type=_ending(".npz"), metavar="FILE.npz", help="store the multipliers, factor and answer")
+    add("--plot", type=_ending(".png", ".svg", ".pdf"), metavar="FILE.png", help="draw the result")
+    return add
 
 
 def _checked(kind: type, accept: Callable[[float], bool], wanted: str) -> Callable[[str], float]:
@@ -108,6 +137,12 @@ def _checked(kind: type, accept: Callable[[float], bool], wanted: str) -> Callab
         raise argparse.ArgumentTypeError(f"expected {wanted}, not {word!r}")
 
     return convert
+
+
+_POSITIVE = _checked(float, lambda x: 0 < x < math.inf, "a positive number")
+_FINITE = _checked(float, math.isfinite, "a number")
+_NATURAL = _checked(int, lambda x: 0 <= x < 2**63, "a whole number, 0 or more")
+_COUNT = _checked(int, lambda x: 1 <= x < 2**31, "a whole number, 1 or more")
 
 
 def _ending(*endings: str) -> Callable[[str], Path]:

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import importlib.util
 import json
 import math
@@ -23,8 +24,10 @@ class Session:
         self.arguments = arguments
         self.began = time.perf_counter()
         self.history: list[jaxsdp.Progress] = []
+        self._table: Callable[[jaxsdp.Progress], None] | None = None
+        self._spent = 0.0
         for path in filter(None, (arguments.out, arguments.plot)):
-            results.check_writable(path)
+            results.check_writable(path, getattr(arguments, "file", None))
         if arguments.rank == 0 and arguments.solver not in ("cgal", "frank-wolfe"):
             raise ValueError(
                 "--rank 0 carries a sample instead of a factor, and needs --solver cgal or frank-wolfe"
@@ -44,37 +47,48 @@ class Session:
         return Console(stderr=True).status(what)
 
     def solve(
-        self, problem: "jaxsdp.Problem", prepare: Callable[["jaxsdp.Problem", int], None]
+        self,
+        problem: "jaxsdp.Problem",
+        prepare: Callable[["jaxsdp.Problem", int], None] | None = None,
+        init: "jaxsdp.Solution | None" = None,
     ) -> "jaxsdp.Solution":
-        """Solve with a progress table, while a thread calls `prepare(problem, starting rank)`."""
+        """Solve with a progress table, while a thread calls `prepare(problem, starting rank)`.
+
+        A solve from `init` continues the table, and shares the user's limits on steps and time.
+        """
         from jaxsdp.driver.progress import Table
 
-        table, options = Table(), self.arguments
+        self._table = table = self._table or Table()
+        options, spent, began = self.arguments, self._spent, time.perf_counter()
+        solver = getattr(jaxsdp, SOLVERS[options.solver])(rank=options.rank)
 
         def report(progress: jaxsdp.Progress) -> None:
-            self.history.append(progress)
-            table(progress)
+            self.history.append(dataclasses.replace(progress, seconds=spent + progress.seconds))
+            table(self.history[-1])
 
-        solver = getattr(jaxsdp, SOLVERS[options.solver])(rank=options.rank)
+        max_steps = options.max_steps and options.max_steps - (0 if init is None else int(init.steps))
         with self.working("solving"), ThreadPoolExecutor(1) as pool:
-            if rank := solver._start_rank(problem):
+            if prepare and (rank := solver._start_rank(problem)):
                 pool.submit(prepare, problem, rank)
-            return jaxsdp.solve(
+            solution = jaxsdp.solve(
                 problem,
                 solver,
                 tol=options.tol,
-                max_steps=options.max_steps,
+                max_steps=max_steps,
                 key=options.seed,
-                time_limit=options.time_limit,
+                init=init,
+                time_limit=None if options.time_limit is None else max(options.time_limit - spent, 0),
                 progress=report,
             )
+        self._spent += time.perf_counter() - began
+        return solution
 
     def finish(
         self,
         title: str,
         solution: "jaxsdp.Solution",
         summary: Mapping[str, str],
-        figures: Mapping[str, float],
+        figures: Mapping[str, Any],
         arrays: Mapping[str, Any],
     ) -> int:
         """Print and store the results with the command's own additions, and return the exit code."""
@@ -115,7 +129,7 @@ class Session:
             from jaxsdp import plot
 
             with results.replacing(options.plot) as file:
-                figure = plot.convergence(self.history, options.tol, title)
+                figure = plot.convergence(self.history, options.tol, title, arrays.get("signal"))
                 figure.savefig(file, format=options.plot.suffix[1:].lower(), dpi=130)
 
 

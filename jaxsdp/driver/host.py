@@ -82,7 +82,7 @@ def run(
             plan = planning.after(np, plan, outlook, max_steps, solver._pace)
 
         stuck = plan.ending in (Status.RANK_LIMIT, Status.STALLED)
-        if plan.done >= next_growth and (stuck or (plan.missing and plan.ending == RUNNING)):
+        if stuck or (plan.done >= next_growth and plan.missing and plan.ending == RUNNING):
             larger = solver._enlarge(problem, state, bool(plan.missing))
             if larger is not None:
                 # The new state needs time to settle, and is not to blame for the lack of progress so far.

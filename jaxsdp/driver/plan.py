@@ -111,6 +111,8 @@ def after(xp: ModuleType, plan: Plan, outlook: Outlook, max_steps: Any, pace: Pa
     )
 
     stalled = plan.done // pace.patience > plan.best_steps + 128
+    # No patience is owed to an objective that has all but stopped, far from the bound, for want of rank.
+    stalled |= outlook.searched & missing & (gain < 0.02) & (outlook.seen > 0.5)
     plan = schedule(xp, plan, xp.where(stalled, 0, count), max_steps)
     cause = xp.where(plan.missing, Status.RANK_LIMIT.value, Status.STALLED.value)
     return plan._replace(ending=xp.int32(xp.where(stalled, cause, plan.ending)))

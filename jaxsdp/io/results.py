@@ -13,9 +13,11 @@ import numpy as np
 FORMAT_VERSION = 1
 
 
-def check_writable(path: Path) -> None:
-    """Raise OSError now if `replacing(path)` would."""
+def check_writable(path: Path, source: Path | None = None) -> None:
+    """Raise OSError now if `replacing(path)` would, or if that would destroy the input `source`."""
     try:
+        if source is not None and path.resolve() == source.resolve():
+            raise FileExistsError(0, "it is the input")
         if path.is_dir():
             raise IsADirectoryError(0, "it is a folder")
         tempfile.TemporaryFile(dir=path.resolve().parent).close()

@@ -53,6 +53,20 @@ def inner(a: Array, b: Array) -> Array:
     return jnp.vdot(a, b, precision=lax.Precision.HIGHEST).real
 
 
+def inners(*pairs: tuple[Array, Array]) -> list[Array]:
+    """The inner products of several pairs of real vectors, all of one length.
+
+    Long vectors wait on memory, so they get one pass, into which XLA also fuses whatever computes them.
+    """
+    size = pairs[0][0].size
+    if size < 2**16:
+        return [inner(*pair) for pair in pairs]
+    terms = tuple(jnp.pad(a * b, (0, -size % 1024)).reshape(-1, 1024) for a, b in pairs)
+    zeros = tuple(np.zeros((), part.dtype) for part in terms)
+    sums = lax.reduce(terms, zeros, lambda left, right: tuple(map(jnp.add, left, right)), (1,))
+    return [part.sum() for part in sums]
+
+
 def length(vector: Array) -> Array:
     """The Euclidean norm, with no square that can overflow or vanish."""
     largest = jnp.max(jnp.abs(vector), initial=0)

@@ -1,5 +1,6 @@
 """The memory of L-BFGS (Nocedal): recent steps, and what each did to the gradient. Vectors are pytrees."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -51,8 +52,7 @@ class Secants(NamedTuple):
 
 
 def dot(first: Any, second: Any) -> Array:
-    terms = jax.tree.leaves(jax.tree.map(inner, first, second))
-    return sum(terms[1:], terms[0])
+    return functools.reduce(jnp.add, jax.tree.leaves(jax.tree.map(inner, first, second)))
 
 
 def add(base: Any, weight: Array | int, other: Any) -> Any:

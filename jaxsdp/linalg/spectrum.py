@@ -66,7 +66,7 @@ def bracket_largest(
     in size at most. Coordinates of weight zero are left out. `upper` is false with probability at
     most `risk`, if the matrix does not depend on `key`. The caller allows for rounding.
     """
-    eps = jnp.finfo(dtype).eps
+    eps = float(jnp.finfo(dtype).eps)
     unit = jnp.maximum(norm, aim)  # a square that vanished or overflowed would void the proof
     limits = _trial_limits(aim / unit, jnp.maximum(8 * norm, 2 * aim) / unit)
     needed = weights.shape[0] ** 0.5 / risk

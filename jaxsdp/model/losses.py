@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg.arrays import STATIC, accurate_sum, inner, pytree
+from jaxsdp.linalg.arrays import STATIC, accurate_sum, inner, inners, pytree
 from jaxsdp.model.inputs import as_real, call
 from jaxsdp.model.targets import Section, Target
 
@@ -121,9 +121,10 @@ class Poisson(Smooth):
 
 def quadratic_section(gradient: Array, curvature: Array | int, first: Array, second: Array | None) -> Section:
     """The section of a loss whose Hessian is constant and diagonal. It costs nothing to evaluate."""
-    slope, bend = inner(gradient, first), inner(first, curvature * first) / 2
+    along_first = (gradient, first), (first, curvature * first)
     if second is None:
-        return lambda a, _: a * (slope + a * bend)
-    cross, other_slope = inner(second, curvature * first), inner(gradient, second)
-    other_bend = inner(second, curvature * second) / 2
-    return lambda a, b: a * (slope + a * bend + b * cross) + b * (other_slope + b * other_bend)
+        slope, bend = inners(*along_first)
+        return lambda a, _: a * (slope + a * bend / 2)
+    along_second = (second, curvature * first), (gradient, second), (second, curvature * second)
+    slope, bend, cross, other_slope, other_bend = inners(*along_first, *along_second)
+    return lambda a, b: a * (slope + a * bend / 2 + b * cross) + b * (other_slope + b * other_bend / 2)

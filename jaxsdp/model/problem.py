@@ -32,7 +32,8 @@ class Problem:
     # The floor under the gap's denominator goes by the size of C. A builder that knows the optimal value
     # to be far smaller than that, because C holds penalties, caps the size here.
     size_cap: Array | float = math.inf
-    likely_rank: int | None = field(default=None, metadata=STATIC)  # where a builder knows it
+    # Where a builder knows better than LowRank: the rank to start at, and the most that is worth trying.
+    ranks: tuple[int, int] | None = field(default=None, metadata=STATIC)
 
     @property
     def n(self) -> int:

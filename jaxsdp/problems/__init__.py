@@ -5,7 +5,7 @@ from jaxsdp.problems.cuts import Cut, maxcut, round_cut
 from jaxsdp.problems.oracles import from_oracle, nonnegative
 from jaxsdp.problems.phase import estimate_trace, phase_retrieval
 from jaxsdp.problems.selection import compressive_sensing, sensor_selection
-from jaxsdp.problems.signals import Signal, extract_signal, signal_error, trace_weight_for
+from jaxsdp.problems.signals import Signal, extract_signal, signal_error
 
 __all__ = [
     "Cut",
@@ -21,5 +21,4 @@ __all__ = [
     "round_cut",
     "sensor_selection",
     "signal_error",
-    "trace_weight_for",
 ]

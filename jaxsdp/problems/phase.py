@@ -16,17 +16,18 @@ from jaxsdp.model import inputs, matrices
 from jaxsdp.model.domains.semidefinite import Cover, Semidefinite
 from jaxsdp.model.losses import LeastSquares, Poisson
 from jaxsdp.model.operators.base import Operator
-from jaxsdp.model.operators.frames import Frames, Ptychography
+from jaxsdp.model.operators.frames import MAX_FIELD_ENTRIES, Frames, Ptychography
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import Equality, Target
 
 # Solvers that need a bounded trace get this many times the estimate, as in the SketchyCGAL paper.
-TRACE_MARGIN = 3
+_TRACE_MARGIN = 3
 # The background of a Poisson fit, as a share of each frame's mean.
 _BACKGROUND = 0.01
 # No frame counts as darker than this share of the brightest.
 _DARKEST = 1e-4
 _PROBES = 8
+_SMALL_WORK = 2**20
 
 
 def phase_retrieval(
@@ -44,7 +45,7 @@ def phase_retrieval(
         noise: with "gaussian" the misfit is ‖A(X) − b‖² / ‖b‖². With "poisson" it is the negative log
             likelihood of counts, less its least value, over Σ b. That is the default for ptychography,
             where least squares would see only the brightest frames.
-        trace_weight: see `trace_weight_for`. Without one, fitting noise takes an X of high rank.
+        trace_weight: a positive one favours a low rank, and shrinks X.
     """
     if form not in ("fit", "trace") or noise not in ("gaussian", "poisson", None):
         raise ValueError(
@@ -80,7 +81,7 @@ def _prepare(A: Any, intensities: Any) -> tuple[Operator, Array]:
     shape = A.frames_shape if isinstance(A, Frames) else A.shape[:1]
     if b.shape not in (shape, A.shape[:1]):
         raise ValueError(
-            f"intensities have shape {b.shape}, but the measurements that A makes have shape {shape}"
+            f"intensities have shape {b.shape}, but the masks or other set-up give measurements of shape {shape}"
         )
     real = inputs.widest_type(A, None if counted else b)
     A, b = inputs.with_precision(A, real), inputs.as_real("intensities", b.ravel(), A.shape[:1], real)
@@ -104,7 +105,7 @@ def _check_values(operator: Operator, b: np.ndarray) -> None:
         )
     if not float(limits.tiny) ** 0.7 < mean < float(limits.max) ** 0.7:
         raise ValueError(
-            f"the mean intensity is {mean:.0e}, which {b.dtype} cannot work with; scale it, or use 64 bits"
+            f"intensities near {mean:.0e} are out of range for {b.dtype}; scale them, or use 64 bits"
         )
     if isinstance(operator, Frames):
         coverage = np.asarray(_coverage(operator, np.ones(operator.frames_shape[0], b.dtype)))
@@ -136,10 +137,10 @@ def _build(operator: Operator, b: Array, trace_weight: Array, form: str, noise: 
     if isinstance(operator, Frames):
         coverage = operator.coverage(jnp.ones(operator.frames_shape[0], b.dtype))
         domain = Semidefinite(
-            cost, operator, cover=Cover(jnp.ones_like(trace), coverage, TRACE_MARGIN * trace)
+            cost, operator, cover=Cover(jnp.ones_like(trace), coverage, _TRACE_MARGIN * trace)
         )
     else:
-        domain = Semidefinite(cost, operator, TRACE_MARGIN * trace, trace_is_bound=True)
+        domain = Semidefinite(cost, operator, _TRACE_MARGIN * trace, trace_is_bound=True)
 
     target: Target = Equality(b)
     if form == "fit" and noise == "gaussian":
@@ -147,7 +148,15 @@ def _build(operator: Operator, b: Array, trace_weight: Array, form: str, noise: 
     elif form == "fit":
         target = Poisson(jnp.maximum(b, 0), _BACKGROUND * _brightness(operator, b), 1 / jnp.mean(b) / b.size)
     # A Poisson fit of rank one is often trapped, between the measurements that it has all but zeroed.
-    return Problem(domain, target, jnp.zeros_like(trace), likely_rank=2 if isinstance(target, Poisson) else 1)
+    first = 2 if isinstance(target, Poisson) else 1
+    most = n if is_small(operator) else 2 * first if 4 * b.size <= MAX_FIELD_ENTRIES else 2
+    return Problem(domain, target, jnp.zeros_like(trace), ranks=(first, most))
+
+
+def is_small(operator: Operator) -> bool:
+    """Whether a rank near √n is affordable. The optimum for noisy intensities has such a rank."""
+    m, n = operator.shape
+    return m * n**0.5 <= _SMALL_WORK
 
 
 def _brightness(operator: Operator, b: Array) -> Array:

@@ -6,25 +6,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsdp.driver.solve import solve
+from jaxsdp.driver import loop
 from jaxsdp.linalg import noise
-from jaxsdp.linalg.arrays import check_count, divide, inner, is_traced, length, matmul, pytree
-from jaxsdp.linalg.eigenvectors import restarted_lanczos
+from jaxsdp.linalg.arrays import check_count, divide, is_traced, length, matmul, pytree
 from jaxsdp.model import inputs
 from jaxsdp.model.losses import LeastSquares
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.problems.phase import TRACE_MARGIN
-from jaxsdp.solvers.factor_descent import best_multiple
-
-TUNE = [2.5]
+from jaxsdp.model.targets import Equality
+from jaxsdp.solvers.low_rank import LowRank, state_at
 
 # A signal is in doubt if this share of tr X lies beyond it, or an equally good fit is this far from it.
 _SPREAD, _DISTANCE = 0.05, 0.05
+# Noise spreads X by about 2.5 times the root of the misfit, and is allowed this many.
+_NOISE_SPREAD = 4
 # A second start is made by default unless there are this many measurements, and this many for each unknown.
 _COSTLY, _AMPLE = 2**19, 8
+# Descent goes in rounds of this many steps. A misfit below the next number is a perfect fit.
+_ROUND, _PERFECT = 25, 2e-7
 
 
 @pytree
@@ -36,16 +38,13 @@ class Signal:
         spread: the share of tr X that x x* leaves out. It is zero if X has rank one.
         disagreement: the `signal_error` of the furthest fit from another start that is as good. It is
             zero if there was none.
+        determined: False if the spread is more than the noise explains, or if the disagreement is large.
     """
 
     value: Array
     spread: Array
     disagreement: Array
-
-    @property
-    def determined(self) -> Array:
-        """False if the rank of X exceeds one, or if other starts fit as well and disagree."""
-        return (self.spread <= _SPREAD) & (self.disagreement <= _DISTANCE)
+    determined: Array
 
     @property
     def warning(self) -> str | None:
@@ -53,47 +52,75 @@ class Signal:
         if self.determined:
             return None
         cause = f"another start fits equally well and differs by {float(self.disagreement):.0%}"
-        if not self.spread <= _SPREAD:
+        if self.disagreement <= _DISTANCE:
             cause = f"the rank exceeds one, with {float(self.spread):.0%} of the trace beyond the signal"
-        return (
-            f"the signal is undetermined: {cause}. Take more measurements; for noisy ones, set a trace weight"
-        )
+        return f"the signal is undetermined: {cause}. More measurements would settle it"
 
 
 def extract_signal(
-    problem: Problem, solution: Solution, *, restarts: int | None = None, key: Array | int = 1
+    problem: Problem,
+    solution: Solution,
+    *,
+    polish: bool = True,
+    restarts: int | None = None,
+    key: Array | int = 0,
 ) -> Signal:
-    """The top eigenvector of X, at the length that fits the intensities best. It warns if that is in doubt.
+    """The signal in a solution of `phase_retrieval`, with a warning if it is undetermined.
 
     Works under `jit` and `vmap`, where `determined` stands in for the warning.
 
     Args:
         problem: from `phase_retrieval`.
         solution: of that problem; it need not be solved.
-        restarts: further solves from random starts, which show whether the signal is unique. By default
-            one, but none under tracing, or where that is costly and there are 8 measurements for each unknown.
+        polish: whether the top eigenvector of X goes on to the nearest best fit of rank one. That undoes
+            the shrinking by a trace weight, and usually lowers the error.
+        restarts: further fits from random starts, which show whether the signal is unique. By default
+            one, but none under tracing, or on a large problem with 8 measurements for each unknown.
         key: for those starts.
     """
     _check(problem, solution)
     check_count("restarts", restarts, 0, optional=True)
-    value, spread = _top(problem, solution.factor, solution.sketch_errors)
+    fit, key = _as_fit(problem), noise.as_key(key)
+    value, spread, explained = _top(fit, solution.factor, solution.sketch_errors, solution.measurements)
+    if polish:
+        value = _polished(fit, value, key)
     if restarts is None:
-        m = problem.domain.m
-        restarts = int(not is_traced((problem, solution)) and m < max(_COSTLY, _AMPLE * problem.n))
+        restarts = int(
+            not is_traced((problem, solution)) and problem.domain.m < max(_COSTLY, _AMPLE * problem.n)
+        )
 
     disagreement = jnp.zeros_like(spread)
     for index in range(restarts):
-        other = solve(
-            _as_fit(problem), key=noise.branch(noise.as_key(key), index), max_steps=_steps(problem, solution)
-        )
-        rival, _ = _top(problem, other.factor, None)
-        as_good = other.solved | (_misfit(problem, rival) <= 1.1 * _misfit(problem, value))
-        disagreement = jnp.maximum(disagreement, jnp.where(as_good, signal_error(rival, value), 0))
+        state = _descend(fit, loop.start(LowRank(), fit, noise.branch(key, index, 1), None)[0], rounds=80)
+        rival = _polished(fit, _top(fit, state.factor, None, solution.measurements)[0], key)
+        as_good = _misfit(fit, rival) <= 1.1 * _misfit(fit, value) + 10 * _PERFECT
+        disagreement = jnp.maximum(disagreement, jnp.where(as_good, _error(rival, value), 0))
 
-    signal = Signal(_shaped(problem, value), spread, disagreement)
+    signal = Signal(_shaped(fit, value), spread, disagreement, explained & (disagreement <= _DISTANCE))
     if not is_traced(signal) and signal.warning:
         warnings.warn(signal.warning, stacklevel=2)
     return signal
+
+
+def _polished(fit: Problem, vector: Array, key: Array) -> Array:
+    misfit = _misfit(fit, vector)
+    if not is_traced(misfit) and misfit <= _PERFECT:
+        return vector
+    return _descend(fit, jax.jit(state_at)(fit, vector[:, None], jnp.int32(0), key), rounds=4).factor[:, 0]
+
+
+def _descend(fit: Problem, state: Any, rounds: int) -> Any:
+    """LowRank's steps, with the code that a default solve compiled, and no certificate."""
+    if is_traced((fit, state)):
+        return loop.advance(LowRank(), fit, state, np.int32(_ROUND * min(rounds, 8)))
+    last = np.inf
+    for _ in range(rounds):
+        state = loop.advance(LowRank(), fit, state, np.int32(_ROUND))
+        misfit = float(_loss(fit, state.memory.totals.z))
+        if not _PERFECT < misfit < 0.99 * last:
+            break
+        last = misfit
+    return state
 
 
 def _check(problem: Problem, solution: Solution) -> None:
@@ -103,35 +130,35 @@ def _check(problem: Problem, solution: Solution) -> None:
         raise ValueError(f"solution must have a factor with {problem.n} rows")
 
 
-def _steps(problem: Problem, solution: Solution) -> Array:
-    return jnp.clip(3 * solution.steps, 200, 5000)
-
-
-@jax.jit
 def _as_fit(problem: Problem) -> Problem:
-    """The problem as LowRank takes it. The trace form becomes least squares."""
-    if problem.target._has_loss:
-        return problem
-    b = problem.target._project(jnp.zeros(problem.domain.m, problem.real))
-    cost = problem.cost.rescaled(jnp.zeros((), problem.real), problem.domain.dtype)
-    domain = dataclasses.replace(problem.matrices, cost=cost)
-    return dataclasses.replace(problem, domain=domain, target=LeastSquares(b, 1 / length(b)))
+    """The misfit alone. The trace form becomes least squares."""
+    cost, target = jax.tree.map(jnp.zeros_like, problem.cost), problem.target
+    if isinstance(target, Equality):
+        target = LeastSquares(target.b, 1 / length(target.b))
+    return dataclasses.replace(
+        problem, domain=dataclasses.replace(problem.matrices, cost=cost), target=target
+    )
 
 
 @jax.jit
-def _top(problem: Problem, factor: Array, sketch_errors: Array | None) -> tuple[Array, Array]:
+def _top(fit: Problem, factor: Array, sketch_errors: Array | None, z: Array) -> tuple[Array, Array, Array]:
+    """The top eigenvector at its length, the share of the trace beyond it, and if noise explains it."""
     squares, axes = jnp.linalg.eigh(matmul(factor.conj().T, factor))
-    vector, size = matmul(factor, axes[:, -1]), jnp.sum(squares)
+    size = jnp.sum(squares)
     rest = size - squares[-1] if sketch_errors is None else sketch_errors[0]
-    # A trace weight shrinks the signal, which this undoes.
-    z = problem.matrices.operator.measure(vector[:, None])
-    multiple = best_multiple(_as_fit(problem).target, problem.sign, jnp.zeros_like(size), z)
-    return jnp.sqrt(multiple) * vector, jnp.where(size > 0, jnp.maximum(divide(rest, size), 0), 1)
+    spread = jnp.where(size > 0, jnp.clip(divide(rest, size), 0, 1), 1)
+    allowed = jnp.minimum(_SPREAD + _NOISE_SPREAD * jnp.sqrt(jnp.abs(_loss(fit, z))), 0.5)
+    return matmul(factor, axes[:, -1]), spread, spread <= allowed
 
 
 @jax.jit
-def _misfit(problem: Problem, vector: Array) -> Array:
-    return _as_fit(problem).target._loss(problem.matrices.operator.measure(vector[:, None]))
+def _loss(fit: Problem, z: Array) -> Array:
+    return fit.target._loss(z)
+
+
+@jax.jit
+def _misfit(fit: Problem, vector: Array) -> Array:
+    return _loss(fit, fit.matrices.operator.measure(vector[:, None]))
 
 
 @jax.jit
@@ -156,25 +183,3 @@ def signal_error(estimate: Any, truth: Any) -> Array:
 def _error(estimate: Array, truth: Array) -> Array:
     estimate, truth = estimate / length(truth), truth / length(truth)
     return length(estimate * _unit_phase(jnp.sum(estimate.conj() * truth)) - truth)
-
-
-def trace_weight_for(problem: Problem, solution: Solution) -> Array:
-    """A trace weight for noisy intensities, just large enough that the best X should have rank one.
-
-    Args:
-        problem: a fit from `phase_retrieval`.
-        solution: any that has found the signal, such as that of `LowRank(max_rank=1)`.
-    """
-    _check(problem, solution)
-    return _trace_weight(_as_fit(problem), _top(problem, solution.factor, solution.sketch_errors)[0])
-
-
-@jax.jit
-def _trace_weight(problem: Problem, vector: Array) -> Array:
-    """What is left of the intensities makes X want another column. A weight of that size forbids it."""
-    domain = problem.matrices
-    adjoint = domain.operator.adjoint(-problem.target._gradient(domain.operator.measure(vector[:, None])))
-    trace = (domain.trace if domain.cover is None else domain.cover.trace) / TRACE_MARGIN
-    start = noise.box(jax.random.key(0), vector.shape, vector.dtype)
-    top = restarted_lanczos(lambda v: trace * adjoint(v), start, jnp.int32(1))
-    return TUNE[0] * jnp.maximum(inner(top, trace * adjoint(top)), 0)

@@ -35,7 +35,7 @@ class ConicDescent(AtomicSolver):
             the objective along any point of the cone of size one.
         greedy_every: a greedy step on a factor follows the first step, and then one in this many.
             None leaves it out.
-        greedy_steps: the conjugate gradient steps in one greedy step.
+        greedy_steps: the L-BFGS steps in one greedy step.
         eigensolver: "lanczos", or "power", which is slower and keeps 16 vectors fewer.
         correct_trace: whether to stretch the sketch's factor so that it has the trace of X.
     """

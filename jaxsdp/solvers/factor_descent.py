@@ -4,7 +4,8 @@ This is the greedy step of conic descent, where X₀ is the iterate so far, and 
 loss. There a fixed trace is met by normalising X, and a bounded one by an X₀ that only uses up trace.
 
 Along a line the measurements are quadratic in the step, so a search needs no further products. The first
-estimate of the inverse Hessian is (U* U + δ)⁻¹, without which a factor with columns to spare converges sublinearly.
+estimate of the inverse Hessian is (U* U + δ)⁻¹, without which a factor with columns to spare converges
+sublinearly.
 """
 
 from collections.abc import Callable
@@ -64,7 +65,7 @@ class Walker(NamedTuple):
 def begin(landscape: Landscape, factor: Array, lean: Array) -> Walker:
     zero = jnp.zeros_like(lean)
     still = Tangent(jnp.zeros_like(factor), zero)
-    memory = Secants.empty(still, lean.dtype), still, still, zero, zero + 1, jnp.int32(0)
+    memory: tuple[Any, ...] = Secants.empty(still, lean.dtype), still, still, zero, zero + 1, jnp.int32(0)
     return Walker(*measure(landscape, factor, lean), *memory)
 
 
@@ -90,7 +91,7 @@ def advance(landscape: Landscape, walker: Walker, count: Array) -> Walker:
         return lax.cond(walker.age % _REFRESH == 0, refresh, lambda walker: walker, walker)
 
     def refresh(walker: Walker) -> Walker:
-        return Walker(*measure(landscape, walker.factor, walker.lean), *walker[5:])
+        return Walker._make((*measure(landscape, walker.factor, walker.lean), *walker[5:]))
 
     return lax.while_loop(lambda walker: walker.age < end, run, walker)
 

@@ -60,7 +60,8 @@ class LowRank(Solver[LowRankState]):
             and less for very small and very large
             problems. Under `jit`, `vmap` or `grad` it is fixed; otherwise it grows when the certificate
             asks.
-        max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers.
+        max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers,
+            or what `phase_retrieval` finds affordable.
             It never exceeds √(2m) + 1 for m measurements, which is always enough.
     """
 
@@ -77,10 +78,10 @@ class LowRank(Solver[LowRankState]):
         factor = noise.box(key, (problem.n, self._start_rank(problem)), problem.cost.dtype)
         if problem.target._has_loss:
             factor = factor_descent.sized(_landscape(problem), factor_descent.graded(factor))
-        return _state(problem, factor, jnp.int32(0), key)
+        return state_at(problem, factor, jnp.int32(0), key)
 
     def step(self, problem: Problem, state: LowRankState) -> LowRankState:
-        """One sweep over the rows; for dense data or a loss, one conjugate gradient step."""
+        """One sweep over the rows; for dense data or a loss, one conjugate gradient or L-BFGS step."""
         return self._advance(problem, state, jnp.int32(1))
 
     def _advance(self, problem: Problem, state: LowRankState, count: Array) -> LowRankState:
@@ -112,7 +113,7 @@ class LowRank(Solver[LowRankState]):
         missing = max(self._start_rank(problem) - factor.shape[1], 0)
         fill = 0.03 * noise.box(key, (problem.n, missing), factor.dtype)
         factor = jnp.hstack([factor, _beside(problem, factor, fill)])
-        state = _state(problem, factor, earlier.steps, key)
+        state = state_at(problem, factor, earlier.steps, key)
         return state._replace(age=earlier.state.age) if isinstance(earlier.state, LowRankState) else state
 
     def _economise(self, problem: Problem, state: LowRankState, tol: float) -> LowRankState:
@@ -126,8 +127,10 @@ class LowRank(Solver[LowRankState]):
         squares, axes = jax.device_get(_principal_axes(state.factor))
         if squares[0] < 1e-5 * squares[-1]:  # a saddle: the factor has a column to spare
             return _escape(self, problem, state, axes[:, 1:], rank)
-        # A loss may be dear for each column, where a sweep costs as much for one as for eight.
-        grown = 2 * rank if problem.target._has_loss and rank <= 4 else 8 * math.ceil(1.5 * rank / 8)
+        grown = 8 * math.ceil(1.5 * rank / 8)
+        if problem.target._has_loss:
+            # A second column often frees a trapped fit. One that needs more is fitting noise, and needs many.
+            grown = 2 if rank == 1 else 8 * math.ceil(2.5 * rank / 8)
         grown = min(grown, self._rank_cap(problem))
         return _escape(self, problem, state, axes, grown) if grown > rank else None
 
@@ -139,13 +142,14 @@ class LowRank(Solver[LowRankState]):
             )
         # Multiples of 8 fill the vector registers.
         eights = 1 if problem.target._has_loss else min(max(_START_ENTRIES // problem.n // 8, 1), 3)
-        return min(self.rank or problem.likely_rank or 8 * eights, self._rank_cap(problem))
+        return min(self.rank or (problem.ranks[0] if problem.ranks else 8 * eights), self._rank_cap(problem))
 
     def _rank_cap(self, problem: Problem) -> int:
         # Some optimal X has r(r + 1) / 2 ≤ m (Barvinok and Pataki), and one more column leaves room to move.
         m = problem.domain.m + (problem.matrices.trace is not None)
         enough = min(math.isqrt(2 * m) + 1, problem.n)
-        return min(self.max_rank or max(_MAX_ENTRIES // problem.n, self.rank or 8), enough)
+        affordable = problem.ranks[1] if problem.ranks else max(_MAX_ENTRIES // problem.n, 8)
+        return min(self.max_rank or max(affordable, self.rank or 1), enough)
 
 
 def takes(problem: Problem) -> bool:
@@ -161,7 +165,7 @@ def _landscape(problem: Problem) -> Landscape:
     return Landscape(problem.matrices, problem.target, problem.sign, unused_trace)
 
 
-def _state(problem: Problem, factor: Array, steps: Array, key: Array) -> LowRankState:
+def state_at(problem: Problem, factor: Array, steps: Array, key: Array) -> LowRankState:
     if problem.target._has_loss:
         trace, lean = problem.matrices.trace, jnp.zeros((), problem.real)
         if trace is not None and problem.domain.shrinks:
@@ -210,4 +214,4 @@ def _escape(solver: LowRank, problem: Problem, state: LowRankState, axes: Array,
     columns = (0.03 * fill).at[:, 0].set(vector * divide(0.5, jnp.max(jnp.abs(vector))))
     columns = _beside(problem, state.factor, columns)
     factor = jnp.hstack([matmul(state.factor, axes), columns.astype(state.factor.dtype)])
-    return _state(problem, factor, state.steps, key)
+    return state_at(problem, factor, state.steps, key)

@@ -35,6 +35,17 @@ def test_json_out_and_plot_tell_one_checkable_story(command, tmp_path):
     assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize("words", [["cgal"], ["frank-wolfe", "--rank", "0"], ["conic-descent"]], ids=str)
+def test_the_other_solvers_bound_and_round(command, tmp_path, words):
+    run = command("maxcut", "graph", "--json", "--out", "r.npz", "--tol", "0.1", "--solver", *words)
+    assert run.returncode == 0, run.stderr
+    stored = np.load(tmp_path / "r.npz")
+    assert ("samples" in stored, "factor" in stored) == ("0" in words, "0" not in words)
+    assert np.linalg.eigvalsh(np.diag(stored["y"]) - reference.cost(ADJACENCY))[0] > 0
+    assert stored["y"].sum() == pytest.approx(stored["bound"])
+    assert stored["cut"] == reference.cut_weight(ADJACENCY, stored["assignment"]) > 0.8 * stored["bound"]
+
+
 @pytest.mark.parametrize(("flag", "status"), [("--max-steps", "max_steps"), ("--time-limit", "time_limit")])
 def test_a_run_cut_short_exits_1_and_still_writes(command, tmp_path, flag, status):
     run = command("maxcut", "graph", flag, "0", "--json", "--out", "r.npz", "--plot", "r.svg")

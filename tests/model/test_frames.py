@@ -1,0 +1,79 @@
+import jax
+import numpy as np
+import pytest
+import scipy.fft
+
+from jaxsdp import operators, simulate
+from jaxsdp.model.operators import frames
+from tests.cases import gaussian
+
+
+def make(kind, rng, dtype):
+    """An operator, and the matrix M with intensities abs(M x)², built from NumPy's transforms."""
+    if kind == "ptychography":
+        pupil = (gaussian(rng, (4, 3), "complex") * (rng.random((4, 3)) < 0.8)).astype(dtype)
+        shifts, units = np.array([[0, 0], [-1, 2], [2, -2], [1, 1]]), np.eye(9 * 8).reshape(-1, 9, 8)
+        windows = np.stack([units[:, 2 + i : 6 + i, 3 + j : 6 + j] for i, j in shifts], axis=1)
+        matrix = np.fft.ifft2(pupil * windows).reshape(9 * 8, -1).T
+        return operators.ptychography(pupil, shifts, (9, 8)), matrix[:, np.abs(matrix).sum(axis=0) > 0]
+    shape = (7,) if kind.endswith("1") else (5, 6)
+    units, axes = np.eye(np.prod(shape)).reshape(-1, 1, *shape), range(2, 2 + len(shape))
+    if kind.startswith("dct"):
+        masks = rng.normal(size=(4, *shape)).astype(np.finfo(dtype).dtype)
+        return operators.coded_dct(masks), scipy.fft.dctn(masks * units, axes=axes, norm="ortho").reshape(
+            len(units), -1
+        ).T
+    masks = gaussian(rng, (4, *shape), "complex").astype(dtype)
+    return operators.coded_diffraction(masks), np.fft.fftn(masks * units, axes=axes).reshape(len(units), -1).T
+
+
+@pytest.mark.parametrize(
+    ("dtype", "limit"), [(np.complex64, 2**25), (np.complex128, 2**25), (np.complex128, 1)]
+)
+@pytest.mark.parametrize("kind", ["fft 1", "fft 2", "dct 1", "dct 2", "ptychography"])
+def test_each_operator_matches_its_dense_matrix_whole_and_in_groups(kind, dtype, limit, monkeypatch):
+    monkeypatch.setattr(frames, "MAX_FIELD_ENTRIES", limit)
+    rng, real = np.random.default_rng(0), np.finfo(dtype).dtype
+    operator, M = make(kind, rng, dtype)
+    U, V = gaussian(rng, (2, M.shape[1], 2), "complex").astype(dtype)
+    U, V = (U, V) if np.iscomplexobj(M) else (U.real, V.real)
+    y, levels = rng.normal(size=len(M)).astype(real), rng.random(4).astype(real)
+
+    @jax.jit
+    def run(operator):
+        cross = operator._pair(operator._lift(U), operator._lift(V))
+        return operator.measure(U), cross, operator.adjoint(y)(U), operator.coverage(levels)
+
+    z, cross, product, coverage = found = run(operator)
+    assert operator.shape == M.shape
+    assert [part.dtype for part in found] == [real, real, U.dtype, real]
+    wanted = [
+        (z, np.sum(np.abs(M @ U) ** 2, axis=1)),
+        (cross, np.sum((M @ U).conj() * (M @ V), axis=1).real),
+        (product, M.conj().T @ (y[:, None] * (M @ U))),
+        (np.diag(coverage), M.conj().T * np.repeat(levels, len(M) // 4) @ M),
+        (np.vdot(V, product).real, y @ cross),  # the adjoint test
+    ]
+    for ours, theirs in wanted:
+        assert np.linalg.norm(ours - theirs) <= 200 * np.finfo(real).eps * np.linalg.norm(theirs)
+
+
+def test_the_simulators():
+    masks = simulate.masks(12, (50, 40))
+    assert np.mean(np.abs(masks) > 1) == pytest.approx(0.2, abs=0.01)
+    assert np.mean(np.abs(masks) ** 2) == pytest.approx(1, abs=0.02)
+    x = np.random.default_rng(0).random((50, 40))
+    operator, clean = operators.coded_diffraction(masks), np.abs(np.fft.fft2(masks * x)) ** 2
+    np.testing.assert_allclose(simulate.intensities(operator, x), clean, atol=1e-8)
+    noise = simulate.intensities(operator, x, snr=20) - clean
+    assert np.linalg.norm(noise) / np.linalg.norm(clean) == pytest.approx(0.1, rel=0.02)
+    counts = simulate.intensities(operator, x, photons=7)
+    assert counts.dtype.kind == "i"
+    assert np.var(counts - 7 * clean / clean.mean()) == pytest.approx(7, rel=0.05)
+
+    pupil, shifts = simulate.pupil(16, defocus=1), simulate.illuminations(5, 16, (50, 40))
+    assert (shifts.min(axis=0).tolist(), shifts.max(axis=0).tolist()) == ([-17, -12], [17, 12])
+    low = np.abs(np.fft.ifft2(pupil * np.fft.fftshift(np.fft.fft2(x))[17:33, 12:28])) ** 2
+    np.testing.assert_allclose(
+        simulate.intensities(operators.ptychography(pupil, shifts, (50, 40)), x)[12], low
+    )
