@@ -141,7 +141,7 @@ def run_image(name: str, side: int) -> dict[str, Any]:
 
 
 def speed(options: argparse.Namespace, report: Report) -> None:
-    """n = 1e4. The paper's algorithm is stopped at a true error of 1e-2; the default runs until it is solved."""
+    """The paper's algorithm is stopped at a true error of 1e-2; the default runs until it is solved."""
     report.table(
         "To an error of 1e-2 at n = 1e4",
         "seed",

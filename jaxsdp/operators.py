@@ -158,7 +158,7 @@ def ptychography(pupil: Any, shifts: Any, shape: tuple[int, int]) -> Operator:
     corners = size // 2 - np.array(pupil.shape) // 2 + shifts.real
     if (outside := np.flatnonzero(((corners < 0) | (corners + pupil.shape > size)).any(axis=1))).size:
         raise ValueError(
-            f"shifts[{outside[0]}] puts a window of {pupil.shape} outside the spectrum of {tuple(size.tolist())}"
+            f"shifts[{outside[0]}] puts a window {pupil.shape} outside the spectrum {tuple(size.tolist())}"
         )
     corners, seen = corners.astype(np.int32), np.zeros(size, bool)
     for top, left in corners:

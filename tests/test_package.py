@@ -36,7 +36,7 @@ def test_the_public_names_are_those_on_the_api_page():
         for name in module.__all__
         if getattr(module, name)
     }
-    documented = set(re.findall(r"^### `([\w.]+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE))
+    documented = set(re.findall(r"^### `(\w+\.\w+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE))
     assert documented == public - {f"jaxsdp.{name}" for name in MODULES}
 
 

@@ -63,9 +63,10 @@ def run(
     state, proof = loop.start(solver, problem, key, earlier)
     state = solver._economise(problem, state, float(tol))
     plan = planning.first(np, tol, max_steps, resumed=earlier is not None)
-    # Someone who is watching wants a bound at every check, and a fair one where that is cheap.
-    watched = report is not None and not problem.target._has_loss  # a loss's step is as cheap as a product
-    least = 0 if not watched else int(np.clip(4e6 / problem.n, FEWEST_STEPS, 400))
+    # Someone who is watching wants a bound at every check, and a fair one where that is cheap. Beside
+    # the steps on a loss it never is.
+    watched = report is not None and not problem.target._has_loss
+    least = int(np.clip(4e6 / problem.n, FEWEST_STEPS, 400)) if watched else 0
     next_growth = 0
     while True:
         state, plan = _advance(solver, problem, state, plan, clock)

@@ -31,7 +31,7 @@ _MESSAGES = {
     Status.TIME_LIMIT: "The time ran out before the tolerance was met. The bound holds. Allow more time.",
     Status.RANK_LIMIT: (
         "The solution needs a higher rank than was allowed. The bound holds. "
-        "Raise max_rank; under jit or vmap, where the rank cannot grow, raise rank."
+        "Raise max_rank; in the command, and under jit or vmap, raise rank."
     ),
     Status.STALLED: "Progress stopped short of the tolerance. The bound holds. Ask for a larger tolerance.",
     Status.NEEDS_X64: (

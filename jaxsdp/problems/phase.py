@@ -81,7 +81,7 @@ def _prepare(A: Any, intensities: Any) -> tuple[Operator, Array]:
     shape = A.frames_shape if isinstance(A, Frames) else A.shape[:1]
     if b.shape not in (shape, A.shape[:1]):
         raise ValueError(
-            f"intensities have shape {b.shape}, but the masks or other set-up give measurements of shape {shape}"
+            f"intensities have shape {b.shape}, but the masks or other set-up give the shape {shape}"
         )
     real = inputs.widest_type(A, None if counted else b)
     A, b = inputs.with_precision(A, real), inputs.as_real("intensities", b.ravel(), A.shape[:1], real)

@@ -125,7 +125,9 @@ def judge(
     Each `number` gives the certificate another key, and none that the state's past has used.
     """
     # The last word on a state gets as much work as suits the steps that went into it.
-    effort = effort._replace(min_steps=jnp.where(effort.patient, 4 * state.steps + 64, effort.min_steps))
+    least = jnp.where(effort.patient, 4 * state.steps + 64, effort.min_steps)
+    # A step on a loss may cost no more than one of Lanczos's products.
+    effort = effort._replace(min_steps=least // 8 if problem.target._has_loss else least)
     point = solver._iterate(problem, state)
     key = noise.branch(state.key, state.steps, number)
     certificate = certify(problem, point, key, tol, effort, risk, earlier)
