@@ -14,9 +14,9 @@ jax.config.update("jax_enable_x64", True)
 
 # Compiling is most of the tests' time, and JAX 0.10 has an older code generator that halves it. Tests that
 # start a process of their own get the default one.
-USER_FLAGS = os.environ.get("XLA_FLAGS", "").replace("--xla_cpu_use_fusion_emitters=false", "")
+USER_FLAGS = os.environ.get("XLA_FLAGS", "").replace("--xla_cpu_use_fusion_emitters=false", "").strip()
 if jax.__version__.startswith("0.10."):
-    os.environ["XLA_FLAGS"] = f"{USER_FLAGS} --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = f"{USER_FLAGS} --xla_cpu_use_fusion_emitters=false".strip()
 
 
 @pytest.fixture
