@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import functools
 import math
-import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +24,8 @@ from jaxsdp.model.solution import Solution
 from jaxsdp.model.targets import Target
 from jaxsdp.solvers.base import Pace, Solver
 from jaxsdp.solvers.mixture import Mixture
+from jaxsdp.solvers.origin import Origin
+from jaxsdp.solvers.settings import check_choice
 
 DEFAULT_RANK = 10
 # A warm start on other data counts as this many steps, so that the first new ones do not erase it.
@@ -37,25 +38,6 @@ _START, _SKETCH, _SEARCH, _SAMPLE, EXTRA = (np.uint32(2**31 + label) for label i
 _NOISE_SHARE, _RANGE_SHARE = 0.03, 5.0
 
 
-class Origin(NamedTuple):
-    """Tells whether a state's z and cost were measured with a problem's C and A."""
-
-    checksum: Array  # of the arrays
-    probe: Array  # a blend of the measurements of one fixed point, since functions have no checksum
-    size: Array
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Origin":
-        key = jax.random.key(0)
-        z = problem.domain.start(problem.target, key).z
-        checksum = noise.checksum((problem.domain, problem.domain.radius(problem.target)))
-        return cls(checksum, inner(z, noise.box(key, z.shape, z.dtype)), jnp.linalg.norm(z))
-
-    def matches(self, other: "Origin") -> Array:
-        rounding = 256 * jnp.finfo(self.size.dtype).eps * self.size
-        return (self.checksum == other.checksum) & (jnp.abs(self.probe - other.probe) <= rounding)
-
-
 class AtomicState(NamedTuple):
     mixture: Mixture
     y: Array | None  # multipliers of the constraint, in the sign of the maximum
@@ -63,7 +45,7 @@ class AtomicState(NamedTuple):
     scales: Scales | None
     origin: Origin
     age: Array  # the steps that the schedules count
-    products: Array  # with a column, in the oracle and in greedy steps; roughly, in float32
+    products: Array  # with a column, in the oracle and in greedy steps; as float32, which cannot overflow
     steps: Array
     key: Array
 
@@ -155,8 +137,7 @@ class AtomicSolver(Solver[AtomicState]):
         samples = mixture.extreme if mixture.gaussian is None else mixture.gaussian
         if mixture.extreme is not None and state.warm is not None and state.warm.shape[1] == 1:
             samples = mixture.extreme[..., 0]
-        # The state of another problem would give a false objective.
-        cost_value = jnp.where(state.origin.matches(Origin.of(problem)), mixture.cost_value, jnp.nan)
+        cost_value = jnp.where(state.origin.resembles(Origin.of(problem)), mixture.cost_value, jnp.nan)
         y = self._multipliers(problem, state)
         y = problem.domain.with_trace_multiplier(
             problem.target, y, problem.sign * cost_value - inner(y, mixture.z)
@@ -180,15 +161,13 @@ class AtomicSolver(Solver[AtomicState]):
         if state.y is not None:
             y = problem.target._constrained(problem.sign * earlier.y.astype(state.y.dtype))
             state = state._replace(y=jnp.nan_to_num(y, posinf=0, neginf=0))
-        if (
-            earlier._factor is not None
-            and type(problem.domain) is Semidefinite
-            and state.mixture.extreme is None
-        ):
+        # A sketch's factor need not lie in a smaller domain, and is no extreme point.
+        adoptable = type(problem.domain) is Semidefinite and state.mixture.extreme is None
+        if adoptable and earlier._factor is not None:
             state = _adopted(problem, state, earlier._factor)
         if _layout(earlier.state) != _layout(state):
             return state
-        usable = earlier.state.origin.matches(state.origin) & jnp.isfinite(earlier.objective)
+        usable = earlier.state.origin.equals(state.origin) & jnp.isfinite(earlier.objective)
         return select(usable, earlier.state._replace(key=key), state)
 
 
@@ -284,18 +263,6 @@ def after_step(state: AtomicState, keep: Array, weight: Array, atom: Atom) -> At
     """The state with its iterate moved to keep · X + weight · atom, one step later."""
     mixture = state.mixture.mixed(keep, weight, atom, noise.branch(state.key, _SAMPLE, state.steps))
     return state._replace(mixture=mixture, age=state.age + 1, steps=state.steps + 1)
-
-
-def check_choice(name: str, value: Any, *choices: Any) -> None:
-    if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
-        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
-
-
-def check_positive(name: str, value: Any, optional: bool = False) -> None:
-    if not (
-        (optional and value is None) or (isinstance(value, numbers.Real) and 0 < float(value) < math.inf)
-    ):
-        raise ValueError(f"{name} must be a positive number, not {value!r}")
 
 
 def require_radius(solver: AtomicSolver, problem: Problem) -> None:

@@ -15,6 +15,7 @@ from jaxsdp.model import penalties
 from jaxsdp.model.problem import Problem
 from jaxsdp.solvers import atomic
 from jaxsdp.solvers.atomic import AtomicSolver, AtomicState
+from jaxsdp.solvers.settings import check_choice, check_positive
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -42,10 +43,10 @@ class SketchyCGAL(AtomicSolver):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("samples", self.samples, 0, optional=True)
-        atomic.check_choice("line_search", self.line_search, "exact", None)
-        atomic.check_positive("penalty", self.penalty, optional=True)
+        check_choice("line_search", self.line_search, "exact", None)
+        check_positive("penalty", self.penalty)
         if self.dual_bound != float("inf"):
-            atomic.check_positive("dual_bound", self.dual_bound, optional=True)
+            check_positive("dual_bound", self.dual_bound)
 
     def step(self, problem: Problem, state: AtomicState) -> AtomicState:
         """A step towards the oracle's atom, and then a step in the multipliers."""

@@ -19,6 +19,7 @@ from jaxsdp.model.targets import Target
 from jaxsdp.solvers import atomic, factor_descent
 from jaxsdp.solvers.atomic import AtomicSolver, AtomicState
 from jaxsdp.solvers.factor_descent import Totals
+from jaxsdp.solvers.settings import check_choice, check_positive
 
 # The multipliers of a constraint move once in this many steps.
 _EPOCH = 10
@@ -48,8 +49,8 @@ class ConicDescent(AtomicSolver):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("rank", self.rank, 1, optional=True)
-        atomic.check_choice("line_search", self.line_search, "exact", "backtracking")
-        atomic.check_positive("lipschitz", self.lipschitz, optional=True)
+        check_choice("line_search", self.line_search, "exact", "backtracking")
+        check_positive("lipschitz", self.lipschitz)
         check_count("greedy_every", self.greedy_every, 1, optional=True)
         check_count("greedy_steps", self.greedy_steps, 1)
 

@@ -15,6 +15,7 @@ from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import Target
 from jaxsdp.solvers import atomic
 from jaxsdp.solvers.atomic import AtomicSolver, AtomicState
+from jaxsdp.solvers.settings import check_choice, check_positive
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,10 +45,10 @@ class FrankWolfe(AtomicSolver):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("samples", self.samples, 0, optional=True)
-        atomic.check_choice("sampling", self.sampling, "gaussian", "extreme")
-        atomic.check_choice("line_search", self.line_search, "exact", None)
-        atomic.check_positive("penalty", self.penalty, optional=True)
-        atomic.check_positive("sharpness", self.sharpness, optional=True)
+        check_choice("sampling", self.sampling, "gaussian", "extreme")
+        check_choice("line_search", self.line_search, "exact", None)
+        check_positive("penalty", self.penalty)
+        check_positive("sharpness", self.sharpness)
 
     def step(self, problem: Problem, state: AtomicState) -> AtomicState:
         """A step towards the oracle's atom."""

@@ -56,13 +56,11 @@ class LowRank(Solver[LowRankState]):
     """The solver for large problems with a unit diagonal or a smooth loss, in O(n · rank) memory.
 
     Args:
-        rank: the starting rank. By default 24, 8 for a loss, 1 or 2 for phase retrieval,
-            and less for very small and very large
-            problems. Under `jit`, `vmap` or `grad` it is fixed; otherwise it grows when the certificate
-            asks.
-        max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers,
-            or what `phase_retrieval` finds affordable.
-            It never exceeds √(2m) + 1 for m measurements, which is always enough.
+        rank: the starting rank. By default 24 for a unit diagonal, 8 for a loss and 1 or 2 for phase
+            retrieval, or less for very small and very large problems. Under `jit`, `vmap` or `grad` it is
+            fixed; otherwise it grows when the certificate asks.
+        max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers, and
+            less for phase retrieval. It never exceeds √(2m) + 1 for m measurements, which is always enough.
     """
 
     rank: int | None = None

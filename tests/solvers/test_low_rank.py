@@ -7,7 +7,6 @@ import scipy.sparse
 
 import jaxsdp
 from jaxsdp import LowRank, Status, problems
-from jaxsdp.model import matrices
 from tests import reference
 from tests.reference import FAMILIES, check_solution, cost
 
@@ -133,8 +132,8 @@ def test_hermitian_costs_in_both_senses(n, maximize):
     rng = np.random.default_rng(0)
     upper = np.triu(graph("random", n) * np.exp(2j * np.pi * rng.random((n, n))))
     off_diagonal, diagonal = upper + upper.conj().T, rng.normal(size=n)
-    matrix = matrices.from_scipy(diagonal, scipy.sparse.csr_array(off_diagonal))
-    problem = dataclasses.replace(problems.maxcut(np.zeros((n, n))), cost=matrix, maximize=maximize)
+    matrix = scipy.sparse.csr_array(off_diagonal + np.diag(diagonal))
+    problem = jaxsdp.sdp(matrix, jaxsdp.operators.diagonal(n), 1, maximize=maximize)
     solution = jaxsdp.solve(problem, tol=1e-6)
     assert solution.factor.dtype == np.complex128
     check_solution(off_diagonal + np.diag(diagonal), solution, 1e-6, sign=1 if maximize else -1)
