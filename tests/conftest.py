@@ -12,11 +12,12 @@ ROOT = Path(__file__).parents[1]
 
 jax.config.update("jax_enable_x64", True)
 
-# Compiling is most of the tests' time, and JAX 0.10 has an older code generator that halves it. Tests that
-# start a process of their own get the default one.
-USER_FLAGS = os.environ.get("XLA_FLAGS", "").replace("--xla_cpu_use_fusion_emitters=false", "").strip()
+# Compiling is most of the tests' time, and these flags cut it to a third. Only JAX 0.10 knows the first,
+# so later versions test the code as users get it.
 if jax.__version__.startswith("0.10."):
-    os.environ["XLA_FLAGS"] = f"{USER_FLAGS} --xla_cpu_use_fusion_emitters=false".strip()
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+    )
 
 
 @pytest.fixture
@@ -41,7 +42,6 @@ def python(tmp_path_factory):
 
     def run(*arguments, cwd=ROOT, **variables):
         environment = {**os.environ, "XDG_CACHE_HOME": str(cache), "PYTHONPATH": str(ROOT), **variables}
-        environment["XLA_FLAGS"] = variables.get("XLA_FLAGS", USER_FLAGS)
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         command = [sys.executable, *map(str, arguments)]
         return subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=600)

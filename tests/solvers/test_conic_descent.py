@@ -49,7 +49,9 @@ def cauchy(z, b):
     return jnp.sum(jnp.log1p((z - b) ** 2))
 
 
-@pytest.mark.parametrize(("solver", "declared"), [(ConicDescent(), False), (LowRank(), True)], ids=str)
+@pytest.mark.parametrize(
+    ("solver", "declared"), [(ConicDescent(greedy_steps=1000), False), (LowRank(), True)], ids=str
+)
 def test_a_nonconvex_loss_ends_stationary_even_if_it_is_called_convex(solver, declared):
     reference = case("low rank", "squares", "free", "real")
     b = 3 * np.asarray(reference.problem.target.b)

@@ -14,7 +14,7 @@ from tests.cases import PATTERNS, case
         (("dense", "squares", "bounded", "complex"), FrankWolfe()),
         (("low rank", "softplus", "fixed", "real", True), FrankWolfe(line_search=None)),
         (("dense", "softplus", "capped", "real"), None),
-        (("sparse", "squares", "band", "complex"), None),
+        (("sparse", "squares", "band", "complex"), FrankWolfe(samples=50, sampling="extreme")),
         (("sparse", "squares", "cycle", "real"), FrankWolfe()),
         (("dense", "equality", "fixed", "real"), FrankWolfe()),
         (("sparse", "interval", "bounded", "complex", True), FrankWolfe()),
@@ -28,6 +28,8 @@ def test_it_agrees_with_cvxpy(kind, solver):
     if kind[2] in PATTERNS:
         outside = np.abs(solution.matrix())[~PATTERNS[kind[2]]].max()
         assert outside < (1e-9 if kind[2] == "band" else 1e-2)
+    if kind[2] == "band":
+        assert {np.ptp(np.flatnonzero(sample)) for sample in solution.samples} == {2}
 
 
 def test_an_uneven_diagonal_is_rounded_as_the_feasible_matrix_of_algorithm_three():
