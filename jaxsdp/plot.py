@@ -29,7 +29,7 @@ def convergence(history: Sequence[Progress], tol: float, title: str, signal: Any
     if signal is not None and np.any(objective > 0):
         values.set_yscale("log")  # a misfit falls by orders of magnitude
         if not np.any(bound > 0):
-            values.lines[0].set_label("proved bound, not above 0")
+            values.lines[0].set_label("proved bound: 0, off the scale")
 
     gaps.set_yscale("log", nonpositive="mask")
     gaps.plot(steps, gap, "o-", color="C2", markersize=4, label="proved gap")

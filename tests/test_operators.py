@@ -42,8 +42,10 @@ def test_entries_come_from_either_triangle_and_may_repeat():
     factor = gaussian(np.random.default_rng(0), (5, 2), "complex")
     rows, columns = [0, 3, 2, 3, 1], [3, 0, 2, 0, 4]
     wanted = (factor @ factor.conj().T)[rows, columns]
-    z = operators.entries(5, rows, columns, imaginary=True).measure(jnp.asarray(factor))
+    z = operators.entries(5, rows, columns, imaginary=True).measure(factor)
     np.testing.assert_allclose(z, np.append(wanted.real, wanted.imag), atol=1e-12)
+    with pytest.raises(ValueError, match=r"shape \(5, r\)"):
+        operators.entries(5, rows, columns).measure(factor[:3])
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,8 @@ def run(arguments: argparse.Namespace) -> int:
     form = arguments.form or ("trace" if arguments.solver == "cgal" else "fit")
     if form == "trace" and arguments.solver == "auto":
         arguments.solver = "conic-descent"
+    if form == "trace" and (arguments.noise or arguments.trace_weight):
+        raise ValueError("--noise and --trace-weight apply only to --form fit")
     noise = arguments.noise or ("poisson" if b.dtype.kind in "iu" or "pupil" in arrays else "gaussian")
 
     with session.working("setting up"):
@@ -44,8 +46,12 @@ def run(arguments: argparse.Namespace) -> int:
             )
             # Proving a noisy fit takes 64 bits, and a large problem is better off without them.
             problem = build(b.astype(np.float64) if phase.is_small(operator) else b)
-            if truth is not None and (truth.shape != operator._signal_shape or not np.isfinite(truth).all()):
-                raise ValueError(f"signal must be finite and of shape {operator._signal_shape}, or left out")
+            if truth is not None and (
+                truth.shape != operator._signal_shape or not 0 < np.abs(truth).max() < np.inf
+            ):
+                raise ValueError(
+                    f"signal must be finite, nonzero and of shape {operator._signal_shape}, or left out"
+                )
         except (TypeError, ValueError) as error:
             raise ValueError(f"{arguments.file}: {error}") from None
         del arrays
@@ -77,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
     if truth is not None:
         seen = operator._to_signal(operator._from_signal(truth))
         figures["error"] = float(jaxsdp.problems.signal_error(signal.value, seen))
-        summary["error"] = f"{figures['error']:.1e}  (against the observed part of the file's signal)"
+        summary["error"] = f"{figures['error']:.1e}  (after polishing, against the file's signal as observed)"
     if solution.status == jaxsdp.Status.RANK_LIMIT and signal.determined:
         session.say("note: noise gives the relaxation a high rank; the signal is a fit of rank one")
     if signal.warning:

@@ -19,12 +19,13 @@ from jaxsdp.linalg.arrays import divide, inner, length, select
 from jaxsdp.model.domains.base import Question, Slack
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Residuals
+from jaxsdp.model.targets import UnitDiagonal
 
 # The chance that any bound of one solve is false.
 RISK = 1e-9
-# The floor under a gap's denominator, as a share of the size of C. It is as low as each type's rounding
-# allowance lets the usual tolerances be proved when the optimal value is zero.
-_FLOOR = {"float32": 0.25, "float64": 1e-3}
+# The floor under a gap's denominator for a unit diagonal, as a share of the size of C. It is as low as each
+# type's rounding allowance lets the usual tolerances be proved when the optimal value is zero.
+_UNIT_FLOOR = {"float32": 0.25, "float64": 1e-3}
 # Below this share of its natural size, any other quantity counts as zero.
 _NEGLIGIBLE = 1e-3
 
@@ -73,7 +74,7 @@ def certify(
     y, conjugate = target._conjugate(sign * point.y, point.z)
     slack, radius = domain.slack(target, sign, y, point.z), domain.radius(target)
     provable = radius is not None or slack.fold is not None
-    floor = _floor(problem, point, slack, radius, conjugate)
+    floor = _floor(problem, point, slack)
     scale = jnp.maximum(jnp.abs(objective), floor)
     primal = infeasibility(problem, point.z, point.size)
 
@@ -105,10 +106,16 @@ def certify(
     if harmless is not False:
         effort = effort._replace(max_steps=jnp.where(harmless & (plain_gap <= tol), 0, effort.max_steps))
 
+    if domain.shrinks:
+        # Only a slack that is negative beyond rounding proves that X = 0 is best.
+        centre -= jnp.where(point.size == 0, 4 * allowance, 0)
     hints = point.factor, point.cost_product, point.warm
-    question = Question(centre, divide(aim, slope), key, risk, effort, *hints)
+    question = Question(
+        centre, jnp.where(slope > 0, divide(aim, slope), allowance), key, risk, effort, *hints
+    )
     forecast, bracket, searched = slack.search(question)
     largest = centre + bracket.upper + allowance
+    largest = jnp.maximum(largest, 0) if domain.shrinks else largest
 
     bound = (
         dual_value + jnp.where(slack.total == 0, 0, largest * slack.total) if provable else scale + jnp.inf
@@ -127,6 +134,10 @@ def certify(
         residuals = Residuals(primal, jnp.zeros_like(scale), _relative(objective - proof.bound, scale))
     at_precision = ~reachable & (misfit + mismatch <= rounding) & (bracket.upper * slope <= 1.01 * aim)
 
+    at_precision &= primal <= jnp.maximum(tol, 64 * jnp.finfo(y.dtype).eps)
+    if slack.fold is None:
+        at_precision &= rounding <= 0.01  # or the trace is far too loose, and the point may yet improve
+
     if harmless is not False:
         plain = Proof(problem.offset + jnp.zeros_like(scale), jnp.zeros_like(y))
         zero = Residuals(primal, jnp.zeros_like(scale), plain_gap)
@@ -144,7 +155,7 @@ def certify(
         objective=objective,
         scale=scale,
         searched=searched,
-        at_precision=at_precision & (primal <= jnp.maximum(tol, rounding)),
+        at_precision=at_precision,
     )
     gap = _relative(objective - proof.bound, scale)
     # An infeasible point can beat the optimum, and so meet a loose bound by chance. The misfit prices that.
@@ -152,14 +163,15 @@ def certify(
     return Certificate(objective, proof, gap, residuals, within_tol, convex, outlook)
 
 
-def _floor(problem: Problem, point: Iterate, slack: Slack, radius: Array | None, conjugate: Array) -> Array:
-    """The least denominator of a gap. A loose bound on the trace must not raise it."""
-    size = point.size
-    if radius is not None and problem.domain.shrinks:
-        # At X = 0 the gap may be nothing but λ · radius, and then it is λ that has to be small.
-        only_slack = (size == 0) & (conjugate + problem.target._loss(point.z) == 0)
-        size = jnp.where(only_slack, radius, jnp.maximum(size, _NEGLIGIBLE**2 * radius))
-    floor = _FLOOR[problem.real.name] * jnp.minimum(slack.cost_size * size, problem.size_cap)
+def _floor(problem: Problem, point: Iterate, slack: Slack) -> Array:
+    """The least denominator of a gap. It goes by X, since a loose limit on the trace must not raise it."""
+    if isinstance(problem.target, UnitDiagonal):
+        return _UNIT_FLOOR[problem.real.name] * jnp.minimum(slack.cost_size * problem.n, problem.size_cap)
+    floor, shape = jnp.zeros_like(point.size), point.warm if point.factor is None else point.factor
+    if shape is not None:
+        floor = _NEGLIGIBLE * jnp.minimum(
+            problem.matrices.cost_magnitude(shape, point.size), problem.size_cap
+        )
     if not problem.target._has_loss:
         return floor
     # With no C, the scale is what the loss's curvature would charge for doubling X.

@@ -38,7 +38,10 @@ _MESSAGES = {
         "float32 cannot prove this tolerance. The bound holds. Turn x64 on with "
         "jax.config.update('jax_enable_x64', True) and build the problem from float64 data."
     ),
-    Status.NOT_FINITE: "A NaN or an infinity appeared. Check the data for them, and scale it nearer to 1.",
+    Status.NOT_FINITE: (
+        "A NaN or an infinity appeared. Check the data for them, and scale it nearer to 1. "
+        "Or the objective is unbounded."
+    ),
     Status.INVALID_INPUT: "A traced tol was not positive, or a traced max_steps was negative.",
     Status.STATIONARY: (
         "No small change improves this point, but the loss is not convex, so a better one may exist. "

@@ -69,7 +69,7 @@ def from_oracle(
     """
     if not (callable(oracle) and callable(measure)):
         raise TypeError("oracle and measure must be functions")
-    start, data = jax.tree.map(jnp.asarray, (start, data))
+    start, data = jax.tree.map(jnp.asarray, (np.array(start) if isinstance(start, list) else start, data))
     if cone:
         start = jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(leaf, 1.0)), start)
     z = jnp.asarray(inputs.call(measure, start, data))
@@ -80,6 +80,10 @@ def from_oracle(
     found, wanted = (jax.tree.map(np.shape, point) for point in (best, start))
     if found != wanted:
         raise ValueError(f"oracle must return a point shaped like start, {wanted}, not {found}")
+    # Storing the oracle's points in a narrower type would change them.
+    start = jax.tree.map(
+        lambda leaf, other: leaf.astype(jnp.promote_types(leaf.dtype, other.dtype)), start, best
+    )
     return over(_Given(z, oracle, measure, start, data, bool(cone)), loss)
 
 

@@ -134,13 +134,10 @@ def _estimate_trace(operator: Operator, b: Array) -> Array:
 def _build(operator: Operator, b: Array, trace_weight: Array, form: str, noise: str) -> Problem:
     n, trace, dtype = operator.shape[1], _estimate_trace(operator, b), _dtype(operator, b.dtype)
     cost = matrices.from_diagonal(jnp.full(n, (1 if form == "trace" else trace_weight) / trace), dtype)
+    cover = None
     if isinstance(operator, Frames):
-        coverage = operator.coverage(jnp.ones(operator.frames_shape[0], b.dtype))
-        domain = Semidefinite(
-            cost, operator, cover=Cover(jnp.ones_like(trace), coverage, _TRACE_MARGIN * trace)
-        )
-    else:
-        domain = Semidefinite(cost, operator, _TRACE_MARGIN * trace, trace_is_bound=True)
+        cover = Cover(jnp.ones_like(trace), operator.coverage(jnp.ones(operator.frames_shape[0], b.dtype)))
+    domain = Semidefinite(cost, operator, cover=cover, likely_trace=_TRACE_MARGIN * trace)
 
     target: Target = Equality(b)
     if form == "fit" and noise == "gaussian":

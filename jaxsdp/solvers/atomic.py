@@ -225,7 +225,8 @@ def _rebalanced(
     size = jnp.maximum(jnp.abs(problem.objective(here.cost_value, here.z)), scales.floor * here.size)
     priced = jnp.abs(inner(y, here.z - problem.target._project(here.z)))
     excess = jnp.maximum(infeasibility(problem, here.z, here.size) * size, priced)
-    way = jnp.where(excess > 4 * promise, 1, jnp.where(excess < promise, -1, 0)) * (size > 0)
+    way = jnp.where(excess > 4 * promise, 1, jnp.where(excess < promise, -1, 0))
+    way *= (size > 0) | (scales.floor > 0)  # with no objective there is nothing to balance
     balance = scales.balance * jnp.exp(2 * way.astype(size.dtype) / (age.astype(size.dtype) + 20))
     return scales._replace(balance=jnp.clip(balance, 1 / _MOST_BALANCE, _MOST_BALANCE))
 
@@ -266,7 +267,7 @@ def after_step(state: AtomicState, keep: Array, weight: Array, atom: Atom) -> At
 
 
 def require_radius(solver: AtomicSolver, problem: Problem) -> None:
-    if not (problem.is_bounded or getattr(problem.domain, "cover", None)):
+    if not (problem.is_bounded or getattr(problem.domain, "likely_trace", None) is not None):
         raise ValueError(
             f"{type(solver).__name__} needs a bounded domain: give trace or max_trace, or use ConicDescent"
         )

@@ -95,10 +95,7 @@ class LowRank(Solver[LowRankState]):
 
     def _iterate(self, problem: Problem, state: LowRankState) -> Iterate:
         if isinstance(state.memory, Walker):
-            landscape, lean = _landscape(problem), state.memory.lean
-            factor, _, (_, z, _), product, _ = factor_descent.measure(landscape, state.factor, lean)
-            y, values = problem.sign * problem.target._gradient(z), row_inner(factor, product)
-            return Iterate(accurate_sum(values), z, y, inner(factor, factor), factor, product)
+            return _fitted_point(problem, state.memory)
         factor = unit_rows(state.factor.astype(problem.cost.dtype))
         product = problem.cost @ factor
         y, z = row_inner(factor, product), row_inner(factor, factor)
@@ -135,8 +132,8 @@ class LowRank(Solver[LowRankState]):
     def _start_rank(self, problem: Problem) -> int:
         if not takes(problem):
             raise ValueError(
-                "LowRank solves problems with a unit diagonal or a loss, and with no pattern or "
-                "max_eigenvalue; leave the solver out, and one is chosen"
+                "LowRank solves problems over matrices with a unit diagonal or a loss, and with no pattern "
+                "or max_eigenvalue; leave the solver out, and one is chosen"
             )
         # Multiples of 8 fill the vector registers.
         eights = 1 if problem.target._has_loss else min(max(_START_ENTRIES // problem.n // 8, 1), 3)
@@ -174,6 +171,18 @@ def state_at(problem: Problem, factor: Array, steps: Array, key: Array) -> LowRa
     factor = unit_rows(factor.at[:, 0].add(row_inner(factor, factor) == 0))
     memory = None if isinstance(problem.cost, SparseMatrix) else sphere_cg.restart(factor)
     return LowRankState(factor, memory, jnp.int32(0), steps, key)
+
+
+def _fitted_point(problem: Problem, walker: Walker) -> Iterate:
+    factor, _, (_, z, _), product, _ = factor_descent.measure(_landscape(problem), walker.factor, walker.lean)
+    cost_value = accurate_sum(row_inner(factor, product))
+    if problem.matrices.trace is None or problem.domain.shrinks:
+        # Descent only ever nears an optimum at X = 0.
+        gain = problem.sign * (problem.objective(cost_value, z) - problem.objective(0 * cost_value, 0 * z))
+        keep = ~(gain <= 0) | (walker.age == 0)
+        factor, product, cost_value, z = (keep * part for part in (factor, product, cost_value, z))
+    y = problem.sign * problem.target._gradient(z)
+    return Iterate(cost_value, z, y, inner(factor, factor), factor, product)
 
 
 def _beside(problem: Problem, factor: Array, columns: Array) -> Array:

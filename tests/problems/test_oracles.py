@@ -56,6 +56,13 @@ def test_a_set_of_the_users_own():
     assert standard_errors(np.asarray(solution.samples) @ A.T / 5, solution.measurements) < 4.5
 
 
+def test_a_start_of_whole_numbers_does_not_truncate_the_oracle():
+    problem = problems.from_oracle(
+        lambda g: -g / jnp.linalg.norm(g), jnp.asarray, LeastSquares([3, 4, 0]), [1, 0, 0]
+    )
+    assert float(jaxsdp.solve(problem).bound) == pytest.approx(16, rel=1e-4)
+
+
 @pytest.mark.parametrize(("k", "line_search"), [(6, "exact"), (2, None)])
 def test_sensor_selection_agrees_with_cvxpy(k, line_search):
     solver = FrankWolfe(samples=5000, line_search=line_search)

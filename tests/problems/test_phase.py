@@ -101,7 +101,8 @@ def test_ptychography_recovers_the_observed_part_of_the_spectrum(x32):
 
 def test_a_dense_real_matrix_under_jit_and_vmap():
     rng = np.random.default_rng(0)
-    M, signals = rng.normal(size=(120, 10)), rng.normal(size=(3, 10))
+    M, signals = rng.normal(size=(120, 10)) + 1, rng.normal(size=(3, 10))
+    signals -= signals.mean(axis=1, keepdims=True)  # so that the estimate of the trace is far too low
 
     def recover(b):
         problem = problems.phase_retrieval(M, b)

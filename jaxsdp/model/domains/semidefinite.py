@@ -16,7 +16,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.linalg import eigenvectors, noise, spectrum
-from jaxsdp.linalg.arrays import STATIC, accurate_sum, divide, inner, pytree, scale_rows, sum_roundings
+from jaxsdp.linalg.arrays import (
+    STATIC,
+    accurate_sum,
+    divide,
+    inner,
+    length,
+    pytree,
+    row_inner,
+    scale_rows,
+    sum_roundings,
+)
 from jaxsdp.linalg.lanczos import Product
 from jaxsdp.model.domains.base import Answer, Atom, Domain, Question, Search, Slack
 from jaxsdp.model.matrices import DiagonalMatrix, Matrix
@@ -47,11 +57,10 @@ class MatrixSlack(Slack):
 
 
 class Cover(NamedTuple):
-    """What a builder knows of a free trace, because some blend of the measurements is a weighted trace."""
+    """A blend of the measurements that is a weighted trace."""
 
     multipliers: Array  # w, positive: one, or one for each measurement
     diagonal: Array  # of A*(w), which is positive and has no other entries
-    trace: Array  # likely to exceed the trace of a solution; no bound rests on it
 
 
 @pytree
@@ -62,6 +71,8 @@ class Semidefinite(Domain):
     trace: Array | None = None
     trace_is_bound: bool = field(default=False, metadata=STATIC)
     cover: Cover | None = field(default=None, kw_only=True)
+    # For solvers that cannot do without a trace, where it is free. No bound rests on this.
+    likely_trace: Array | None = field(default=None, kw_only=True)
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -89,7 +100,7 @@ class Semidefinite(Domain):
 
     def reach(self, target: Target) -> Array:
         """The Frobenius norm of the oracle's points."""
-        radius = self.radius(target) if self.cover is None else self.cover.trace
+        radius = self.radius(target) if self.likely_trace is None else self.likely_trace
         return jnp.ones((), self.cost.diagonal.dtype) if radius is None else radius
 
     def atom(self, factor: Array) -> Atom:
@@ -115,7 +126,7 @@ class Semidefinite(Domain):
     def along(self, target: Target, sign: int, y: Array, vector: Array) -> Atom:
         """The best point that a unit vector (n,) gives."""
         atom = self.atom(jnp.sqrt(self.reach(target)) * vector[:, None])
-        if not self.shrinks and self.cover is None:
+        if not self.shrinks and self.likely_trace is None:
             return atom
         useless = sign * atom.cost_value < inner(y, atom.z)
         return Atom(*(jnp.where(useless, 0, part) for part in atom))
@@ -132,7 +143,7 @@ class Semidefinite(Domain):
         weights, fold = jnp.ones(self.n, y.dtype), None
         total = jnp.asarray(jnp.inf if self.trace is None else self.trace, y.dtype)
         if self.cover is not None:
-            fold, weights, _ = self.cover
+            fold, weights = self.cover
             total = jnp.sum(fold * target._project(z))
         elif (implied := self._implied(target, self.cost.row_sums)) is not None:
             weights, fold, total = implied
@@ -192,6 +203,18 @@ class Semidefinite(Domain):
 
     def cost_never_helps(self, sign: int) -> Array | bool:
         return isinstance(self.cost, DiagonalMatrix) and jnp.all(sign * self.cost.diagonal <= 0)
+
+    def cost_magnitude(self, factor: Array, size: Array) -> Array:
+        """How large the terms of <C, X> are, for an X of this trace with the diagonal of factor · factor*.
+
+        Row i counts for the larger of |Cᵢᵢ| Xᵢᵢ and the length of the |Cᵢⱼ| √(Xᵢᵢ Xⱼⱼ), so a large entry
+        that X avoids counts for nothing.
+        """
+        shares = row_inner(*(factor * divide(1, length(factor)),) * 2)
+        unit = jnp.max(self.cost.row_sums)
+        squared = dataclasses.replace(self.cost, values=divide(jnp.abs(self.cost.values), unit) ** 2)
+        fields = unit * jnp.sqrt(shares * squared.off_diagonal_product(shares))
+        return size * jnp.sum(jnp.maximum(fields, jnp.abs(self.cost.diagonal) * shares))
 
     def with_trace_multiplier(self, target: Target, y: Array, value: Array) -> Array:
         implied = self._implied(target, jnp.ones(self.n, y.dtype))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsdp.linalg import noise
 from jaxsdp.linalg.eigenvectors import estimate_norm
@@ -30,13 +31,20 @@ class Operator(abc.ABC):
     def shape(self) -> tuple[int, int]:
         """m and n."""
 
-    @abc.abstractmethod
-    def measure(self, factor: Array) -> Array:
+    def measure(self, factor: ArrayLike) -> Array:
         """A(U U*): (n, r) -> (m,)."""
+        return self._measure(_checked("U", factor, self.shape[1], 2))
+
+    def adjoint(self, y: ArrayLike) -> Product:
+        """The product of A*(y) = Σ yᵢ Aᵢ with a block of shape (n,) or (n, r)."""
+        product = self._adjoint(_checked("y", y, self.shape[0], 1))
+        return lambda block: product(_checked("the block", block, self.shape[1], 1, 2))
 
     @abc.abstractmethod
-    def adjoint(self, y: Array) -> Product:
-        """The product of A*(y) = Σ yᵢ Aᵢ with a block of shape (n,) or (n, r)."""
+    def _measure(self, factor: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _adjoint(self, y: Array) -> Product: ...
 
     @abc.abstractmethod
     def _norms(self) -> Array | float:
@@ -108,14 +116,22 @@ class Operator(abc.ABC):
         return self.adjoint(y)(lifted)
 
 
+def _checked(name: str, value: ArrayLike, rows: int, *ndims: int) -> Array:
+    array = jnp.asarray(value)
+    if array.ndim not in ndims or len(array) != rows:
+        wanted = " or ".join(f"({rows},)" if ndim == 1 else f"({rows}, r)" for ndim in ndims)
+        raise ValueError(f"{name} must have shape {wanted}, not {array.shape}")
+    return array.astype(jnp.result_type(array, 1.0))
+
+
 class LiftedOperator(Operator):
     """An operator that is defined by `_lift`, `_pair` and `_lower`."""
 
-    def measure(self, factor: Array) -> Array:
+    def _measure(self, factor: Array) -> Array:
         lifted = self._lift(factor)
         return self._pair(lifted, lifted)
 
-    def adjoint(self, y: Array) -> Product:
+    def _adjoint(self, y: Array) -> Product:
         return lambda block: self._lower(y, self._lift(block.reshape(block.shape[0], -1))).reshape(
             block.shape
         )

@@ -36,10 +36,10 @@ class Stack(Operator):
     def _chain(self) -> int:
         return max(part._chain for part in self.parts) + len(self.parts)
 
-    def measure(self, factor: Array) -> Array:
+    def _measure(self, factor: Array) -> Array:
         return jnp.concatenate([part.measure(factor) for part in self.parts])
 
-    def adjoint(self, y: Array) -> Product:
+    def _adjoint(self, y: Array) -> Product:
         products = [part.adjoint(y[span]) for part, span in self._spans()]
         return lambda block: sum((product(block) for product in products[1:]), products[0](block))
 
@@ -95,10 +95,10 @@ class Function(Operator):
     def call(self, factor: Array) -> Array:
         return call(self.function, factor, self.params)
 
-    def measure(self, factor: Array) -> Array:
+    def _measure(self, factor: Array) -> Array:
         return self.call(factor).real.astype(factor.real.dtype)
 
-    def adjoint(self, y: Array) -> Product:
+    def _adjoint(self, y: Array) -> Product:
         def product(block: Array) -> Array:
             _, pull_back = jax.vjp(self.measure, block.reshape(self.n, -1))
             return pull_back(y)[0].conj().reshape(block.shape) / 2

@@ -30,10 +30,10 @@ class Diagonal(Operator):
     def _chain(self) -> int:
         return 0
 
-    def measure(self, factor: Array) -> Array:
+    def _measure(self, factor: Array) -> Array:
         return row_inner(factor, factor)
 
-    def adjoint(self, y: Array) -> Product:
+    def _adjoint(self, y: Array) -> Product:
         return lambda block: scale_rows(y, block)
 
     def _norms(self) -> float:
@@ -58,10 +58,10 @@ class Dense(Operator):
     def shape(self) -> tuple[int, int]:
         return self.matrices.shape[-3], self.matrices.shape[-1]
 
-    def measure(self, factor: Array) -> Array:
+    def _measure(self, factor: Array) -> Array:
         return matmul(self._rows(), matmul(factor.conj(), factor.T).ravel()).real
 
-    def adjoint(self, y: Array) -> Product:
+    def _adjoint(self, y: Array) -> Product:
         matrix = matmul(y, self._rows()).reshape(self.matrices.shape[1:])
         return lambda block: matmul(matrix, block)
 
@@ -103,12 +103,12 @@ class Sparse(Operator):
     def _chain(self) -> int:
         return self.tiling.chain + 2 * int(self.longest**0.5)
 
-    def measure(self, factor: Array) -> Array:
+    def _measure(self, factor: Array) -> Array:
         left = scale_rows(self.weights.conj(), sparse.take(factor, self.rows))
         terms = row_inner(left, sparse.take(factor, self.columns))
         return terms if self.which is None else sparse.add_at(self.shape[0], self.which, terms)
 
-    def adjoint(self, y: Array) -> Product:
+    def _adjoint(self, y: Array) -> Product:
         values = self.tiled_values * sparse.take(y, self.tiled_which)
         return lambda block: sparse.product(self.tiling, values, block)
 
