@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsdp.driver import loop
 from jaxsdp.driver import plan as planning
-from jaxsdp.driver.plan import RUNNING, Plan
+from jaxsdp.driver.plan import RUNNING
 from jaxsdp.driver.progress import Progress, snapshot
 from jaxsdp.linalg.spectrum import FEWEST_STEPS
 from jaxsdp.model.certificate import Proof
@@ -69,7 +69,14 @@ def run(
     least = int(np.clip(4e6 / problem.n, FEWEST_STEPS, 400)) if watched else 0
     next_growth = 0
     while True:
-        state, plan = _advance(solver, problem, state, plan, clock)
+        # One slice at a time, so that no earlier state stays in memory.
+        done = int(plan.done)
+        while done < plan.steps and clock.remaining() > 0:
+            count = min(int(plan.steps) - done, clock.slice_steps())
+            state, done = _slice(solver, problem, state, count, clock), done + count
+        if clock.remaining() <= 0 and (done < plan.steps or plan.ending == RUNNING):
+            plan = plan._replace(steps=np.int32(done), ending=np.int32(Status.TIME_LIMIT))
+
         request = planning.request(np, plan, least, clock.proof_steps())
         solution, outlook = loop.check(solver, problem, state, proof, tol, request)
         code, outlook = jax.device_get((solution._code, outlook))
@@ -87,23 +94,14 @@ def run(
             larger = solver._enlarge(problem, state, bool(plan.missing))
             if larger is not None:
                 # The new state needs time to settle, and is not to blame for the lack of progress so far.
-                state, next_growth = larger, 2 * plan.done
+                state, next_growth, larger = larger, 2 * plan.done, None
                 plan = plan._replace(best=np.float32(np.inf), best_steps=plan.done, missing=np.False_)
                 plan = planning.schedule(np, plan, plan.done // 4 + 24, max_steps)
 
 
-def _advance(
-    solver: Solver[Any], problem: Problem, state: State, plan: Plan, clock: Clock
-) -> tuple[State, Plan]:
-    """Take the planned steps in slices. If time runs out, the plan is cut to those that were taken."""
-    done = int(plan.done)
-    while done < plan.steps and clock.remaining() > 0:
-        count = min(int(plan.steps) - done, clock.slice_steps())
-        began = time.perf_counter()
-        state = jax.block_until_ready(loop.advance(solver, problem, state, np.int32(count)))
-        # A slice that had to compile looks slow, which only makes the next one short.
-        clock.step_seconds = (time.perf_counter() - began) / count
-        done += count
-    if clock.remaining() <= 0 and (done < plan.steps or plan.ending == RUNNING):
-        plan = plan._replace(steps=np.int32(done), ending=np.int32(Status.TIME_LIMIT))
-    return state, plan
+def _slice(solver: Solver[Any], problem: Problem, state: State, count: int, clock: Clock) -> State:
+    began = time.perf_counter()
+    state = jax.block_until_ready(loop.advance(solver, problem, state, np.int32(count)))
+    # A slice that had to compile looks slow, which only makes the next one short.
+    clock.step_seconds = (time.perf_counter() - began) / count
+    return state

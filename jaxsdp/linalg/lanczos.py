@@ -16,6 +16,8 @@ from jaxsdp.linalg.arrays import divide, inner, matmul
 
 Product = Callable[[Array], Array]
 
+_LONG = 2**18
+
 
 class Recurrence(NamedTuple):
     """The latest Lanczos vector, and the α and β of the step that gave it."""
@@ -57,16 +59,18 @@ def largest_eigenpair(
     The squares of the matrix's eigenvalues must fit the number type.
     """
     first = begin(start)
+    # A long basis is most of the memory, and rounding it moves the vector's Rayleigh quotient by only eps².
+    kept = start.dtype if start.size < _LONG else jnp.complex64 if jnp.iscomplexobj(start) else jnp.float32
 
     def forward(last: Recurrence, _: None) -> tuple[Recurrence, tuple[Array, Array, Array | None]]:
         new = extend(product, last)
-        return new, (new.alpha, new.beta, last.vector if store_basis else None)
+        return new, (new.alpha, new.beta, last.vector.astype(kept) if store_basis else None)
 
     _, (alphas, betas, basis) = lax.scan(forward, first, length=steps)
     value, coefficients = _largest_ritz_pair(alphas, betas)
 
     if basis is not None:
-        vector = matmul(coefficients.astype(basis.dtype), basis)
+        vector = matmul(coefficients.astype(basis.dtype), basis).astype(start.dtype)
     else:
         # The recorded α and β are replayed, so the second pass needs no inner products.
         def replay(carry: tuple[Array, Array, Array], row: Array) -> tuple[tuple[Array, Array, Array], None]:

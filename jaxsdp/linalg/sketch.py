@@ -7,7 +7,7 @@ This follows Appendix B of Yurtsever, Tropp, Fercoq, Udell and Cevher, "Scalable
 from typing import Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp.linalg import noise
 from jaxsdp.linalg.arrays import divide, inner, matmul, pytree
@@ -23,16 +23,22 @@ class Sketch:
     def of_zero(cls, n: int, rank: int, dtype: jnp.dtype, key: Array) -> Self:
         return cls(jnp.zeros((n, min(rank, n)), dtype), jnp.zeros((), jnp.finfo(dtype).dtype), key)
 
-    def test_matrix(self) -> Array:
-        """Ω. A sketch as large as X may as well be X."""
+    def test_column(self, index: Array) -> Array:
+        """One column of Ω. A sketch as large as X may as well be X."""
         n, rank = self.image.shape
         if rank == n:
-            return jnp.eye(n, dtype=self.image.dtype)
-        return noise.bell(self.key, (n, rank), self.image.dtype)
+            return (jnp.arange(n) == index).astype(self.image.dtype)
+        return noise.bell(noise.branch(self.key, index), (n,), self.image.dtype)
+
+    def tested(self, block: Array) -> Array:
+        """Ω* B for a block (n, k), with only one column of Ω in memory at a time."""
+        return lax.map(
+            lambda index: matmul(self.test_column(index).conj(), block), jnp.arange(self.image.shape[1])
+        )
 
     def updated(self, keep: Array | float, weight: Array | float, block: Array) -> "Sketch":
         """The sketch of keep · X + weight · B B*, for a block B of shape (n, k)."""
-        row = weight * matmul(block.conj().T, self.test_matrix())
+        row = weight * self.tested(block).conj().T
         added = block * row if block.shape[1] == 1 else matmul(block, row)  # the first form fuses
         return Sketch(keep * self.image + added, keep * self.trace + weight * inner(block, block), self.key)
 
@@ -44,7 +50,7 @@ class Sketch:
         shares the last error equally among the columns.
         """
         image = self.image * divide(1, self.trace)  # so that no square overflows
-        core = matmul(self.test_matrix().conj().T, image)
+        core = self.tested(image)
         values, axes = jnp.linalg.eigh(core)
         # The core is Hermitian but for rounding, which shows how small an eigenvalue can be trusted. The
         # paper shifts X by a multiple of √n · eps instead, which in float32 swamps a large X.

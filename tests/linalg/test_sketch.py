@@ -9,7 +9,7 @@ from tests.cases import gaussian
 @jax.jit(static_argnums=(1, 2))
 def reconstruct(factor, rank, correct_trace=False):
     sketch = Sketch.of_zero(len(factor), rank, factor.dtype, jax.random.key(0)).updated(0.0, 1.0, factor)
-    return sketch.test_matrix(), *sketch.reconstruct(correct_trace)
+    return jax.vmap(sketch.test_column, out_axes=1)(np.arange(rank)), *sketch.reconstruct(correct_trace)
 
 
 @pytest.mark.parametrize("field", ["real", "complex"])
