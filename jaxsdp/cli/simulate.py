@@ -10,7 +10,7 @@ from jaxsdp.io.phase import read_picture
 
 
 def run(arguments: argparse.Namespace) -> int:
-    results.check_writable(arguments.out)
+    results.check_writable(arguments.out, arguments.file)
     signal = read_picture(arguments.file)
     if arguments.phase:
         phase = read_picture(arguments.phase)
@@ -44,5 +44,5 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.photons:
         signal *= (arguments.photons / simulate.intensities(operator, signal).mean()) ** 0.5
     results.write(arguments.out, {**setup, "intensities": frames, "signal": signal})
-    print(f"{arguments.out}: {len(frames)} frames of {' × '.join(map(str, frames.shape[1:]))}")
+    print(f"{arguments.out}: {command.describe(frames.shape)}")
     return 0

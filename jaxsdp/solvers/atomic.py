@@ -15,7 +15,7 @@ from jaxsdp.linalg import eigenvectors, line_search, noise
 from jaxsdp.linalg.arrays import check_count, divide, inner, matmul, select
 from jaxsdp.linalg.sketch import Sketch
 from jaxsdp.model import penalties
-from jaxsdp.model.certificate import infeasibility
+from jaxsdp.model.denominators import infeasibility
 from jaxsdp.model.domains.base import Atom, Search
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.penalties import Scales
