@@ -65,7 +65,7 @@ def certify(
     """Judge a point. `key` must be fresh. The better of the new proof and an `earlier` one is kept."""
     sign, domain, target = problem.sign, problem.domain, problem.target
     objective = problem.objective(point.cost_value, point.z)
-    y, conjugate = target._conjugate(sign * point.y, point.z)
+    y, conjugate = target._conjugate(domain.admissible(target, sign * point.y), point.z)
     slack, radius = domain.slack(target, sign, y, point.z), domain.radius(target)
     provable = radius is not None or slack.fold is not None
     floor = gap_floor(problem, point, slack.cost_size)

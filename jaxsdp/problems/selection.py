@@ -57,8 +57,11 @@ class _Columns:
         def keep(
             so_far: tuple[Array, Array], indices: Array, columns: Array, new: Array
         ) -> tuple[Array, Array]:
-            scores, places = lax.top_k(jnp.append(so_far[0], jnp.where(new, score(columns), -jnp.inf)), k)
-            return scores, jnp.append(so_far[1], indices)[places]
+            scores = jnp.append(so_far[0], jnp.where(new, score(columns), -jnp.inf))
+            places = (
+                jnp.argmax(scores)[None] if k == 1 else lax.top_k(scores, k)[1]
+            )  # top_k may sort them all
+            return scores[places], jnp.append(so_far[1], indices)[places]
 
         return self.fold(keep, (jnp.full(k, -jnp.inf, self.real), jnp.zeros(k, jnp.int32)))
 

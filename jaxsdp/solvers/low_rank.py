@@ -60,7 +60,7 @@ class LowRank(Solver[LowRankState]):
             retrieval, or less for very small and very large problems. Under `jit`, `vmap` or `grad` it is
             fixed; otherwise it grows when the certificate asks.
         max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers, and
-            less for phase retrieval. It never exceeds √(2m) + 1 for m measurements, which is always enough.
+            less for a loss. It never exceeds √(2m) + 1 for m measurements, which is always enough.
     """
 
     rank: int | None = None
@@ -143,7 +143,8 @@ class LowRank(Solver[LowRankState]):
         # Some optimal X has r(r + 1) / 2 ≤ m (Barvinok and Pataki), and one more column leaves room to move.
         m = problem.domain.m + (problem.matrices.trace is not None)
         enough = min(math.isqrt(2 * m) + 1, problem.n)
-        affordable = problem.ranks[1] if problem.ranks else max(_MAX_ENTRIES // problem.n, 8)
+        entries = _MAX_ENTRIES // 16 if problem.target._has_loss else _MAX_ENTRIES  # L-BFGS keeps many copies
+        affordable = problem.ranks[1] if problem.ranks else max(entries // problem.n, 8)
         return min(self.max_rank or max(affordable, self.rank or 1), enough)
 
 

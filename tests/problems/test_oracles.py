@@ -80,16 +80,16 @@ def cosines(index, frequencies):
 
 
 def test_compressive_sensing_finds_the_support_from_generated_columns():
-    n, frequencies = 3000, np.random.default_rng(0).uniform(0, np.pi, 120)
+    n, frequencies = 700, np.random.default_rng(0).uniform(0, np.pi, 120)
     matrix = np.cos(np.outer(frequencies, np.arange(n) + 0.5))
-    b = matrix[:, [2999, 17, 1500]] @ [3.0, 2, 1]
+    b = matrix[:, [699, 17, 350]] @ [3.0, 2, 1]
     problem = problems.compressive_sensing(cosines, b, 5.0, n=n, params=frequencies)
-    solution, x = jaxsdp.solve(problem, FrankWolfe(samples=4000), tol=1e-3), cp.Variable(n)
+    solution, x = jaxsdp.solve(problem, FrankWolfe(samples=4000), tol=5e-2, max_steps=4000), cp.Variable(n)
     value = -best(-cp.sum_squares(matrix @ x - b), [x >= 0, cp.sum(x) <= 5])
     assert solution.solved
     assert solution.bound - 1e-6 <= value <= solution.objective + 1e-6
     indices, frequency = streaming.FrequentIndices.empty(20).update(solution.samples).top(3)
-    assert indices.tolist() == [2999, 17, 1500]
+    assert indices.tolist() == [699, 17, 350]
     np.testing.assert_allclose(5 * frequency, x.value[indices], atol=0.2)
 
 

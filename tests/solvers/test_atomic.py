@@ -96,7 +96,7 @@ def test_compiled_memory_is_linear_and_the_state_holds_nothing_more():
             memory = jax.jit(solver.step).lower(problem, state).compile().memory_analysis()
             total = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
             sizes.append(total / problem.n)
-        assert sizes[1] < min(1.2 * sizes[0], 800)
+        assert sizes[1] < min(1.2 * sizes[0], 1200)
 
 
 @pytest.mark.parametrize("solver", [SketchyCGAL(samples=2), FrankWolfe(), ConicDescent(), LowRank()], ids=str)

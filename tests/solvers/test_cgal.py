@@ -109,6 +109,14 @@ def test_a_sketch_of_two_solves_a_cycle_on_which_rank_two_has_false_optima():
     assert problems.round_cut(problem, solution, method="eigenvectors").rounded_value == 0
 
 
+def test_the_bound_holds_with_isolated_vertices():
+    weights = np.pad(1 - np.eye(3), (0, 7))
+    for steps in (1, 5, 30, 200):
+        solution = jaxsdp.solve(problems.maxcut(weights), SketchyCGAL(), max_steps=steps)
+        assert solution.bound >= 2.25
+        assert (solution.y[3:] == 0).all()
+
+
 def test_warm_starts():
     reference = case("dense", "equality", "fixed", "real")
     problem, solver, b = reference.problem, SketchyCGAL(), reference.problem.target.b

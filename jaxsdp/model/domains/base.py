@@ -117,6 +117,10 @@ class Domain(abc.ABC):
     def cost_never_helps(self, sign: int) -> Array | bool:
         """Whether sign · cost is plainly never positive."""
 
+    def admissible(self, target: Target, y: Array) -> Array:
+        """The nearest multipliers that `slack` may be asked about."""
+        return y
+
     def with_trace_multiplier(self, target: Target, y: Array, value: Array) -> Array:
         """y, plus the multiplier of any trace that the constraints imply, given the slack's value at X."""
         return y

@@ -31,6 +31,7 @@ from jaxsdp.linalg.lanczos import Product
 from jaxsdp.model.domains.base import Answer, Atom, Domain, Question, Search, Slack
 from jaxsdp.model.matrices import DiagonalMatrix, Matrix
 from jaxsdp.model.operators.base import Operator
+from jaxsdp.model.operators.explicit import Diagonal
 from jaxsdp.model.targets import Equality, Target
 
 # Up to this order a dense eigenvalue is no slower than Lanczos, and leaves nothing to chance.
@@ -215,6 +216,12 @@ class Semidefinite(Domain):
         squared = dataclasses.replace(self.cost, values=divide(jnp.abs(self.cost.values), unit) ** 2)
         fields = unit * jnp.sqrt(shares * squared.off_diagonal_product(shares))
         return size * jnp.sum(jnp.maximum(fields, jnp.abs(self.cost.diagonal) * shares))
+
+    def admissible(self, target: Target, y: Array) -> Array:
+        # The search leaves out rows of weight zero, so the slack has to be zero there.
+        if isinstance(self.operator, Diagonal) and self._implied(target, self.cost.row_sums) is not None:
+            return jnp.where(self.cost.row_sums == 0, 0, y)
+        return y
 
     def with_trace_multiplier(self, target: Target, y: Array, value: Array) -> Array:
         implied = self._implied(target, jnp.ones(self.n, y.dtype))

@@ -74,7 +74,7 @@ class Operator(abc.ABC):
         """Positive d and multipliers w with A*(w) = Diag(d), or None if none are known.
 
         Such a pair turns the constraints into a trace bound. `weights` (n,) is the d that the caller
-        would like, and is zero only on rows where the cost is; an operator with less freedom returns ones.
+        would like, and is zero only on rows where the cost is. Any operator but `Diagonal` returns ones.
         """
         return None
 
