@@ -62,7 +62,7 @@ def run(
     clock = Clock(time_limit, max(problem.n, problem.domain.m) * solver._pace.step_cost)
     state, proof = loop.start(solver, problem, key, earlier)
     state = solver._economise(problem, state, float(tol))
-    plan = planning.first(np, tol, max_steps, resumed=earlier is not None)
+    plan = planning.first(np, problem, tol, max_steps, resumed=earlier is not None)
     # Someone who is watching wants a bound at every check, and a fair one where that is cheap. Beside
     # the steps on a loss it never is.
     watched = report is not None and not problem.target._has_loss

@@ -48,7 +48,7 @@ def run(
 ) -> Solution:
     """The whole solve as one compiled loop, with no callback. It ends within `max_steps`."""
     state, proof = start(solver, problem, key, earlier)
-    plan = planning.first(jnp, tol, max_steps, resumed=earlier is not None)
+    plan = planning.first(jnp, problem, tol, max_steps, resumed=earlier is not None)
 
     def next_round(carry: tuple[Solution, Plan]) -> tuple[Solution, Plan]:
         last, plan = carry

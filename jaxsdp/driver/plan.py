@@ -4,11 +4,13 @@ These rules are a few scalar operations. They are written for an array module `x
 loop runs them with `jax.numpy` and the host with NumPy, which has nothing to compile.
 """
 
+import math
 from types import ModuleType
 from typing import Any, NamedTuple
 
 from jaxsdp.linalg.spectrum import GIVE_UP, Effort
 from jaxsdp.model.certificate import RISK, Outlook
+from jaxsdp.model.problem import Problem
 from jaxsdp.model.status import Status
 from jaxsdp.solvers.base import MAX_PROOF_STEPS, Pace
 
@@ -42,8 +44,10 @@ class Request(NamedTuple):
     ending: Any
 
 
-def first(xp: ModuleType, tol: Any, max_steps: Any, resumed: bool) -> Plan:
+def first(xp: ModuleType, problem: Problem, tol: Any, max_steps: Any, resumed: bool) -> Plan:
     """An earlier solution is checked at once, since it may be good enough as it is."""
+    # A fit from a random start lingers on a plateau, for some 70 steps at n = 1e6. It is no lack of rank.
+    delay = max(math.log10(problem.n) - 4, 1) if problem.target._has_loss else 1
     zero, infinity = xp.int32(0), xp.float32(xp.inf)
     plan = Plan(
         done=zero,
@@ -52,7 +56,7 @@ def first(xp: ModuleType, tol: Any, max_steps: Any, resumed: bool) -> Plan:
         objective=xp.full_like(tol, xp.inf),
         forecast=infinity,
         searches=zero,
-        next_search=xp.int32(_FIRST_SEARCH),
+        next_search=xp.int32(_FIRST_SEARCH * delay),
         best=infinity,
         best_steps=zero,
         missing=xp.bool_(False),

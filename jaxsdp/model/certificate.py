@@ -98,7 +98,10 @@ def certify(
     harmless = target._is_nonnegative and domain.cost_never_helps(sign)
     plain_gap = relative(objective - problem.offset, scale)
     if harmless is not False:
-        effort = effort._replace(max_steps=jnp.where(harmless & (plain_gap <= tol), 0, effort.max_steps))
+        # A fit's thin factor forecasts too little to start a search by itself.
+        unasked = target._has_loss & (effort.min_steps == 0) & ~effort.patient
+        needless = harmless & ((plain_gap <= tol) | unasked)
+        effort = effort._replace(max_steps=jnp.where(needless, 0, effort.max_steps))
 
     if domain.shrinks:
         # Only a slack that is negative beyond rounding proves that X = 0 is best.
