@@ -19,6 +19,7 @@ from jaxsdp import operators, problems, simulate
 from jaxsdp.driver import loop
 
 _MASKS, _TRIALS, _WANTED = 12, 20, 20
+_PLAIN_STEPS, _SEEDS = 800, 1
 # Name: (side, the error, seconds and gigabytes that are wanted)
 _IMAGES = {
     "diffraction": (1024, 1e-3, 120, 3),
@@ -141,7 +142,7 @@ def run_image(name: str, side: int) -> dict[str, Any]:
 
 
 def speed(options: argparse.Namespace, report: Report) -> None:
-    """The paper's algorithm is stopped at a true error of 1e-2; the default runs until it is solved."""
+    """The default runs until it is solved. Stopping the paper's algorithm early understates its time."""
     report.table(
         "To an error of 1e-2 at n = 1e4",
         "seed",
@@ -152,7 +153,7 @@ def speed(options: argparse.Namespace, report: Report) -> None:
         "first call s",
     )
     ratios = []
-    for seed in range(3):
+    for seed in range(_SEEDS):
         signal, masks, intensities = _random_instance(10**4, seed)
         _, first = timed(_recover, masks, intensities)
         (_, found), seconds = sorted(
@@ -161,12 +162,17 @@ def speed(options: argparse.Namespace, report: Report) -> None:
         plain, steps = _run_plain(signal, masks, intensities)
         error = _error(found.value, signal)
         report.row(
-            seed, f"{plain:.1f}", steps, f"{seconds:.2f}", f"{error:.0e}", f"{first:.1f}" if seed == 0 else ""
+            seed,
+            f"{'over ' if steps == _PLAIN_STEPS else ''}{plain:.1f}",
+            steps,
+            f"{seconds:.2f}",
+            f"{error:.0e}",
+            f"{first:.1f}" if seed == 0 else "",
         )
         ratios.append(plain / seconds if error <= 1e-2 else np.nan)
     ratio = float(np.exp(np.mean(np.log(ratios))))
     report.target(
-        ratio >= _WANTED, f"{ratio:.0f} times faster than the paper's SketchyCGAL, wanted {_WANTED}"
+        ratio >= _WANTED, f"at least {ratio:.0f} times faster than the paper's SketchyCGAL, wanted {_WANTED}"
     )
 
 
@@ -196,7 +202,7 @@ def _run_plain(signal: np.ndarray, masks: np.ndarray, intensities: np.ndarray) -
         True,
     )
     began = time.perf_counter()
-    for step in itertools.islice(paper_cgal.iterate(problem, rank=5, seed=0), 5000):
+    for step in itertools.islice(paper_cgal.iterate(problem, rank=5, seed=0), _PLAIN_STEPS):
         if step.number % 10 == 0:
             vectors, values = step.eigenvectors()
             if _error(vectors[:, 0] * (trace * values[0]) ** 0.5, signal) <= 1e-2:

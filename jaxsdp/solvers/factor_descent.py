@@ -195,10 +195,12 @@ def _times(block: Array, small: Array) -> Array:
 def graded(columns: Array) -> Array:
     """Each column much shorter than the last, so that descent wakes only as many as the fit needs.
 
-    Columns of one size would find an optimum of needlessly high rank wherever there are several.
+    Columns of one size would find an optimum of needlessly high rank wherever there are several. The longer
+    the columns, the longer the first ones take to find their place, and the more head start they need.
     """
-    count = columns.shape[1]
-    return columns * np.geomspace(1, max(0.03 ** (count - 1), 1e-12), count, dtype=columns.real.dtype)
+    n, count = columns.shape
+    ratio = min(0.03, n**-0.5) if count > 2 else 0.03  # a lone second column is there to be used
+    return columns * np.geomspace(1, ratio ** min(count - 1, 8), count, dtype=columns.real.dtype)
 
 
 @jax.jit
