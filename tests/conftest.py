@@ -12,12 +12,10 @@ ROOT = Path(__file__).parents[1]
 
 jax.config.update("jax_enable_x64", True)
 
-# Compiling is most of the tests' time, and these flags cut it to a third. Only JAX 0.10 knows the first,
+# Compiling is most of the tests' time, and this flag halves it. Only JAX 0.10 knows it,
 # so later versions test the code as users get it.
 if jax.__version__.startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
-    )
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture
