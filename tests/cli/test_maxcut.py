@@ -41,7 +41,9 @@ def test_the_other_solvers_bound_and_round(command, tmp_path, words):
     assert run.returncode == 0, run.stderr
     stored = np.load(tmp_path / "r.npz")
     assert ("samples" in stored, "factor" in stored) == ("0" in words, "0" not in words)
-    assert np.linalg.eigvalsh(np.diag(stored["y"]) - reference.cost(ADJACENCY))[0] > 0
+    # The row of an isolated vertex is exactly zero, and the rest is definite.
+    slack, joined = np.diag(stored["y"]) - reference.cost(ADJACENCY), ADJACENCY.any(axis=1)
+    assert np.linalg.eigvalsh(slack[np.ix_(joined, joined)])[0] > 0 and not slack[~joined].any()
     assert stored["y"].sum() == pytest.approx(stored["bound"])
     assert stored["cut"] == reference.cut_weight(ADJACENCY, stored["assignment"]) > 0.8 * stored["bound"]
 
