@@ -18,12 +18,14 @@ if TYPE_CHECKING:
     from jaxsdp.solvers.cgal import SketchyCGAL
     from jaxsdp.solvers.conic_descent import ConicDescent
     from jaxsdp.solvers.frank_wolfe import FrankWolfe
+    from jaxsdp.solvers.interior_point import InteriorPoint
     from jaxsdp.solvers.low_rank import LowRank
 
 __all__ = [
     "Ball",
     "ConicDescent",
     "FrankWolfe",
+    "InteriorPoint",
     "Interval",
     "LeastSquares",
     "Loss",
@@ -47,6 +49,7 @@ _HOMES = {
     "Ball": "model.targets",
     "ConicDescent": "solvers.conic_descent",
     "FrankWolfe": "solvers.frank_wolfe",
+    "InteriorPoint": "solvers.interior_point",
     "Interval": "model.targets",
     "LeastSquares": "model.losses",
     "Loss": "model.losses",

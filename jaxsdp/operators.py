@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from jaxsdp.linalg.arrays import check_count, is_traced
@@ -43,32 +42,7 @@ def dense(A: Any) -> Operator:
 
 def sparse(A: Sequence[Any]) -> Operator:
     """From a list of Hermitian SciPy sparse matrices."""
-    if scipy.sparse.issparse(A) or not len(A):
-        raise ValueError("A must be a list with one sparse matrix for each measurement")
-    parts = [part.tocoo() if scipy.sparse.issparse(part) else scipy.sparse.coo_array(part) for part in A]
-    m, n = len(parts), parts[0].shape[0]
-    for index, part in enumerate(parts):
-        if part.shape != (n, n):
-            raise ValueError(f"A[{index}] must have shape {(n, n)}, not {part.shape}")
-    which = np.repeat(np.arange(m), [part.nnz for part in parts])
-    rows, columns = (
-        np.concatenate([part.coords[axis] for part in parts]).astype(np.int64) for axis in (0, 1)
-    )
-    values = inputs.as_array("A", np.concatenate([part.data for part in parts]))
-
-    # All the matrices are checked at once, as the rows of one. Its columns are the places in use.
-    places, column = np.unique(np.concatenate([rows * n + columns, columns * n + rows]), return_inverse=True)
-    shape = (m, max(places.size, 1))
-    plain = scipy.sparse.csr_array((values, (which, column[: which.size])), shape)
-    mirror = scipy.sparse.csr_array((values.conj(), (which, column[which.size :])), shape)
-    departures, sizes = (abs(matrix).max(axis=1).toarray().ravel() for matrix in (plain - mirror, plain))
-    inputs.check_symmetry("A", departures, sizes, values.dtype)
-    both = (plain / 2 + mirror / 2).tocoo()
-    rows, columns = np.divmod(places[both.col], n)
-    upper = rows <= columns
-    return explicit.from_coordinates(
-        m, n, Coordinates(both.row[upper], rows[upper], columns[upper], both.data[upper])
-    )
+    return explicit.from_coordinates(*inputs.sparse_entries("A", A))
 
 
 def diagonal(n: int) -> Operator:

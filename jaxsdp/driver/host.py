@@ -17,7 +17,7 @@ from jaxsdp.model.certificate import Proof
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status
-from jaxsdp.solvers.base import Solver, State
+from jaxsdp.solvers.base import Solver
 
 # Python regains control about this often, to read the clock and to notice Ctrl-C.
 _SLICE_SECONDS = 0.25
@@ -71,9 +71,17 @@ def run(
     while True:
         # One slice at a time, so that no earlier state stays in memory.
         done = int(plan.done)
+        if watched:
+            plan = planning.cut_short(np, plan, min(int(plan.steps), done + solver._pace.watched_steps))
         while done < plan.steps and clock.remaining() > 0:
             count = min(int(plan.steps) - done, clock.slice_steps())
-            state, done = _slice(solver, problem, state, count, clock), done + count
+            before, began = int(state.steps), time.perf_counter()
+            state, ripe = loop.advance(solver, problem, state, np.int32(count), tol)
+            taken = int(state.steps) - before
+            # A slice that had to compile looks slow, which only makes the next one short.
+            clock.step_seconds, done = (time.perf_counter() - began) / max(taken, 1), done + taken
+            if ripe:
+                plan = planning.cut_short(np, plan, done)
         if clock.remaining() <= 0 and (done < plan.steps or plan.ending == RUNNING):
             plan = plan._replace(steps=np.int32(done), ending=np.int32(Status.TIME_LIMIT))
 
@@ -97,11 +105,3 @@ def run(
                 state, next_growth, larger = larger, 2 * plan.done, None
                 plan = plan._replace(best=np.float32(np.inf), best_steps=plan.done, missing=np.False_)
                 plan = planning.schedule(np, plan, plan.done // 4 + 24, max_steps)
-
-
-def _slice(solver: Solver[Any], problem: Problem, state: State, count: int, clock: Clock) -> State:
-    began = time.perf_counter()
-    state = jax.block_until_ready(loop.advance(solver, problem, state, np.int32(count)))
-    # A slice that had to compile looks slow, which only makes the next one short.
-    clock.step_seconds = (time.perf_counter() - began) / count
-    return state

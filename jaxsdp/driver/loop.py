@@ -30,8 +30,9 @@ def start(solver: Solver[Any], problem: Problem, key: Array, earlier: Solution |
 
 
 @_compiled
-def advance(solver: Solver[Any], problem: Problem, state: State, count: Array) -> State:
-    return solver._advance(problem, state, count)
+def advance(solver: Solver[Any], problem: Problem, state: State, count: Array, tol: Array) -> tuple[State, Array]:
+    """Up to `count` steps, and whether the solver asks for a check."""
+    return solver._advance_until(problem, state, count, tol)
 
 
 @_compiled
@@ -52,7 +53,8 @@ def run(
 
     def next_round(carry: tuple[Solution, Plan]) -> tuple[Solution, Plan]:
         last, plan = carry
-        state = advance(solver, problem, last.state, plan.steps - plan.done)
+        state, _ = advance(solver, problem, last.state, plan.steps - plan.done, tol)
+        plan = planning.cut_short(jnp, plan, plan.done + state.steps - last.state.steps)
         solution, outlook = check(
             solver, problem, state, Proof(last.bound, last.y), tol, planning.request(jnp, plan)
         )

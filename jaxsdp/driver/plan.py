@@ -73,6 +73,12 @@ def schedule(xp: ModuleType, plan: Plan, count: Any, max_steps: Any) -> Plan:
     return plan._replace(steps=xp.int32(steps), ending=xp.int32(ending))
 
 
+def cut_short(xp: ModuleType, plan: Plan, steps: Any) -> Plan:
+    """The plan with its coming check brought forward, as the solver asked."""
+    early = (steps < plan.steps) & (plan.ending == Status.MAX_STEPS.value)
+    return plan._replace(steps=xp.int32(steps), ending=xp.int32(xp.where(early, RUNNING, plan.ending)))
+
+
 def request(xp: ModuleType, plan: Plan, least: int = 0, affordable: int = MAX_PROOF_STEPS) -> Request:
     """The coming check. It spends from `least` to `affordable` Lanczos steps, on a hopeless proof too."""
     last = plan.ending != RUNNING

@@ -1,10 +1,14 @@
 """The text layer under every reader: encodings, line endings, comments, and tables of numbers."""
 
+import bz2
 import codecs
+import gzip
 import io
 import itertools
+import lzma
 import os
 import warnings
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +22,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PACKERS = ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma))
+_MAX_UNPACKED = 2**29
 
 
 class FormatError(ValueError):
@@ -38,10 +44,25 @@ class Text:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.name = os.fspath(path)
-        data = self._to_utf8(Path(path).read_bytes()).rstrip(b"\x1a")
+        data = self._to_utf8(self._unpacked(Path(path).read_bytes())).rstrip(b"\x1a")
         if b"\0" in data:
-            raise self.error(None, "this is not a text file; if it is compressed, unpack it first")
+            raise self.error(None, "this is not a text file, nor one packed by gzip, bzip2 or xz")
         self.data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n").replace(b"\xc2\xa0", b" ")
+        if not self.data or self.data.isspace():
+            raise self.error(None, "the file is empty")
+
+    def _unpacked(self, data: bytes) -> bytes:
+        module = next((module for mark, module in _PACKERS if data.startswith(mark)), None)
+        if module is None:
+            return data
+        try:
+            with module.open(io.BytesIO(data)) as file:
+                data = file.read(_MAX_UNPACKED + 1)
+        except (OSError, EOFError, lzma.LZMAError, zlib.error):
+            raise self.error(None, f"this {module.__name__} archive is damaged or cut short") from None
+        if len(data) > _MAX_UNPACKED:
+            raise self.error(None, f"the archive holds over {_MAX_UNPACKED:,} bytes; unpack it first")
+        return data
 
     def _to_utf8(self, data: bytes) -> bytes:
         encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import lanczos
+from jaxsdp.linalg import blocks, lanczos
 from jaxsdp.linalg.arrays import divide, matmul, scale_rows
 
 # The trial limits: this many below the aim, each √2 times the last, then the aim, then this many above.
@@ -109,11 +109,21 @@ def _trial_limits(aim: Array, top: Array) -> Array:
     return aim * 2 ** (np.minimum(rungs, 0) / 2) * (top / aim) ** (np.maximum(rungs, 0) / _ABOVE_AIM)
 
 
-def largest_dense(product: lanczos.Product, weights: Array, dtype: jnp.dtype) -> Array:
-    """The largest eigenvalue, or zero if that is larger, by forming the matrix. No chance is involved."""
-    root = jnp.sqrt(weights)
-    matrix = scale_rows(root, product(jnp.diag(divide(1, root)).astype(dtype)))
-    return jnp.maximum(jnp.linalg.eigvalsh(matrix)[-1], 0)
+def largest_dense(
+    product: lanczos.Product, weights: Array, dtype: jnp.dtype, members: tuple[Array, ...] | None = None
+) -> Array:
+    """The largest eigenvalue, by forming the matrix, or its blocks with these rows. No chance is involved."""
+    n, root = weights.size, jnp.sqrt(weights)
+    if members is None:
+        return blocks.largest_eigenvalues(scale_rows(root, product(jnp.diag(divide(1, root)).astype(dtype))))
+    image = scale_rows(root, product(scale_rows(divide(1, root), blocks.stacked_identity(members, n, dtype))))
+
+    def largest(rows: Array) -> Array:
+        # Padding repeats a diagonal entry, which is never above the largest eigenvalue.
+        stack = blocks.cut(image, rows)
+        return jnp.max(blocks.largest_eigenvalues(stack + blocks.from_diagonal((rows == n) * stack[:, 0, :1].real)))
+
+    return jnp.max(jnp.stack([largest(rows) for rows in members]))
 
 
 def largest_in_span(block: Array, image: Array, weights: Array) -> Array:

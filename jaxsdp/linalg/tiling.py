@@ -100,6 +100,13 @@ def tile(matrix: scipy.sparse.csr_array, for_sweeps: bool = True) -> tuple[Tilin
     return tiling, values.reshape(-1, width, lanes)
 
 
+def untile(tiling: Tiling, values: np.ndarray) -> scipy.sparse.csr_array:
+    """The matrix that `tile` was given."""
+    slabs, _, lanes = places = np.nonzero(values)
+    rows = np.asarray(tiling.rows)[np.asarray(tiling.slab_tile)[slabs], lanes]
+    return scipy.sparse.csr_array((values[places], (rows, np.asarray(tiling.columns)[places])), (tiling.n,) * 2)
+
+
 def _choose_lanes(n: int, colours: int) -> int:
     """Few enough to follow the degrees within a colour, and many enough to hide the loop's overhead."""
     most = 128 if n < 100_000 else 4096

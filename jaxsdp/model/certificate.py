@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxsdp.linalg import spectrum
 from jaxsdp.linalg.arrays import divide, inner, select
+from jaxsdp.model import rays
 from jaxsdp.model.denominators import gap_floor, infeasibility, relative
 from jaxsdp.model.domains.base import Question
 from jaxsdp.model.problem import Iterate, Problem
@@ -49,6 +50,8 @@ class Certificate(NamedTuple):
     gap: Array
     residuals: Residuals
     within_tol: Array
+    infeasible: Array | bool
+    unbounded: Array | bool
     convex: Array | bool  # if not, nothing is proved, and `within_tol` means only a stationary point
     outlook: Outlook
 
@@ -68,7 +71,7 @@ def certify(
     y, conjugate = target._conjugate(domain.admissible(target, sign * point.y), point.z)
     slack, radius = domain.slack(target, sign, y, point.z), domain.radius(target)
     provable = radius is not None or slack.fold is not None
-    floor = gap_floor(problem, point, slack.cost_size)
+    floor = gap_floor(problem, point, slack.cost_size, tol)
     scale = jnp.maximum(jnp.abs(objective), floor)
     primal = infeasibility(problem, point.z, point.size)
 
@@ -106,14 +109,21 @@ def certify(
     if domain.shrinks:
         # Only a slack that is negative beyond rounding proves that X = 0 is best.
         centre -= jnp.where(point.size == 0, 4 * allowance, 0)
-    hints = point.factor, point.cost_product, point.warm
+    hints = point.factor, point.cost_product, point.warm, point.members
     wanted = jnp.where(slope > 0, divide(aim, slope), allowance)
     forecast, bracket, searched = slack.search(Question(centre, wanted, key, risk, effort, *hints))
-    largest = centre + bracket.upper + allowance
+    largest = centre + (jnp.maximum(bracket.upper, 0) if provable else bracket.upper) + allowance
+    infeasible: Array | bool = False
+    unbounded: Array | bool = False
+    if rays.applies(problem):
+        infeasible = (primal > tol) & rays.is_infeasible(
+            problem, conjugate, largest, slack.total if provable else None, slack.weights
+        )
+        unbounded = rays.is_unbounded(problem, sign * point.cost_value, point.z, point.size)
     largest = jnp.maximum(largest, 0) if domain.shrinks else largest
 
     bound = dual_value + jnp.where(slack.total == 0, 0, largest * slack.total)
-    bound = bound if provable else jnp.full_like(bound, jnp.inf)
+    bound = bound if provable else jnp.where(largest <= 0, dual_value, jnp.inf)
     if slack.fold is not None:
         # A bound that is infinite needs no proof, so y stays finite.
         y += jnp.where(jnp.isfinite(largest), largest, 0) * slack.fold
@@ -121,9 +131,9 @@ def certify(
             bound = jnp.where(jnp.isfinite(largest), target._conjugate_at(y) + sign * problem.offset, largest)
     proof, convex = Proof(sign * bound, sign * y), target._looks_convex(point.z)
     if earlier is not None and provable:
-        proof = select(convex & (sign * earlier.bound < bound), earlier, proof)
+        proof = select(convex & ~jnp.asarray(infeasible) & (sign * earlier.bound < bound), earlier, proof)
     if not provable:
-        residuals = Residuals(primal, jnp.where(slope == 0, 0, largest * slope), mismatch)
+        residuals = Residuals(primal, jnp.where(slope == 0, 0, jnp.maximum(largest, 0) * slope), mismatch)
     else:
         residuals = Residuals(primal, jnp.zeros_like(scale), relative(objective - proof.bound, scale))
     at_precision = ~reachable & (misfit + mismatch <= rounding) & (bracket.upper * slope <= 1.01 * aim)
@@ -134,7 +144,7 @@ def certify(
     if harmless is not False:
         plain = Proof(problem.offset + jnp.zeros_like(scale), jnp.zeros_like(y))
         zero = Residuals(primal, jnp.zeros_like(scale), plain_gap)
-        better = harmless & (zero.gap < jnp.maximum(residuals.dual, residuals.gap))
+        better = harmless & ~jnp.asarray(infeasible) & (zero.gap < jnp.maximum(residuals.dual, residuals.gap))
         proof, residuals = select(better, (plain, zero), (proof, residuals))
         at_precision &= ~better
     if convex is not True:
@@ -152,5 +162,6 @@ def certify(
     )
     gap = relative(objective - proof.bound, scale)
     # An infeasible point can beat the optimum, and so meet a loose bound by chance. The misfit prices that.
-    within_tol = jnp.all(jnp.stack(residuals) <= tol) & (misfit <= 2 * tol + rounding)
-    return Certificate(objective, proof, gap, residuals, within_tol, convex, outlook)
+    priced = misfit if provable else divide(jnp.abs(dual_value + mean - sign * objective), scale)
+    within_tol = jnp.all(jnp.stack(residuals) <= tol) & (priced <= 2 * tol + rounding)
+    return Certificate(objective, proof, gap, residuals, within_tol, infeasible, unbounded, convex, outlook)

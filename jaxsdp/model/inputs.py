@@ -10,6 +10,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxsdp.linalg.arrays import is_traced
+from jaxsdp.model.operators.base import Coordinates
 
 
 def as_array(name: str, value: Any, infinite: bool = False) -> Any:
@@ -29,6 +30,18 @@ def as_array(name: str, value: Any, infinite: bool = False) -> Any:
     if not is_traced(array) and (np.isnan(array) if infinite else ~np.isfinite(array)).any():
         raise ValueError(f"{name} has an entry that is NaN{'' if infinite else ' or infinite'}")
     return array
+
+
+def as_matrix(name: str, matrix: Any) -> Any:
+    """A Hermitian matrix, as a SciPy CSR array, a NumPy array or a tracer."""
+    if scipy.sparse.issparse(matrix) and matrix.ndim == 2:
+        matrix = scipy.sparse.csr_array(matrix)
+        values = as_array(name, matrix.data)
+        return hermitian(name, scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape))
+    matrix = as_array(name, matrix)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but its shape is {matrix.shape}")
+    return hermitian(name, matrix)
 
 
 def as_real(name: str, value: Any, shape: tuple[int, ...], real: jnp.dtype, infinite: bool = False) -> Array:
@@ -70,6 +83,35 @@ def hermitian(name: str, matrices: Any) -> Any:
         axes = None if is_sparse else (-1, -2)
         check_symmetry(name, abs(matrices - mirror).max(axes), abs(matrices).max(axes), matrices.dtype)
     return matrices / 2 + mirror / 2
+
+
+def sparse_entries(name: str, A: Any) -> tuple[int, int, Coordinates]:
+    """m, n and the entries of a list of Hermitian SciPy matrices."""
+    if scipy.sparse.issparse(A) or not len(A):
+        raise ValueError(f"{name} must be a list with one sparse matrix for each measurement")
+    parts = [part.tocoo() if scipy.sparse.issparse(part) else scipy.sparse.coo_array(part) for part in A]
+    m, n = len(parts), parts[0].shape[0]
+    for index, part in enumerate(parts):
+        if part.shape != (n, n):
+            raise ValueError(f"{name}[{index}] must have shape {(n, n)}, not {part.shape}")
+    which = np.repeat(np.arange(m), [part.nnz for part in parts])
+    rows, columns = (
+        np.concatenate([part.coords[axis] for part in parts]).astype(np.int64) for axis in (0, 1)
+    )
+    values = as_array(name, np.concatenate([part.data for part in parts]))
+
+    # All the matrices are checked at once, as the rows of one. Its columns are the places in use.
+    places, column = np.unique(np.concatenate([rows * n + columns, columns * n + rows]), return_inverse=True)
+    shape = (m, max(places.size, 1))
+    plain = scipy.sparse.csr_array((values, (which, column[: which.size])), shape)
+    mirror = scipy.sparse.csr_array((values.conj(), (which, column[which.size :])), shape)
+    departures, sizes = (abs(matrix).max(axis=1).toarray().ravel() for matrix in (plain - mirror, plain))
+    check_symmetry(name, departures, sizes, values.dtype)
+    both = (plain / 2 + mirror / 2).tocoo()
+    rows, columns = np.divmod(places[both.col], n)
+    upper = rows <= columns
+    which = both.row[upper].astype(np.int64)
+    return m, n, Coordinates(which, rows[upper], columns[upper], both.data[upper])
 
 
 def check_symmetry(name: str, departures: Any, sizes: Any, dtype: np.dtype) -> None:

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array, lax
 
 from jaxsdp.linalg import sparse
 from jaxsdp.linalg.arrays import divide, length, matmul, pytree, scale_rows
-from jaxsdp.linalg.tiling import Tiling, tile
+from jaxsdp.linalg.tiling import Tiling, tile, untile
 
 # Up to this order, or from this share of nonzeros, dense products beat gathers.
 _DENSE_ORDER, _DENSE_SHARE = 128, 0.2
@@ -52,6 +53,16 @@ class Matrix(abc.ABC):
     @abc.abstractmethod
     def _spread_rows(self, per_row: Array) -> Array:
         """One value for each row, placed to broadcast against `values`."""
+
+    @abc.abstractmethod
+    def _host_off_diagonal(self) -> scipy.sparse.csr_array: ...
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        return self._host_off_diagonal() + scipy.sparse.diags_array(np.asarray(self.diagonal), format="csr")
+
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        """With a function that keeps zeros applied off the diagonal. Only `off_diagonal_product` is right."""
+        return dataclasses.replace(self, values=function(self.values))
 
     def __matmul__(self, block: Array) -> Array:
         return self.off_diagonal_product(block) + scale_rows(self.diagonal, block)
@@ -94,6 +105,9 @@ class DenseMatrix(Matrix):
     def _spread_rows(self, per_row: Array) -> Array:
         return per_row[:, None]
 
+    def _host_off_diagonal(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array(np.asarray(self.values))
+
 
 @pytree
 class DiagonalMatrix(Matrix):
@@ -111,6 +125,9 @@ class DiagonalMatrix(Matrix):
 
     def _spread_rows(self, per_row: Array) -> Array:
         return per_row[:0]
+
+    def _host_off_diagonal(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array((self.n, self.n), dtype=self.dtype)
 
 
 @pytree
@@ -132,6 +149,53 @@ class SparseMatrix(Matrix):
     def _spread_rows(self, per_row: Array) -> Array:
         return sparse.spread_rows(self.tiling, per_row)
 
+    def _host_off_diagonal(self) -> scipy.sparse.csr_array:
+        return untile(self.tiling, np.asarray(self.values))
+
+
+@pytree
+class ConstantPlus(Matrix):
+    """`values` is one real number, which every entry off the diagonal has beside that of `rest`."""
+
+    rest: Matrix
+
+    @property
+    def chain(self) -> int:
+        return self.rest.chain + 2 * math.isqrt(self.n)
+
+    def off_diagonal_product(self, block: Array) -> Array:
+        return self.rest.off_diagonal_product(block) + self.values * (block.sum(axis=0) - block)
+
+    def sweep(self, block: Array, update: sparse.Update) -> Array:
+        raise ValueError("a matrix that is constant but for a few entries cannot be swept row by row")
+
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        constant = function(self.values)
+        rest = self.rest.mapped(lambda values: function(values + self.values) - constant)
+        return dataclasses.replace(self, values=constant, rest=rest)
+
+    def rescaled(self, scale: Array, dtype: jnp.dtype) -> Self:
+        return dataclasses.replace(Matrix.rescaled(self, scale, dtype), rest=self.rest.rescaled(scale, dtype))
+
+    def _spread_rows(self, per_row: Array) -> Array:
+        raise NotImplementedError
+
+    def _host_off_diagonal(self) -> scipy.sparse.csr_array:
+        return self.rest._host_off_diagonal() + scipy.sparse.csr_array(np.asarray(self.values) * (1 - np.eye(self.n)))
+
+
+def prevailing(values: np.ndarray, places: int, n: int) -> float:
+    """The real number that fills nearly all the places of a large matrix with these entries, or else 0."""
+    if n <= _DENSE_ORDER or values.size < (1 - _DENSE_SHARE) * places:
+        return 0.0
+    middle = float(np.partition(values.real, values.size // 2)[values.size // 2])
+    return middle if np.count_nonzero(values == middle) >= (1 - _DENSE_SHARE) * places else 0.0
+
+
+def all_ones(n: int, real: jnp.dtype) -> Matrix:
+    parts = (np.ones((), real), *(np.full(n, value, real) for value in (1, n, (n - 1) ** 0.5)))
+    return ConstantPlus(*jax.device_put(parts), from_diagonal(jnp.zeros(n, real), real))
+
 
 @jax.jit
 def from_dense(diagonal: Array, off_diagonal: Array) -> Matrix:
@@ -149,8 +213,11 @@ def from_diagonal(diagonal: Array, dtype: jnp.dtype) -> Matrix:
     return DiagonalMatrix(jnp.zeros(0, dtype), diagonal, sizes, jnp.zeros_like(sizes))
 
 
-def from_scipy(diagonal: np.ndarray, off_diagonal: scipy.sparse.csr_array) -> Matrix:
-    """The faster form of a Hermitian matrix on the host, in the widest type that JAX allows."""
+def from_scipy(diagonal: np.ndarray, off_diagonal: scipy.sparse.csr_array, split: bool = True) -> Matrix:
+    """The fastest form of a Hermitian matrix on the host, in the widest type that JAX allows.
+
+    With `split` a constant may be taken out of it, which rules out sweeps.
+    """
     n = diagonal.size
 
     def sum_rows(entries: np.ndarray) -> np.ndarray:
@@ -161,6 +228,10 @@ def from_scipy(diagonal: np.ndarray, off_diagonal: scipy.sparse.csr_array) -> Ma
     sums = sum_rows(np.abs(off_diagonal.data)) + np.abs(diagonal)
     lengths = unit * np.sqrt(sum_rows(np.abs(off_diagonal.data / unit) ** 2))
     on_diagonal, sums, lengths = jax.device_put((diagonal, sums, lengths))
+    if split and (constant := prevailing(off_diagonal.data, n * (n - 1), n)):
+        rest = scipy.sparse.csr_array(off_diagonal.toarray() - constant * (1 - np.eye(n)))
+        parts = jax.device_put(np.array(constant, off_diagonal.dtype)), on_diagonal, sums, lengths
+        return ConstantPlus(*parts, from_scipy(np.zeros(n), rest))
     if n <= _DENSE_ORDER or off_diagonal.nnz >= _DENSE_SHARE * n * n:
         return DenseMatrix(jax.device_put(off_diagonal.toarray()), on_diagonal, sums, lengths)
     tiling, values = tile(off_diagonal)

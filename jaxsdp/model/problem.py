@@ -85,3 +85,5 @@ class Iterate:
     sketch_errors: Array | None = None
     samples: Any = None
     x: Any = None  # the point itself, in a cone of vectors
+    members: tuple[Array, ...] | None = None  # the rows of blocks that are small enough to be formed
+    is_last: Array | None = None  # whether the solver can get no further

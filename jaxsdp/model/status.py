@@ -15,6 +15,8 @@ class Status(enum.IntEnum):
     NOT_FINITE = 6
     INVALID_INPUT = 7
     STATIONARY = 8
+    INFEASIBLE = 9
+    UNBOUNDED = 10
 
     @property
     def message(self) -> str:
@@ -46,5 +48,10 @@ _MESSAGES = {
     Status.STATIONARY: (
         "No small change improves this point, but the loss is not convex, so a better one may exist. "
         "Nothing is proved. Try other keys."
+    ),
+    Status.INFEASIBLE: "No X meets the constraints, and y is the evidence. Its largest entries show which conflict.",
+    Status.UNBOUNDED: (
+        "The objective improves without limit along the returned X, unless no point is feasible at all. "
+        "Look for a missing constraint, or give max_trace."
     ),
 }

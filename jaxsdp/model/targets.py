@@ -46,6 +46,16 @@ class Target(abc.ABC):
         """h*(y) for any y, where there is a formula."""
         raise NotImplementedError
 
+    def _ends(self) -> tuple[Array, Array] | None:
+        """Lower and upper ends for z, if the target is no more than that."""
+        return None
+
+    def _blocked(self, direction: Array) -> Array:
+        """The part of a direction that a feasible z cannot follow for ever."""
+        if (ends := self._ends()) is None:
+            return direction
+        return jnp.where(jnp.isinf(jnp.where(direction > 0, ends[1], ends[0])), 0, direction)
+
     def _constrained(self, values: Array) -> Array:
         """One value for each measurement, set to zero where no constraint applies."""
         return values
@@ -75,6 +85,9 @@ class Equality(Target):
 
     def _project(self, z: Array) -> Array:
         return self.b
+
+    def _ends(self) -> tuple[Array, Array]:
+        return self.b, self.b
 
     def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         return y, self._conjugate_at(y)
@@ -108,6 +121,9 @@ class Interval(Target):
 
     def _project(self, z: Array) -> Array:
         return jnp.clip(z, self.lower, self.upper)
+
+    def _ends(self) -> tuple[Array, Array]:
+        return self.lower, self.upper
 
     def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         end = jnp.where(y > 0, self.upper, self.lower)
@@ -143,6 +159,9 @@ class Ball(Target):
             amount = jnp.max((sums - self.radius) / jnp.arange(1, z.size + 1, dtype=z.dtype), initial=0)
             return z - jnp.clip(offset, -amount, amount)
         return self.centre + jnp.clip(offset, -self.radius, self.radius)
+
+    def _ends(self) -> tuple[Array, Array] | None:
+        return (self.centre - self.radius, self.centre + self.radius) if self.norm == np.inf else None
 
     def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         dual_norm = {1: np.inf, 2: 2, np.inf: 1}[self.norm]

@@ -6,19 +6,23 @@ from jaxsdp.problems.oracles import from_oracle, nonnegative
 from jaxsdp.problems.phase import estimate_trace, phase_retrieval
 from jaxsdp.problems.selection import compressive_sensing, sensor_selection
 from jaxsdp.problems.signals import Signal, extract_signal, signal_error
+from jaxsdp.problems.theta import StableSet, lovasz_theta, round_stable_set
 
 __all__ = [
     "Cut",
     "Signal",
+    "StableSet",
     "compressive_sensing",
     "estimate_trace",
     "extract_signal",
     "from_oracle",
+    "lovasz_theta",
     "matrix_completion",
     "maxcut",
     "nonnegative",
     "phase_retrieval",
     "round_cut",
+    "round_stable_set",
     "sensor_selection",
     "signal_error",
 ]

@@ -49,7 +49,7 @@ def _concrete_cost(graph: Any) -> tuple[matrices.Matrix, Array]:
             f"{dtype} can work with; scale the weights"
         )
     cap = jax.device_put(_size_cap(np, adjacency.data))
-    return matrices.from_scipy(adjacency.sum(axis=1) / 4, adjacency * -0.25), cap
+    return matrices.from_scipy(adjacency.sum(axis=1) / 4, adjacency * -0.25, split=False), cap
 
 
 def _traced_cost(graph: Any) -> tuple[matrices.Matrix, Array]:

@@ -17,10 +17,11 @@ from jaxsdp.model import inputs, matrices
 from jaxsdp.model.domains import chordal
 from jaxsdp.model.domains.capped import Capped
 from jaxsdp.model.domains.semidefinite import Semidefinite
-from jaxsdp.model.operators.base import Operator
-from jaxsdp.model.operators.explicit import Dense, Diagonal
+from jaxsdp.model.operators.base import Coordinates, Operator
+from jaxsdp.model.operators.explicit import Dense, from_coordinates
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.targets import Equality, Padded, Target, UnitDiagonal
+from jaxsdp.model.targets import Equality, Padded, Target
+from jaxsdp.problems import block_inputs, structure
 
 # The most numbers that the cliques of a pattern may take, padded to one size.
 _MAX_CLIQUE_ENTRIES = 2**26
@@ -43,8 +44,10 @@ def sdp(
     X is complex if C or A is. Traced arrays cannot be checked, so their Hermitian parts are used.
 
     Args:
-        C: a Hermitian matrix, dense or SciPy sparse; or None for zero.
-        A: an array (m, n, n), a list of SciPy sparse matrices, one of `jaxsdp.operators`, or None.
+        C: a Hermitian matrix, dense or SciPy sparse; or None for zero. For a block diagonal X, a tuple with
+            a matrix for each block, or a vector for a block of nonnegative scalars.
+        A: an array (m, n, n), a list of SciPy sparse matrices, one of `jaxsdp.operators`, or None. With
+            blocks, a tuple with an array or a list for each, or a matrix (m, k) for k scalars.
         b: a vector (m,), an `Interval` or a `Ball`; or a `Loss` or `LeastSquares`, which is added to the
             objective, or subtracted when maximising. None if A is.
         maximize: the sense of the objective.
@@ -60,7 +63,10 @@ def sdp(
     if (A is None) != (b is None) or (A is None and C is None):
         raise ValueError("give A and b together, and give at least one of C and A")
     real = inputs.real_type(C, A, b, trace, max_trace, offset)
-    C = None if C is None else _as_matrix("C", C)
+    blocks = None
+    if block_inputs.are_blocks(C):
+        C, A, blocks = block_inputs.join(C, A)
+    C = None if C is None else inputs.as_matrix("C", C)
     operator = _as_operator(A, 0 if C is None else C.shape[0])
     m, n = operator.shape
     if C is not None and C.shape != (n, n):
@@ -84,22 +90,18 @@ def sdp(
         domain = Capped(*parts, _count(n, max_trace if is_bound else trace, is_bound, max_eigenvalue))
     elif pattern is not None:
         domain, target = _on_pattern(domain, target, C, pattern)
-    elif _has_unit_diagonal(operator, target) and (limit is None or _allows(limit, is_bound, n)):
-        domain, target = Semidefinite(domain.cost, Diagonal(n)), UnitDiagonal(jnp.ones(n, real))
-    return Problem(domain, target, inputs.as_real("offset", offset, (), real), bool(maximize))
+    else:
+        domain, target = structure.exploit(domain, target, C, blocks)
+    return Problem(domain, target, inputs.as_real("offset", offset, (), real), bool(maximize), blocks)
 
 
-def _as_matrix(name: str, matrix: Any) -> Any:
-    if scipy.sparse.issparse(matrix) and matrix.ndim == 2:
-        matrix = scipy.sparse.csr_array(matrix)
-        values = inputs.as_array(name, matrix.data)
-        return inputs.hermitian(
-            name, scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
-        )
-    matrix = inputs.as_array(name, matrix)
-    if matrix.ndim != 2:
-        raise ValueError(f"{name} must be a matrix, but its shape is {matrix.shape}")
-    return inputs.hermitian(name, matrix)
+def from_entries(C: Any, entries: Coordinates, b: np.ndarray, blocks: tuple[int, ...], *, maximize: bool) -> Problem:
+    """A problem with equalities, from a block diagonal SciPy C and the entries of A."""
+    real, n = inputs.real_type(), C.shape[0]
+    operator = inputs.with_precision(from_coordinates(b.size, n, entries), real)
+    domain, target = Semidefinite(_cost(C, n, real), operator), Equality(b)._fitted(b.size, real)
+    orders = None if blocks == (n,) else blocks
+    return Problem(*structure.exploit(domain, target, C, orders), jnp.zeros((), real), maximize, orders)
 
 
 def _as_operator(A: Any, n: int) -> Operator:
@@ -143,22 +145,10 @@ def _count(n: int, trace: Any, is_bound: bool, cap: Any) -> float:
     return count
 
 
-def _has_unit_diagonal(operator: Operator, target: Target) -> bool:
-    m, n = operator.shape
-    if m != n or not isinstance(target, Equality) or is_traced((operator, target)) or np.any(target.b != 1):
-        return False
-    found, wanted = operator._coordinates(), Diagonal(n)._coordinates()
-    return found is not None and all(map(np.array_equal, found, wanted))
-
-
-def _allows(limit: Any, is_bound: bool, trace: int) -> bool:
-    return not is_traced(limit) and bool(limit >= trace if is_bound else limit == trace)
-
-
 def _on_pattern(domain: Semidefinite, target: Target, C: Any, pattern: Any) -> tuple[Semidefinite, Target]:
     """The domain over a chordal cover of the pattern, and the target with the cover's fill held at zero."""
     n, operator = domain.n, domain.operator
-    if is_traced((C, operator, pattern)) or operator._coordinates() is None:
+    if is_traced((C, operator, pattern)) or not operator._has_entries:
         raise ValueError("pattern needs C and A as dense or sparse matrices that are not traced")
     pattern = scipy.sparse.csr_array(
         pattern if scipy.sparse.issparse(pattern) else inputs.as_array("pattern", pattern)
@@ -176,8 +166,6 @@ def _on_pattern(domain: Semidefinite, target: Target, C: Any, pattern: Any) -> t
     if fill.size:
         zeros = operators.entries(n, *fill.T, imaginary=np.dtype(domain.dtype).kind == "c")
         operator, target = operators.stack(operator, zeros), Padded(target, zeros.shape[0])
-    terms = operator._coordinates()
-    assert terms is not None
-    table = chordal.lay_out(cliques, scipy.sparse.csr_array((n, n) if C is None else C), terms)
+    table = chordal.lay_out(cliques, scipy.sparse.csr_array((n, n) if C is None else C), operator._coordinates())
     built = chordal.Chordal(domain.cost, operator, domain.trace, domain.trace_is_bound, table)
     return inputs.with_precision(built, domain.cost.diagonal.dtype), target

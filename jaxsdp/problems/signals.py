@@ -109,13 +109,17 @@ def _polished(fit: Problem, vector: Array, key: Array) -> Array:
     return _descend(fit, jax.jit(state_at)(fit, vector[:, None], jnp.int32(0), key), rounds=4).factor[:, 0]
 
 
+def _steps(fit: Problem, state: Any, count: int) -> Any:
+    return loop.advance(LowRank(), fit, state, np.int32(count), fit.real.type(0))[0]
+
+
 def _descend(fit: Problem, state: Any, rounds: int) -> Any:
     """LowRank's steps, with the code that a default solve compiled, and no certificate."""
     if is_traced((fit, state)):
-        return loop.advance(LowRank(), fit, state, np.int32(_ROUND * min(rounds, 8)))
+        return _steps(fit, state, _ROUND * min(rounds, 8))
     last = np.inf
     for _ in range(rounds):
-        state = loop.advance(LowRank(), fit, state, np.int32(_ROUND))
+        state = _steps(fit, state, _ROUND)
         misfit = float(_loss(fit, state.memory.totals.z))
         if not _PERFECT < misfit < 0.99 * last:
             break

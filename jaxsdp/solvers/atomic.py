@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array
 from jaxsdp.linalg import eigenvectors, line_search, noise
 from jaxsdp.linalg.arrays import check_count, divide, inner, matmul, select
 from jaxsdp.linalg.sketch import Sketch
-from jaxsdp.model import penalties
+from jaxsdp.model import memory, penalties
 from jaxsdp.model.denominators import infeasibility
 from jaxsdp.model.domains.base import Atom, Search
 from jaxsdp.model.domains.semidefinite import Semidefinite
@@ -22,7 +22,7 @@ from jaxsdp.model.penalties import Scales
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.targets import Target
-from jaxsdp.solvers.base import Pace, Solver
+from jaxsdp.solvers.base import Pace, Solver, same_layout
 from jaxsdp.solvers.mixture import Mixture
 from jaxsdp.solvers.origin import Origin
 from jaxsdp.solvers.settings import check_choice
@@ -66,11 +66,10 @@ class AtomicSolver(Solver[AtomicState]):
     def init(self, problem: Problem, key: Array | int) -> AtomicState:
         """One random atom."""
         self._accept(problem)
+        columns = 3 * self._start_rank(problem) + 2 * sum(self._sample_counts(problem)) + eigenvectors.DEPTH
+        needed = (problem.n * columns + 6 * problem.domain.m) * problem.domain.dtype.itemsize
+        memory.require(type(self).__name__, needed, "lower its rank or its samples")
         return _first_state(self, problem, noise.as_key(key))
-
-    @abc.abstractmethod
-    def _accept(self, problem: Problem) -> None:
-        """Raise if this solver cannot take the problem."""
 
     @abc.abstractmethod
     def _smoothed(self, problem: Problem, state: AtomicState) -> Target:
@@ -165,7 +164,7 @@ class AtomicSolver(Solver[AtomicState]):
         adoptable = type(problem.domain) is Semidefinite and state.mixture.extreme is None
         if adoptable and earlier._factor is not None:
             state = _adopted(problem, state, earlier._factor)
-        if _layout(earlier.state) != _layout(state):
+        if not same_layout(earlier.state, state):
             return state
         usable = earlier.state.origin.equals(state.origin) & jnp.isfinite(earlier.objective)
         return select(usable, earlier.state._replace(key=key), state)
@@ -253,11 +252,6 @@ def objective_along(
     """What is to be minimised, along a line."""
     section = loss._section(z, z_rate, None)
     return lambda size: section(size, 0) - size * problem.sign * cost_rate
-
-
-def _layout(tree: Any) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
 
 
 def after_step(state: AtomicState, keep: Array, weight: Array, atom: Atom) -> AtomicState:

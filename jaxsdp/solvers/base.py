@@ -41,6 +41,7 @@ class Pace(NamedTuple):
     patience: int = 4  # this many times the steps without halving the gap is a stall
     step_cost: float = 1  # a first guess, in passes over a factor
     limited_by_rank: bool = True
+    watched_steps: int = 2**30  # the most steps between checks that someone sees
 
 
 S = TypeVar("S", bound=State)
@@ -86,6 +87,14 @@ class Solver(abc.ABC, Generic[S]):
         """`count` steps. Override this to share set-up among them."""
         return lax.fori_loop(0, count, lambda _, state: self.step(problem, state), state)
 
+    def _advance_until(self, problem: Problem, state: S, count: Array, tol: Array) -> tuple[S, Array]:
+        """`count` steps, or fewer if the solver wants a check. Returns whether it does."""
+        return self._advance(problem, state, count), jnp.bool_(False)
+
+    def _accept(self, problem: Problem) -> None:
+        """Raise if this solver cannot take the problem."""
+        return None
+
     def _economise(self, problem: Problem, state: S, tol: float) -> S:
         """On the host, before the first step: a cheaper state that should still reach `tol`."""
         return state
@@ -96,6 +105,12 @@ class Solver(abc.ABC, Generic[S]):
         `missing` says that the certificate found an ascent direction outside the span of the factor.
         """
         return None
+
+
+def same_layout(first: Any, second: Any) -> bool:
+    """Whether two pytrees have the same structure, shapes and types."""
+    (leaves, structure), (others, other) = jax.tree.flatten(first), jax.tree.flatten(second)
+    return structure == other and all((a.shape, a.dtype) == (b.shape, b.dtype) for a, b in zip(leaves, others, strict=True))
 
 
 def as_tolerance(problem: Problem, tol: Any) -> Any:
@@ -134,7 +149,10 @@ def judge(
 
     too_fine = Status.NEEDS_X64 if certificate.gap.dtype == jnp.float32 else Status.STALLED
     broken = ~jnp.isfinite(certificate.objective) | jnp.isnan(certificate.proof.bound)
-    code = jnp.where(certificate.outlook.at_precision, too_fine.value, ending)
+    spent = certificate.outlook.at_precision | (False if point.is_last is None else point.is_last)
+    code = jnp.where(spent, too_fine.value, ending)
+    code = jnp.where(certificate.unbounded, Status.UNBOUNDED.value, code)
+    code = jnp.where(certificate.infeasible, Status.INFEASIBLE.value, code)
     success = jnp.where(certificate.convex, Status.SOLVED.value, Status.STATIONARY.value)
     code = jnp.where(certificate.within_tol, success, code)
     code = jnp.where(broken, Status.NOT_FINITE.value, code)

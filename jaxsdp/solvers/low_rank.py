@@ -27,12 +27,14 @@ from jaxsdp.linalg.arrays import (
     unit_rows,
 )
 from jaxsdp.linalg.lanczos import largest_eigenpair
+from jaxsdp.model import memory, penalties
+from jaxsdp.model.denominators import natural_entry
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import SparseMatrix
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.targets import UnitDiagonal
-from jaxsdp.solvers import factor_descent, sphere_cg, sweeps
+from jaxsdp.solvers import factor_descent, multipliers, sphere_cg, sweeps
 from jaxsdp.solvers.base import Solver
 from jaxsdp.solvers.factor_descent import Landscape, Totals, Walker
 
@@ -46,6 +48,7 @@ _ESCAPE_STEPS = 100
 class LowRankState(NamedTuple):
     factor: Array  # (n, r); for a unit diagonal, perhaps in fewer bits than the problem
     memory: Walker | sphere_cg.Memory | None  # None for sweeps, which need none
+    dual: multipliers.Dual | None  # for constraints other than a unit diagonal
     age: Array  # steps since the factor was last disturbed
     steps: Array
     key: Array
@@ -53,14 +56,14 @@ class LowRankState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LowRank(Solver[LowRankState]):
-    """The solver for large problems with a unit diagonal or a smooth loss, in O(n · rank) memory.
+    """The solver for large problems, in O(n · rank) memory.
 
     Args:
-        rank: the starting rank. By default 24 for a unit diagonal, 8 for a loss and 1 or 2 for phase
+        rank: the starting rank. By default 24 for constraints, 8 for a loss and 1 or 2 for phase
             retrieval, or less for very small and very large problems. Under `jit`, `vmap` or `grad` it is
             fixed; otherwise it grows when the certificate asks.
         max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers, and
-            less for a loss. It never exceeds √(2m) + 1 for m measurements, which is always enough.
+            less without a unit diagonal. It never exceeds √(2m) + 1 for m measurements, which is always enough.
     """
 
     rank: int | None = None
@@ -72,36 +75,44 @@ class LowRank(Solver[LowRankState]):
 
     def init(self, problem: Problem, key: Array | int) -> LowRankState:
         """A random factor."""
+        self._accept(problem)
         key = noise.as_key(key)
         factor = noise.box(key, (problem.n, self._start_rank(problem)), problem.cost.dtype)
         if problem.target._has_loss:
             factor = factor_descent.sized(_landscape(problem), factor_descent.graded(factor))
+        elif _descends(problem):
+            factor *= jnp.sqrt(3 * natural_entry(problem) / factor.shape[1])
         return state_at(problem, factor, jnp.int32(0), key)
 
     def step(self, problem: Problem, state: LowRankState) -> LowRankState:
-        """One sweep over the rows; for dense data or a loss, one conjugate gradient or L-BFGS step."""
+        """One sweep over the rows; for anything but a sparse unit diagonal, one conjugate gradient or L-BFGS step."""
         return self._advance(problem, state, jnp.int32(1))
 
     def _advance(self, problem: Problem, state: LowRankState, count: Array) -> LowRankState:
         memory: Walker | sphere_cg.Memory | None
+        dual = state.dual
         if isinstance(state.memory, Walker):
-            memory = factor_descent.advance(_landscape(problem), state.memory, count)
+            if dual is None:
+                memory = factor_descent.advance(_landscape(problem), state.memory, count)
+            else:
+                memory, dual = multipliers.advance(_landscape(problem), state.memory, dual, count)
             factor = memory.factor
         elif state.memory is None:
             factor, memory = sweeps.advance(problem.cost, problem.sign, state.factor, state.age, count), None
         else:
             factor, memory = sphere_cg.advance(problem.cost, problem.sign, state.factor, state.memory, count)
-        return LowRankState(factor, memory, state.age + count, state.steps + count, state.key)
+        return LowRankState(factor, memory, dual, state.age + count, state.steps + count, state.key)
 
     def _iterate(self, problem: Problem, state: LowRankState) -> Iterate:
         if isinstance(state.memory, Walker):
-            return _fitted_point(problem, state.memory)
+            return _fitted_point(problem, state.memory, state.dual)
         factor = unit_rows(state.factor.astype(problem.cost.dtype))
         product = problem.cost @ factor
         y, z = row_inner(factor, product), row_inner(factor, factor)
         return Iterate(accurate_sum(y), z, y, jnp.asarray(problem.n, z.dtype), factor, product)
 
     def _resume(self, problem: Problem, earlier: Solution, key: Array) -> LowRankState:
+        self._accept(problem)
         if earlier._factor is None:
             raise ValueError("init carries no factor, so LowRank cannot start from it")
         factor = earlier._factor.astype(problem.cost.dtype)[:, : self._rank_cap(problem)]
@@ -109,6 +120,11 @@ class LowRank(Solver[LowRankState]):
         fill = 0.03 * noise.box(key, (problem.n, missing), factor.dtype)
         factor = jnp.hstack([factor, _beside(problem, factor, fill)])
         state = state_at(problem, factor, earlier.steps, key)
+        if state.dual is not None:
+            last = earlier.state.dual if isinstance(earlier.state, LowRankState) else None
+            y = jnp.nan_to_num(problem.sign * earlier.y.astype(problem.real), posinf=0, neginf=0)
+            dual = state.dual._replace(y=y)
+            state = state._replace(dual=dual if last is None else dual._replace(balance=last.balance.astype(y.dtype)))
         return state._replace(age=earlier.state.age) if isinstance(earlier.state, LowRankState) else state
 
     def _economise(self, problem: Problem, state: LowRankState, tol: float) -> LowRankState:
@@ -129,12 +145,16 @@ class LowRank(Solver[LowRankState]):
         grown = min(grown, self._rank_cap(problem))
         return _escape(self, problem, state, axes, grown) if grown > rank else None
 
-    def _start_rank(self, problem: Problem) -> int:
+    def _accept(self, problem: Problem) -> None:
         if not takes(problem):
             raise ValueError(
-                "LowRank solves problems over matrices with a unit diagonal or a loss, and with no pattern "
-                "or max_eigenvalue; leave the solver out, and one is chosen"
+                "LowRank solves problems over matrices with no pattern or max_eigenvalue; "
+                "leave the solver out, and one is chosen"
             )
+        numbers = (32 if _descends(problem) else 3) * problem.n * self._start_rank(problem)
+        memory.require("LowRank", numbers * problem.cost.dtype.itemsize, "lower its rank, or use SketchyCGAL")
+
+    def _start_rank(self, problem: Problem) -> int:
         # Multiples of 8 fill the vector registers.
         eights = 1 if problem.target._has_loss else min(max(_START_ENTRIES // problem.n // 8, 1), 3)
         return min(self.rank or (problem.ranks[0] if problem.ranks else 8 * eights), self._rank_cap(problem))
@@ -143,40 +163,56 @@ class LowRank(Solver[LowRankState]):
         # Some optimal X has r(r + 1) / 2 ≤ m (Barvinok and Pataki), and one more column leaves room to move.
         m = problem.domain.m + (problem.matrices.trace is not None)
         enough = min(math.isqrt(2 * m) + 1, problem.n)
-        entries = _MAX_ENTRIES // 16 if problem.target._has_loss else _MAX_ENTRIES  # L-BFGS keeps many copies
+        entries = _MAX_ENTRIES // 16 if _descends(problem) else _MAX_ENTRIES  # L-BFGS keeps many copies
         affordable = problem.ranks[1] if problem.ranks else max(entries // problem.n, 8)
         return min(self.max_rank or max(affordable, self.rank or 1), enough)
 
 
 def takes(problem: Problem) -> bool:
-    suitable = isinstance(problem.target, UnitDiagonal) or not problem.target._has_constraint
-    return suitable and type(problem.domain) is Semidefinite
+    return type(problem.domain) is Semidefinite
+
+
+def _descends(problem: Problem) -> bool:
+    return not isinstance(problem.target, UnitDiagonal)
 
 
 def _landscape(problem: Problem) -> Landscape:
-    zero = jnp.zeros((), problem.real)
-    unused_trace = (
-        Totals(zero, jnp.zeros(problem.domain.m, problem.real), zero + 1) if problem.domain.shrinks else None
-    )
-    return Landscape(problem.matrices, problem.target, problem.sign, unused_trace)
+    domain, zero = problem.matrices, jnp.zeros((), problem.real)
+    unused_trace = None
+    if domain.trace is not None and domain.shrinks:
+        unused_trace = Totals(zero, jnp.zeros(domain.m, problem.real), zero + 1)
+    elif not domain.shrinks:
+        domain = dataclasses.replace(domain, trace=domain.radius(problem.target))  # an implied one is kept too
+    return Landscape(domain, problem.target, problem.sign, unused_trace)
+
+
+def _first_dual(problem: Problem, walker: Walker, key: Array) -> multipliers.Dual:
+    scales = penalties.measure_scales(problem, walker.totals.z, key)
+    penalty = penalties.typical_penalty(problem, scales, walker.totals.size * scales.gain)
+    return multipliers.Dual(jnp.zeros_like(walker.totals.z), penalty, scales.balance * float(__import__("os").environ.get("B0", 10)), jnp.int32(0))
 
 
 def state_at(problem: Problem, factor: Array, steps: Array, key: Array) -> LowRankState:
-    if problem.target._has_loss:
+    if _descends(problem):
         trace, lean = problem.matrices.trace, jnp.zeros((), problem.real)
         if trace is not None and problem.domain.shrinks:
             lean = jnp.sqrt(jnp.maximum(trace - inner(factor, factor), 1e-6 * trace))  # zero would stay zero
         walker = factor_descent.begin(_landscape(problem), factor, lean)
-        return LowRankState(walker.factor, walker, jnp.int32(0), steps, key)
+        dual = _first_dual(problem, walker, key) if problem.target._has_constraint else None
+        return LowRankState(walker.factor, walker, dual, jnp.int32(0), steps, key)
     # A zero row has no direction to keep, and a sweep would leave it at zero.
     factor = unit_rows(factor.at[:, 0].add(row_inner(factor, factor) == 0))
     memory = None if isinstance(problem.cost, SparseMatrix) else sphere_cg.restart(factor)
-    return LowRankState(factor, memory, jnp.int32(0), steps, key)
+    return LowRankState(factor, memory, None, jnp.int32(0), steps, key)
 
 
-def _fitted_point(problem: Problem, walker: Walker) -> Iterate:
+def _fitted_point(problem: Problem, walker: Walker, dual: multipliers.Dual | None) -> Iterate:
     factor, _, (_, z, _), product, _ = factor_descent.measure(_landscape(problem), walker.factor, walker.lean)
     cost_value = accurate_sum(row_inner(factor, product))
+    if dual is not None:
+        y = multipliers.augmented(_landscape(problem), dual).loss._gradient(z)
+        y = problem.domain.with_trace_multiplier(problem.target, y, problem.sign * cost_value - inner(y, z))
+        return Iterate(cost_value, z, problem.sign * y, inner(factor, factor), factor, product)
     if problem.matrices.trace is None or problem.domain.shrinks:
         # Descent only ever nears an optimum at X = 0.
         gain = problem.sign * (problem.objective(cost_value, z) - problem.objective(0 * cost_value, 0 * z))
@@ -188,10 +224,10 @@ def _fitted_point(problem: Problem, walker: Walker) -> Iterate:
 
 def _beside(problem: Problem, factor: Array, columns: Array) -> Array:
     """New columns that would suit unit rows, scaled to suit this factor."""
-    if not problem.target._has_loss:
+    if not _descends(problem):
         return columns
     row_length = jnp.sqrt(inner(factor, factor) / problem.n)
-    return jnp.where(row_length > 0, row_length, 1) * factor_descent.graded(columns)
+    return jnp.where(row_length > 0, row_length, 1) * (factor_descent.graded(columns) if problem.target._has_loss else columns)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -222,4 +258,4 @@ def _escape(solver: LowRank, problem: Problem, state: LowRankState, axes: Array,
     columns = (0.03 * fill).at[:, 0].set(vector * divide(0.5, jnp.max(jnp.abs(vector))))
     columns = _beside(problem, state.factor, columns)
     factor = jnp.hstack([matmul(state.factor, axes), columns.astype(state.factor.dtype)])
-    return state_at(problem, factor, state.steps, key)
+    return state_at(problem, factor, state.steps, key)._replace(dual=state.dual)

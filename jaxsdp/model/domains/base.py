@@ -46,10 +46,11 @@ class Question(NamedTuple):
     factor: Array | None
     cost_product: Array | None
     warm: Array | None
+    members: tuple[Array, ...] | None  # if given, the slack is formed, on blocks with these rows
 
 
 class Answer(NamedTuple):
-    """Distances above the centre, none of them negative."""
+    """Distances above the centre. Only an exact one can be negative."""
 
     forecast: Array  # a lower limit from the factor alone
     bracket: Bracket
@@ -61,6 +62,7 @@ class Slack(abc.ABC):
     """The slack of some multipliers. Over feasible points it is at most `total` times a number λ."""
 
     total: Array  # infinite for a cone
+    weights: Array  # of the rows of a matrix, in that total
     fold: Array | None  # if the measurements give `total`: what λ adds to the multipliers, for each unit
     allowance: Array  # for the rounding in λ
     cost_size: Array  # of a point of size one

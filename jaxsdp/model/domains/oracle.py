@@ -69,6 +69,7 @@ class OracleDomain(Domain):
         pull = inner(jnp.abs(y), jnp.abs(best))
         return _KnownSlack(
             total=jnp.asarray(jnp.inf if self.is_cone else 1, self.dtype),
+            weights=jnp.ones_like(pull),
             fold=None,
             allowance=jnp.finfo(self.dtype).eps * (4 + self.m**0.5) * pull,
             cost_size=jnp.zeros_like(pull),

@@ -28,6 +28,7 @@ from jaxsdp.linalg.arrays import (
     sum_roundings,
 )
 from jaxsdp.linalg.lanczos import Product
+from jaxsdp.model.dense.layout import Layout
 from jaxsdp.model.domains.base import Answer, Atom, Domain, Question, Search, Slack
 from jaxsdp.model.matrices import DiagonalMatrix, Matrix
 from jaxsdp.model.operators.base import Operator
@@ -46,7 +47,6 @@ class MatrixSlack(Slack):
     sign: int
     y: Array
     adjoint: Product
-    weights: Array  # the diagonal of D
     norm: Array
 
     def product(self, block: Array, cost_product: Array | None = None) -> Array:
@@ -60,7 +60,7 @@ class MatrixSlack(Slack):
 class Cover(NamedTuple):
     """A blend of the measurements that is a weighted trace."""
 
-    multipliers: Array  # w, positive: one, or one for each measurement
+    multipliers: Array  # w: one, or one for each measurement
     diagonal: Array  # of A*(w), which is positive and has no other entries
 
 
@@ -74,6 +74,10 @@ class Semidefinite(Domain):
     cover: Cover | None = field(default=None, kw_only=True)
     # For solvers that cannot do without a trace, where it is free. No bound rests on this.
     likely_trace: Array | None = field(default=None, kw_only=True)
+    # A weighted trace that the constraints were found to limit. Unless `trace_is_bound` they fix it, and its
+    # weights are all one.
+    implied: Cover | None = field(default=None, kw_only=True)
+    layout: Layout | None = field(default=None, kw_only=True)  # of stored entries, for dense methods
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -97,7 +101,7 @@ class Semidefinite(Domain):
 
     def radius(self, target: Target) -> Array | None:
         implied = self._implied(target, jnp.ones(self.n, self.cost.diagonal.dtype))
-        return self.trace if implied is None else implied[2]
+        return self.trace if implied is None else implied[2] / jnp.min(implied[0])
 
     def reach(self, target: Target) -> Array:
         """The Frobenius norm of the oracle's points."""
@@ -180,8 +184,8 @@ class Semidefinite(Domain):
     def limit_eigenvalue(
         self, product: Callable[[Array], Array], slack: MatrixSlack, question: Question, forecast: Array
     ) -> Answer:
-        if self.n <= DENSE_ORDER:
-            largest = spectrum.largest_dense(product, slack.weights, self.dtype)
+        if self.n <= DENSE_ORDER or question.members is not None:
+            largest = spectrum.largest_dense(product, slack.weights, self.dtype, question.members)
             return Answer(forecast, spectrum.Bracket(largest, largest), jnp.bool_(True))
         effort, aim, norm = question.effort, question.aim, slack.norm
         steps = jnp.where(
@@ -213,25 +217,30 @@ class Semidefinite(Domain):
         """
         shares = row_inner(*(factor * divide(1, length(factor)),) * 2)
         unit = jnp.max(self.cost.row_sums)
-        squared = dataclasses.replace(self.cost, values=divide(jnp.abs(self.cost.values), unit) ** 2)
-        fields = unit * jnp.sqrt(shares * squared.off_diagonal_product(shares))
+        squared = self.cost.mapped(lambda values: divide(jnp.abs(values), unit) ** 2)
+        fields = unit * jnp.sqrt(shares * jnp.maximum(squared.off_diagonal_product(shares), 0))
         return size * jnp.sum(jnp.maximum(fields, jnp.abs(self.cost.diagonal) * shares))
 
     def admissible(self, target: Target, y: Array) -> Array:
         # The search leaves out rows of weight zero, so the slack has to be zero there.
-        if isinstance(self.operator, Diagonal) and self._implied(target, self.cost.row_sums) is not None:
+        if isinstance(self.operator, Diagonal) and isinstance(target, Equality) and self.trace is None:
             return jnp.where(self.cost.row_sums == 0, 0, y)
         return y
 
     def with_trace_multiplier(self, target: Target, y: Array, value: Array) -> Array:
         implied = self._implied(target, jnp.ones(self.n, y.dtype))
-        return y if implied is None else y + divide(value, implied[2]) * implied[1]
+        if implied is None:
+            return y
+        return y + divide(jnp.maximum(value, 0) if self.shrinks else value, implied[2]) * implied[1]
 
     def measurement_sizes(self) -> Array | float:
         return self.operator._norms() / self.n
 
     def _implied(self, target: Target, wanted: Array) -> tuple[Array, Array, Array] | None:
-        """If the constraints fix <D, X>: the diagonal of D, w with A*(w) = D, and that value."""
+        """If the constraints limit <D, X>: the diagonal of D, w with A*(w) = D, and that limit."""
+        if self.implied is not None:
+            multipliers, diagonal = self.implied
+            return diagonal, multipliers, target._conjugate(multipliers, multipliers)[1]
         if self.trace is not None or not isinstance(target, Equality):
             return None
         preimage = self.operator._diagonal_preimage(wanted)

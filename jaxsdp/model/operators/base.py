@@ -1,6 +1,7 @@
 """The linear map A from Hermitian matrices to real measurements, used only through thin blocks."""
 
 import abc
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,13 @@ class Coordinates(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     values: np.ndarray
+
+    @classmethod
+    def joined(cls, lists: Iterable["Coordinates"]) -> "Coordinates":
+        return cls(*map(np.concatenate, zip(*lists, strict=True)))
+
+    def where(self, chosen: np.ndarray) -> "Coordinates":
+        return Coordinates(*(part[chosen] for part in self))
 
 
 class Operator(abc.ABC):
@@ -78,9 +86,14 @@ class Operator(abc.ABC):
         """
         return None
 
-    def _coordinates(self) -> Coordinates | None:
-        """None if the entries are not stored."""
-        return None
+    @property
+    def _has_entries(self) -> bool:
+        """Whether the entries of the Aᵢ are stored."""
+        return False
+
+    def _coordinates(self) -> Coordinates:
+        """Those entries, which must not be traced."""
+        raise NotImplementedError
 
     def _check(self, dtype: jnp.dtype) -> None:
         """Raise if the operator is not what it claims to be on factors of this type."""

@@ -56,13 +56,13 @@ class Stack(Operator):
                 return found[0], jnp.zeros(self.shape[0], weights.dtype).at[span].set(found[1])
         return None
 
-    def _coordinates(self) -> Coordinates | None:
-        lists = []
-        for part, span in self._spans():
-            if (entries := part._coordinates()) is None:
-                return None
-            lists.append(entries._replace(which=entries.which + span.start))
-        return Coordinates(*map(np.concatenate, zip(*lists, strict=True)))
+    @property
+    def _has_entries(self) -> bool:
+        return all(part._has_entries for part in self.parts)
+
+    def _coordinates(self) -> Coordinates:
+        lists = ((part._coordinates(), span.start) for part, span in self._spans())
+        return Coordinates.joined(entries._replace(which=entries.which + start) for entries, start in lists)
 
     def _check(self, dtype: jnp.dtype) -> None:
         for part in self.parts:

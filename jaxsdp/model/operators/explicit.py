@@ -10,9 +10,10 @@ import scipy.sparse
 from jax import Array
 
 from jaxsdp.linalg import sparse
-from jaxsdp.linalg.arrays import STATIC, matmul, pytree, row_inner, scale_rows
+from jaxsdp.linalg.arrays import STATIC, inner, matmul, pytree, row_inner, scale_rows
 from jaxsdp.linalg.lanczos import Product
 from jaxsdp.linalg.tiling import Tiling, tile
+from jaxsdp.model.matrices import prevailing
 from jaxsdp.model.operators.base import Coordinates, LiftedOperator, Operator
 
 
@@ -21,6 +22,8 @@ class Diagonal(Operator):
     """X -> diag(X)."""
 
     n: int = field(metadata=STATIC)
+
+    _has_entries = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,6 +56,8 @@ class Diagonal(Operator):
 @pytree
 class Dense(Operator):
     matrices: Array  # (m, n, n)
+
+    _has_entries = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -94,6 +99,9 @@ class Sparse(Operator):
     tiled_which: Array
     tiled_values: Array
     longest: int = field(metadata=STATIC)  # the most terms in one measurement, rounded up
+    constants: Array | None  # added to every entry of each Aᵢ
+
+    _has_entries = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -106,31 +114,53 @@ class Sparse(Operator):
     def _measure(self, factor: Array) -> Array:
         left = scale_rows(self.weights.conj(), sparse.take(factor, self.rows))
         terms = row_inner(left, sparse.take(factor, self.columns))
-        return terms if self.which is None else sparse.add_at(self.shape[0], self.which, terms)
+        z = terms if self.which is None else sparse.add_at(self.shape[0], self.which, terms)
+        return z if self.constants is None else z + self.constants * inner(*(factor.sum(axis=0),) * 2)
 
     def _adjoint(self, y: Array) -> Product:
         values = self.tiled_values * sparse.take(y, self.tiled_which)
-        return lambda block: sparse.product(self.tiling, values, block)
+        if self.constants is None:
+            return lambda block: sparse.product(self.tiling, values, block)
+        constant = inner(y, self.constants)
+        return lambda block: sparse.product(self.tiling, values, block) + constant * block.sum(axis=0)
 
     def _norms(self) -> Array:
         return self.norms
 
     def _adjoint_sizes(self, y: Array) -> Array:
         values = jnp.abs(self.tiled_values * sparse.take(y, self.tiled_which))
-        return sparse.product(self.tiling, values, jnp.ones(self.shape[1], y.dtype))
+        sizes = sparse.product(self.tiling, values, jnp.ones(self.shape[1], y.dtype))
+        return sizes if self.constants is None else sizes + len(sizes) * jnp.sum(jnp.abs(y * self.constants))
 
     def _coordinates(self) -> Coordinates:
         rows, columns = np.asarray(self.rows, np.int64), np.asarray(self.columns, np.int64)
         which = np.arange(rows.size) if self.which is None else np.asarray(self.which, np.int64)
-        return Coordinates(which, rows, columns, np.where(rows == columns, 1, 0.5) * np.asarray(self.weights))
+        entries = Coordinates(which, rows, columns, np.where(rows == columns, 1, 0.5) * np.asarray(self.weights))
+        return entries if self.constants is None else _plus(*self.shape, entries, np.asarray(self.constants))
+
+
+def _plus(m: int, n: int, entries: Coordinates, constants: np.ndarray) -> Coordinates:
+    """With constants[i] added to every entry of Aᵢ."""
+    upper = np.triu_indices(n)
+    filled = (Coordinates(np.full_like(upper[0], i), *upper, np.full(upper[0].size, constants[i])) for i in np.flatnonzero(constants))
+    which, rows, columns, values = Coordinates.joined([entries, *filled])
+    table = scipy.sparse.csr_array((values, (which, rows * n + columns)), (m, n * n))
+    table.eliminate_zeros()
+    which, places = (part.astype(np.int64) for part in table.tocoo().coords)
+    return Coordinates(which, *np.divmod(places, n), table.data)
 
 
 def from_coordinates(m: int, n: int, entries: Coordinates) -> Sparse:
     which, rows, columns, values = entries
+    unit = np.abs(values).max(initial=0) or 1
+    norms = unit * np.sqrt(np.bincount(which, np.where(rows == columns, 1, 2) * np.abs(values / unit) ** 2, m))
+    constants = np.zeros(m)
+    for crowded in np.flatnonzero(np.bincount(which, minlength=m) > n * n / 4):
+        constants[crowded] = prevailing(values[which == crowded], n * (n + 1) // 2, n)
+    if constants.any():
+        which, rows, columns, values = _plus(m, n, entries, -constants)
     above = np.flatnonzero(rows != columns)
     weights = np.where(rows == columns, 1, 2) * values
-    unit = np.abs(values).max(initial=0) or 1
-    norms = unit * np.sqrt(np.bincount(which, np.abs(weights / unit * values / unit), m))
 
     # Tiling the numbers of the terms tells where each one goes. Number 0 is padding.
     heads, tails = np.concatenate([rows, columns[above]]), np.concatenate([columns, rows[above]])
@@ -145,7 +175,7 @@ def from_coordinates(m: int, n: int, entries: Coordinates) -> Sparse:
     owners = None if np.array_equal(which, np.arange(m)) else which.astype(np.uint32)
     longest = 4 ** int(np.log2(np.bincount(which, minlength=1).max() + 1) / 2 + 1)
     arrays = (rows.astype(np.uint32), columns.astype(np.uint32), weights, owners, norms)
-    parts: tuple[Any, ...] = (*arrays, tiling, tiled_which, tiled_values, longest)
+    parts: tuple[Any, ...] = (*arrays, tiling, tiled_which, tiled_values, longest, constants if constants.any() else None)
     return jax.device_put(Sparse(*parts))
 
 

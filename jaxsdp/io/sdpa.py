@@ -1,0 +1,174 @@
+"""SDPA's format, sparse and dense: maximise tr(F₀ Y) over block diagonal Y ⪰ 0 with tr(Fᵢ Y) = cᵢ.
+
+The file gives m, the number of blocks, their orders and c. Lines `matrix block row column value` follow, or in
+the dense form every entry in turn. A block of order −k is diagonal.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxsdp.io.text import TOP, Line, Text, count, number, quote
+
+if TYPE_CHECKING:
+    from jaxsdp.model.problem import Problem
+
+_FIELDS = ("matrix", "block", "row", "column", "value")
+_MAX_ORDER = 2**30 - 1
+# A star starts a comment, unless a run of them stands where a number should, as Fortran writes an overflow.
+_COMMENT = re.compile(rb'^[ \t]*["*].*|["=].*|(?<!\*)\*(?!\*\*).*', re.MULTILINE)
+_SEPARATORS = bytes.maketrans(b"{}(),", b"     ")
+
+
+class Entries(NamedTuple):
+    """A file's content. Rows and columns count from 0 across all blocks, with row ≤ column."""
+
+    blocks: tuple[int, ...]
+    c: np.ndarray
+    matrix: np.ndarray  # 0 for the objective
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+def read_sdpa(path: str | os.PathLike[str]) -> "Problem":
+    """Read an SDPA file, sparse (.dat-s) or dense (.dat), as the problem: maximise tr(F₀ Y).
+
+    Raises:
+        FormatError: with the file, the line and the cause.
+        OSError: if the file cannot be opened.
+    """
+    return to_problem(parse(path))
+
+
+def to_problem(entries: Entries) -> "Problem":
+    from jaxsdp.model.operators.base import Coordinates
+    from jaxsdp.problems import general
+
+    blocks, c, matrix, *terms = entries
+    every = Coordinates(matrix - 1, *terms)
+    (_, rows, columns, values), n = every.where(matrix == 0), sum(map(abs, blocks))
+    upper = scipy.sparse.csr_array((values, (rows, columns)), (n, n))
+    cost = upper + scipy.sparse.triu(upper, 1).T
+    return general.from_entries(cost, every.where(matrix > 0), c, blocks, maximize=True)
+
+
+def parse(path: str | os.PathLike[str]) -> Entries:
+    text = Text(path)
+    if found := re.search(rb"(?im)^[ \t]*\*[ \t]*INTEGER[ \t]*$", text.data):
+        line = text.data.count(b"\n", 0, found.start()) + 1
+        raise text.error(line, "integer variables are not supported; remove this section to solve the relaxation")
+    text.data = _COMMENT.sub(b"", text.data).translate(_SEPARATORS)
+    text.data = re.sub(rb"(?<=[\d.])[dD](?=[-+]?\d)", b"e", text.data) if re.search(rb"[dD]", text.data) else text.data
+
+    lines = _without_titles(text)
+    m, _ = _size(text, lines, "the number of constraints")
+    number_of_blocks, _ = _size(text, lines, "the number of blocks")
+    orders, line = _numbers(text, lines, number_of_blocks, "block orders")
+    if np.any(orders != np.round(orders)) or not orders.all() or np.abs(orders).sum() > _MAX_ORDER:
+        raise text.error(line.number, f"block orders must be whole, not 0, and at most {_MAX_ORDER:,} in all")
+    c, line = _numbers(text, lines, m, "right-hand sides")
+    blocks = tuple(map(int, orders))
+    found_entries = _dense(text, line, m, blocks) if _is_dense(text, line, m, blocks) else _sparse(text, line, m, blocks)
+    present = found_entries[3] != 0
+    return Entries(blocks, c, *(part[present] for part in found_entries))
+
+
+def _without_titles(text: Text) -> Iterator[Line]:
+    lines = text.lines(TOP)
+    for line in lines:
+        if number(line.words[0]) is not None:
+            yield line
+            yield from lines
+
+
+def _size(text: Text, lines: Iterator[Line], what: str) -> tuple[int, Line]:
+    values, line = _numbers(text, lines, 1, what)
+    if not (size := count(line.words[0])):
+        raise text.error(line.number, f"{what} must be a positive whole number, not {values[0]:g}")
+    return size, line
+
+
+def _numbers(text: Text, lines: Iterator[Line], wanted: int, what: str) -> tuple[np.ndarray, Line]:
+    """So many numbers, from one line or several. Words after the last are a comment."""
+    values: list[float] = []
+    expected = what if wanted == 1 and what.startswith("the") else f"{wanted:,} {what}"
+    for line in lines:
+        found = list(map(number, line.words[: wanted - len(values) + 1]))
+        if len(values) + len(found) > wanted and found.pop() is not None:
+            raise text.error(line.number, f"expected {expected}, but there are more numbers")
+        for word, value in zip(line.words, found, strict=False):
+            if value is None or not np.isfinite(value):
+                raise text.error(line.number, f"expected {expected}, but {quote([word])} is not a finite number")
+            values.append(value)
+        if len(values) == wanted:
+            return np.array(values), line
+    raise text.error(None, f"the file ends before {expected}")
+
+
+def _is_dense(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> bool:
+    """By the lines, and where they would suit either form, by the name."""
+    if any(number(word) is None for line in zip(range(1), text.lines(header), strict=False) for word in line[1].words):
+        return False
+    size = (m + 1) * sum(order**2 if order > 0 else -order for order in blocks)
+    if size > len(text.data) or len(text.data[header.end :].split()) != size:
+        return re.search(r"\.dat(\.\w+)?$", text.name.lower()) is not None and not _has_rows(text, header)
+    return not _has_rows(text, header) or not re.search(r"\.dat-s", text.name.lower())
+
+
+def _has_rows(text: Text, header: Line) -> bool:
+    """Whether the first lines could be entries of the sparse form."""
+    first = [line.words for _, line in zip(range(20), text.lines(header), strict=False)]
+    return all(len(words) == 5 and count(words[0]) is not None and all(map(count, words[1:4])) for words in first)
+
+
+def _sparse(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    table, orders = text.table(header, _FIELDS), np.array(blocks)
+    if not len(table):
+        raise text.error(None, "the file has no entries; is it cut short?")
+
+    def refuse(wrong: np.ndarray, cause: str) -> None:
+        if wrong.any():
+            line = text.line_of(int(np.argmax(wrong)), header)
+            raise text.error(line.number, f"{cause}, in {quote(line.words)}")
+
+    refuse((table[:, :4] != np.floor(table[:, :4])).any(axis=1), "an index is not a whole number")
+    refuse((table[:, 0] < 0) | (table[:, 0] > m), f"the matrix must be from 0 to {m:,}")
+    refuse((table[:, 1] < 1) | (table[:, 1] > orders.size), f"the block must be from 1 to {orders.size:,}")
+    matrix, block = table[:, 0].astype(np.int64), table[:, 1].astype(np.int64) - 1
+    low, high = table[:, 2:4].min(axis=1), table[:, 2:4].max(axis=1)
+    refuse((low < 1) | (high > np.abs(orders)[block]), "the row and column must be from 1 to the block's order")
+    refuse((orders[block] < 0) & (low != high), "a diagonal block has an entry off its diagonal")
+
+    starts = (np.cumsum(np.abs(orders)) - np.abs(orders))[block] - 1
+    rows, columns = starts + low.astype(np.int64), starts + high.astype(np.int64)
+    order = np.lexsort((columns, rows, matrix))
+    again = np.flatnonzero(~np.diff(np.stack([matrix, rows, columns])[:, order]).any(axis=0))
+    if again.size:
+        first, second = (text.line_of(int(order[again[0] + k]), header).number for k in (0, 1))
+        raise text.error(second, f"this entry, or its mirror image, is on line {first} already")
+    return matrix[order], rows[order], columns[order], table[order, 4]
+
+
+def _dense(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    sizes, lines = [order**2 if order > 0 else -order for order in blocks], text.lines(header)
+    table = _numbers(text, lines, (m + 1) * sum(sizes), "entries of dense matrices")[0].reshape(m + 1, -1)
+    if (extra := next(lines, None)) is not None:
+        raise text.error(extra.number, f"{m + 1:,} dense matrices have been read, but the file goes on")
+    found, start = [], 0
+    for index, (order, part) in enumerate(zip(blocks, np.split(table, np.cumsum(sizes[:-1], dtype=int), axis=1), strict=True)):
+        if order < 0:
+            matrix, rows = np.nonzero(part)
+            found.append((matrix, start + rows, start + rows, part[matrix, rows]))
+        else:
+            part = part.reshape(m + 1, order, order)
+            if (skew := np.flatnonzero((part != part.mT).any(axis=(1, 2)))).size:
+                raise text.error(None, f"block {index + 1} of matrix {skew[0]} is not symmetric")
+            matrix, rows, columns = places = np.nonzero(np.triu(part))
+            found.append((matrix, start + rows, start + columns, part[places]))
+        start += abs(order)
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
