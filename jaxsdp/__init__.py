@@ -67,7 +67,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(f"jaxsdp.{_HOMES[name]}"), name)
-    if name in __all__:
+    if name in __all__ or name == "cvxpy":  # which is left out of `__all__`, since it needs CVXPY
         return importlib.import_module(f"jaxsdp.{name}")
     raise AttributeError(f"module 'jaxsdp' has no attribute {name!r}")
 

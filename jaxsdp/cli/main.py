@@ -14,8 +14,8 @@ import jaxsdp
 
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 SOLVERS = {
-    "auto": "LowRank",
     "low-rank": "LowRank",
+    "interior-point": "InteriorPoint",
     "cgal": "SketchyCGAL",
     "frank-wolfe": "FrankWolfe",
     "conic-descent": "ConicDescent",
@@ -78,9 +78,12 @@ def _parser() -> argparse.ArgumentParser:
         return added
 
     _add_options(command("demo", "maxcut", "bound and round the maximum cut of a generated graph"))
-    add = _add_options(command("maxcut", "maxcut", "bound and round the maximum cut of a graph in a file"))
-    add("file", metavar="FILE", type=Path, help="a Gset or Matrix Market file")
-    add("--format", choices=["gset", "mtx"], help="default: told from the file")
+    _add_graph(command("maxcut", "maxcut", "bound and round the maximum cut of a graph in a file"))
+    add = _add_graph(command("theta", "theta", "bound the stable sets of a graph by Lovász's theta, and find one"))
+    add("--complement", action="store_true", help="bound the cliques instead")
+
+    add = _add_options(command("solve", "solve", "solve the semidefinite program in an SDPA file"))
+    add("file", metavar="FILE.dat-s", type=Path, help="sparse or dense, perhaps compressed")
 
     add = _add_options(command("phase", "phase", "recover a signal from the intensities in a file"))
     add("file", metavar="FILE.npz", type=Path, help="intensities, with masks or with pupil, shifts and shape")
@@ -116,7 +119,7 @@ def _add_options(command: argparse.ArgumentParser) -> Callable[..., object]:
     """Add what every solve takes. Returns the function that adds more."""
     seconds = _checked(float, lambda x: x >= 0, "a number of seconds")
     add = command.add_argument
-    add("--solver", choices=list(SOLVERS), default="auto", help="default: auto")
+    add("--solver", choices=["auto", *SOLVERS], default="auto", help="default: auto")
     add("--tol", type=_POSITIVE, default=1e-4, help="the relative gap to prove (default: 1e-4)")
     add("--rank", type=_NATURAL, metavar="R", help="the starting rank, or the size of the sketch")
     add("--max-steps", type=_NATURAL, metavar="N", help="stop after this many steps")
@@ -124,6 +127,13 @@ def _add_options(command: argparse.ArgumentParser) -> Callable[..., object]:
     add("--json", action="store_true", help="print one JSON object instead of the summary")
     add("--out", type=_ending(".npz"), metavar="FILE.npz", help="store the multipliers, factor and answer")
     add("--plot", type=_ending(".png", ".svg", ".pdf"), metavar="FILE.png", help="draw the result")
+    return add
+
+
+def _add_graph(command: argparse.ArgumentParser) -> Callable[..., object]:
+    add = _add_options(command)
+    add("file", metavar="FILE", type=Path, help="a Gset, Matrix Market or DIMACS file")
+    add("--format", choices=["gset", "mtx", "dimacs"], help="default: told from the file")
     return add
 
 

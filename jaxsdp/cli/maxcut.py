@@ -1,11 +1,11 @@
 """`jaxsdp maxcut` and `jaxsdp demo`."""
 
 import argparse
-import decimal
 import math
 
 import numpy as np
 
+from jaxsdp.cli.figures import round_up, upper_bound
 from jaxsdp.cli.session import Session
 from jaxsdp.io import Graph, read_graph
 from jaxsdp.model.graph import random_graph
@@ -18,10 +18,7 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         with session.working("reading"):
             name, graph = arguments.file.name, read_graph(arguments.file, format=arguments.format)
-    sizes = {"vertices": graph.vertices, "edges": graph.edges}
-    session.say(f"MaxCut of {name}: {graph.vertices:,} vertices, {graph.edges:,} edges")
-    for note in graph.notes:
-        session.say(f"  {note}")
+    sizes = session.describe(f"MaxCut of {name}", graph)
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime
@@ -37,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     summary = {
         "SDP value": f"{float(solution.objective):.10g}",
-        "upper bound": f"{_round_up(bound):.10g}  (proved: no cut weighs more)",
+        "upper bound": upper_bound(bound, "no cut weighs more"),
         "gap": f"{float(solution.gap):.1e}",
         "rounded cut": f"{rounded:.12g}",
         "best cut": f"{polished:.12g}  ({_quality(polished, bound, whole)})",
@@ -50,11 +47,6 @@ def _has_whole_weights(graph: Graph) -> bool:
     return bool(np.all(graph.adjacency.data == np.round(graph.adjacency.data)))
 
 
-def _round_up(value: float, digits: int = 10) -> float:
-    """A printed upper bound has to be one too."""
-    return float(decimal.Context(digits, decimal.ROUND_CEILING).create_decimal(value))
-
-
 def _quality(cut: float, bound: float, whole: bool) -> str:
     """How close a cut provably is to the best. With whole weights, the best is a whole number too."""
     if not math.isfinite(bound):
@@ -62,7 +54,7 @@ def _quality(cut: float, bound: float, whole: bool) -> str:
     most = math.floor(bound) if whole else bound
     if cut >= most:
         return "proved optimal"
-    within = f"within {_round_up(most - cut, 10 if whole else 3):.10g}"
+    within = f"within {round_up(most - cut, 10 if whole else 3):.10g}"
     if cut <= 0:
         return f"{within} of the optimum"
     return f"at least {math.floor(1e4 * cut / most) / 100:.2f}% of the optimum, and {within} of it"

@@ -73,7 +73,6 @@ def _settle_options(arguments: argparse.Namespace, counted: bool) -> None:
     if arguments.form == "trace":
         if arguments.noise or arguments.trace_weight:
             raise ValueError("--noise and --trace-weight apply only to --form fit")
-        arguments.solver = "conic-descent" if arguments.solver == "auto" else arguments.solver
     arguments.noise = arguments.noise or ("poisson" if counted else "gaussian")
 
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import jaxsdp
 from jaxsdp.cli.main import SOLVERS
-from jaxsdp.io import results
+from jaxsdp.io import Graph, results
 
 
 class Session:
@@ -32,11 +32,20 @@ class Session:
             raise ValueError(
                 "--rank 0 carries a sample instead of a factor, and needs --solver cgal or frank-wolfe"
             )
+        if arguments.rank is not None and arguments.solver == "interior-point":
+            raise ValueError("--rank does not apply to --solver interior-point, which works at full rank")
         if arguments.plot and importlib.util.find_spec("matplotlib") is None:
             raise ValueError("--plot needs matplotlib: pip install matplotlib")
 
     def say(self, text: str) -> None:
         print(text, file=sys.stderr, flush=True)
+
+    def describe(self, title: str, graph: Graph) -> dict[str, int]:
+        """Say what was read, and return its sizes."""
+        self.say(f"{title}: {graph.vertices:,} vertices, {graph.edges:,} edges")
+        for note in graph.notes:
+            self.say(f"  {note}")
+        return {"vertices": graph.vertices, "edges": graph.edges}
 
     def working(self, what: str) -> contextlib.AbstractContextManager[Any]:
         """A spinner, on a terminal, for as long as the block runs."""
@@ -60,7 +69,9 @@ class Session:
 
         self._table = table = self._table or Table()
         options, spent, began = self.arguments, self._spent, time.perf_counter()
-        solver = getattr(jaxsdp, SOLVERS[options.solver])(rank=options.rank)
+        settings = {} if options.rank is None else {"rank": options.rank}
+        # The problems of the commands are all LowRank's if they are not InteriorPoint's, which has no rank.
+        solver = getattr(jaxsdp, SOLVERS.get(options.solver, "LowRank"))(**settings)
 
         def report(progress: jaxsdp.Progress) -> None:
             self.history.append(dataclasses.replace(progress, seconds=spent + progress.seconds))
@@ -72,7 +83,7 @@ class Session:
                 pool.submit(prepare, problem, rank)
             solution = jaxsdp.solve(
                 problem,
-                solver,
+                None if options.solver == "auto" and not settings else solver,
                 tol=options.tol,
                 max_steps=max_steps,
                 key=options.seed,
@@ -106,7 +117,8 @@ class Session:
         try:
             self._print(record, summary)
         finally:
-            carried = {name: getattr(solution, name) for name in ("y", "factor", "sketch_errors", "samples")}
+            carried = {name: getattr(solution, name) for name in ("y", "sketch_errors", "samples")}
+            carried["factor"] = solution._factor
             present = {name: value for name, value in carried.items() if value is not None}
             self._store(title, {**record, **present, **arrays})
         if status != jaxsdp.Status.SOLVED:

@@ -1,5 +1,6 @@
 """The solve driven from Python, which adds what a compiled loop cannot: progress, a clock and growth."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -28,8 +29,8 @@ _GRACE_SECONDS, _GRACE_STEPS = 1.0, 32
 class Clock:
     """The time left, and how many steps that each pass over about `size` rows fit into it."""
 
-    def __init__(self, time_limit: float | None, size: float) -> None:
-        self.began = time.perf_counter()
+    def __init__(self, time_limit: float | None, size: float, began: float | None) -> None:
+        self.began = time.perf_counter() if began is None else began
         self.limit = math.inf if time_limit is None else float(time_limit)
         self.step_seconds = size * 2e-7  # a cautious guess, until a slice has been timed
 
@@ -58,8 +59,9 @@ def run(
     *,
     time_limit: float | None,
     report: Callable[[Progress], object] | None,
+    began: float | None = None,
 ) -> Solution:
-    clock = Clock(time_limit, max(problem.n, problem.domain.m) * solver._pace.step_cost)
+    clock = Clock(time_limit, max(problem.n, problem.domain.m) * solver._pace.step_cost, began)
     state, proof = loop.start(solver, problem, key, earlier)
     state = solver._economise(problem, state, float(tol))
     plan = planning.first(np, problem, tol, max_steps, resumed=earlier is not None)
@@ -75,11 +77,11 @@ def run(
             plan = planning.cut_short(np, plan, min(int(plan.steps), done + solver._pace.watched_steps))
         while done < plan.steps and clock.remaining() > 0:
             count = min(int(plan.steps) - done, clock.slice_steps())
-            before, began = int(state.steps), time.perf_counter()
+            before, start = int(state.steps), time.perf_counter()
             state, ripe = loop.advance(solver, problem, state, np.int32(count), tol)
             taken = int(state.steps) - before
             # A slice that had to compile looks slow, which only makes the next one short.
-            clock.step_seconds, done = (time.perf_counter() - began) / max(taken, 1), done + taken
+            clock.step_seconds, done = (time.perf_counter() - start) / max(taken, 1), done + taken
             if ripe:
                 plan = planning.cut_short(np, plan, done)
         if clock.remaining() <= 0 and (done < plan.steps or plan.ending == RUNNING):
@@ -105,3 +107,28 @@ def run(
                 state, next_growth, larger = larger, 2 * plan.done, None
                 plan = plan._replace(best=np.float32(np.inf), best_steps=plan.done, missing=np.False_)
                 plan = planning.schedule(np, plan, plan.done // 4 + 24, max_steps)
+
+
+def run_after_trial(
+    trial: Solver[Any],
+    trial_steps: int,
+    solver: Solver[Any],
+    problem: Problem,
+    key: jax.Array,
+    earlier: Solution | None,
+    tol: np.floating,
+    max_steps: int,
+    **options: Any,
+) -> Solution:
+    """Give one solver a few steps, and unless that settles it, another the rest. They share the limits."""
+    options["began"] = time.perf_counter()
+    if earlier is not None and earlier.steps >= trial_steps:
+        return run(solver, problem, key, earlier, tol, max_steps, **options)
+    first = run(trial, problem, key, earlier, tol, min(trial_steps, max_steps), **options)
+    left = max_steps - int(first.steps) + (0 if earlier is None else int(earlier.steps))
+    if first.status in (Status.SOLVED, Status.INFEASIBLE, Status.TIME_LIMIT) or left <= 0:
+        return first
+    second = run(solver, problem, key, first, tol, left, **options)
+    if second.status in (Status.MAX_STEPS, Status.TIME_LIMIT) and max(first.residuals) < max(second.residuals):
+        return dataclasses.replace(first, steps=second.steps, _code=second._code)
+    return second

@@ -53,8 +53,7 @@ def to_problem(entries: Entries) -> "Problem":
     every = Coordinates(matrix - 1, *terms)
     (_, rows, columns, values), n = every.where(matrix == 0), sum(map(abs, blocks))
     upper = scipy.sparse.csr_array((values, (rows, columns)), (n, n))
-    cost = upper + scipy.sparse.triu(upper, 1).T
-    return general.from_entries(cost, every.where(matrix > 0), c, blocks, maximize=True)
+    return general.from_entries(upper, every.where(matrix > 0), c, blocks, maximize=True)
 
 
 def parse(path: str | os.PathLike[str]) -> Entries:

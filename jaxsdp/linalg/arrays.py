@@ -100,19 +100,23 @@ def sum_roundings(n: int, dtype: jnp.dtype) -> float:
     return n / 2 if dtype == jnp.float64 else 1
 
 
+def exactly_summable(values: Array) -> Array:
+    """Real values rounded to a grid on which any sum of them over the first axis is exact."""
+    _, exponent = jnp.frexp(lax.stop_gradient(jnp.abs(values).sum(axis=0)))
+    grid = jnp.ldexp(jnp.finfo(values.dtype).eps, exponent)
+    return lax.stop_gradient(jnp.round(divide(values, grid)) * grid)
+
+
 def accurate_sum(values: Array) -> Array:
     """The sum of real values over the first axis, to within `sum_roundings`.
 
-    Millions of similar float32 terms lose more digits than a certificate can spare. Terms rounded
-    to a coarse enough grid add up exactly in any order, so two such parts are peeled off first.
-    float64 has digits enough for the plain sum's worst case.
+    Millions of similar float32 terms lose more digits than a certificate can spare. So two parts
+    that add up exactly are peeled off first. float64 has digits enough for the plain sum's worst case.
     """
     if values.dtype == jnp.float64:
         return values.sum(axis=0)
     total = jnp.zeros((), values.dtype)
     for _ in range(2):
-        _, exponent = jnp.frexp(lax.stop_gradient(jnp.abs(values).sum(axis=0)))
-        grid = jnp.ldexp(jnp.finfo(values.dtype).eps, exponent)
-        coarse = lax.stop_gradient(jnp.round(divide(values, grid)) * grid)
+        coarse = exactly_summable(values)
         total, values = total + coarse.sum(axis=0), values - coarse
     return total + values.sum(axis=0)

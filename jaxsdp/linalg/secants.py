@@ -10,8 +10,6 @@ from jax import Array, lax
 
 from jaxsdp.linalg.arrays import divide, inner
 
-_DEPTH = 6
-
 
 class Secants(NamedTuple):
     steps: Any  # stacked along a first axis, which is a ring
@@ -20,13 +18,13 @@ class Secants(NamedTuple):
     newest: Array
 
     @classmethod
-    def empty(cls, like: Any, real: jnp.dtype) -> "Secants":
-        blank = jax.tree.map(lambda leaf: jnp.zeros((_DEPTH, *leaf.shape), leaf.dtype), like)
-        return cls(blank, blank, jnp.zeros(_DEPTH, real), jnp.int32(0))
+    def empty(cls, like: Any, real: jnp.dtype, depth: int) -> "Secants":
+        blank = jax.tree.map(lambda leaf: jnp.zeros((depth, *leaf.shape), leaf.dtype), like)
+        return cls(blank, blank, jnp.zeros(depth, real), jnp.int32(0))
 
     def with_pair(self, step: Any, change: Any) -> "Secants":
         """A pair that shows no positive curvature, as after a step of zero, clears the memory."""
-        newest, curvature = (self.newest + 1) % _DEPTH, dot(step, change)
+        newest, curvature = (self.newest + 1) % self.weights.size, dot(step, change)
         steps, changes = jax.tree.map(lambda ring, new: ring.at[newest].set(new), self[:2], (step, change))
         weights = self.weights.at[newest].set(divide(1, curvature))
         return Secants(steps, changes, jnp.where((curvature > 0) & jnp.isfinite(weights), weights, 0), newest)
@@ -35,7 +33,7 @@ class Secants(NamedTuple):
         """The estimate of the inverse Hessian times a gradient, built on a first estimate."""
 
         def pair(age: Array) -> tuple[Any, Any, Array]:
-            return jax.tree.map(lambda ring: ring[(self.newest - age) % _DEPTH], self[:3])
+            return jax.tree.map(lambda ring: ring[(self.newest - age) % self.weights.size], self[:3])
 
         def back(vector: Any, age: Array) -> tuple[Any, Array]:
             step, change, weight = pair(age)
@@ -46,7 +44,7 @@ class Secants(NamedTuple):
             step, change, weight = pair(row[0])
             return add(vector, row[1] - weight * dot(change, vector), step), None
 
-        ages = jnp.arange(_DEPTH, dtype=jnp.int32)
+        ages = jnp.arange(self.weights.size, dtype=jnp.int32)
         vector, shares = lax.scan(back, gradient, ages)
         return lax.scan(forth, precondition(vector), (ages, shares), reverse=True)[0]
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg.arrays import scale_rows
+from jaxsdp.linalg.arrays import matmul, scale_rows
 from jaxsdp.linalg.tiling import Tiling
 
 # (rows (k,), their values (k, r), their rows of the product (k, r)) -> their new values (k, r)
@@ -20,6 +20,8 @@ Update = Callable[[Array, Array, Array], Array]
 
 # A wide block is multiplied a few columns at a time, to keep the partial sums near this many numbers.
 _MAX_PARTIAL_SUMS = 2**23
+# Sampled entries are summed from this many terms at a time, which stay in the cache.
+_CACHED_TERMS = 2**15
 
 
 def take(array: Array, indices: Array) -> Array:
@@ -54,6 +56,23 @@ def _sum_lanes(tiling: Tiling, sums: Array) -> Array:
         first_lanes = lanes * jnp.arange(tiles, dtype=jnp.uint32)[:, None]
         sums = add_at(tiles * lanes, (first_lanes + tiling.leaders).ravel(), sums)
     return take(sums, tiling.home)
+
+
+def sampled(first: Array, second: Array, rows: Array, columns: Array) -> Array:
+    """The entries [rows, columns] of (U V* + V U*) / 2, for blocks U and V of shape (n, r)."""
+
+    def entries(rows: Array, columns: Array) -> Array:
+        terms = take(first, rows) * take(second, columns).conj()
+        if first is not second:
+            terms = (terms + take(second, rows) * take(first, columns).conj()) / 2
+        return terms.sum(axis=1) if rank < 8 else matmul(terms, jnp.ones(rank, terms.dtype))
+
+    rank = first.shape[1]
+    size = max(_CACHED_TERMS // rank, 64)
+    if rows.size <= 2 * size:
+        return entries(rows, columns)
+    chunks = [jnp.pad(part, (0, -part.size % size)).reshape(-1, size) for part in (rows, columns)]
+    return lax.map(lambda chunk: entries(*chunk), chunks).ravel()[: rows.size]
 
 
 def spread_rows(tiling: Tiling, per_row: Array) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.linalg import spectrum
-from jaxsdp.linalg.arrays import divide, inner, select
+from jaxsdp.linalg.arrays import divide, inner, select, sum_roundings
 from jaxsdp.model import rays
 from jaxsdp.model.denominators import gap_floor, infeasibility, relative
 from jaxsdp.model.domains.base import Question
@@ -89,9 +89,13 @@ def certify(
         slope = divide(slack.total, scale)
         misfit = divide(jnp.abs(dual_value + centre * slack.total - sign * objective), scale)
         mismatch = jnp.zeros_like(scale)
-    allowance = slack.allowance
+    allowance, eps = slack.allowance, jnp.finfo(y.dtype).eps
+    if point.members is not None:
+        # A slack that is formed has no long sums in it. Where y is huge, only this leaves room for a proof.
+        allowance = 4 * eps * slack.norm
+        dual_value += eps * (1 + sum_roundings(y.size, y.dtype)) * inner(jnp.abs(y), jnp.abs(target._project(point.z)))
     if target._has_loss:
-        allowance += 4 * jnp.finfo(y.dtype).eps * divide(jnp.abs(target._loss(point.z)), slack.total)
+        allowance += 4 * eps * divide(jnp.abs(target._loss(point.z)), slack.total)
     rounding = allowance * slope
     room = 0.99 * tol - misfit - rounding
     reachable = room > rounding / 8
@@ -137,7 +141,7 @@ def certify(
     else:
         residuals = Residuals(primal, jnp.zeros_like(scale), relative(objective - proof.bound, scale))
     at_precision = ~reachable & (misfit + mismatch <= rounding) & (bracket.upper * slope <= 1.01 * aim)
-    at_precision &= primal <= jnp.maximum(tol, 64 * jnp.finfo(y.dtype).eps)
+    at_precision &= primal <= jnp.maximum(tol, 64 * eps)
     if slack.fold is None:
         at_precision &= rounding <= 0.01  # or the trace is far too loose, and the point may yet improve
 

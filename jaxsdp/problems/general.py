@@ -95,13 +95,15 @@ def sdp(
     return Problem(domain, target, inputs.as_real("offset", offset, (), real), bool(maximize), blocks)
 
 
-def from_entries(C: Any, entries: Coordinates, b: np.ndarray, blocks: tuple[int, ...], *, maximize: bool) -> Problem:
-    """A problem with equalities, from a block diagonal SciPy C and the entries of A."""
-    real, n = inputs.real_type(), C.shape[0]
+def from_entries(
+    upper: Any, entries: Coordinates, b: np.ndarray, blocks: tuple[int, ...], *, maximize: bool, offset: float = 0
+) -> Problem:
+    """A real problem with equalities, from the upper triangle of a block diagonal C, and the entries of A."""
+    real, n, C = inputs.real_type(), upper.shape[0], upper + scipy.sparse.triu(upper, 1).T
     operator = inputs.with_precision(from_coordinates(b.size, n, entries), real)
     domain, target = Semidefinite(_cost(C, n, real), operator), Equality(b)._fitted(b.size, real)
     orders = None if blocks == (n,) else blocks
-    return Problem(*structure.exploit(domain, target, C, orders), jnp.zeros((), real), maximize, orders)
+    return Problem(*structure.exploit(domain, target, C, orders), jnp.asarray(offset, real), maximize, orders)
 
 
 def _as_operator(A: Any, n: int) -> Operator:

@@ -29,17 +29,19 @@ def exploit(
     if _is_unit_diagonal(domain, target, entries):
         return Semidefinite(domain.cost, Diagonal(n)), UnitDiagonal(jnp.ones(n, real))
 
+    labels, idle = layout.stated(n, blocks), np.zeros(n, bool)
+    if not is_traced(C):
+        rows, columns = scipy.sparse.coo_array((n, n) if C is None else C).coords
+        rows, columns = np.append(rows, entries.rows), np.append(columns, entries.columns)
+        labels, idle = layout.components(n, rows, columns), np.bincount(np.append(rows, columns), minlength=n) == 0
+
     is_known = isinstance(operator, Diagonal) and isinstance(target, Equality)
-    if domain.trace is None and not is_known and (found := _implied_trace(domain, target, entries)):
+    if domain.trace is None and not is_known and (found := _implied_trace(domain, target, entries, idle)):
         implied = inputs.with_precision(jax.device_put(found[0]), real)
         domain = dataclasses.replace(domain, implied=implied, trace_is_bound=not found[1])
     # Dense data keep a dense form, so that problems of one size are alike and can be stacked.
     if isinstance(operator, Dense) or jax.eval_shape(lambda target: target._ends(), target) is None:
         return domain, target
-    labels = layout.stated(n, blocks)
-    if not is_traced(C):
-        rows, columns = scipy.sparse.coo_array((n, n) if C is None else C).coords
-        labels = layout.components(n, np.append(rows, entries.rows), np.append(columns, entries.columns))
     return with_layout(domain, entries, labels), target
 
 
@@ -61,8 +63,11 @@ def _is_unit_diagonal(domain: Semidefinite, target: Target, entries: Coordinates
     return allowed and is_diagonal and bool(np.all(np.asarray(target.b) == 1))
 
 
-def _implied_trace(domain: Semidefinite, target: Target, entries: Coordinates) -> tuple[Cover, bool] | None:
-    """A blend of constraints on the diagonal alone that covers all of it, and whether that fixes the trace."""
+def _implied_trace(domain: Semidefinite, target: Target, entries: Coordinates, idle: np.ndarray) -> tuple[Cover, bool] | None:
+    """A blend of constraints on the diagonal alone that covers all of it, and whether that fixes the trace.
+
+    `idle` rows, which neither C nor A reads, may as well be zero and need no cover.
+    """
     m, n = domain.operator.shape
     if isinstance(target, Equality):
         lower = upper = np.zeros(m)  # only which ends are finite, and which are equal, matters here
@@ -86,7 +91,7 @@ def _implied_trace(domain: Semidefinite, target: Target, entries: Coordinates) -
     for chosen in (equal & (sizes == n), equal & (sizes == 1), equal, sizes == n, np.ones(m, bool)):
         multipliers = np.where(chosen, signs, 0)
         diagonal = np.bincount(entries.rows, multipliers[entries.which] * values, n)
-        if diagonal.min() > 0:
+        if diagonal.max() > 0 and (diagonal > 0)[~idle].all():
             exact = bool(np.ptp(diagonal) <= 4e-16 * diagonal.max() and equal[multipliers != 0].all())
-            return Cover(multipliers / diagonal.max(), diagonal / diagonal.max()), exact
+            return Cover(multipliers / diagonal.max(), np.where(idle, 1, diagonal / diagonal.max())), exact
     return None

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import line_search
-from jaxsdp.linalg.arrays import STATIC, divide, inner, length, matmul, pytree, scale_rows
+from jaxsdp.linalg.arrays import STATIC, divide, inner, matmul, pytree, scale_rows
 from jaxsdp.linalg.secants import Secants, add, dot
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.targets import Target
@@ -63,9 +63,11 @@ class Walker(NamedTuple):
 
 
 def begin(landscape: Landscape, factor: Array, lean: Array) -> Walker:
+    # Moving multipliers soon outdate a long memory.
+    depth = 3 if landscape.loss._has_constraint else 6
     zero = jnp.zeros_like(lean)
     still = Tangent(jnp.zeros_like(factor), zero)
-    memory: tuple[Any, ...] = Secants.empty(still, lean.dtype), still, still, zero, zero + 1, jnp.int32(0)
+    memory: tuple[Any, ...] = Secants.empty(still, lean.dtype, depth), still, still, zero, zero + 1, jnp.int32(0)
     return Walker(*measure(landscape, factor, lean), *memory)
 
 
@@ -166,7 +168,9 @@ def _preconditioner(
     axes = jnp.linalg.eigh(matmul(factor.conj().T, factor), symmetrize_input=False)[1]
 
     def lengths(block: Array, lean: Array) -> Array:
-        return jnp.append(jax.vmap(length, 1)(_times(block, axes)), jnp.abs(lean))
+        unit = jnp.max(jnp.abs(block))  # so that the squares stay in range
+        turned = _times(block, axes * divide(1, unit))
+        return jnp.append(unit * jnp.sqrt(jnp.sum((turned.conj() * turned).real, axis=0)), jnp.abs(lean))
 
     columns, pulls = (
         lengths(factor, walker.lean),

@@ -36,6 +36,7 @@ class Best(NamedTuple):
 class InteriorPointState(NamedTuple):
     at: Variables
     roots: Stacks
+    shift: Array
     best: Best
     record: Array  # the error when progress was last made
     idle: Array  # steps since then
@@ -143,7 +144,7 @@ def _first_state(problem: Problem, key: Array) -> InteriorPointState:
     roots = tuple(map(jnp.stack, zip(multiple(primal**0.5), multiple(dual**0.5), strict=True)))
     zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, problem.real)
     best = Best(multiple(primal**0.5), at.y, infinity)
-    return InteriorPointState(at, roots, best, infinity, zero, zero, noise.checksum(problem), zero, key)
+    return InteriorPointState(at, roots, 0 * primal, best, infinity, zero, zero, noise.checksum(problem), zero, key)
 
 
 def _step(
@@ -151,8 +152,13 @@ def _step(
 ) -> tuple[InteriorPointState, Errors]:
     weights = divide(1, form.norms)
     allowed = 0.01 * jnp.minimum(state.best.error, 1) * length(weights * state.at.w)
+    # A violation that is far ahead of the gap is left alone. Where no feasible X is definite, mending it
+    # would only press X against the boundary.
+    harmless = (length(weights * off.primal) < 0.1 * allowed) & (state.best.error < 0.1)
+    harmless &= inner(jnp.abs(state.at.y), jnp.abs(off.primal)) < 0.03 * off.gap
     allowed = jnp.minimum(allowed, 0.1 * off.gap / length(form.norms * state.at.y))
-    at, roots = newton.step(form, state.at, state.roots, off, allowed)
+    off = off._replace(primal=jnp.where(harmless, 0, off.primal))
+    at, roots, shift = newton.step(form, state.at, state.roots, off, allowed, state.shift)
     new_off = newton.errors(form, costs, at)
     error = _forecast(problem, form, at, new_off)
 
@@ -162,7 +168,7 @@ def _step(
     progress = (error < 0.8 * state.record) & (error > 0)
     idle = jnp.where(works, jnp.where(progress, 0, state.idle + 1), _EARLY_PATIENCE)
     record = jnp.where(progress, error, state.record)
-    new = InteriorPointState(at, roots, best, record, idle, state.age + 1, state.checksum, state.steps + 1, state.key)
+    new = InteriorPointState(at, roots, shift, best, record, idle, state.age + 1, state.checksum, state.steps + 1, state.key)
     return new, new_off
 
 

@@ -21,11 +21,13 @@ from jaxsdp.linalg.arrays import (
     check_count,
     divide,
     inner,
+    length,
     matmul,
     row_inner,
     scale_rows,
     unit_rows,
 )
+from jaxsdp.linalg.eigenvectors import unit
 from jaxsdp.linalg.lanczos import largest_eigenpair
 from jaxsdp.model import memory, penalties
 from jaxsdp.model.denominators import natural_entry
@@ -59,7 +61,7 @@ class LowRank(Solver[LowRankState]):
     """The solver for large problems, in O(n · rank) memory.
 
     Args:
-        rank: the starting rank. By default 24 for constraints, 8 for a loss and 1 or 2 for phase
+        rank: the starting rank. By default 24 for a unit diagonal, up to 96 for other constraints, 8 for a loss and 1 or 2 for phase
             retrieval, or less for very small and very large problems. Under `jit`, `vmap` or `grad` it is
             fixed; otherwise it grows when the certificate asks.
         max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers, and
@@ -151,12 +153,18 @@ class LowRank(Solver[LowRankState]):
                 "LowRank solves problems over matrices with no pattern or max_eigenvalue; "
                 "leave the solver out, and one is chosen"
             )
-        numbers = (32 if _descends(problem) else 3) * problem.n * self._start_rank(problem)
+        numbers = (40 if _descends(problem) else 3) * problem.n * self._start_rank(problem)
         memory.require("LowRank", numbers * problem.cost.dtype.itemsize, "lower its rank, or use SketchyCGAL")
 
     def _start_rank(self, problem: Problem) -> int:
         # Multiples of 8 fill the vector registers.
-        eights = 1 if problem.target._has_loss else min(max(_START_ENTRIES // problem.n // 8, 1), 3)
+        if problem.target._has_loss:
+            eights = 1
+        elif _descends(problem):
+            # Multipliers are poor at too low a rank, and √m is usually enough.
+            eights = max(min(math.isqrt(problem.domain.m) // 8 + 1, _START_ENTRIES // 64 // problem.n, 12), 1)
+        else:
+            eights = min(max(_START_ENTRIES // problem.n // 8, 1), 3)
         return min(self.rank or (problem.ranks[0] if problem.ranks else 8 * eights), self._rank_cap(problem))
 
     def _rank_cap(self, problem: Problem) -> int:
@@ -187,9 +195,13 @@ def _landscape(problem: Problem) -> Landscape:
 
 
 def _first_dual(problem: Problem, walker: Walker, key: Array) -> multipliers.Dual:
-    scales = penalties.measure_scales(problem, walker.totals.z, key)
-    penalty = penalties.typical_penalty(problem, scales, walker.totals.size * scales.gain)
-    return multipliers.Dual(jnp.zeros_like(walker.totals.z), penalty, scales.balance * float(__import__("os").environ.get("B0", 10)), jnp.int32(0))
+    """The penalty starts where it outweighs C at a random X of rank one, or the factor would collapse to one."""
+    domain, size, weights = problem.matrices, walker.totals.size, penalties.row_weights(problem)
+    z = domain.operator.measure(jnp.sqrt(size) * unit(noise.box(key, (problem.n, 1), domain.dtype)))
+    cost, moved = jnp.max(domain.cost.row_sums), length(weights * z)
+    moved = jnp.where(moved > 0, moved, size)
+    penalty = 3 * jnp.where(cost > 0, cost, 1) * (size / moved) / moved * weights**2
+    return multipliers.Dual(jnp.zeros_like(z), penalty, jnp.ones_like(size))
 
 
 def state_at(problem: Problem, factor: Array, steps: Array, key: Array) -> LowRankState:

@@ -68,14 +68,17 @@ def roots_of(at: Variables) -> Stacks:
     return tuple(blocks.cholesky(jnp.stack(pair)) for pair in zip(at.primal, at.dual, strict=True))
 
 
-def step(form: Form, at: Variables, roots: Stacks, off: Errors, allowed: Array) -> tuple[Variables, Stacks]:
-    """The next point and its roots, which are NaN on failure. A(X) may err by `allowed`, for unit Aᵢ."""
+def step(form: Form, at: Variables, roots: Stacks, off: Errors, allowed: Array, shift: Array) -> tuple[Variables, Stacks, Array]:
+    """The next point, its roots, which are NaN on failure, and the shift that the Schur complement needed.
+
+    A(X) may err by `allowed`, for Aᵢ of norm one. `shift` is that of the last step.
+    """
     inverse_roots = tuple(map(blocks.invert_lower, roots))
     inverses = tuple(times(dagger(pair[1]), pair[1]) for pair in inverse_roots)
     points = (Point(x, r[0], z, i[1]) for x, r, z, i in zip(at.primal, roots, inverses, inverse_roots, strict=True))
     is_open = open_ends(form)
     give = divide(1, jnp.sum(at.price / at.room, axis=0))  # how far w yields to a change in y
-    solve = _factorised(form.schur(tuple(points)), give, jnp.isfinite(form.ends).any(axis=0))
+    solve, shift = _factorised(form.schur(tuple(points)), give, jnp.isfinite(form.ends).any(axis=0), shift)
     weights = jnp.where(jnp.isfinite(form.ends).any(axis=0), divide(1, form.norms), 0)
     barrier = sum(x.shape[0] * x.shape[1] for x in at.primal) + jnp.sum(is_open, dtype=off.gap.dtype)
 
@@ -126,10 +129,10 @@ def step(form: Form, at: Variables, roots: Stacks, off: Errors, allowed: Array) 
     way = Variables(jax.tree.map(jnp.negative, at.primal), off.dual, 0 * at.y, -give * at.y, zeros, zeros)
     ones = jnp.ones(2, off.gap.dtype)
     way, *_, sizes = lax.fori_loop(0, 2, improve, (way, at.primal, zeros, 0 * off.gap, ones, ones))
-    return _retreat(at, roots, way, sizes)
+    return *_retreat(at, roots, way, sizes), shift
 
 
-def _factorised(schur: Array, give: Array, used: Array) -> Callable[[Array], Array]:
+def _factorised(schur: Array, give: Array, used: Array, last: Array) -> tuple[Callable[[Array], Array], Array]:
     """Solves with the Schur complement. A shift that grows until it works lets constraints be dependent."""
     eps, diagonal = jnp.finfo(give.dtype).eps, jnp.diagonal(schur) + give
     # An empty constraint is given a size, so that its multiplier can grow if it is violated.
@@ -137,14 +140,15 @@ def _factorised(schur: Array, give: Array, used: Array) -> Callable[[Array], Arr
     scale = jnp.where(used, lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(least > 0, least, 1))), 0)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shifted = jnp.where(jnp.eye(give.size, dtype=bool), 1 + carry[0], scale_rows(scale, schur) * scale)
-        return 30 * carry[0], lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
+        shift = 4 * carry[0]
+        shifted = jnp.where(jnp.eye(give.size, dtype=bool), 1 + shift, scale_rows(scale, schur) * scale)
+        return shift, lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
 
     def failed(carry: tuple[Array, Array]) -> Array:
         return jnp.isnan(jnp.sum(jnp.diagonal(carry[1]))) & (carry[0] < 0.1)
 
-    _, upper = lax.while_loop(failed, attempt, (jnp.asarray(4 * eps, give.dtype), jnp.full_like(schur, jnp.nan)))
-    return lambda vector: scale * jax.scipy.linalg.cho_solve((upper.T, True), scale * vector)
+    shift, upper = lax.while_loop(failed, attempt, (jnp.maximum(last / 8, eps / 4), jnp.full_like(schur, jnp.nan)))
+    return lambda vector: scale * jax.scipy.linalg.cho_solve((upper.T, True), scale * vector), shift
 
 
 def _shrink_rates(at: Variables, inverse_roots: Stacks, way: Variables) -> Array:

@@ -4,7 +4,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from jaxsdp.cli.maxcut import _quality, _round_up
+from jaxsdp.cli.figures import round_up
+from jaxsdp.cli.maxcut import _quality
 from tests import reference
 
 ADJACENCY = reference.hubs(300, np.random.default_rng(0))
@@ -92,7 +93,7 @@ def test_bad_input_gets_one_line_and_exit_2(command, words, cause):
 
 
 def test_claims_about_the_cut_round_against_themselves():
-    assert _round_up(1.00000000001) == 1.000000001
+    assert round_up(1.00000000001) == 1.000000001
     assert _quality(12, 12.5, whole=True) == "proved optimal"
     assert _quality(2, 3, whole=False) == "at least 66.66% of the optimum, and within 1 of it"
     assert _quality(0, 0.12341, whole=False) == "within 0.124 of the optimum"

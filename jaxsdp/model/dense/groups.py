@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg.arrays import STATIC, matmul, pytree, scale_rows
+from jaxsdp.linalg.arrays import STATIC, exactly_summable, matmul, pytree, scale_rows
 from jaxsdp.linalg.blocks import dagger, hermitian_part, times
 from jaxsdp.linalg.sparse import add_at, take
 
@@ -101,7 +101,13 @@ class Bucket:
             right = times(pieces, take(inverse, block * order + support))
             values = self._at_places(left, right, self.rows[block], self.columns[block])
             terms = scale_rows(self.term_weight[block].conj(), take(values, self.term_place[block])).real
-            return half.at[which].add(add_at(len(half), self.term_which[block], terms).T), None
+            sums = add_at(len(half), self.term_which[block], terms)
+            if not self.sampled:
+                # Where X all but avoids a wide constraint, its own entry cancels. This order keeps the digits.
+                near, far = (jnp.take_along_axis(part, support[:, None], axis=2) for part in (left, right))
+                own = jnp.sum((times(pieces, near.conj()) * far.mT).real, axis=(1, 2))
+                sums = sums.at[which, jnp.arange(which.size)].set(own / 2)
+            return half.at[which].add(sums.T), None
 
         return lax.scan(add, half, (self.block, self.which, self.support, self.pieces))[0]
 
@@ -133,7 +139,10 @@ class SparseGroup(Group):
     buckets: tuple[Bucket, ...]
 
     def measure(self, blocks: Array, m: int) -> Array:
-        return add_at(m, self.which, (self.weights.conj() * take(blocks.ravel(), self.places)).real)
+        # A long constraint may cancel to far below its terms, and an error in it would block the steps.
+        terms = (self.weights.conj() * take(blocks.ravel(), self.places)).real
+        coarse = exactly_summable(terms)
+        return add_at(m, self.which, jnp.stack([coarse, terms - coarse], axis=1)).sum(axis=1)
 
     def adjoint(self, y: Array) -> Array:
         count, order = self.members.shape

@@ -64,7 +64,8 @@ class Slack(abc.ABC):
     total: Array  # infinite for a cone
     weights: Array  # of the rows of a matrix, in that total
     fold: Array | None  # if the measurements give `total`: what λ adds to the multipliers, for each unit
-    allowance: Array  # for the rounding in λ
+    norm: Array  # no less than |λ|, nor than the terms that make it up
+    allowance: Array  # for the rounding in λ and in the sums around it
     cost_size: Array  # of a point of size one
     pull: Array  # the like size of y · z
 

@@ -71,6 +71,7 @@ class OracleDomain(Domain):
             total=jnp.asarray(jnp.inf if self.is_cone else 1, self.dtype),
             weights=jnp.ones_like(pull),
             fold=None,
+            norm=pull,
             allowance=jnp.finfo(self.dtype).eps * (4 + self.m**0.5) * pull,
             cost_size=jnp.zeros_like(pull),
             pull=pull,

@@ -47,7 +47,6 @@ class MatrixSlack(Slack):
     sign: int
     y: Array
     adjoint: Product
-    norm: Array
 
     def product(self, block: Array, cost_product: Array | None = None) -> Array:
         cost_product = self.domain.cost @ block if cost_product is None else cost_product

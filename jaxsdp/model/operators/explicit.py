@@ -112,10 +112,12 @@ class Sparse(Operator):
         return self.tiling.chain + 2 * int(self.longest**0.5)
 
     def _measure(self, factor: Array) -> Array:
-        left = scale_rows(self.weights.conj(), sparse.take(factor, self.rows))
-        terms = row_inner(left, sparse.take(factor, self.columns))
+        return self._pair(factor, factor)
+
+    def _pair(self, first: Array, second: Array) -> Array:
+        terms = (self.weights.conj() * sparse.sampled(first, second, self.rows, self.columns)).real
         z = terms if self.which is None else sparse.add_at(self.shape[0], self.which, terms)
-        return z if self.constants is None else z + self.constants * inner(*(factor.sum(axis=0),) * 2)
+        return z if self.constants is None else z + self.constants * inner(first.sum(axis=0), second.sum(axis=0))
 
     def _adjoint(self, y: Array) -> Product:
         values = self.tiled_values * sparse.take(y, self.tiled_which)

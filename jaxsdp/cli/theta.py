@@ -1,0 +1,38 @@
+"""`jaxsdp theta`."""
+
+import argparse
+import math
+
+from jaxsdp.cli.figures import upper_bound
+from jaxsdp.cli.session import Session
+from jaxsdp.io import read_graph
+
+
+def run(arguments: argparse.Namespace) -> int:
+    session = Session(arguments)
+    if arguments.rank == 0:
+        raise ValueError("--rank must be 1 or more, since the stable set comes from the factor")
+    with session.working("reading"):
+        graph = read_graph(arguments.file, format=arguments.format)
+    title = f"Lovász theta of {'the complement of ' * arguments.complement}{arguments.file.name}"
+    sizes = session.describe(title, graph)
+
+    with session.working("setting up"):
+        from jaxsdp.cli import runtime
+        from jaxsdp.problems import theta
+
+        runtime.configure()
+        problem = theta.lovasz_theta(graph, complement=arguments.complement)
+    solution = session.solve(problem)
+    with session.working("rounding"):
+        found = theta.round_stable_set(problem, solution, key=arguments.seed)
+
+    kind, size, bound = "clique" if arguments.complement else "stable set", int(found.size), float(solution.bound)
+    most = math.floor(min(bound, problem.n))
+    summary = {
+        "theta": f"{float(solution.objective):.10g}",
+        "upper bound": upper_bound(bound, f"no {kind} is larger"),
+        "gap": f"{float(solution.gap):.1e}",
+        kind: f"{size:,} vertices  ({'proved largest' if size >= most else f'the largest has at most {most:,}'})",
+    }
+    return session.finish(title, solution, summary, {**sizes, "size": size}, {"members": found.members})
