@@ -4,13 +4,15 @@ import argparse
 import sys
 from pathlib import Path
 
-from bench import cgal, conic, maxcut, phase
+from bench import cgal, conic, maxcut, phase, sdplib
 from bench.peers import PEERS
 from bench.process import ROOT
 from bench.report import Report, machine
 
-SUITES = {"maxcut": maxcut, "cgal": cgal, "conic": conic, "phase": phase}
-_NEED_GSET = {maxcut.speed, maxcut.command, maxcut.quality, cgal.speed}
+SUITES = {"maxcut": maxcut, "cgal": cgal, "conic": conic, "phase": phase, "sdplib": sdplib}
+_NEEDS = dict.fromkeys((maxcut.speed, maxcut.command, maxcut.quality, cgal.speed), "gset") | {
+    sdplib.files: "sdplib"
+}
 
 
 def main() -> int:
@@ -32,13 +34,15 @@ def main() -> int:
             "--data",
             type=Path,
             default=ROOT.parent / "shared" / "data",
-            help="holds gset/ and graphs/biqmac/",
+            help="holds gset/, sdplib/ and graphs/biqmac/",
         )
+    suites.choices["sdplib"].add_argument("--only", nargs="+", metavar="NAME", help="default: every file")
     options = parser.parse_args()
     options.data = options.data.resolve()
     parts = [SUITES[options.suite].PARTS[part] for part in options.parts]
-    if _NEED_GSET.intersection(parts) and not (options.data / "gset").is_dir():
-        parser.error(f"there is no folder gset in {options.data}; say where the graphs are with --data")
+    for folder in {_NEEDS[part] for part in parts if part in _NEEDS}:
+        if not (options.data / folder).is_dir():
+            parser.error(f"there is no folder {folder} in {options.data}; say where the data are with --data")
 
     print(machine())
     report = Report()

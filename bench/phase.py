@@ -131,7 +131,10 @@ def run_image(name: str, side: int) -> dict[str, Any]:
     bare = jax.jit(lambda fields: jax.lax.fori_loop(0, 2 * count, lambda _, part: jnp.fft.fft2(part), fields))
     fields = jnp.zeros((state.factor.shape[1], *intensities.shape), np.complex64)
     pairs = [
-        (timed(loop.advance, solver, problem, state, np.int32(count), np.float32(0))[1], timed(bare, fields)[1])
+        (
+            timed(loop.advance, solver, problem, state, np.int32(count), np.float32(0))[1],
+            timed(bare, fields)[1],
+        )
         for _ in range(4)
     ][1:]
     return {

@@ -1,8 +1,8 @@
 """jaxsdp as a solver for CVXPY: `problem.solve(solver=JaxSDP())`.
 
-CVXPY hands over: minimise c·x with A x + s = b, for s in a cone and x free. Either s is the X of an SDP, once x
-has been substituted away, which suits a model with a PSD variable. Or the dual variable is, which suits a linear
-matrix inequality. The form with fewer constraints is used.
+CVXPY hands over: minimise c·x with A x + s = b, for s in a cone and x free. Either s is the X of an SDP, once
+x has been substituted away, which suits a model with a PSD variable. Or the dual variable is, which suits a
+linear matrix inequality. The form with fewer constraints is used.
 """
 
 import time
@@ -47,8 +47,8 @@ class JaxSDP(ConicSolver):
 
     Args:
         solver: such as `jaxsdp.LowRank()`. By default one is chosen.
-        **options: `tol`, by default 1e-7, `max_steps`, `time_limit` and `key`, as for `jaxsdp.solve`. They may
-            also be given to `problem.solve`.
+        **options: `tol`, by default 1e-7, `max_steps`, `time_limit` and `key`, as for `jaxsdp.solve`. They
+            may also be given to `problem.solve`.
     """
 
     SUPPORTED_CONSTRAINTS: ClassVar[list[Any]] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SvecPSD]
@@ -92,8 +92,19 @@ class JaxSDP(ConicSolver):
         if dualised:
             status = keys.INFEASIBLE if reduced.slides else _SWAPPED.get(status, status)
         steps = 0 if solution is None else int(solution.steps)
-        stats = {keys.SOLVE_TIME: time.perf_counter() - began, keys.NUM_ITERS: steps, keys.EXTRA_STATS: solution}
-        return {"status": status, "value": c @ x, "primal": x, "eq_dual": duals[:zero], "ineq_dual": duals[zero:], "stats": stats}
+        stats = {
+            keys.SOLVE_TIME: time.perf_counter() - began,
+            keys.NUM_ITERS: steps,
+            keys.EXTRA_STATS: solution,
+        }
+        return {
+            "status": status,
+            "value": c @ x,
+            "primal": x,
+            "eq_dual": duals[:zero],
+            "ineq_dual": duals[zero:],
+            "stats": stats,
+        }
 
     def invert(self, solution: Any, inverse_data: Any) -> Any:
         result = super().invert(solution, inverse_data)
@@ -103,7 +114,9 @@ class JaxSDP(ConicSolver):
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
     if unknown := set(options) - {*_OPTIONS, "use_quad_obj"}:
-        raise TypeError(f"JaxSDP takes the options {', '.join(_OPTIONS)}, and not {', '.join(sorted(unknown))}")
+        raise TypeError(
+            f"JaxSDP takes the options {', '.join(_OPTIONS)}, and not {', '.join(sorted(unknown))}"
+        )
     return {name: value for name, value in options.items() if name in _OPTIONS}
 
 
@@ -111,7 +124,9 @@ def _cone(scalars: int, orders: list[int]) -> _Cone:
     starts = scalars + np.cumsum([0, *orders])
     parts = [start + np.array(np.triu_indices(order)) for start, order in zip(starts, orders, strict=False)]
     rows, columns = np.hstack([np.tile(np.arange(scalars), (2, 1)), *parts])
-    return _Cone((-scalars,) * (scalars > 0) + tuple(orders), rows, columns, np.where(rows == columns, 1, 2**0.5))
+    return _Cone(
+        (-scalars,) * (scalars > 0) + tuple(orders), rows, columns, np.where(rows == columns, 1, 2**0.5)
+    )
 
 
 def _solve(
@@ -119,7 +134,9 @@ def _solve(
 ) -> tuple[str, Solution | None, np.ndarray, np.ndarray]:
     """CVXPY's status for the reduced problem, its solution, the cone's variables and the multipliers."""
     if reduced.inconsistent or not cone.blocks:
-        status = keys.INFEASIBLE if reduced.inconsistent else keys.UNBOUNDED if reduced.slides else keys.OPTIMAL
+        status = (
+            keys.INFEASIBLE if reduced.inconsistent else keys.UNBOUNDED if reduced.slides else keys.OPTIMAL
+        )
         return status, None, np.zeros(cone.rows.size), np.zeros(reduced.b.size)
     table, n = reduced.matrix.tocoo(), sum(map(abs, cone.blocks))
     which, places = table.row.astype(np.int64), table.col

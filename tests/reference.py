@@ -99,3 +99,7 @@ def check_solution(matrix, solution, tol=None, sign=1):
     if tol is not None:
         assert solution.solved, solution
         assert abs(bound - objective) <= tol * scale + noise * size
+
+
+def paley(q):
+    return np.isin(np.subtract.outer(range(q), range(q)) % q, np.arange(1, q) ** 2 % q).astype(float)

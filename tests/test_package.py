@@ -7,8 +7,8 @@ import jaxsdp
 from tests.conftest import ROOT
 
 LAYERS = ["linalg", "model", "operators", "simulate", "streaming", "solvers", "driver", "problems", "io"]
-LAYERS += ["plot", "cli", "__main__", "__init__"]
-MODULES = ["io", "operators", "problems", "simulate", "streaming"]
+LAYERS += ["plot", "cvxpy", "cli", "__main__", "__init__"]
+MODULES = ["cvxpy", "io", "operators", "problems", "simulate", "streaming"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

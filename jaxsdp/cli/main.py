@@ -79,7 +79,9 @@ def _parser() -> argparse.ArgumentParser:
 
     _add_options(command("demo", "maxcut", "bound and round the maximum cut of a generated graph"))
     _add_graph(command("maxcut", "maxcut", "bound and round the maximum cut of a graph in a file"))
-    add = _add_graph(command("theta", "theta", "bound the stable sets of a graph by Lovász's theta, and find one"))
+    add = _add_graph(
+        command("theta", "theta", "bound the stable sets of a graph by Lovász's theta, and find one")
+    )
     add("--complement", action="store_true", help="bound the cliques instead")
 
     add = _add_options(command("solve", "solve", "solve the semidefinite program in an SDPA file"))

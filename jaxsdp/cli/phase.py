@@ -70,9 +70,8 @@ def _settle_options(arguments: argparse.Namespace, counted: bool) -> None:
     if arguments.rank == 0:
         raise ValueError("--rank must be 1 or more, since the signal comes from the factor")
     arguments.form = arguments.form or ("trace" if arguments.solver == "cgal" else "fit")
-    if arguments.form == "trace":
-        if arguments.noise or arguments.trace_weight:
-            raise ValueError("--noise and --trace-weight apply only to --form fit")
+    if arguments.form == "trace" and (arguments.noise or arguments.trace_weight):
+        raise ValueError("--noise and --trace-weight apply only to --form fit")
     arguments.noise = arguments.noise or ("poisson" if counted else "gaussian")
 
 

@@ -31,7 +31,9 @@ def run(arguments: argparse.Namespace) -> int:
             "upper bound": upper_bound(float(solution.bound), "no feasible Y does better"),
             "residuals": f"primal {primal:.1e}, dual {dual:.1e}, gap {gap:.1e}",
         }
-    return session.finish(title, solution, summary, {"constraints": m, "order": problem.n}, {"blocks": blocks})
+    return session.finish(
+        title, solution, summary, {"constraints": m, "order": problem.n}, {"blocks": blocks}
+    )
 
 
 def _describe(blocks: tuple[int, ...]) -> str:

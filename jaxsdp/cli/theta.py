@@ -27,12 +27,17 @@ def run(arguments: argparse.Namespace) -> int:
     with session.working("rounding"):
         found = theta.round_stable_set(problem, solution, key=arguments.seed)
 
-    kind, size, bound = "clique" if arguments.complement else "stable set", int(found.size), float(solution.bound)
+    kind, size, bound = (
+        "clique" if arguments.complement else "stable set",
+        int(found.size),
+        float(solution.bound),
+    )
     most = math.floor(min(bound, problem.n))
+    quality = "proved largest" if size >= most else f"the largest has at most {most:,}"
     summary = {
         "theta": f"{float(solution.objective):.10g}",
         "upper bound": upper_bound(bound, f"no {kind} is larger"),
         "gap": f"{float(solution.gap):.1e}",
-        kind: f"{size:,} vertices  ({'proved largest' if size >= most else f'the largest has at most {most:,}'})",
+        kind: f"{size:,} vertices  ({quality})",
     }
     return session.finish(title, solution, summary, {**sizes, "size": size}, {"members": found.members})

@@ -129,6 +129,8 @@ def run_after_trial(
     if first.status in (Status.SOLVED, Status.INFEASIBLE, Status.TIME_LIMIT) or left <= 0:
         return first
     second = run(solver, problem, key, first, tol, left, **options)
-    if second.status in (Status.MAX_STEPS, Status.TIME_LIMIT) and max(first.residuals) < max(second.residuals):
+    if second.status in (Status.MAX_STEPS, Status.TIME_LIMIT) and max(first.residuals) < max(
+        second.residuals
+    ):
         return dataclasses.replace(first, steps=second.steps, _code=second._code)
     return second

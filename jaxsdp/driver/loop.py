@@ -30,7 +30,9 @@ def start(solver: Solver[Any], problem: Problem, key: Array, earlier: Solution |
 
 
 @_compiled
-def advance(solver: Solver[Any], problem: Problem, state: State, count: Array, tol: Array) -> tuple[State, Array]:
+def advance(
+    solver: Solver[Any], problem: Problem, state: State, count: Array, tol: Array
+) -> tuple[State, Array]:
     """Up to `count` steps, and whether the solver asks for a check."""
     return solver._advance_until(problem, state, count, tol)
 

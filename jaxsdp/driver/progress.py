@@ -39,9 +39,17 @@ class Table:
 
     def __call__(self, report: Progress) -> None:
         if not self._started:
-            print(_ROW.format("step", "seconds", "rank", "objective", "bound", "gap", "violation"), file=sys.stderr)
+            print(
+                _ROW.format("step", "seconds", "rank", "objective", "bound", "gap", "violation"),
+                file=sys.stderr,
+            )
             self._started = True
-        figures = (f"{report.objective:.10g}", f"{report.bound:.10g}", f"{report.gap:.1e}", f"{report.infeasibility:.1e}")
+        figures = (
+            f"{report.objective:.10g}",
+            f"{report.bound:.10g}",
+            f"{report.gap:.1e}",
+            f"{report.infeasibility:.1e}",
+        )
         row = _ROW.format(report.steps, f"{report.seconds:.2f}", report.rank or "-", *figures)
         print(row, file=sys.stderr, flush=True)
 

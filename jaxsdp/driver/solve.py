@@ -6,8 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxsdp.driver import arguments, derivatives, host
-from jaxsdp.driver.choice import TRIAL_STEPS, default_solvers
+from jaxsdp.driver import arguments, choice, derivatives, host
 from jaxsdp.driver.progress import Progress, Table
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.noise import as_key
@@ -47,7 +46,7 @@ def solve(
         A `Solution`. Its bound holds whatever its status is.
     """
     arguments.check_problem(problem)
-    *trials, solver = default_solvers(problem) if solver is None else (solver,)
+    *trials, solver = choice.default_solvers(problem) if solver is None else (solver,)
     arguments.check_objects(problem, solver, init)
     arguments.check_time_limit(time_limit)
     inputs = (problem, as_key(key), init, as_tolerance(problem, tol), arguments.as_steps(max_steps))
@@ -55,7 +54,9 @@ def solve(
     if not is_traced((inputs, _probe())):
         report = progress if callable(progress) else Table() if progress else None
         if trials:
-            return host.run_after_trial(trials[0], TRIAL_STEPS, solver, *inputs, time_limit=time_limit, report=report)
+            return host.run_after_trial(
+                trials[0], choice.TRIAL_STEPS, solver, *inputs, time_limit=time_limit, report=report
+            )
         return host.run(solver, *inputs, time_limit=time_limit, report=report)
     if time_limit is not None or progress:
         raise ValueError("time_limit and progress do not work under jit, vmap or grad; use max_steps")

@@ -1,4 +1,4 @@
-"""DIMACS graphs: `p edge vertices edges`, then `e i j` for each edge, counted from 1. `c` starts a comment."""
+"""DIMACS graphs: `p edge vertices edges`, then `e i j` for each edge, counted from 1."""
 
 import dataclasses
 import re

@@ -1,7 +1,7 @@
 """SDPA's format, sparse and dense: maximise tr(F₀ Y) over block diagonal Y ⪰ 0 with tr(Fᵢ Y) = cᵢ.
 
-The file gives m, the number of blocks, their orders and c. Lines `matrix block row column value` follow, or in
-the dense form every entry in turn. A block of order −k is diagonal.
+The file gives m, the number of blocks, their orders and c. Lines `matrix block row column value` follow, or
+in the dense form every entry in turn. A block of order −k is diagonal.
 """
 
 import os
@@ -58,11 +58,17 @@ def to_problem(entries: Entries) -> "Problem":
 
 def parse(path: str | os.PathLike[str]) -> Entries:
     text = Text(path)
-    if found := re.search(rb"(?im)^[ \t]*\*[ \t]*INTEGER[ \t]*$", text.data):
+    if found := re.search(rb"(?m)^[ \t]*\*[ \t]*(INTEGER\b|(?i:integer)[ \t]*$)", text.data):
         line = text.data.count(b"\n", 0, found.start()) + 1
-        raise text.error(line, "integer variables are not supported; remove this section to solve the relaxation")
+        raise text.error(
+            line, "integer variables are not supported; remove this section to solve the relaxation"
+        )
     text.data = _COMMENT.sub(b"", text.data).translate(_SEPARATORS)
-    text.data = re.sub(rb"(?<=[\d.])[dD](?=[-+]?\d)", b"e", text.data) if re.search(rb"[dD]", text.data) else text.data
+    text.data = (
+        re.sub(rb"(?<=[\d.])[dD](?=[-+]?\d)", b"e", text.data)
+        if re.search(rb"[dD]", text.data)
+        else text.data
+    )
 
     lines = _without_titles(text)
     m, _ = _size(text, lines, "the number of constraints")
@@ -72,7 +78,9 @@ def parse(path: str | os.PathLike[str]) -> Entries:
         raise text.error(line.number, f"block orders must be whole, not 0, and at most {_MAX_ORDER:,} in all")
     c, line = _numbers(text, lines, m, "right-hand sides")
     blocks = tuple(map(int, orders))
-    found_entries = _dense(text, line, m, blocks) if _is_dense(text, line, m, blocks) else _sparse(text, line, m, blocks)
+    found_entries = (
+        _dense(text, line, m, blocks) if _is_dense(text, line, m, blocks) else _sparse(text, line, m, blocks)
+    )
     present = found_entries[3] != 0
     return Entries(blocks, c, *(part[present] for part in found_entries))
 
@@ -102,7 +110,9 @@ def _numbers(text: Text, lines: Iterator[Line], wanted: int, what: str) -> tuple
             raise text.error(line.number, f"expected {expected}, but there are more numbers")
         for word, value in zip(line.words, found, strict=False):
             if value is None or not np.isfinite(value):
-                raise text.error(line.number, f"expected {expected}, but {quote([word])} is not a finite number")
+                raise text.error(
+                    line.number, f"expected {expected}, but {quote([word])} is not a finite number"
+                )
             values.append(value)
         if len(values) == wanted:
             return np.array(values), line
@@ -111,7 +121,11 @@ def _numbers(text: Text, lines: Iterator[Line], wanted: int, what: str) -> tuple
 
 def _is_dense(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> bool:
     """By the lines, and where they would suit either form, by the name."""
-    if any(number(word) is None for line in zip(range(1), text.lines(header), strict=False) for word in line[1].words):
+    if any(
+        number(word) is None
+        for line in zip(range(1), text.lines(header), strict=False)
+        for word in line[1].words
+    ):
         return False
     size = (m + 1) * sum(order**2 if order > 0 else -order for order in blocks)
     if size > len(text.data) or len(text.data[header.end :].split()) != size:
@@ -122,7 +136,9 @@ def _is_dense(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> bool
 def _has_rows(text: Text, header: Line) -> bool:
     """Whether the first lines could be entries of the sparse form."""
     first = [line.words for _, line in zip(range(20), text.lines(header), strict=False)]
-    return all(len(words) == 5 and count(words[0]) is not None and all(map(count, words[1:4])) for words in first)
+    return all(
+        len(words) == 5 and count(words[0]) is not None and all(map(count, words[1:4])) for words in first
+    )
 
 
 def _sparse(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> tuple[np.ndarray, ...]:
@@ -140,7 +156,9 @@ def _sparse(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> tuple[
     refuse((table[:, 1] < 1) | (table[:, 1] > orders.size), f"the block must be from 1 to {orders.size:,}")
     matrix, block = table[:, 0].astype(np.int64), table[:, 1].astype(np.int64) - 1
     low, high = table[:, 2:4].min(axis=1), table[:, 2:4].max(axis=1)
-    refuse((low < 1) | (high > np.abs(orders)[block]), "the row and column must be from 1 to the block's order")
+    refuse(
+        (low < 1) | (high > np.abs(orders)[block]), "the row and column must be from 1 to the block's order"
+    )
     refuse((orders[block] < 0) & (low != high), "a diagonal block has an entry off its diagonal")
 
     starts = (np.cumsum(np.abs(orders)) - np.abs(orders))[block] - 1
@@ -159,7 +177,9 @@ def _dense(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> tuple[n
     if (extra := next(lines, None)) is not None:
         raise text.error(extra.number, f"{m + 1:,} dense matrices have been read, but the file goes on")
     found, start = [], 0
-    for index, (order, part) in enumerate(zip(blocks, np.split(table, np.cumsum(sizes[:-1], dtype=int), axis=1), strict=True)):
+    for index, (order, part) in enumerate(
+        zip(blocks, np.split(table, np.cumsum(sizes[:-1], dtype=int), axis=1), strict=True)
+    ):
         if order < 0:
             matrix, rows = np.nonzero(part)
             found.append((matrix, start + rows, start + rows, part[matrix, rows]))

@@ -38,30 +38,52 @@ def _entries(problem: "Problem") -> Entries:
     from jaxsdp.model.operators.base import Coordinates
 
     check_problem(problem)
-    if not (form.exists(problem) and problem.matrices.operator._has_entries) or problem.cost.dtype.kind == "c":
+    if (
+        not (form.exists(problem) and problem.matrices.operator._has_entries)
+        or problem.cost.dtype.kind == "c"
+    ):
         raise ValueError(
-            "an SDPA file holds only real, stored matrices with equalities or intervals, and no pattern or max_eigenvalue"
+            "an SDPA file holds only real, stored matrices with equalities or intervals, "
+            "and no pattern or max_eigenvalue"
         )
     domain, n = problem.matrices, problem.n
     (lower, upper), terms = np.array(problem.target._ends(), float), domain.operator._coordinates()
     if domain.trace is not None:
-        terms = Coordinates.joined([terms, Coordinates(np.full(n, lower.size), np.arange(n), np.arange(n), np.ones(n))])
-        lower, upper = np.append(lower, -np.inf if domain.trace_is_bound else domain.trace), np.append(upper, domain.trace)
+        terms = Coordinates.joined(
+            [terms, Coordinates(np.full(n, lower.size), np.arange(n), np.arange(n), np.ones(n))]
+        )
+        lower, upper = (
+            np.append(lower, -np.inf if domain.trace_is_bound else domain.trace),
+            np.append(upper, domain.trace),
+        )
     cost = scipy.sparse.triu(domain.cost.to_scipy()).tocoo()
     parts = [Coordinates(np.full(cost.nnz, -1), *cost.coords, problem.sign * cost.data), terms]
 
     # An inequality is met by a scalar that starts at one end. If it has two, another scalar limits that one.
     ranged = np.flatnonzero((lower < upper) & np.isfinite(lower) & np.isfinite(upper))
-    falling, rising = np.flatnonzero(np.isinf(lower)), np.flatnonzero((lower < upper) & (np.isfinite(lower) | np.isinf(upper)))
+    falling, rising = (
+        np.flatnonzero(np.isinf(lower)),
+        np.flatnonzero((lower < upper) & (np.isfinite(lower) | np.isinf(upper))),
+    )
     c = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
     c, limits = np.append(c, (upper - lower)[ranged]), lower.size + np.arange(ranged.size)
-    which, signs = np.concatenate([rising, falling, limits]), np.repeat([-1.0, 1, 1], [rising.size, falling.size, ranged.size])
+    which, signs = (
+        np.concatenate([rising, falling, limits]),
+        np.repeat([-1.0, 1, 1], [rising.size, falling.size, ranged.size]),
+    )
     scalars, limited = n + np.arange(which.size), n + np.searchsorted(rising, ranged)
-    parts += [Coordinates(which, scalars, scalars, signs), Coordinates(limits, limited, limited, np.ones(ranged.size))]
+    parts += [
+        Coordinates(which, scalars, scalars, signs),
+        Coordinates(limits, limited, limited, np.ones(ranged.size)),
+    ]
     extra = which.size
     if float(problem.offset) or not c.size:
         place = np.full(2, n + extra)
-        parts.append(Coordinates(np.array([-1, c.size]), place, place, np.array([problem.sign * float(problem.offset), 1])))
+        parts.append(
+            Coordinates(
+                np.array([-1, c.size]), place, place, np.array([problem.sign * float(problem.offset), 1])
+            )
+        )
         c, extra = np.append(c, 1), extra + 1
     every = Coordinates.joined(parts)
     which, *rest = every.where(every.values != 0)

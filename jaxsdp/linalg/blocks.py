@@ -11,6 +11,7 @@ from jaxsdp.linalg.lanczos import largest_eigenpair
 
 # Above this order, a step to the boundary comes from this many Lanczos steps.
 _EXACT_ORDER, _LANCZOS_STEPS = 32, 20
+_STRIP = 128
 
 
 def dagger(blocks: Array) -> Array:
@@ -19,6 +20,19 @@ def dagger(blocks: Array) -> Array:
 
 def hermitian_part(blocks: Array) -> Array:
     return (blocks + dagger(blocks)) / 2
+
+
+def plus_transpose(matrix: Array) -> Array:
+    """A large matrix goes in strips. Read down whole columns, it can take ten times as long."""
+    size = len(matrix)
+    if size <= 16 * _STRIP:
+        return matrix + matrix.T
+
+    def strip(index: Array, total: Array) -> Array:
+        rows, columns = (lax.dynamic_slice_in_dim(matrix, index * _STRIP, _STRIP, axis) for axis in (0, 1))
+        return lax.dynamic_update_slice_in_dim(total, rows + columns.T, index * _STRIP, 0)
+
+    return lax.fori_loop(0, -(-size // _STRIP), strip, jnp.zeros_like(matrix))
 
 
 def times(first: Array, second: Array) -> Array:
@@ -54,7 +68,7 @@ def largest_eigenvalues(blocks: Array) -> Array:
 
 
 def shrink_rates(inverse_roots: Array, changes: Array) -> Array:
-    """For L L* + t · change: one over the t at which it turns singular, or a negative number if it never does.
+    """One over the t at which L L* + t · change turns singular; negative if it never does.
 
     For large blocks this is an estimate from below.
     """

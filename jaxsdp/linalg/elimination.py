@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse import csr_array
 
-# Below this share of the terms that made it, an entry is rounding; and below the second, a whole row's end is.
+# Below these shares of the terms that made them, an entry is rounding, and so is the b of an empty row.
 _NOISE, _CONSISTENT = 1e-13, 1e-9
 
 
@@ -21,7 +21,7 @@ class _Stage(NamedTuple):
 
 
 class Reduced(NamedTuple):
-    """The same problem in the variables that are not free: minimise cost · v + offset, with matrix @ v = b."""
+    """The problem without its free variables: minimise cost · v + offset, with matrix @ v = b."""
 
     matrix: csr_array
     b: np.ndarray
@@ -72,7 +72,17 @@ def eliminate(matrix: csr_array, b: np.ndarray, cost: np.ndarray, bound: int) ->
     inconsistent = bool(np.any(~used & (np.abs(b) > _CONSISTENT * b_sizes)))
     slides = bool(np.any(np.abs(cost[bound:]) > _CONSISTENT * cost_size))
     kept = np.flatnonzero(used)
-    return Reduced(matrix[kept][:, :bound], b[kept], cost[:bound], offset, inconsistent, slides, kept, matrix.shape, stages)
+    return Reduced(
+        matrix[kept][:, :bound],
+        b[kept],
+        cost[:bound],
+        offset,
+        inconsistent,
+        slides,
+        kept,
+        matrix.shape,
+        stages,
+    )
 
 
 def _row_sizes(matrix: csr_array) -> np.ndarray:
@@ -87,7 +97,11 @@ def _sparse_pivots(free: csr_array) -> tuple[np.ndarray, np.ndarray, csr_array] 
         alone = np.flatnonzero((np.bincount(own)[own] == 1) & (sizes >= 1e-4 * largest[other]))
         if alone.size:
             chosen = alone[np.unique(other[alone], return_index=True)[1]]
-            return rows[chosen], columns[chosen], scipy.sparse.diags_array(1 / entries.data[::-1][chosen], format="csr")
+            return (
+                rows[chosen],
+                columns[chosen],
+                scipy.sparse.diags_array(1 / entries.data[::-1][chosen], format="csr"),
+            )
     return None
 
 
@@ -96,7 +110,9 @@ def _dense_pivots(free: csr_array) -> tuple[np.ndarray, np.ndarray, csr_array]:
     rows, columns = np.flatnonzero(np.diff(free.indptr)), np.unique(free.indices)
     block = free[rows][:, columns].toarray()
     scaled = block / np.abs(block).max(axis=1, keepdims=True)
-    basis, triangle, order = scipy.linalg.qr(scaled / np.abs(scaled).max(axis=0), mode="economic", pivoting=True)
+    basis, triangle, order = scipy.linalg.qr(
+        scaled / np.abs(scaled).max(axis=0), mode="economic", pivoting=True
+    )
     rank = np.count_nonzero(np.abs(np.diagonal(triangle)) > 1e-11 * abs(triangle[0, 0]))
     chosen = scipy.linalg.qr(basis[:, :rank].T, mode="r", pivoting=True)[1][:rank]
     return rows[chosen], columns[order[:rank]], csr_array(np.linalg.inv(block[np.ix_(chosen, order[:rank])]))

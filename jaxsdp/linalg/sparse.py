@@ -25,7 +25,9 @@ _CACHED_TERMS = 2**15
 
 
 def take(array: Array, indices: Array) -> Array:
-    """`array[indices]` for unsigned indices that are in range."""
+    """`array[indices]` for unsigned indices that are in range. Only padding can point into an empty array."""
+    if not len(array):
+        return jnp.zeros(indices.shape + array.shape[1:], array.dtype)
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

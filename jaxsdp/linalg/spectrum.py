@@ -121,9 +121,23 @@ def largest_dense(
     def largest(rows: Array) -> Array:
         # Padding repeats a diagonal entry, which is never above the largest eigenvalue.
         stack = blocks.cut(image, rows)
-        return jnp.max(blocks.largest_eigenvalues(stack + blocks.from_diagonal((rows == n) * stack[:, 0, :1].real)))
+        return jnp.max(
+            blocks.largest_eigenvalues(stack + blocks.from_diagonal((rows == n) * stack[:, 0, :1].real))
+        )
 
     return jnp.max(jnp.stack([largest(rows) for rows in members]))
+
+
+def is_negative(
+    product: lanczos.Product, margins: Array, dtype: jnp.dtype, members: tuple[Array, ...]
+) -> Array:
+    """Whether a matrix with these blocks is below −Diag(margins). A row with no margin must be zero."""
+    identity = blocks.stacked_identity(members, margins.size, dtype)
+    image = -product(identity) - scale_rows(jnp.where(margins == 0, -1, margins), identity)
+    stacks = (blocks.cut(image, rows) + blocks.from_diagonal(rows == margins.size) for rows in members)
+    return jnp.isfinite(
+        jnp.stack([jnp.sum(blocks.diagonal(blocks.cholesky(stack))) for stack in stacks])
+    ).all()
 
 
 def largest_in_span(block: Array, image: Array, weights: Array) -> Array:

@@ -104,7 +104,9 @@ def untile(tiling: Tiling, values: np.ndarray) -> scipy.sparse.csr_array:
     """The matrix that `tile` was given."""
     slabs, _, lanes = places = np.nonzero(values)
     rows = np.asarray(tiling.rows)[np.asarray(tiling.slab_tile)[slabs], lanes]
-    return scipy.sparse.csr_array((values[places], (rows, np.asarray(tiling.columns)[places])), (tiling.n,) * 2)
+    return scipy.sparse.csr_array(
+        (values[places], (rows, np.asarray(tiling.columns)[places])), (tiling.n,) * 2
+    )
 
 
 def _choose_lanes(n: int, colours: int) -> int:

@@ -93,7 +93,9 @@ def certify(
     if point.members is not None:
         # A slack that is formed has no long sums in it. Where y is huge, only this leaves room for a proof.
         allowance = 4 * eps * slack.norm
-        dual_value += eps * (1 + sum_roundings(y.size, y.dtype)) * inner(jnp.abs(y), jnp.abs(target._project(point.z)))
+        dual_value += (
+            eps * (1 + sum_roundings(y.size, y.dtype)) * inner(jnp.abs(y), jnp.abs(target._project(point.z)))
+        )
     if target._has_loss:
         allowance += 4 * eps * divide(jnp.abs(target._loss(point.z)), slack.total)
     rounding = allowance * slope
@@ -117,6 +119,9 @@ def certify(
     wanted = jnp.where(slope > 0, divide(aim, slope), allowance)
     forecast, bracket, searched = slack.search(Question(centre, wanted, key, risk, effort, *hints))
     largest = centre + (jnp.maximum(bracket.upper, 0) if provable else bracket.upper) + allowance
+    if point.members is not None and not provable:
+        # Only the sign matters now, and that can be told where the rows differ vastly in size.
+        largest = jnp.where(slack.is_negative(4 * eps, point.members), jnp.minimum(largest, 0), largest)
     infeasible: Array | bool = False
     unbounded: Array | bool = False
     if rays.applies(problem):

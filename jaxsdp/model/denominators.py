@@ -22,9 +22,7 @@ def gap_floor(problem: Problem, point: Iterate, cost_size: Array, tol: Array) ->
         return _UNIT_FLOOR[problem.real.name] * jnp.minimum(cost_size * problem.n, problem.size_cap)
     floor, shape = jnp.zeros_like(point.size), point.warm if point.factor is None else point.factor
     if shape is not None:
-        floor = NEGLIGIBLE * jnp.minimum(
-            problem.matrices.cost_magnitude(shape, point.size), problem.size_cap
-        )
+        floor = NEGLIGIBLE * jnp.minimum(problem.matrices.cost_magnitude(shape, point.size), problem.size_cap)
     if not problem.target._has_loss:
         # Where X can avoid C altogether, the floor above vanishes with the objective.
         zero = zero_floor(problem, point.size)

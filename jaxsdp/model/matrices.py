@@ -181,7 +181,9 @@ class ConstantPlus(Matrix):
         raise NotImplementedError
 
     def _host_off_diagonal(self) -> scipy.sparse.csr_array:
-        return self.rest._host_off_diagonal() + scipy.sparse.csr_array(np.asarray(self.values) * (1 - np.eye(self.n)))
+        return self.rest._host_off_diagonal() + scipy.sparse.csr_array(
+            np.asarray(self.values) * (1 - np.eye(self.n))
+        )
 
 
 def prevailing(values: np.ndarray, places: int, n: int) -> float:

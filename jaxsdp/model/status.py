@@ -49,7 +49,9 @@ _MESSAGES = {
         "No small change improves this point, but the loss is not convex, so a better one may exist. "
         "Nothing is proved. Try other keys."
     ),
-    Status.INFEASIBLE: "No X meets the constraints, and y is the evidence. Its largest entries show which conflict.",
+    Status.INFEASIBLE: (
+        "No X meets the constraints, and y is the evidence. Its largest entries show which ones conflict."
+    ),
     Status.UNBOUNDED: (
         "The objective improves without limit along the returned X, unless no point is feasible at all. "
         "Look for a missing constraint, or give max_trace."

@@ -44,7 +44,9 @@ def join(C: Any, A: Any) -> tuple[Any, Operator | None, tuple[int, ...]]:
         raise ValueError(f"each part of A must hold the same number of constraints, not {list(counts)}")
     if is_traced(A):
         return whole, explicit.Dense(jax.vmap(jax.scipy.linalg.block_diag)(*parts)), orders
-    moved = (p._replace(rows=p.rows + at, columns=p.columns + at) for p, at in zip(parts, starts, strict=False))
+    moved = (
+        p._replace(rows=p.rows + at, columns=p.columns + at) for p, at in zip(parts, starts, strict=False)
+    )
     return whole, explicit.from_coordinates(counts[0], int(starts[-1]), Coordinates.joined(moved)), orders
 
 
@@ -70,7 +72,9 @@ def _dense_part(name: str, part: Any, order: int) -> tuple[int, Any]:
         part = [item.toarray() if scipy.sparse.issparse(item) else item for item in part]
     array = inputs.as_array(name, part)
     _check_shape(name, array.shape, array.dtype, order)
-    return len(array), inputs.hermitian(name, array) if order > 0 else blocks.from_diagonal(jnp.asarray(array))
+    return len(array), inputs.hermitian(name, array) if order > 0 else blocks.from_diagonal(
+        jnp.asarray(array)
+    )
 
 
 def _sparse_part(name: str, part: Any, order: int) -> tuple[int, Coordinates]:
@@ -80,7 +84,9 @@ def _sparse_part(name: str, part: Any, order: int) -> tuple[int, Coordinates]:
         table = scipy.sparse.csr_array(part).tocoo()
         which, places = (axis.astype(np.int64) for axis in table.coords)
         return part.shape[0], Coordinates(which, places, places, inputs.as_array(name, table.data))
-    if scipy.sparse.issparse(part) or (isinstance(part, list | tuple) and any(map(scipy.sparse.issparse, part))):
+    if scipy.sparse.issparse(part) or (
+        isinstance(part, list | tuple) and any(map(scipy.sparse.issparse, part))
+    ):
         m, n, entries = inputs.sparse_entries(name, part)
         _check_shape(name, (m, n, n), entries.values.dtype, order)
         return m, entries

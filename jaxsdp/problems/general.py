@@ -96,7 +96,13 @@ def sdp(
 
 
 def from_entries(
-    upper: Any, entries: Coordinates, b: np.ndarray, blocks: tuple[int, ...], *, maximize: bool, offset: float = 0
+    upper: Any,
+    entries: Coordinates,
+    b: np.ndarray,
+    blocks: tuple[int, ...],
+    *,
+    maximize: bool,
+    offset: float = 0,
 ) -> Problem:
     """A real problem with equalities, from the upper triangle of a block diagonal C, and the entries of A."""
     real, n, C = inputs.real_type(), upper.shape[0], upper + scipy.sparse.triu(upper, 1).T
@@ -168,6 +174,8 @@ def _on_pattern(domain: Semidefinite, target: Target, C: Any, pattern: Any) -> t
     if fill.size:
         zeros = operators.entries(n, *fill.T, imaginary=np.dtype(domain.dtype).kind == "c")
         operator, target = operators.stack(operator, zeros), Padded(target, zeros.shape[0])
-    table = chordal.lay_out(cliques, scipy.sparse.csr_array((n, n) if C is None else C), operator._coordinates())
+    table = chordal.lay_out(
+        cliques, scipy.sparse.csr_array((n, n) if C is None else C), operator._coordinates()
+    )
     built = chordal.Chordal(domain.cost, operator, domain.trace, domain.trace_is_bound, table)
     return inputs.with_precision(built, domain.cost.diagonal.dtype), target

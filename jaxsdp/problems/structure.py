@@ -16,6 +16,8 @@ from jaxsdp.model.operators.base import Coordinates
 from jaxsdp.model.operators.explicit import Dense, Diagonal
 from jaxsdp.model.targets import Equality, Target, UnitDiagonal
 
+_SMALL = 1e9  # operations
+
 
 def exploit(
     domain: Semidefinite, target: Target, C: Any, blocks: tuple[int, ...] | None
@@ -33,14 +35,18 @@ def exploit(
     if not is_traced(C):
         rows, columns = scipy.sparse.coo_array((n, n) if C is None else C).coords
         rows, columns = np.append(rows, entries.rows), np.append(columns, entries.columns)
-        labels, idle = layout.components(n, rows, columns), np.bincount(np.append(rows, columns), minlength=n) == 0
+        labels, idle = (
+            layout.components(n, rows, columns),
+            np.bincount(np.append(rows, columns), minlength=n) == 0,
+        )
 
     is_known = isinstance(operator, Diagonal) and isinstance(target, Equality)
     if domain.trace is None and not is_known and (found := _implied_trace(domain, target, entries, idle)):
         implied = inputs.with_precision(jax.device_put(found[0]), real)
         domain = dataclasses.replace(domain, implied=implied, trace_is_bound=not found[1])
-    # Dense data keep a dense form, so that problems of one size are alike and can be stacked.
-    if isinstance(operator, Dense) or jax.eval_shape(lambda target: target._ends(), target) is None:
+    # Small dense data keep a dense form, so that problems of one size are alike and can be stacked.
+    is_small = isinstance(operator, Dense) and layout.dense_cost(1, n, domain.m) < _SMALL
+    if is_small or jax.eval_shape(lambda target: target._ends(), target) is None:
         return domain, target
     return with_layout(domain, entries, labels), target
 
@@ -63,7 +69,9 @@ def _is_unit_diagonal(domain: Semidefinite, target: Target, entries: Coordinates
     return allowed and is_diagonal and bool(np.all(np.asarray(target.b) == 1))
 
 
-def _implied_trace(domain: Semidefinite, target: Target, entries: Coordinates, idle: np.ndarray) -> tuple[Cover, bool] | None:
+def _implied_trace(
+    domain: Semidefinite, target: Target, entries: Coordinates, idle: np.ndarray
+) -> tuple[Cover, bool] | None:
     """A blend of constraints on the diagonal alone that covers all of it, and whether that fixes the trace.
 
     `idle` rows, which neither C nor A reads, may as well be zero and need no cover.

@@ -38,7 +38,9 @@ def lovasz_theta(graph: Any, *, complement: bool = False) -> Problem:
     adjacency, real = adjacency_of(graph), inputs.real_type()
     n = adjacency.shape[0]
     if complement:
-        memory.require("The complement", 200 * (n * n - adjacency.nnz) / 2, "leave out vertices of low degree")
+        memory.require(
+            "The complement", 200 * (n * n - adjacency.nnz) / 2, "leave out vertices of low degree"
+        )
         adjacency = (adjacency != 0).toarray() == 0
     rows, columns = (part.astype(np.int64) for part in scipy.sparse.triu(adjacency, 1).tocsr().tocoo().coords)
     edges = Coordinates(np.arange(rows.size), rows, columns, np.full(rows.size, 0.5))
@@ -98,7 +100,9 @@ def _round(heads: Array, tails: Array, factor: Array, key: Array) -> StableSet:
         def settle(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             chosen, open_ = carry
             rivals = take(open_, heads) & take(open_, tails)
-            beaten = jnp.zeros_like(open_).at[tails].max(rivals & head_wins).at[heads].max(rivals & ~head_wins)
+            beaten = (
+                jnp.zeros_like(open_).at[tails].max(rivals & head_wins).at[heads].max(rivals & ~head_wins)
+            )
             chosen |= open_ & ~beaten
             return chosen, open_ & beaten & (beside(chosen) == 0)
 

@@ -110,7 +110,9 @@ class Solver(abc.ABC, Generic[S]):
 def same_layout(first: Any, second: Any) -> bool:
     """Whether two pytrees have the same structure, shapes and types."""
     (leaves, structure), (others, other) = jax.tree.flatten(first), jax.tree.flatten(second)
-    return structure == other and all((a.shape, a.dtype) == (b.shape, b.dtype) for a, b in zip(leaves, others, strict=True))
+    return structure == other and all(
+        (a.shape, a.dtype) == (b.shape, b.dtype) for a, b in zip(leaves, others, strict=True)
+    )
 
 
 def as_tolerance(problem: Problem, tol: Any) -> Any:
@@ -149,6 +151,7 @@ def judge(
 
     too_fine = Status.NEEDS_X64 if certificate.gap.dtype == jnp.float32 else Status.STALLED
     broken = ~jnp.isfinite(certificate.objective) | jnp.isnan(certificate.proof.bound)
+    broken |= jnp.isnan(certificate.residuals.primal)
     spent = certificate.outlook.at_precision | (False if point.is_last is None else point.is_last)
     code = jnp.where(spent, too_fine.value, ending)
     code = jnp.where(certificate.unbounded, Status.UNBOUNDED.value, code)

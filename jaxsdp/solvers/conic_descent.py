@@ -93,7 +93,9 @@ class ConicDescent(AtomicSolver):
         factor = here.sketch.reconstruct()[0] * 0.5**0.5
         factor += 0.01 * jnp.sqrt(here.size / factor.size) * noise.box(key, factor.shape, factor.dtype)
         anchor = Totals(*(divide(total, here.size) for total in (here.cost_value, here.z, here.size)))
-        landscape = factor_descent.Landscape(domain, loss, problem.sign, anchor)
+        landscape = factor_descent.Landscape(
+            domain, loss, problem.sign, anchor, factor_descent.stiffness_of(domain)
+        )
         walker = factor_descent.begin(landscape, factor, jnp.sqrt(here.size / 2))
         walker = factor_descent.advance(landscape, walker, jnp.int32(self.greedy_steps))
 

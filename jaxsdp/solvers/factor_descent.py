@@ -41,6 +41,7 @@ class Landscape:
     loss: Target
     sign: int = field(metadata=STATIC)
     anchor: Totals | None  # X₀, of trace one
+    stiffness: Array | None = None  # (n,): how the loss's curvature varies among the rows, if it does
 
 
 class Tangent(NamedTuple):
@@ -62,12 +63,23 @@ class Walker(NamedTuple):
     age: Array
 
 
+def stiffness_of(domain: Semidefinite) -> Array | None:
+    return None if domain.cover is None else domain.cover.diagonal
+
+
 def begin(landscape: Landscape, factor: Array, lean: Array) -> Walker:
     # Moving multipliers soon outdate a long memory.
     depth = 3 if landscape.loss._has_constraint else 6
     zero = jnp.zeros_like(lean)
     still = Tangent(jnp.zeros_like(factor), zero)
-    memory: tuple[Any, ...] = Secants.empty(still, lean.dtype, depth), still, still, zero, zero + 1, jnp.int32(0)
+    memory: tuple[Any, ...] = (
+        Secants.empty(still, lean.dtype, depth),
+        still,
+        still,
+        zero,
+        zero + 1,
+        jnp.int32(0),
+    )
     return Walker(*measure(landscape, factor, lean), *memory)
 
 
@@ -112,7 +124,7 @@ def _step(landscape: Landscape, walker: Walker) -> Walker:
         jnp.zeros_like(lean) if anchor is None else lean * (slack(anchor) - level * anchor.size),
     )
     memory = walker.secants.with_pair(walker.step, add(gradient, -1, walker.gradient))
-    precondition, reach, damping = _preconditioner(domain, walker, gradient)
+    precondition, reach, damping = _preconditioner(landscape.stiffness, walker, gradient)
     direction = jax.tree.map(jnp.negative, memory.solve(gradient, precondition))
 
     # After a step t the totals are totals + t · first + t² · second.
@@ -159,10 +171,10 @@ def _step(landscape: Landscape, walker: Walker) -> Walker:
 
 
 def _preconditioner(
-    domain: Semidefinite, walker: Walker, gradient: Tangent
+    stiffness: Array | None, walker: Walker, gradient: Tangent
 ) -> tuple[Callable[[Tangent], Tangent], Array, Array]:
     """The preconditioner, with its scale and its δ."""
-    weights = jnp.ones((), walker.lean.dtype) if domain.cover is None else domain.cover.diagonal
+    weights = jnp.ones((), walker.lean.dtype) if stiffness is None else stiffness
     root = jnp.sqrt(weights / jnp.mean(weights))
     factor = scale_rows(root, walker.factor)
     axes = jnp.linalg.eigh(matmul(factor.conj().T, factor), symmetrize_input=False)[1]

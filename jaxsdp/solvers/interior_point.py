@@ -1,4 +1,4 @@
-"""InteriorPoint: primal-dual path following on dense blocks. `newton` has the step, and this file the rest."""
+"""InteriorPoint: primal-dual path following on dense blocks. The step itself is in `newton`."""
 
 import dataclasses
 import functools
@@ -84,18 +84,24 @@ class InteriorPoint(Solver[InteriorPointState]):
     def _iterate(self, problem: Problem, state: InteriorPointState) -> Iterate:
         form = forms.of(problem)
         primal = tuple(blocks.times(root, blocks.dagger(root)) for root in state.best.roots)
+        roots, trace = state.best.roots, problem.matrices.trace
+        if trace is not None:
+            # To the path a trace is one more constraint, but the certificate takes it for granted.
+            share = trace / form.trace(primal)
+            share = jnp.minimum(share, 1) if problem.domain.shrinks else share
+            primal, roots = tuple(share * x for x in primal), tuple(jnp.sqrt(share) * root for root in roots)
         return Iterate(
             cost_value=-problem.sign * dot(form.costs, primal),
             z=form.measure(primal)[: form.m],
             y=-problem.sign * state.best.y[: form.m],
             size=form.trace(primal),
-            factor=forms.factor(problem, form.groups, state.best.roots),
+            factor=forms.factor(problem, form.groups, roots),
             members=tuple(group.members for group in form.groups),
             is_last=_spent(state),
         )
 
     def _resume(self, problem: Problem, earlier: Solution, key: Array) -> InteriorPointState:
-        """Only the path of the same problem is taken up. From near another's solution, steps would be tiny."""
+        """Only the path of the same problem is taken up. Near another's solution, steps would be tiny."""
         state = self.init(problem, key)._replace(steps=earlier.steps)
         if not same_layout(earlier.state, state):
             return state
@@ -130,8 +136,8 @@ def _first_state(problem: Problem, key: Array) -> InteriorPointState:
     form = forms.of(problem)
     lower, upper = form.ends
     # A start that is too small takes many short steps, and one that is too large only a few more long ones.
-    primal = 10 * problem.n**0.5 * denominators.natural_entry(problem)
-    dual = 10 * _cost_norm(form)
+    primal = 100 * problem.n**0.5 * denominators.natural_entry(problem)
+    dual = 100 * _cost_norm(form)
     margin = jnp.minimum(primal * jnp.where(form.norms > 0, form.norms, 1), (upper - lower) / 2)
     w, is_open = jnp.clip(0, lower + margin, upper - margin), newton.open_ends(form)
     room = jnp.where(is_open, jnp.abs(w - form.ends), 1)
@@ -144,7 +150,9 @@ def _first_state(problem: Problem, key: Array) -> InteriorPointState:
     roots = tuple(map(jnp.stack, zip(multiple(primal**0.5), multiple(dual**0.5), strict=True)))
     zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, problem.real)
     best = Best(multiple(primal**0.5), at.y, infinity)
-    return InteriorPointState(at, roots, 0 * primal, best, infinity, zero, zero, noise.checksum(problem), zero, key)
+    return InteriorPointState(
+        at, roots, 0 * primal, best, infinity, zero, zero, noise.checksum(problem), zero, key
+    )
 
 
 def _step(
@@ -157,6 +165,7 @@ def _step(
     harmless = (length(weights * off.primal) < 0.1 * allowed) & (state.best.error < 0.1)
     harmless &= inner(jnp.abs(state.at.y), jnp.abs(off.primal)) < 0.03 * off.gap
     allowed = jnp.minimum(allowed, 0.1 * off.gap / length(form.norms * state.at.y))
+    allowed = jnp.maximum(allowed, jnp.finfo(allowed.dtype).eps * form.trace(state.at.primal))
     off = off._replace(primal=jnp.where(harmless, 0, off.primal))
     at, roots, shift = newton.step(form, state.at, state.roots, off, allowed, state.shift)
     new_off = newton.errors(form, costs, at)
@@ -168,7 +177,9 @@ def _step(
     progress = (error < 0.8 * state.record) & (error > 0)
     idle = jnp.where(works, jnp.where(progress, 0, state.idle + 1), _EARLY_PATIENCE)
     record = jnp.where(progress, error, state.record)
-    new = InteriorPointState(at, roots, shift, best, record, idle, state.age + 1, state.checksum, state.steps + 1, state.key)
+    new = InteriorPointState(
+        at, roots, shift, best, record, idle, state.age + 1, state.checksum, state.steps + 1, state.key
+    )
     return new, new_off
 
 
@@ -193,7 +204,9 @@ def _forecast(problem: Problem, form: Form, at: Variables, off: Errors) -> Array
     conjugate = problem.target._conjugate(-y, z)[1]
     largest = drift - (at.y[-1] if form.has_trace else 0)
     radius = problem.domain.radius(problem.target)
-    is_ray = rays.is_infeasible(problem, conjugate, largest, radius) | rays.is_unbounded(problem, -value, z, size)
+    is_ray = rays.is_infeasible(problem, conjugate, largest, radius) | rays.is_unbounded(
+        problem, -value, z, size
+    )
     return jnp.where(is_ray, 0, jnp.maximum(gap, infeasibility))
 
 

@@ -61,11 +61,11 @@ class LowRank(Solver[LowRankState]):
     """The solver for large problems, in O(n · rank) memory.
 
     Args:
-        rank: the starting rank. By default 24 for a unit diagonal, up to 96 for other constraints, 8 for a loss and 1 or 2 for phase
-            retrieval, or less for very small and very large problems. Under `jit`, `vmap` or `grad` it is
-            fixed; otherwise it grows when the certificate asks.
-        max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers, and
-            less without a unit diagonal. It never exceeds √(2m) + 1 for m measurements, which is always enough.
+        rank: the starting rank. By default 24 for a unit diagonal, √m up to 96 for m other constraints, 8 for
+            a loss and 1 or 2 for phase retrieval, or less for very small and very large problems. Under
+            `jit`, `vmap` or `grad` it is fixed; otherwise it grows when the certificate asks.
+        max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers with a
+            unit diagonal, and 2²⁴ without. It never exceeds √(2m) + 1, which is always enough.
     """
 
     rank: int | None = None
@@ -87,7 +87,7 @@ class LowRank(Solver[LowRankState]):
         return state_at(problem, factor, jnp.int32(0), key)
 
     def step(self, problem: Problem, state: LowRankState) -> LowRankState:
-        """One sweep over the rows; for anything but a sparse unit diagonal, one conjugate gradient or L-BFGS step."""
+        """For a unit diagonal, one sweep or conjugate gradient step. Otherwise one step of L-BFGS."""
         return self._advance(problem, state, jnp.int32(1))
 
     def _advance(self, problem: Problem, state: LowRankState, count: Array) -> LowRankState:
@@ -126,7 +126,9 @@ class LowRank(Solver[LowRankState]):
             last = earlier.state.dual if isinstance(earlier.state, LowRankState) else None
             y = jnp.nan_to_num(problem.sign * earlier.y.astype(problem.real), posinf=0, neginf=0)
             dual = state.dual._replace(y=y)
-            state = state._replace(dual=dual if last is None else dual._replace(balance=last.balance.astype(y.dtype)))
+            state = state._replace(
+                dual=dual if last is None else dual._replace(balance=last.balance.astype(y.dtype))
+            )
         return state._replace(age=earlier.state.age) if isinstance(earlier.state, LowRankState) else state
 
     def _economise(self, problem: Problem, state: LowRankState, tol: float) -> LowRankState:
@@ -190,12 +192,21 @@ def _landscape(problem: Problem) -> Landscape:
     if domain.trace is not None and domain.shrinks:
         unused_trace = Totals(zero, jnp.zeros(domain.m, problem.real), zero + 1)
     elif not domain.shrinks:
-        domain = dataclasses.replace(domain, trace=domain.radius(problem.target))  # an implied one is kept too
-    return Landscape(domain, problem.target, problem.sign, unused_trace)
+        domain = dataclasses.replace(
+            domain, trace=domain.radius(problem.target)
+        )  # an implied one is kept too
+    stiffness = factor_descent.stiffness_of(domain)
+    if stiffness is None and problem.target._has_constraint and domain.operator._has_entries:
+        # A row that is in many constraints is that much harder to move.
+        sizes = domain.operator._adjoint_sizes(
+            penalties.row_weights(problem) * jnp.ones(domain.m, problem.real)
+        )
+        stiffness = divide(sizes, jnp.mean(sizes)) + 0.3
+    return Landscape(domain, problem.target, problem.sign, unused_trace, stiffness)
 
 
 def _first_dual(problem: Problem, walker: Walker, key: Array) -> multipliers.Dual:
-    """The penalty starts where it outweighs C at a random X of rank one, or the factor would collapse to one."""
+    """The penalty must outweigh C at a random X of rank one, or the factor would collapse to that rank."""
     domain, size, weights = problem.matrices, walker.totals.size, penalties.row_weights(problem)
     z = domain.operator.measure(jnp.sqrt(size) * unit(noise.box(key, (problem.n, 1), domain.dtype)))
     cost, moved = jnp.max(domain.cost.row_sums), length(weights * z)
@@ -239,7 +250,9 @@ def _beside(problem: Problem, factor: Array, columns: Array) -> Array:
     if not _descends(problem):
         return columns
     row_length = jnp.sqrt(inner(factor, factor) / problem.n)
-    return jnp.where(row_length > 0, row_length, 1) * (factor_descent.graded(columns) if problem.target._has_loss else columns)
+    return jnp.where(row_length > 0, row_length, 1) * (
+        factor_descent.graded(columns) if problem.target._has_loss else columns
+    )
 
 
 @functools.partial(jax.jit, static_argnums=1)

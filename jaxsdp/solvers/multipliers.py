@@ -54,7 +54,9 @@ def _moved(landscape: Landscape, walker: Walker, dual: Dual) -> tuple[Dual, Arra
     y = augmented(landscape, dual).loss._gradient(z)
     violation = length((y - dual.y) / root) / dual.balance * length(y / root)
     slope = length(walker.gradient.factor) * jnp.sqrt(walker.totals.size)
-    way = jnp.where(violation > _MOST * slope, 1, jnp.where((violation < _LEAST * slope) & (violation > 0), -1, 0))
+    way = jnp.where(
+        violation > _MOST * slope, 1, jnp.where((violation < _LEAST * slope) & (violation > 0), -1, 0)
+    )
     balance = jnp.clip(dual.balance * _DRIFT ** way.astype(z.dtype), 1 / _MOST_BALANCE, _MOST_BALANCE)
     moved = Dual(y, dual.penalty, balance)
 

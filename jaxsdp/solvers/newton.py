@@ -26,7 +26,8 @@ from jaxsdp.linalg.secants import add, dot
 from jaxsdp.model.dense.form import Form, Stacks
 from jaxsdp.model.dense.groups import Point
 
-_MOST_REFINEMENTS, _MOST_RETREATS = 5, 12
+_MOST_REFINEMENTS, _MOST_RETREATS = 12, 12
+_LONGEST_MEND = 1e4
 # The way in which w moves away from its lower end, and from its upper end.
 _INWARD = np.array([[1], [-1]], np.int8)
 
@@ -46,6 +47,15 @@ class Errors(NamedTuple):
     primal: Array  # w − A(X)
     dual: Stacks  # C − Z − A*(y)
     gap: Array  # the complementarity
+
+
+class _Mending(NamedTuple):
+    count: Array
+    way: Variables
+    missing: Array  # w + Δw − A(X + ΔX)
+    y: Array  # the last conjugate direction
+    size: Array
+    wanted: Array
 
 
 def open_ends(form: Form) -> Array:
@@ -68,14 +78,18 @@ def roots_of(at: Variables) -> Stacks:
     return tuple(blocks.cholesky(jnp.stack(pair)) for pair in zip(at.primal, at.dual, strict=True))
 
 
-def step(form: Form, at: Variables, roots: Stacks, off: Errors, allowed: Array, shift: Array) -> tuple[Variables, Stacks, Array]:
+def step(
+    form: Form, at: Variables, roots: Stacks, off: Errors, allowed: Array, shift: Array
+) -> tuple[Variables, Stacks, Array]:
     """The next point, its roots, which are NaN on failure, and the shift that the Schur complement needed.
 
     A(X) may err by `allowed`, for Aᵢ of norm one. `shift` is that of the last step.
     """
     inverse_roots = tuple(map(blocks.invert_lower, roots))
     inverses = tuple(times(dagger(pair[1]), pair[1]) for pair in inverse_roots)
-    points = (Point(x, r[0], z, i[1]) for x, r, z, i in zip(at.primal, roots, inverses, inverse_roots, strict=True))
+    points = (
+        Point(x, r[0], z, i[1]) for x, r, z, i in zip(at.primal, roots, inverses, inverse_roots, strict=True)
+    )
     is_open = open_ends(form)
     give = divide(1, jnp.sum(at.price / at.room, axis=0))  # how far w yields to a change in y
     solve, shift = _factorised(form.schur(tuple(points)), give, jnp.isfinite(form.ends).any(axis=0), shift)
@@ -83,26 +97,29 @@ def step(form: Form, at: Variables, roots: Stacks, off: Errors, allowed: Array, 
     barrier = sum(x.shape[0] * x.shape[1] for x in at.primal) + jnp.sum(is_open, dtype=off.gap.dtype)
 
     def sandwich(left: Stacks, middle: Stacks) -> Stacks:
-        return jax.tree.map(lambda a, b, c: hermitian_part(times(a, times(b, c))), left, middle, inverses)
+        # Z⁻¹ goes in as two factors. As one, it would spread the rounding into directions where X is tiny.
+        parts = zip(left, middle, inverse_roots, strict=True)
+        return tuple(hermitian_part(times(a, times(times(b, dagger(c[1])), c[1]))) for a, b, c in parts)
 
-    def refine(carry: tuple[Array, Variables, Array, Array]) -> tuple[Array, Variables, Array, Array]:
-        count, way, missing, _ = carry
-        y = solve(missing)
+    def refine(last: _Mending) -> _Mending:
+        """A plain solve, and then conjugate gradients, which undo the shift and the rounding."""
+        solved = solve(last.missing)
+        size = inner(last.missing, solved)
+        y = solved + jnp.where(last.count > 1, divide(size, last.size), 0) * last.y
         pull = form.adjoint(y)
         primal = sandwich(at.primal, pull)
         effect = form.measure(primal) + give * y
-        # Later rounds mend rounding errors, and go only as far as helps.
-        share = divide(inner(weights * missing, weights * effect), inner(weights * effect, weights * effect))
-        share = jnp.where(count == 0, 1, share)
-        way = way._replace(
-            primal=add(way.primal, share, primal),
-            dual=add(way.dual, -share, pull),
-            y=way.y + share * y,
-            w=way.w - share * give * y,
+        share = jnp.where(last.count == 0, 1, jnp.clip(divide(size, inner(y, effect)), 0, _LONGEST_MEND))
+        way = last.way._replace(
+            primal=add(last.way.primal, share, primal),
+            dual=add(last.way.dual, -share, pull),
+            y=last.way.y + share * y,
+            w=last.way.w - share * give * y,
         )
-        before, missing = length(weights * missing), missing - share * effect
-        after = length(weights * missing)
-        return count + 1, way, missing, (after > allowed) & ((after < 0.7 * before) | (count == 0))
+        missing = last.missing - share * effect
+        return _Mending(
+            last.count + 1, way, missing, y, size, (length(weights * missing) > allowed) & (share > 0)
+        )
 
     # The predictor and the corrector are two passes of one loop, which halves the compiling.
     def improve(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -113,9 +130,9 @@ def step(form: Form, at: Variables, roots: Stacks, off: Errors, allowed: Array, 
             w=way.w + give * jnp.sum(_INWARD * aims, axis=0),
         )
         missing = off.primal + way.w - form.measure(way.primal)
-        most = jnp.where(index == 0, 1, _MOST_REFINEMENTS)
-        start = (jnp.int32(0), way, missing, jnp.bool_(True))
-        way = lax.while_loop(lambda carry: carry[3] & (carry[0] < most), refine, start)[1]
+        most = jnp.where(index == 0, 3, _MOST_REFINEMENTS)
+        start = _Mending(jnp.int32(0), way, missing, jnp.zeros_like(missing), 0 * target, jnp.bool_(True))
+        way = lax.while_loop(lambda last: last.wanted & (last.count < most), refine, start).way
         room = jnp.where(is_open, _INWARD * way.w, 0)
         way = way._replace(room=room, price=aims - at.price * (1 + room / at.room))
 
@@ -132,7 +149,9 @@ def step(form: Form, at: Variables, roots: Stacks, off: Errors, allowed: Array, 
     return *_retreat(at, roots, way, sizes), shift
 
 
-def _factorised(schur: Array, give: Array, used: Array, last: Array) -> tuple[Callable[[Array], Array], Array]:
+def _factorised(
+    schur: Array, give: Array, used: Array, last: Array
+) -> tuple[Callable[[Array], Array], Array]:
     """Solves with the Schur complement. A shift that grows until it works lets constraints be dependent."""
     eps, diagonal = jnp.finfo(give.dtype).eps, jnp.diagonal(schur) + give
     # An empty constraint is given a size, so that its multiplier can grow if it is violated.
@@ -147,7 +166,9 @@ def _factorised(schur: Array, give: Array, used: Array, last: Array) -> tuple[Ca
     def failed(carry: tuple[Array, Array]) -> Array:
         return jnp.isnan(jnp.sum(jnp.diagonal(carry[1]))) & (carry[0] < 0.1)
 
-    shift, upper = lax.while_loop(failed, attempt, (jnp.maximum(last / 8, eps / 4), jnp.full_like(schur, jnp.nan)))
+    shift, upper = lax.while_loop(
+        failed, attempt, (jnp.maximum(last / 8, eps / 4), jnp.full_like(schur, jnp.nan))
+    )
     return lambda vector: scale * jax.scipy.linalg.cho_solve((upper.T, True), scale * vector), shift
 
 
@@ -161,7 +182,9 @@ def _shrink_rates(at: Variables, inverse_roots: Stacks, way: Variables) -> Array
 
 def _moved(at: Variables, way: Variables, sizes: Array) -> Variables:
     sides = (0, 1, 1, 0, 0, 1)
-    return Variables(*(add(part, sizes[side], change) for part, change, side in zip(at, way, sides, strict=True)))
+    return Variables(
+        *(add(part, sizes[side], change) for part, change, side in zip(at, way, sides, strict=True))
+    )
 
 
 def _retreat(at: Variables, roots: Stacks, way: Variables, sizes: Array) -> tuple[Variables, Stacks]:

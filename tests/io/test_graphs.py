@@ -78,7 +78,7 @@ def test_what_scipy_writes_as_matrix_market_is_read_back(tmp_path, seed):
     ("content", "message"),
     [
         ("", "graph: the file is empty"),
-        (b"\x1f\x8b\x08\x00\x00", "graph: this is not a text file"),
+        (b"\x1f\x8b\x08\x00\x00", "graph: this gzip archive is damaged"),
         (b"\xff\xfe1\x00 ", "graph: the file starts as UTF-16"),
         ("from to\n1 2\n", "line 1: expected 'vertices edges'"),
         ("3 2\n1 2\n2 3\n", "line 2: expected 'i j weight'"),
@@ -162,3 +162,19 @@ def test_public_matrix_market_files_agree_with_scipy(data):
             np.testing.assert_array_equal(
                 io.read_graph(path).adjacency.toarray(), np.where(matrix, matrix, matrix.T)
             )
+
+
+def test_dimacs_edges_may_be_listed_and_counted_twice(tmp_path):
+    path = tmp_path / "g.col"
+    for header in ("p edge 4 4", "P COL 4 2"):
+        path.write_text(f"c a title\n{header}\nn 1 5\ne 1 2\ne 2 1\nc more\ne 2 3\ne 3 2\n")
+        graph = io.read_graph(path)
+        assert (graph.vertices, graph.edges, graph.adjacency[2, 1]) == (4, 2, 1)
+        assert "vertex weights ignored: 1" in graph.notes
+    for content, message in (
+        ("p edge 4 3\ne 1 2\n", "cut short"),
+        ("p cnf 4 1\n1 2 0\n", "expected 'p edge"),
+    ):
+        path.write_text(content)
+        with pytest.raises(io.FormatError, match=message):
+            io.read_graph(path)

@@ -6,17 +6,50 @@ import scipy.sparse
 
 import jaxsdp
 from jaxsdp import Ball, Interval, Loss, operators, problems, sdp
-from jaxsdp.driver.choice import default_solver
+from jaxsdp.driver.choice import default_solvers
 
 EYE, ONE, SKEW = np.eye(3), np.eye(3)[None], np.triu(np.ones((3, 3)))
 
 
 def test_only_a_true_unit_diagonal_takes_the_fast_path():
     units = [scipy.sparse.diags_array(row) for row in EYE]
-    assert default_solver(sdp(EYE, units, np.ones(3), max_trace=3)) == jaxsdp.LowRank()
-    assert default_solver(sdp(EYE, operators.diagonal(3), 2.0)) == jaxsdp.SketchyCGAL()
-    assert default_solver(sdp(EYE, units, np.ones(3), max_trace=2)) == jaxsdp.SketchyCGAL()
-    assert default_solver(sdp(EYE, [2 * unit for unit in units], np.ones(3))) == jaxsdp.ConicDescent()
+    assert default_solvers(sdp(EYE, units, np.ones(3), max_trace=3)) == (jaxsdp.LowRank(),)
+    for other in (
+        sdp(EYE, operators.diagonal(3), 2.0),
+        sdp(EYE, units, np.ones(3), max_trace=2),
+        sdp(EYE, [2 * unit for unit in units], np.ones(3)),
+    ):
+        assert default_solvers(other) == (jaxsdp.InteriorPoint(),)
+
+
+@pytest.mark.parametrize(
+    ("diagonals", "b", "most"),
+    [
+        ([[2, 2, 2], [1, 0, 0]], [6, 1], 3),
+        ([[1, 1, 0], [0, 0, -4]], [2, -4], 3),
+        ([[1, 2, 4]], Interval(upper=8.0), 8),
+        ([[-1, -1, -1]], Interval(lower=-5.0), 5),
+        ([[1, 1, 1]], Interval(lower=1.0), None),
+        ([[1, 1, 0]], [1], None),
+        ([[1, 1, -1]], [1], None),
+    ],
+)
+def test_the_trace_that_constraints_imply_is_found(diagonals, b, most):
+    problem = sdp(np.ones((3, 3)), np.array(diagonals)[:, None] * EYE, b)
+    assert problem.domain.radius(problem.target) == most
+
+
+@pytest.mark.parametrize(
+    ("solver", "tol"), [(jaxsdp.LowRank(), 1e-6), (jaxsdp.SketchyCGAL(), 1e-2)], ids=["low", "cgal"]
+)
+def test_an_implied_weighted_trace_proves_a_bound(solver, tol):
+    weights, C = np.array([1.0, 2, 4]), np.ones((3, 3))
+    solution = jaxsdp.solve(
+        sdp(C, np.diag(weights)[None], Interval(upper=8.0), maximize=True), solver, tol=tol
+    )
+    assert solution.solved and 14 <= solution.bound <= 14 * (1 + 3 * tol)
+    assert solution.bound == pytest.approx(8 * solution.y[0])
+    assert np.linalg.eigvalsh(solution.y[0] * np.diag(weights) - C)[0] >= 0
 
 
 def test_bad_traced_data_end_with_a_status():
@@ -48,6 +81,9 @@ def test_bad_traced_data_end_with_a_status():
         (lambda: sdp("C", ONE, [1]), "C must be an array of numbers"),
         (lambda: sdp(EYE, ONE, [1, 2]), r"b must have shape \(1,\)"),
         (lambda: sdp(EYE, ONE, [1j]), "b must be real"),
+        (lambda: sdp((EYE, np.ones(2)), ONE, [1]), "a tuple with one part for each"),
+        (lambda: sdp((EYE, np.ones(2)), (ONE, np.ones((1, 3))), [1]), r"A\[1\] must have shape \(m, 2\)"),
+        (lambda: sdp((EYE, np.ones(2)), (ONE, np.ones((2, 2))), [1]), "the same number of constraints"),
         (lambda: sdp(EYE, ONE, None), "A and b together"),
         (lambda: sdp(EYE, jnp.sum, [1]), "from_function"),
         (lambda: sdp(EYE, ONE, Interval(2, 1)), "empty"),

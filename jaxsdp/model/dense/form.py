@@ -39,7 +39,9 @@ class Form:
         return self.norms.size > self.m
 
     def measure(self, stacks: Stacks) -> Array:
-        z = functools.reduce(jnp.add, (g.measure(x, self.m) for g, x in zip(self.groups, stacks, strict=True)))
+        z = functools.reduce(
+            jnp.add, (g.measure(x, self.m) for g, x in zip(self.groups, stacks, strict=True))
+        )
         return jnp.append(z, self.trace(stacks)) if self.has_trace else z
 
     def trace(self, stacks: Stacks) -> Array:
@@ -50,7 +52,9 @@ class Form:
         stacks = tuple(group.adjoint(y[: self.m]) for group in self.groups)
         if not self.has_trace:
             return stacks
-        return tuple(x + blocks.from_diagonal(y[-1] * rows) for x, rows in zip(stacks, self.present, strict=True))
+        return tuple(
+            x + blocks.from_diagonal(y[-1] * rows) for x, rows in zip(stacks, self.present, strict=True)
+        )
 
     def schur(self, points: tuple[Point, ...]) -> Array:
         """The matrix of y -> A(X A*(y) Z⁻¹)."""
@@ -58,9 +62,11 @@ class Form:
         for group, point in zip(self.groups, points, strict=True):
             half = group.add_schur(half, point)
         if self.has_trace:
-            row = self.measure(tuple(blocks.hermitian_part(blocks.times(p.primal, p.dual_inverse)) for p in points))
+            row = self.measure(
+                tuple(blocks.hermitian_part(blocks.times(p.primal, p.dual_inverse)) for p in points)
+            )
             half = jnp.pad(half, (0, 1)).at[-1].set(row.at[-1].multiply(0.5))
-        return half + half.T
+        return blocks.plus_transpose(half)
 
 
 def exists(problem: Problem) -> bool:
@@ -137,7 +143,9 @@ def demands(problem: Problem) -> Demands:
         stored = dense * m * n * max(orders, default=1)
     operations = m**3 / 3 + 200 * m**2 + schur + sum(count * (30 * s**3 + 2000 * s**2) for count, s in shapes)
     numbers = 3 * stored + 3 * n * max(orders, default=1) + least_numbers(m, shapes)
-    return Demands(operations * (4 if np.dtype(domain.dtype).kind == "c" else 1), numbers * domain.dtype.itemsize)
+    return Demands(
+        operations * (4 if np.dtype(domain.dtype).kind == "c" else 1), numbers * domain.dtype.itemsize
+    )
 
 
 def least_numbers(m: int, shapes: list[tuple[int, ...]]) -> float:

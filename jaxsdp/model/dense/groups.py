@@ -103,7 +103,7 @@ class Bucket:
             terms = scale_rows(self.term_weight[block].conj(), take(values, self.term_place[block])).real
             sums = add_at(len(half), self.term_which[block], terms)
             if not self.sampled:
-                # Where X all but avoids a wide constraint, its own entry cancels. This order keeps the digits.
+                # Where X all but avoids a wide constraint, its own entry cancels. This order is accurate.
                 near, far = (jnp.take_along_axis(part, support[:, None], axis=2) for part in (left, right))
                 own = jnp.sum((times(pieces, near.conj()) * far.mT).real, axis=(1, 2))
                 sums = sums.at[which, jnp.arange(which.size)].set(own / 2)

@@ -53,7 +53,9 @@ def stacks(labels: np.ndarray) -> list[np.ndarray]:
     found = []
     for order in np.unique(orders)[::-1]:
         chosen, within = np.flatnonzero(orders == order)[:, None], np.arange(order)
-        members = np.where(within < sizes[chosen], rows.take(starts[chosen] + within, mode="clip"), labels.size)
+        members = np.where(
+            within < sizes[chosen], rows.take(starts[chosen] + within, mode="clip"), labels.size
+        )
         found.append(members.astype(np.uint32))
     return found
 
@@ -169,7 +171,9 @@ def _bucket(
     count, order = members.shape
 
     def by_block(blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
-        table = np.zeros((count, _ranks(blocks).max() + 1), values.dtype if values.dtype.kind in "fc" else "u4")
+        table = np.zeros(
+            (count, _ranks(blocks).max() + 1), values.dtype if values.dtype.kind in "fc" else "u4"
+        )
         table[blocks, _ranks(blocks)] = values
         return table
 
@@ -181,7 +185,9 @@ def _bucket(
     used_block, within = np.divmod(used, order * order)
     tables = [by_block(used_block, part) for part in np.divmod(within, order)]
     shares = np.where(widths[met] > low, 0.5, 1) * weights[met]
-    tables += [by_block(terms.block[met], part) for part in (_ranks(used_block)[place], terms.which[met], shares)]
+    tables += [
+        by_block(terms.block[met], part) for part in (_ranks(used_block)[place], terms.which[met], shares)
+    ]
     sampled = bool(np.less(*_forming_costs(order, width, tables[0].shape[1])))
 
     parts = np.flatnonzero((terms.widths > low) & (terms.widths <= width))

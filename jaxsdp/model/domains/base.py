@@ -73,6 +73,10 @@ class Slack(abc.ABC):
     def search(self, question: Question) -> Answer:
         """Limits on λ."""
 
+    def is_negative(self, share: Array, members: tuple[Array, ...]) -> Array:
+        """In a cone: whether the slack on these blocks is negative by this share of each row's terms."""
+        return jnp.bool_(False)
+
 
 class Domain(abc.ABC):
     """Subclasses are pytrees."""

@@ -47,6 +47,7 @@ class MatrixSlack(Slack):
     sign: int
     y: Array
     adjoint: Product
+    row_sizes: Array  # of the terms of S
 
     def product(self, block: Array, cost_product: Array | None = None) -> Array:
         cost_product = self.domain.cost @ block if cost_product is None else cost_product
@@ -54,6 +55,9 @@ class MatrixSlack(Slack):
 
     def search(self, question: Question) -> Answer:
         return self.domain.search(self, question)
+
+    def is_negative(self, share: Array, members: tuple[Array, ...]) -> Array:
+        return spectrum.is_negative(self.product, share * self.row_sizes, self.domain.dtype, members)
 
 
 class Cover(NamedTuple):
@@ -168,6 +172,7 @@ class Semidefinite(Domain):
             adjoint=self.operator.adjoint(y),
             weights=weights,
             norm=norm,
+            row_sizes=self.cost.row_sums + sizes,
         )
 
     def search(self, slack: MatrixSlack, question: Question) -> Answer:

@@ -77,9 +77,9 @@ class Dense(Operator):
         return matmul(jnp.abs(y), jnp.abs(self.matrices).sum(axis=2))
 
     def _coordinates(self) -> Coordinates:
-        upper = np.triu(self.matrices)
-        which, rows, columns = np.nonzero(upper)
-        return Coordinates(which, rows, columns, upper[which, rows, columns])
+        matrices = np.asarray(self.matrices)
+        which, rows, columns = places = np.nonzero(matrices)
+        return Coordinates(which, rows, columns, matrices[places]).where(rows <= columns)
 
     def _rows(self) -> Array:
         return self.matrices.reshape(self.shape[0], self.shape[1] ** 2)
@@ -117,7 +117,9 @@ class Sparse(Operator):
     def _pair(self, first: Array, second: Array) -> Array:
         terms = (self.weights.conj() * sparse.sampled(first, second, self.rows, self.columns)).real
         z = terms if self.which is None else sparse.add_at(self.shape[0], self.which, terms)
-        return z if self.constants is None else z + self.constants * inner(first.sum(axis=0), second.sum(axis=0))
+        return (
+            z if self.constants is None else z + self.constants * inner(first.sum(axis=0), second.sum(axis=0))
+        )
 
     def _adjoint(self, y: Array) -> Product:
         values = self.tiled_values * sparse.take(y, self.tiled_which)
@@ -137,14 +139,19 @@ class Sparse(Operator):
     def _coordinates(self) -> Coordinates:
         rows, columns = np.asarray(self.rows, np.int64), np.asarray(self.columns, np.int64)
         which = np.arange(rows.size) if self.which is None else np.asarray(self.which, np.int64)
-        entries = Coordinates(which, rows, columns, np.where(rows == columns, 1, 0.5) * np.asarray(self.weights))
+        entries = Coordinates(
+            which, rows, columns, np.where(rows == columns, 1, 0.5) * np.asarray(self.weights)
+        )
         return entries if self.constants is None else _plus(*self.shape, entries, np.asarray(self.constants))
 
 
 def _plus(m: int, n: int, entries: Coordinates, constants: np.ndarray) -> Coordinates:
     """With constants[i] added to every entry of Aᵢ."""
     upper = np.triu_indices(n)
-    filled = (Coordinates(np.full_like(upper[0], i), *upper, np.full(upper[0].size, constants[i])) for i in np.flatnonzero(constants))
+    filled = (
+        Coordinates(np.full_like(upper[0], i), *upper, np.full(upper[0].size, constants[i]))
+        for i in np.flatnonzero(constants)
+    )
     which, rows, columns, values = Coordinates.joined([entries, *filled])
     table = scipy.sparse.csr_array((values, (which, rows * n + columns)), (m, n * n))
     table.eliminate_zeros()
@@ -155,7 +162,9 @@ def _plus(m: int, n: int, entries: Coordinates, constants: np.ndarray) -> Coordi
 def from_coordinates(m: int, n: int, entries: Coordinates) -> Sparse:
     which, rows, columns, values = entries
     unit = np.abs(values).max(initial=0) or 1
-    norms = unit * np.sqrt(np.bincount(which, np.where(rows == columns, 1, 2) * np.abs(values / unit) ** 2, m))
+    norms = unit * np.sqrt(
+        np.bincount(which, np.where(rows == columns, 1, 2) * np.abs(values / unit) ** 2, m)
+    )
     constants = np.zeros(m)
     for crowded in np.flatnonzero(np.bincount(which, minlength=m) > n * n / 4):
         constants[crowded] = prevailing(values[which == crowded], n * (n + 1) // 2, n)
@@ -177,7 +186,14 @@ def from_coordinates(m: int, n: int, entries: Coordinates) -> Sparse:
     owners = None if np.array_equal(which, np.arange(m)) else which.astype(np.uint32)
     longest = 4 ** int(np.log2(np.bincount(which, minlength=1).max() + 1) / 2 + 1)
     arrays = (rows.astype(np.uint32), columns.astype(np.uint32), weights, owners, norms)
-    parts: tuple[Any, ...] = (*arrays, tiling, tiled_which, tiled_values, longest, constants if constants.any() else None)
+    parts: tuple[Any, ...] = (
+        *arrays,
+        tiling,
+        tiled_which,
+        tiled_values,
+        longest,
+        constants if constants.any() else None,
+    )
     return jax.device_put(Sparse(*parts))
 
 
