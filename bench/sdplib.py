@@ -31,15 +31,16 @@ def references(folder: Path) -> dict[str, float]:
 
 
 def kkt_error(path: str | Path, solution: Any) -> float:
-    """The largest relative KKT residual, recomputed from the file with dense NumPy."""
+    """The largest KKT residual, with the DIMACS challenge's denominators, recomputed from the file."""
     _, c, matrix, rows, columns, values = sdpa.parse(path)
     factor, y = np.asarray(solution._factor), np.asarray(solution.y)
     terms = np.where(rows == columns, 1, 2) * values * (factor @ factor.T)[rows, columns]
     objective, *z = np.bincount(matrix, terms, c.size + 1)
     slack = np.zeros((len(factor), len(factor)))
     np.add.at(slack, (rows, columns), values * np.append(1, -y)[matrix])
-    dual = np.linalg.eigvalsh(slack, "U")[-1] * np.sum(factor**2) / abs(objective)
-    return float(max(np.linalg.norm(z - c) / np.linalg.norm(c), dual, abs(c @ y / objective - 1)))
+    primal = np.linalg.norm(z - c) / (1 + np.abs(c).max())
+    dual = np.linalg.eigvalsh(slack, "U")[-1] / (1 + np.abs(values[matrix == 0]).max())
+    return float(max(primal, dual, abs(c @ y - objective) / (1 + abs(objective) + abs(c @ y))))
 
 
 def run_file(path: str) -> dict[str, Any]:
@@ -76,7 +77,7 @@ def files(options: argparse.Namespace, report: Report) -> None:
 
         error, allowed = abs(ours.value / reference - 1), 1e-4 if name.startswith("qap") else 1e-5
         if result["kkt"] is not None:
-            error, allowed = result["kkt"], 2 * _TOL
+            error, allowed = result["kkt"], _TOL
         elif ours.status != _RAYS.get(name, "solved") or result["first"] > _SECONDS:
             unsolved.append(name)
         # A reference of seven digits may be rounded up by 5e-7.

@@ -159,7 +159,8 @@ def _solve(
 
 def _status(solution: Solution) -> str:
     # A sketch's figures describe a matrix of which its factor may hold only a part.
-    lost = 0 if solution.sketch_errors is None else solution.sketch_errors[-1] / np.sum(solution._factor**2)
+    errors, factor = solution.sketch_errors, np.asarray(solution._factor)
+    lost = 0 if errors is None else errors[-1] / np.sum(factor**2)
     known = {
         Status.SOLVED: keys.OPTIMAL if lost <= _INACCURATE else keys.OPTIMAL_INACCURATE,
         Status.INFEASIBLE: keys.INFEASIBLE,

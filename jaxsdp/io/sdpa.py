@@ -58,10 +58,10 @@ def to_problem(entries: Entries) -> "Problem":
 
 def parse(path: str | os.PathLike[str]) -> Entries:
     text = Text(path)
-    if found := re.search(rb"(?m)^[ \t]*\*[ \t]*(INTEGER\b|(?i:integer)[ \t]*$)", text.data):
-        line = text.data.count(b"\n", 0, found.start()) + 1
+    if found := re.search(rb"(?m)^[ \t]*\*[ \t]*(INTEGERS?\b|(?i:integer)[ \t]*$)", text.data):
+        at = text.data.count(b"\n", 0, found.start()) + 1
         raise text.error(
-            line, "integer variables are not supported; remove this section to solve the relaxation"
+            at, "integer variables are not supported; remove this section to solve the relaxation"
         )
     text.data = _COMMENT.sub(b"", text.data).translate(_SEPARATORS)
     text.data = (

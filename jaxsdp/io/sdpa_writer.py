@@ -57,7 +57,7 @@ def _entries(problem: "Problem") -> Entries:
             np.append(upper, domain.trace),
         )
     cost = scipy.sparse.triu(domain.cost.to_scipy()).tocoo()
-    parts = [Coordinates(np.full(cost.nnz, -1), *cost.coords, problem.sign * cost.data), terms]
+    parts = [Coordinates(np.full(cost.nnz, -1), cost.row, cost.col, problem.sign * cost.data), terms]
 
     # An inequality is met by a scalar that starts at one end. If it has two, another scalar limits that one.
     ranged = np.flatnonzero((lower < upper) & np.isfinite(lower) & np.isfinite(upper))

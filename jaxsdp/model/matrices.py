@@ -196,7 +196,8 @@ def prevailing(values: np.ndarray, places: int, n: int) -> float:
 
 def all_ones(n: int, real: jnp.dtype) -> Matrix:
     parts = (np.ones((), real), *(np.full(n, value, real) for value in (1, n, (n - 1) ** 0.5)))
-    return ConstantPlus(*jax.device_put(parts), from_diagonal(jnp.zeros(n, real), real))
+    one, diagonal, sums, lengths = jax.device_put(parts)
+    return ConstantPlus(one, diagonal, sums, lengths, from_diagonal(jnp.zeros(n, real), real))
 
 
 @jax.jit

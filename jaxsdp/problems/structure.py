@@ -42,7 +42,7 @@ def exploit(
 
     is_known = isinstance(operator, Diagonal) and isinstance(target, Equality)
     if domain.trace is None and not is_known and (found := _implied_trace(domain, target, entries, idle)):
-        implied = inputs.with_precision(jax.device_put(found[0]), real)
+        implied = inputs.with_precision(found[0], real)
         domain = dataclasses.replace(domain, implied=implied, trace_is_bound=not found[1])
     # Small dense data keep a dense form, so that problems of one size are alike and can be stacked.
     is_small = isinstance(operator, Dense) and layout.dense_cost(1, n, domain.m) < _SMALL
@@ -101,5 +101,6 @@ def _implied_trace(
         diagonal = np.bincount(entries.rows, multipliers[entries.which] * values, n)
         if diagonal.max() > 0 and (diagonal > 0)[~idle].all():
             exact = bool(np.ptp(diagonal) <= 4e-16 * diagonal.max() and equal[multipliers != 0].all())
-            return Cover(multipliers / diagonal.max(), np.where(idle, 1, diagonal / diagonal.max())), exact
+            parts = multipliers / diagonal.max(), np.where(idle, 1, diagonal / diagonal.max())
+            return Cover(*jax.device_put(parts)), exact
     return None

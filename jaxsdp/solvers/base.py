@@ -109,10 +109,11 @@ class Solver(abc.ABC, Generic[S]):
 
 def same_layout(first: Any, second: Any) -> bool:
     """Whether two pytrees have the same structure, shapes and types."""
-    (leaves, structure), (others, other) = jax.tree.flatten(first), jax.tree.flatten(second)
-    return structure == other and all(
-        (a.shape, a.dtype) == (b.shape, b.dtype) for a, b in zip(leaves, others, strict=True)
-    )
+
+    def layout(tree: Any) -> Any:
+        return jax.tree.structure(tree), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
+
+    return layout(first) == layout(second)
 
 
 def as_tolerance(problem: Problem, tol: Any) -> Any:

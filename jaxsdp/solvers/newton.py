@@ -50,7 +50,7 @@ class Errors(NamedTuple):
 
 
 class _Mending(NamedTuple):
-    count: Array
+    rounds: Array
     way: Variables
     missing: Array  # w + Δw − A(X + ΔX)
     y: Array  # the last conjugate direction
@@ -105,11 +105,11 @@ def step(
         """A plain solve, and then conjugate gradients, which undo the shift and the rounding."""
         solved = solve(last.missing)
         size = inner(last.missing, solved)
-        y = solved + jnp.where(last.count > 1, divide(size, last.size), 0) * last.y
+        y = solved + jnp.where(last.rounds > 1, divide(size, last.size), 0) * last.y
         pull = form.adjoint(y)
         primal = sandwich(at.primal, pull)
         effect = form.measure(primal) + give * y
-        share = jnp.where(last.count == 0, 1, jnp.clip(divide(size, inner(y, effect)), 0, _LONGEST_MEND))
+        share = jnp.where(last.rounds == 0, 1, jnp.clip(divide(size, inner(y, effect)), 0, _LONGEST_MEND))
         way = last.way._replace(
             primal=add(last.way.primal, share, primal),
             dual=add(last.way.dual, -share, pull),
@@ -118,7 +118,7 @@ def step(
         )
         missing = last.missing - share * effect
         return _Mending(
-            last.count + 1, way, missing, y, size, (length(weights * missing) > allowed) & (share > 0)
+            last.rounds + 1, way, missing, y, size, (length(weights * missing) > allowed) & (share > 0)
         )
 
     # The predictor and the corrector are two passes of one loop, which halves the compiling.
@@ -132,7 +132,7 @@ def step(
         missing = off.primal + way.w - form.measure(way.primal)
         most = jnp.where(index == 0, 3, _MOST_REFINEMENTS)
         start = _Mending(jnp.int32(0), way, missing, jnp.zeros_like(missing), 0 * target, jnp.bool_(True))
-        way = lax.while_loop(lambda last: last.wanted & (last.count < most), refine, start).way
+        way = lax.while_loop(lambda last: last.wanted & (last.rounds < most), refine, start).way
         room = jnp.where(is_open, _INWARD * way.w, 0)
         way = way._replace(room=room, price=aims - at.price * (1 + room / at.room))
 

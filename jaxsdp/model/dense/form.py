@@ -132,6 +132,7 @@ class Demands(NamedTuple):
 def demands(problem: Problem) -> Demands:
     domain, n, m = problem.matrices, problem.n, problem.domain.m
     orders = [order for order in problem.blocks or (n,) if order > 0]
+    shapes: list[tuple[int, ...]]
     if domain.layout is not None:
         shapes, schur = [group.members.shape for group in domain.layout.groups], domain.layout.schur_cost
         stored = sum(leaf.size for leaf in jax.tree.leaves(domain.layout))
@@ -139,7 +140,7 @@ def demands(problem: Problem) -> Demands:
         shapes = [(1, order) for order in orders] + [(n - sum(orders), 1)]
         # Stored entries lack a layout only if the rest is too large already.
         dense = not domain.operator._has_entries or isinstance(domain.operator, Dense)
-        schur = dense * sum(layout.dense_cost(*shape, m) for shape in shapes)
+        schur = dense * sum(layout.dense_cost(count, order, m) for count, order in shapes)
         stored = dense * m * n * max(orders, default=1)
     operations = m**3 / 3 + 200 * m**2 + schur + sum(count * (30 * s**3 + 2000 * s**2) for count, s in shapes)
     numbers = 3 * stored + 3 * n * max(orders, default=1) + least_numbers(m, shapes)

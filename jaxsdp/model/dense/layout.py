@@ -161,8 +161,14 @@ def _sparse_group(members: np.ndarray, terms: _Terms, limits: tuple[int, ...]) -
     places = (terms.block * order + terms.rows) * order + terms.columns
     weights = np.where(terms.rows == terms.columns, 1, 2) * terms.values
     buckets = tuple(_bucket(members, terms, places, weights, *ends) for ends in itertools.pairwise(limits))
-    arrays: tuple[Any, ...] = members, places.astype(np.uint32), terms.which.astype(np.uint32), weights
-    return SparseGroup(*arrays, buckets=buckets)
+    arrays: tuple[Any, ...] = (
+        members,
+        places.astype(np.uint32),
+        terms.which.astype(np.uint32),
+        weights,
+        buckets,
+    )
+    return SparseGroup(*arrays)
 
 
 def _bucket(

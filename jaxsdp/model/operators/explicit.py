@@ -156,7 +156,7 @@ def _plus(m: int, n: int, entries: Coordinates, constants: np.ndarray) -> Coordi
     table = scipy.sparse.csr_array((values, (which, rows * n + columns)), (m, n * n))
     table.eliminate_zeros()
     which, places = (part.astype(np.int64) for part in table.tocoo().coords)
-    return Coordinates(which, *np.divmod(places, n), table.data)
+    return Coordinates(which, places // n, places % n, table.data)
 
 
 def from_coordinates(m: int, n: int, entries: Coordinates) -> Sparse:
