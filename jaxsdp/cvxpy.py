@@ -28,6 +28,7 @@ __all__ = ["JaxSDP"]
 
 _OPTIONS = ("tol", "max_steps", "time_limit", "key")
 _DEFAULT_TOL, _INACCURATE = 1e-7, 1e-4
+_INFINITE = 1e20  # a limit of an inequality from here on is none
 _SWAPPED = {keys.INFEASIBLE: keys.UNBOUNDED, keys.UNBOUNDED: keys.INFEASIBLE}
 
 
@@ -74,9 +75,12 @@ class JaxSDP(ConicSolver):
         began, dims = time.perf_counter(), data[self.DIMS]
         options = {"tol": _DEFAULT_TOL, **self._options, **_checked(solver_opts), "progress": verbose}
         A, b, c = scipy.sparse.csr_array(data[keys.A]), data[keys.B], data[keys.C]
+        zero, row = dims.zero, np.arange(len(b))
+        kept = ~((row >= zero) & (row < zero + dims.nonneg) & (b >= _INFINITE))
+        A, b, duals = A[kept], b[kept], np.zeros(row.size)
         if not all(np.isfinite(part).all() for part in (A.data, b, c)):
-            raise ValueError("the model has a number that is NaN or infinite; leave out an infinite bound")
-        cone, zero, size = _cone(dims.nonneg, dims.psd), dims.zero, len(b) - dims.zero
+            raise ValueError("the model has a number that is NaN or infinite")
+        cone, size = _cone(dims.nonneg - int(np.sum(~kept)), dims.psd), len(b) - zero
         dualised = len(b) - len(c) > len(c) - zero
         if dualised:
             matrix = scipy.sparse.hstack([A[zero:].T, A[:zero].T], format="csr")
@@ -88,7 +92,7 @@ class JaxSDP(ConicSolver):
         with jax.enable_x64(True):
             status, solution, values, multipliers = _solve(reduced, cone, self._solver, options)
         v, y = reduced.restore(values, multipliers)
-        x, duals = (y, np.roll(v, zero)) if dualised else (v[size:], -y)
+        x, duals[kept] = (y, np.roll(v, zero)) if dualised else (v[size:], -y)
         if dualised:
             status = keys.INFEASIBLE if reduced.slides else _SWAPPED.get(status, status)
         steps = 0 if solution is None else int(solution.steps)

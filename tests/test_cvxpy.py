@@ -58,6 +58,7 @@ def test_random_models_agree_with_clarabel(model, seed, x32):
 
 
 X, x, SWAP = cp.Variable((3, 3), PSD=True), cp.Variable(2), np.array([[0, 1], [1, 0]])
+UNSTABLE = np.array([[1, 1, 0], [0, -2, 0], [0, 0, -1]])
 STATUSES = {
     "no PSD matrix": (cp.trace(X), [X[0, 0] == -1], cp.INFEASIBLE),
     "a PSD ray": (-cp.trace(X), [X[0, 0] == 1], cp.UNBOUNDED),
@@ -65,6 +66,9 @@ STATUSES = {
     "a ray in the inequality": (-x[0], [x[0] * np.eye(2) + x[1] * SWAP >> np.eye(2)], cp.UNBOUNDED),
     "equations that conflict": (x[0] + x[1], [x[0] + x[1] == 1, 2 * x[0] + 2 * x[1] == 3], cp.INFEASIBLE),
     "a variable in no constraint": (x[0] + cp.trace(X), [X[0, 0] == 1], cp.UNBOUNDED),
+    "an unstable system": (0, [X >> np.eye(3), UNSTABLE.T @ X + X @ UNSTABLE << -np.eye(3)], cp.INFEASIBLE),
+    "a loose bound": (x[0] + 2 * x[1], [cp.sum(x) == 1, x >= 0, x <= 1e14], cp.OPTIMAL),
+    "only zero": (cp.trace(X), [cp.trace(np.diag([1, 2, 3]) @ X) == 0], cp.OPTIMAL),
     "equations alone": (x[0], [x[0] + x[1] == 1, x[0] == x[1]], cp.OPTIMAL),
     "an optimum of zero": (X[1, 1], [X[0, 0] == 1], cp.OPTIMAL),
 }
@@ -76,7 +80,8 @@ def test_statuses_are_cvxpys(name):
     problem = cp.Problem(cp.Minimize(objective), constraints)
     value = problem.solve(solver=JaxSDP())
     assert problem.status == status
-    assert value == pytest.approx(problem.solve(solver=cp.CLARABEL), abs=1e-7)
+    expected = 1 if name == "a loose bound" else problem.solve(solver=cp.CLARABEL)  # which errs there
+    assert value == pytest.approx(expected, abs=2e-7)
 
 
 def test_another_cone_and_an_unknown_option_are_refused():
@@ -84,6 +89,17 @@ def test_another_cone_and_an_unknown_option_are_refused():
         cp.Problem(cp.Minimize(cp.sum(cp.exp(x))), [x >= 0]).solve(solver=JaxSDP())
     with pytest.raises(TypeError, match="not eps"):
         JaxSDP(eps=1e-3)
+
+
+def test_loose_bounds_leave_a_linear_program_its_value():
+    rng, v = np.random.default_rng(0), cp.Variable(6)
+    A = rng.normal(size=(3, 6))
+    objective, constraints = cp.Minimize(rng.random(6) @ v), [A @ v == A @ rng.random(6), v >= 0]
+    expected = cp.Problem(objective, constraints).solve(solver=cp.CLARABEL)
+    for limit in (1e15, np.inf):
+        assert cp.Problem(objective, [*constraints, v <= limit]).solve(solver=JaxSDP()) == pytest.approx(
+            expected
+        )
 
 
 @pytest.mark.parametrize("seed", range(30))

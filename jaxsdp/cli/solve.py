@@ -13,7 +13,7 @@ def run(arguments: argparse.Namespace) -> int:
     with session.working("reading"):
         entries = sdpa.parse(arguments.file)
     title, blocks, m = f"SDP of {arguments.file.name}", entries.blocks, entries.c.size
-    session.say(f"{title}: {m:,} constraints, {_describe(blocks)}")
+    session.say(f"{title}: {m:,} constraint{'s' * (m != 1)}, {_describe(blocks)}")
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime

@@ -37,12 +37,20 @@ def advance(
     return solver._advance_until(problem, state, count, tol)
 
 
-@_compiled
 def check(
     solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Array, request: Request
 ) -> tuple[Solution, Outlook]:
     """Certify the state, keeping `proof` if it is the better. The code is RUNNING if the solve goes on."""
-    return judge(solver, problem, state, tol, **request._asdict(), earlier=proof)
+    solution, outlook = _check(solver, problem, state, proof, tol, request)
+    return dataclasses.replace(solution, state=state), outlook
+
+
+@_compiled
+def _check(
+    solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Array, request: Request
+) -> tuple[Solution, Outlook]:
+    solution, outlook = judge(solver, problem, state, tol, **request._asdict(), earlier=proof)
+    return dataclasses.replace(solution, state=None), outlook  # compiled code would return a copy of it
 
 
 @_compiled
@@ -62,9 +70,7 @@ def run(
         )
         return solution, planning.after(jnp, plan, outlook, max_steps, solver._pace)
 
-    shapes, _ = check.eval_shape(solver, problem, state, proof, tol, planning.request(jnp, plan))
-    blank = jax.tree.map(
-        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), dataclasses.replace(shapes, state=None)
-    )
+    shapes, _ = _check.eval_shape(solver, problem, state, proof, tol, planning.request(jnp, plan))
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     blank = dataclasses.replace(blank, bound=proof.bound, state=state, _code=jnp.int32(RUNNING))
     return lax.while_loop(lambda carry: carry[0]._code == RUNNING, next_round, (blank, plan))[0]

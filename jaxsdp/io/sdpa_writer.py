@@ -59,19 +59,16 @@ def _entries(problem: "Problem") -> Entries:
     cost = scipy.sparse.triu(domain.cost.to_scipy()).tocoo()
     parts = [Coordinates(np.full(cost.nnz, -1), cost.row, cost.col, problem.sign * cost.data), terms]
 
-    # An inequality is met by a scalar that starts at one end. If it has two, another scalar limits that one.
-    ranged = np.flatnonzero((lower < upper) & np.isfinite(lower) & np.isfinite(upper))
-    falling, rising = (
-        np.flatnonzero(np.isinf(lower)),
-        np.flatnonzero((lower < upper) & (np.isfinite(lower) | np.isinf(upper))),
-    )
-    c = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
+    # A scalar leads from the end nearer zero, which keeps its digits. Another holds it short of a second end.
+    is_open, from_above = lower < upper, np.abs(upper) < np.abs(lower)
+    free = np.isinf(lower) & np.isinf(upper)
+    ranged = np.flatnonzero(is_open & np.isfinite(lower) & np.isfinite(upper))
+    led = np.flatnonzero(is_open)
+    c = np.where(free, 0, np.where(from_above, upper, lower))
     c, limits = np.append(c, (upper - lower)[ranged]), lower.size + np.arange(ranged.size)
-    which, signs = (
-        np.concatenate([rising, falling, limits]),
-        np.repeat([-1.0, 1, 1], [rising.size, falling.size, ranged.size]),
-    )
-    scalars, limited = n + np.arange(which.size), n + np.searchsorted(rising, ranged)
+    which = np.concatenate([led, np.flatnonzero(free), limits])
+    signs = np.append(np.where(from_above[led], 1.0, -1.0), np.ones(which.size - led.size))
+    scalars, limited = n + np.arange(which.size), n + np.searchsorted(led, ranged)
     parts += [
         Coordinates(which, scalars, scalars, signs),
         Coordinates(limits, limited, limited, np.ones(ranged.size)),

@@ -44,12 +44,13 @@ class Reduced(NamedTuple):
 
 
 def eliminate(matrix: csr_array, b: np.ndarray, cost: np.ndarray, bound: int) -> Reduced:
-    """Remove all variables but the first `bound`. Of rows that serve equally well, the last is the pivot."""
+    """Remove all variables but the first `bound`. Of rows with equally small b, the last is the pivot."""
     matrix, stages, offset = csr_array(matrix, copy=True), [], 0.0
     matrix.eliminate_zeros()
-    b_sizes, cost_size = np.abs(b), np.abs(cost).max(initial=0)
+    b_sizes, cost_sizes = np.abs(b), np.abs(cost)
     while (free := csr_array(matrix[:, bound:])).nnz:
-        rows, columns, inverse = _sparse_pivots(free) or _dense_pivots(free)
+        exact = _sparse_pivots(free, b)
+        rows, columns, inverse = exact or _dense_pivots(free)
         columns, others = columns + bound, np.ones(len(b))
         others[rows] = 0
         keep = scipy.sparse.diags_array(others)
@@ -57,20 +58,24 @@ def eliminate(matrix: csr_array, b: np.ndarray, cost: np.ndarray, bound: int) ->
         stage = _Stage(rows, columns, solved, start, inverse.T @ cost[columns], into @ inverse)
         stages.append(stage)
 
-        sizes = _row_sizes(matrix) + _row_sizes(stage.mixing) * _row_sizes(matrix[rows]).max()
-        b_sizes = b_sizes + _row_sizes(stage.mixing) * b_sizes[rows].max()
+        spread = _spread(stage.mixing, exact is not None)
+        sizes, b_sizes = (
+            _row_sizes(matrix) + spread @ _row_sizes(matrix[rows]),
+            b_sizes + spread @ b_sizes[rows],
+        )
         matrix, b = csr_array(keep @ matrix - into @ solved), others * b - into @ start
+        b[np.abs(b) <= _NOISE * b_sizes] = 0
         gone = np.isin(matrix.indices, columns)
         matrix.data[gone | (np.abs(matrix.data) <= _NOISE * np.repeat(sizes, np.diff(matrix.indptr)))] = 0
         matrix.eliminate_zeros()
 
-        change, offset = solved.T @ cost[columns], offset + float(cost[columns] @ start)
-        cost_size = max(cost_size, np.abs(change).max())
-        cost = np.where((change != 0) & (np.abs(cost - change) <= _NOISE * cost_size), 0, cost - change)
+        cost_sizes = cost_sizes + _spread(solved, exact is not None).T @ cost_sizes[columns]
+        cost, offset = cost - solved.T @ cost[columns], offset + float(cost[columns] @ start)
+        cost[np.abs(cost) <= _NOISE * cost_sizes] = 0
         cost[columns] = 0
     used = np.diff(matrix.indptr) > 0
     inconsistent = bool(np.any(~used & (np.abs(b) > _CONSISTENT * b_sizes)))
-    slides = bool(np.any(np.abs(cost[bound:]) > _CONSISTENT * cost_size))
+    slides = bool(np.any(np.abs(cost[bound:]) > _CONSISTENT * cost_sizes[bound:]))
     kept = np.flatnonzero(used)
     return Reduced(
         matrix[kept][:, :bound],
@@ -85,22 +90,32 @@ def eliminate(matrix: csr_array, b: np.ndarray, cost: np.ndarray, bound: int) ->
     )
 
 
+def _spread(matrix: csr_array, exact: bool) -> csr_array:
+    """The size of each entry, as far as rounding goes. An inverse errs in each by a share of its largest."""
+    sizes = abs(csr_array(matrix))
+    if not exact:
+        sizes.data = np.repeat(_row_sizes(sizes), np.diff(sizes.indptr))
+    return sizes
+
+
 def _row_sizes(matrix: csr_array) -> np.ndarray:
     return abs(csr_array(matrix)).max(axis=1).toarray().ravel()
 
 
-def _sparse_pivots(free: csr_array) -> tuple[np.ndarray, np.ndarray, csr_array] | None:
+def _sparse_pivots(free: csr_array, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, csr_array] | None:
     """Entries that are alone in their row, or else in their column. They fill nothing in."""
     entries = free.tocoo()
-    rows, columns, sizes = entries.row[::-1], entries.col[::-1], np.abs(entries.data[::-1])
+    # Measured from a loose bound, a variable would lose its digits.
+    order = np.lexsort((-entries.row.astype(np.int64), np.abs(b[entries.row] / entries.data)))
+    rows, columns, values = entries.row[order], entries.col[order], entries.data[order]
     for own, other, largest in ((rows, columns, _row_sizes(free.T)), (columns, rows, _row_sizes(free))):
-        alone = np.flatnonzero((np.bincount(own)[own] == 1) & (sizes >= 1e-4 * largest[other]))
+        alone = np.flatnonzero((np.bincount(own)[own] == 1) & (np.abs(values) >= 1e-4 * largest[other]))
         if alone.size:
             chosen = alone[np.unique(other[alone], return_index=True)[1]]
             return (
                 rows[chosen],
                 columns[chosen],
-                scipy.sparse.diags_array(1 / entries.data[::-1][chosen], format="csr"),
+                scipy.sparse.diags_array(1 / values[chosen], format="csr"),
             )
     return None
 

@@ -16,7 +16,7 @@ from jax import Array
 from jaxsdp.linalg import spectrum
 from jaxsdp.linalg.arrays import divide, inner, select, sum_roundings
 from jaxsdp.model import rays
-from jaxsdp.model.denominators import gap_floor, infeasibility, relative
+from jaxsdp.model.denominators import gap_floor, infeasibility, relative, row_sizes
 from jaxsdp.model.domains.base import Question
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Residuals
@@ -98,7 +98,7 @@ def certify(
         )
     if target._has_loss:
         allowance += 4 * eps * divide(jnp.abs(target._loss(point.z)), slack.total)
-    rounding = allowance * slope
+    rounding = allowance * slope * (point.is_last is None)  # such a solver says itself when rounding wins
     room = 0.99 * tol - misfit - rounding
     reachable = room > rounding / 8
     aim = jnp.where(reachable, room, rounding)
@@ -119,13 +119,18 @@ def certify(
     wanted = jnp.where(slope > 0, divide(aim, slope), allowance)
     forecast, bracket, searched = slack.search(Question(centre, wanted, key, risk, effort, *hints))
     largest = centre + (jnp.maximum(bracket.upper, 0) if provable else bracket.upper) + allowance
-    if point.members is not None and not provable:
-        # Only the sign matters now, and that can be told where the rows differ vastly in size.
+    feasible = primal <= tol
+    if point.terms is not None:
+        feasible &= jnp.all(
+            jnp.abs(point.z - target._project(point.z)) <= tol * row_sizes(problem, point.z, point.terms, tol)
+        )
+    if point.members is not None:
+        # The sign at least can be told where the rows differ vastly in size.
         largest = jnp.where(slack.is_negative(4 * eps, point.members), jnp.minimum(largest, 0), largest)
     infeasible: Array | bool = False
     unbounded: Array | bool = False
     if rays.applies(problem):
-        infeasible = (primal > tol) & rays.is_infeasible(
+        infeasible = ~feasible & rays.is_infeasible(
             problem, conjugate, largest, slack.total if provable else None, slack.weights
         )
         unbounded = rays.is_unbounded(problem, sign * point.cost_value, point.z, point.size)
@@ -146,6 +151,7 @@ def certify(
     else:
         residuals = Residuals(primal, jnp.zeros_like(scale), relative(objective - proof.bound, scale))
     at_precision = ~reachable & (misfit + mismatch <= rounding) & (bracket.upper * slope <= 1.01 * aim)
+    at_precision &= point.is_last is None
     at_precision &= primal <= jnp.maximum(tol, 64 * eps)
     if slack.fold is None:
         at_precision &= rounding <= 0.01  # or the trace is far too loose, and the point may yet improve
@@ -172,5 +178,5 @@ def certify(
     gap = relative(objective - proof.bound, scale)
     # An infeasible point can beat the optimum, and so meet a loose bound by chance. The misfit prices that.
     priced = misfit if provable else divide(jnp.abs(dual_value + mean - sign * objective), scale)
-    within_tol = jnp.all(jnp.stack(residuals) <= tol) & (priced <= 2 * tol + rounding)
+    within_tol = feasible & jnp.all(jnp.stack(residuals) <= tol) & (priced <= 2 * tol + rounding)
     return Certificate(objective, proof, gap, residuals, within_tol, infeasible, unbounded, convex, outlook)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.linalg.arrays import divide, inner, length
+from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.targets import UnitDiagonal
 
@@ -14,6 +15,8 @@ _UNIT_FLOOR = {"float32": 0.25, "float64": 1e-3}
 # Below this share of its natural size, any other quantity counts as zero.
 NEGLIGIBLE = 1e-3
 _ZERO_FLOOR = {"float32": 0.1, "float64": NEGLIGIBLE}
+# A sum is as good as exact within this share of its terms.
+_CANCELLED = {"float32": 4e-6, "float64": 1e-10}
 
 
 def gap_floor(problem: Problem, point: Iterate, cost_size: Array, tol: Array) -> Array:
@@ -25,41 +28,61 @@ def gap_floor(problem: Problem, point: Iterate, cost_size: Array, tol: Array) ->
         floor = NEGLIGIBLE * jnp.minimum(problem.matrices.cost_magnitude(shape, point.size), problem.size_cap)
     if not problem.target._has_loss:
         # Where X can avoid C altogether, the floor above vanishes with the objective.
-        zero = zero_floor(problem, point.size)
+        zero = zero_floor(problem)
         return jnp.where(jnp.abs(point.cost_value) <= tol * zero, jnp.maximum(floor, zero), floor)
     # With no C, the scale is what the loss's curvature would charge for doubling X.
     curvature = inner(point.z, jax.jvp(problem.target._gradient, (point.z,), (point.z,))[1]) / 2
     return jnp.where(cost_size > 0, floor, NEGLIGIBLE * jnp.abs(jnp.nan_to_num(curvature, posinf=0)))
 
 
-def zero_floor(problem: Problem, trace: Array) -> Array:
-    """A floor for an objective that is zero to within tol times this. It goes by the smallest row of C."""
+def zero_floor(problem: Problem) -> Array:
+    """A floor for an objective that is zero to within tol times this. Only the smallest scales count."""
     rows = problem.cost.row_sums
     least = jnp.min(jnp.where(rows > 0, rows, jnp.max(rows)))
-    return _ZERO_FLOOR[problem.real.name] * least * jnp.maximum(trace / problem.n, natural_entry(problem))
+    return _ZERO_FLOOR[problem.real.name] * least * least_entry(problem)
 
 
 def natural_entry(problem: Problem) -> Array:
-    """How large the constraints force X to be; if they allow zero, the nearest of their limits; or else 1."""
+    """How large the constraints force X to be; if they allow zero, `least_entry`."""
+    domain, nearest = problem.matrices, problem.target._project(jnp.zeros(problem.domain.m, problem.real))
+    forced = jnp.max(divide(jnp.abs(nearest), domain.operator._norms()), initial=0)
+    if domain.trace is not None and not domain.trace_is_bound:
+        forced = jnp.maximum(forced, domain.trace / problem.n)
+    return jnp.where(forced > 0, forced, least_entry(problem))
+
+
+def least_entry(problem: Problem) -> Array:
+    """The smallest size of an entry of X that any constraint speaks of, or 1 if none does."""
     domain, target = problem.matrices, problem.target
-    norms = domain.operator._norms()
-    forced = jnp.max(divide(jnp.abs(target._project(jnp.zeros(domain.m, problem.real))), norms), initial=0)
-    limits = jnp.abs(divide(jnp.stack(target._ends() or (jnp.zeros(domain.m, problem.real),)), norms)).ravel()
+    ends = target._ends() or (target._project(jnp.zeros(domain.m, problem.real)),)
+    limits = jnp.abs(divide(jnp.stack(ends), domain.operator._norms())).ravel()
     if domain.trace is not None:
-        forced = forced if domain.trace_is_bound else jnp.maximum(forced, domain.trace / problem.n)
         limits = jnp.append(limits, domain.trace / problem.n)
-    nearest = jnp.min(jnp.where(limits > 0, limits, jnp.inf), initial=jnp.inf)
-    return jnp.where(forced > 0, forced, jnp.where(jnp.isfinite(nearest), nearest, 1))
+    least = jnp.min(jnp.where(limits > 0, limits, jnp.inf), initial=jnp.inf)
+    return jnp.where(jnp.isfinite(least), least, 1)
 
 
 def infeasibility(problem: Problem, z: Array, trace: Array) -> Array:
     """The distance from the constraint, over its size; if that is zero, over the size of a typical A(X)."""
-    target = problem.target
+    target, domain = problem.target, problem.domain
     if not target._has_constraint:
         return jnp.zeros((), z.dtype)
-    nearest, sizes = target._project(z), jnp.broadcast_to(trace * problem.domain.measurement_sizes(), z.shape)
+    if isinstance(domain, Semidefinite) and domain.trace is None:
+        trace = problem.n * least_entry(problem)  # an X that grows without limit must not excuse itself
+    nearest, sizes = target._project(z), jnp.broadcast_to(trace * domain.measurement_sizes(), z.shape)
     size, typical = (length(target._constrained(vector)) for vector in (nearest, sizes))
     return relative(length(z - nearest), jnp.where(size > NEGLIGIBLE * typical, size, typical))
+
+
+def row_sizes(problem: Problem, z: Array, terms: Array, tol: Array) -> Array:
+    """What each constraint's own violation is relative to, given the summed magnitudes of its terms.
+
+    One huge b, such as a loose bound, hides every other constraint from `infeasibility`, but not from this.
+    """
+    own = jnp.maximum(
+        jnp.abs(problem.target._project(z)), 10 * least_entry(problem) * problem.matrices.operator._norms()
+    )
+    return jnp.maximum(own, _CANCELLED[problem.real.name] / tol * terms)
 
 
 def relative(difference: Array, scale: Array) -> Array:

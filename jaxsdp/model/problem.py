@@ -86,4 +86,5 @@ class Iterate:
     samples: Any = None
     x: Any = None  # the point itself, in a cone of vectors
     members: tuple[Array, ...] | None = None  # the rows of blocks that are small enough to be formed
+    terms: Array | None = None  # the summed magnitudes of the terms in z, if each constraint is to be met
     is_last: Array | None = None  # whether the solver can get no further

@@ -17,7 +17,7 @@ from jaxsdp.model.dense.form import Form, Stacks
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers import newton
-from jaxsdp.solvers.base import Pace, Solver, same_layout
+from jaxsdp.solvers.base import DEFAULT_TOL, Pace, Solver, same_layout
 from jaxsdp.solvers.newton import Errors, Variables
 
 # Below this error the best point is kept, since rounding may spoil later ones.
@@ -25,6 +25,8 @@ _ENDGAME = 1e-2
 # Steps without progress that end the solve: in the endgame, and before it.
 _LATE_PATIENCE, _EARLY_PATIENCE = 6, 50
 _MOST_STEPS = 300
+# A start that is too small takes many short steps. One that is too large takes only a few more, and digits.
+_START = {"float32": 5, "float64": 100}
 
 
 class Best(NamedTuple):
@@ -97,6 +99,7 @@ class InteriorPoint(Solver[InteriorPointState]):
             size=form.trace(primal),
             factor=forms.factor(problem, form.groups, roots),
             members=tuple(group.members for group in form.groups),
+            terms=form.terms(primal)[: form.m],
             is_last=_spent(state),
         )
 
@@ -135,9 +138,8 @@ def _padded_costs(form: Form) -> Stacks:
 def _first_state(problem: Problem, key: Array) -> InteriorPointState:
     form = forms.of(problem)
     lower, upper = form.ends
-    # A start that is too small takes many short steps, and one that is too large only a few more long ones.
-    primal = 100 * problem.n**0.5 * denominators.natural_entry(problem)
-    dual = 100 * _cost_norm(form)
+    primal = _START[problem.real.name] * problem.n**0.5 * denominators.natural_entry(problem)
+    dual = _START[problem.real.name] * _cost_norm(form)
     margin = jnp.minimum(primal * jnp.where(form.norms > 0, form.norms, 1), (upper - lower) / 2)
     w, is_open = jnp.clip(0, lower + margin, upper - margin), newton.open_ends(form)
     room = jnp.where(is_open, jnp.abs(w - form.ends), 1)
@@ -159,7 +161,8 @@ def _step(
     problem: Problem, form: Form, costs: Stacks, state: InteriorPointState, off: Errors
 ) -> tuple[InteriorPointState, Errors]:
     weights = divide(1, form.norms)
-    allowed = 0.01 * jnp.minimum(state.best.error, 1) * length(weights * state.at.w)
+    allowed = jnp.minimum(length(weights * state.at.w), 10 * denominators.least_entry(problem))
+    allowed *= 0.01 * jnp.minimum(state.best.error, 1)
     # A violation that is far ahead of the gap is left alone. Where no feasible X is definite, mending it
     # would only press X against the boundary.
     harmless = (length(weights * off.primal) < 0.1 * allowed) & (state.best.error < 0.1)
@@ -167,7 +170,9 @@ def _step(
     allowed = jnp.minimum(allowed, 0.1 * off.gap / length(form.norms * state.at.y))
     allowed = jnp.maximum(allowed, jnp.finfo(allowed.dtype).eps * form.trace(state.at.primal))
     off = off._replace(primal=jnp.where(harmless, 0, off.primal))
-    at, roots, shift = newton.step(form, state.at, state.roots, off, allowed, state.shift)
+    at, roots, shift = newton.step(
+        form, state.at, state.roots, off, allowed, state.shift, state.best.error > 0.1
+    )
     new_off = newton.errors(form, costs, at)
     error = _forecast(problem, form, at, new_off)
 
@@ -187,7 +192,7 @@ def _forecast(problem: Problem, form: Form, at: Variables, off: Errors) -> Array
     """About what the certificate would find, with no eigenvalue. It only decides when to ask for one."""
     value, size, z = dot(form.costs, at.primal), form.trace(at.primal), (at.w - off.primal)[: form.m]
     magnitude = functools.reduce(jnp.add, map(_magnitude, form.costs, at.primal))
-    floor = jnp.maximum(denominators.NEGLIGIBLE * magnitude, denominators.zero_floor(problem, size))
+    floor = jnp.maximum(denominators.NEGLIGIBLE * magnitude, denominators.zero_floor(problem))
     scale = jnp.maximum(jnp.abs(problem.offset - problem.sign * value), floor)
     scale = jnp.where(scale > 0, scale, size)
 
@@ -197,6 +202,7 @@ def _forecast(problem: Problem, form: Form, at: Variables, off: Errors) -> Array
     infeasibility = jnp.maximum(
         denominators.infeasibility(problem, z, size), drift / (_cost_norm(form) + length(form.norms * at.y))
     )
+    infeasibility = jnp.maximum(infeasibility, _worst_row(problem, form, at, off))
     if form.has_trace:
         infeasibility = jnp.maximum(infeasibility, jnp.abs(off.primal[-1]) / size)
 
@@ -208,6 +214,12 @@ def _forecast(problem: Problem, form: Form, at: Variables, off: Errors) -> Array
         problem, -value, z, size
     )
     return jnp.where(is_ray, 0, jnp.maximum(gap, infeasibility))
+
+
+def _worst_row(problem: Problem, form: Form, at: Variables, off: Errors) -> Array:
+    z, terms = (at.w - off.primal)[: form.m], form.terms(at.primal)[: form.m]
+    sizes = denominators.row_sizes(problem, z, terms, jnp.asarray(DEFAULT_TOL, z.dtype))
+    return jnp.max(denominators.relative(z - problem.target._project(z), sizes), initial=0)
 
 
 def _magnitude(costs: Array, primal: Array) -> Array:

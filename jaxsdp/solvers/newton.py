@@ -20,13 +20,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import blocks
-from jaxsdp.linalg.arrays import divide, inner, length, scale_rows
+from jaxsdp.linalg.arrays import divide, inner, length, scale_rows, select
 from jaxsdp.linalg.blocks import dagger, hermitian_part, times
 from jaxsdp.linalg.secants import add, dot
 from jaxsdp.model.dense.form import Form, Stacks
 from jaxsdp.model.dense.groups import Point
 
-_MOST_REFINEMENTS, _MOST_RETREATS = 12, 12
+_MOST_REFINEMENTS, _IDLE_REFINEMENTS, _MOST_RETREATS = 12, 3, 12
 _LONGEST_MEND = 1e4
 # The way in which w moves away from its lower end, and from its upper end.
 _INWARD = np.array([[1], [-1]], np.int8)
@@ -55,7 +55,9 @@ class _Mending(NamedTuple):
     missing: Array  # w + Δw − A(X + ΔX)
     y: Array  # the last conjugate direction
     size: Array
-    wanted: Array
+    best: Variables  # the way that has missed by least
+    least: Array
+    idle: Array  # rounds since then
 
 
 def open_ends(form: Form) -> Array:
@@ -79,11 +81,12 @@ def roots_of(at: Variables) -> Stacks:
 
 
 def step(
-    form: Form, at: Variables, roots: Stacks, off: Errors, allowed: Array, shift: Array
+    form: Form, at: Variables, roots: Stacks, off: Errors, allowed: Array, shift: Array, early: Array
 ) -> tuple[Variables, Stacks, Array]:
     """The next point, its roots, which are NaN on failure, and the shift that the Schur complement needed.
 
-    A(X) may err by `allowed`, for Aᵢ of norm one. `shift` is that of the last step.
+    A(X) may err by `allowed`, for Aᵢ of norm one. `shift` is that of the last step. While it is `early`,
+    what rounding has added to y along dependent constraints is taken out again.
     """
     inverse_roots = tuple(map(blocks.invert_lower, roots))
     inverses = tuple(times(dagger(pair[1]), pair[1]) for pair in inverse_roots)
@@ -92,7 +95,9 @@ def step(
     )
     is_open = open_ends(form)
     give = divide(1, jnp.sum(at.price / at.room, axis=0))  # how far w yields to a change in y
-    solve, shift = _factorised(form.schur(tuple(points)), give, jnp.isfinite(form.ends).any(axis=0), shift)
+    solve, shift, added = _factorised(
+        form.schur(tuple(points)), give, jnp.isfinite(form.ends).any(axis=0), shift
+    )
     weights = jnp.where(jnp.isfinite(form.ends).any(axis=0), divide(1, form.norms), 0)
     barrier = sum(x.shape[0] * x.shape[1] for x in at.primal) + jnp.sum(is_open, dtype=off.gap.dtype)
 
@@ -103,7 +108,7 @@ def step(
 
     def refine(last: _Mending) -> _Mending:
         """A plain solve, and then conjugate gradients, which undo the shift and the rounding."""
-        solved = solve(last.missing)
+        solved = solve(last.missing - jnp.where(early & (last.rounds == 0), added * (at.y + last.way.y), 0))
         size = inner(last.missing, solved)
         y = solved + jnp.where(last.rounds > 1, divide(size, last.size), 0) * last.y
         pull = form.adjoint(y)
@@ -117,9 +122,10 @@ def step(
             w=last.way.w - share * give * y,
         )
         missing = last.missing - share * effect
-        return _Mending(
-            last.rounds + 1, way, missing, y, size, (length(weights * missing) > allowed) & (share > 0)
-        )
+        miss = length(weights * missing)
+        better = (last.rounds == 0) | (miss < last.least)
+        record = select(better, (way, miss, jnp.int32(0)), (last.best, last.least, last.idle + 1))
+        return _Mending(last.rounds + 1, way, missing, y, size, *record)
 
     # The predictor and the corrector are two passes of one loop, which halves the compiling.
     def improve(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -131,8 +137,12 @@ def step(
         )
         missing = off.primal + way.w - form.measure(way.primal)
         most = jnp.where(index == 0, 3, _MOST_REFINEMENTS)
-        start = _Mending(jnp.int32(0), way, missing, jnp.zeros_like(missing), 0 * target, jnp.bool_(True))
-        way = lax.while_loop(lambda last: last.wanted & (last.rounds < most), refine, start).way
+        zero = jnp.int32(0)
+        way = lax.while_loop(
+            lambda last: (last.least > allowed) & (last.rounds < most) & (last.idle < _IDLE_REFINEMENTS),
+            refine,
+            _Mending(zero, way, missing, jnp.zeros_like(missing), 0 * target, way, target + jnp.inf, zero),
+        ).best
         room = jnp.where(is_open, _INWARD * way.w, 0)
         way = way._replace(room=room, price=aims - at.price * (1 + room / at.room))
 
@@ -151,8 +161,11 @@ def step(
 
 def _factorised(
     schur: Array, give: Array, used: Array, last: Array
-) -> tuple[Callable[[Array], Array], Array]:
-    """Solves with the Schur complement. A shift that grows until it works lets constraints be dependent."""
+) -> tuple[Callable[[Array], Array], Array, Array]:
+    """Solves with the Schur complement; its shift, and what that adds to the diagonal.
+
+    The shift grows until Cholesky's method works, which lets constraints be dependent.
+    """
     eps, diagonal = jnp.finfo(give.dtype).eps, jnp.diagonal(schur) + give
     # An empty constraint is given a size, so that its multiplier can grow if it is violated.
     least = jnp.max(diagonal, initial=0) * eps**2
@@ -169,7 +182,11 @@ def _factorised(
     shift, upper = lax.while_loop(
         failed, attempt, (jnp.maximum(last / 8, eps / 4), jnp.full_like(schur, jnp.nan))
     )
-    return lambda vector: scale * jax.scipy.linalg.cho_solve((upper.T, True), scale * vector), shift
+    return (
+        lambda vector: scale * jax.scipy.linalg.cho_solve((upper.T, True), scale * vector),
+        shift,
+        divide(shift, scale**2),
+    )
 
 
 def _shrink_rates(at: Variables, inverse_roots: Stacks, way: Variables) -> Array:

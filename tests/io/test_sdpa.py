@@ -113,6 +113,11 @@ def test_inequalities_a_trace_and_an_offset_survive_writing(tmp_path):
         io.write_sdpa(tmp_path / "p.dat-s", jaxsdp.sdp(np.array([[0, 1j], [-1j, 0]]), None, None, trace=1))
 
 
+def test_a_loose_end_leaves_the_other_its_digits(tmp_path):
+    io.write_sdpa(tmp_path / "p.dat-s", jaxsdp.sdp(np.eye(2), np.eye(2)[None], jaxsdp.Interval(-1e20, 0.1)))
+    assert list(sdpa.parse(tmp_path / "p.dat-s").c) == [0.1, 1e20]
+
+
 def test_public_files_are_read_or_refused_and_show_their_structure(data):
     for path in (data / "sdpa-other").iterdir():
         if path.name.startswith(("qkd", "scipsdp")):

@@ -38,3 +38,12 @@ def test_an_optimum_at_zero_is_recognised():
     ):
         solution = jaxsdp.solve(problem, solver, max_steps=200)
         assert (bool(solution.solved), solution.objective) == (True, 0)
+
+
+@pytest.mark.parametrize("size", [1e4, 1e8, 1e12])
+def test_a_huge_unrelated_variable_hides_neither_the_gap_nor_a_conflict(size):
+    A = np.array([[1.0, 1, 0, 0], [1, 1, 1, 0], [1, 0, 0, 1]])[:, None] * np.eye(4)
+    solution = jaxsdp.solve(jaxsdp.sdp(np.diag([1.0, 2, 0, 0]), A, np.array([1, 1.5, size])))
+    assert solution.bound <= 1 and (solution.solved or size > 1e8)
+    assert not solution.solved or solution.objective == pytest.approx(1, rel=2e-4)
+    assert not jaxsdp.solve(jaxsdp.sdp(np.zeros((4, 4)), A, np.array([1, 0.5, size]))).solved

@@ -44,6 +44,11 @@ class Form:
         )
         return jnp.append(z, self.trace(stacks)) if self.has_trace else z
 
+    def terms(self, stacks: Stacks) -> Array:
+        """Limits on the summed magnitudes of the terms in A(X), for X ⪰ 0."""
+        roots = (jnp.sqrt(jnp.abs(blocks.diagonal(x))) for x in stacks)
+        return jax.tree.map(jnp.abs, self).measure(tuple(root[:, :, None] * root[:, None] for root in roots))
+
     def trace(self, stacks: Stacks) -> Array:
         parts = zip(self.present, stacks, strict=True)
         return functools.reduce(jnp.add, (jnp.sum(rows * blocks.diagonal(x)) for rows, x in parts))

@@ -74,7 +74,7 @@ class Slack(abc.ABC):
         """Limits on λ."""
 
     def is_negative(self, share: Array, members: tuple[Array, ...]) -> Array:
-        """In a cone: whether the slack on these blocks is negative by this share of each row's terms."""
+        """Whether the slack on these blocks is negative by this share of each row's terms."""
         return jnp.bool_(False)
 
 

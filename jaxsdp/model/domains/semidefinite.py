@@ -57,7 +57,10 @@ class MatrixSlack(Slack):
         return self.domain.search(self, question)
 
     def is_negative(self, share: Array, members: tuple[Array, ...]) -> Array:
-        return spectrum.is_negative(self.product, share * self.row_sizes, self.domain.dtype, members)
+        def product(block: Array) -> Array:
+            return self.sign * (self.domain.cost @ block) - self.adjoint(block)
+
+        return spectrum.is_negative(product, share * self.row_sizes, self.domain.dtype, members)
 
 
 class Cover(NamedTuple):
