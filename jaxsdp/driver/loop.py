@@ -38,7 +38,7 @@ def advance(
 
 
 def check(
-    solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Array, request: Request
+    solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Any, request: Request
 ) -> tuple[Solution, Outlook]:
     """Certify the state, keeping `proof` if it is the better. The code is RUNNING if the solve goes on."""
     solution, outlook = _check(solver, problem, state, proof, tol, request)

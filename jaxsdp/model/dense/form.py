@@ -5,6 +5,7 @@ A trace is one more constraint, the last. A padded row has a cost and no constra
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import field
 from typing import NamedTuple
 
@@ -137,7 +138,7 @@ class Demands(NamedTuple):
 def demands(problem: Problem) -> Demands:
     domain, n, m = problem.matrices, problem.n, problem.domain.m
     orders = [order for order in problem.blocks or (n,) if order > 0]
-    shapes: list[tuple[int, ...]]
+    shapes: Sequence[tuple[int, ...]]
     if domain.layout is not None:
         shapes, schur = [group.members.shape for group in domain.layout.groups], domain.layout.schur_cost
         stored = sum(leaf.size for leaf in jax.tree.leaves(domain.layout))
@@ -154,6 +155,6 @@ def demands(problem: Problem) -> Demands:
     )
 
 
-def least_numbers(m: int, shapes: list[tuple[int, ...]]) -> float:
+def least_numbers(m: int, shapes: Sequence[tuple[int, ...]]) -> float:
     """What a step holds for the Schur complement, and for stacks of these counts and orders."""
     return 3.0 * m**2 + 32.0 * sum(math.prod(shape) * shape[1] for shape in shapes)
