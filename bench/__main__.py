@@ -4,12 +4,14 @@ import argparse
 import sys
 from pathlib import Path
 
-from bench import cgal, conic, maxcut, phase, sdplib
+from bench import cgal, conic, layers, maxcut, phase, sdplib
 from bench.peers import PEERS
 from bench.process import ROOT
 from bench.report import Report, machine
 
-SUITES = {"maxcut": maxcut, "cgal": cgal, "conic": conic, "phase": phase, "sdplib": sdplib}
+SUITES = {
+    suite.__name__.removeprefix("bench."): suite for suite in (maxcut, cgal, conic, phase, sdplib, layers)
+}
 _NEEDS = dict.fromkeys((maxcut.speed, maxcut.command, maxcut.quality, cgal.speed), "gset") | {
     sdplib.files: "sdplib"
 }

@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxsdp import io, operators, problems, simulate, streaming
+    from jaxsdp.driver.devices import shard, shard_batch
     from jaxsdp.driver.progress import Progress
     from jaxsdp.driver.solve import solve
     from jaxsdp.model.losses import LeastSquares, Loss
@@ -39,6 +40,8 @@ __all__ = [
     "operators",
     "problems",
     "sdp",
+    "shard",
+    "shard_batch",
     "simulate",
     "solve",
     "streaming",
@@ -60,6 +63,8 @@ _HOMES = {
     "Solution": "model.solution",
     "Status": "model.status",
     "sdp": "problems.general",
+    "shard": "driver.devices",
+    "shard_batch": "driver.devices",
     "solve": "driver.solve",
 }
 

@@ -5,7 +5,7 @@ A(U U*), and `adjoint(y)`, which returns the function that multiplies a block by
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -40,8 +40,11 @@ def dense(A: Any) -> Operator:
     return explicit.Dense(jax.device_put(inputs.hermitian("A", matrices)))
 
 
-def sparse(A: Sequence[Any]) -> Operator:
-    """From a list of Hermitian SciPy sparse matrices."""
+def sparse(A: Any) -> Operator:
+    """From a list of Hermitian SciPy sparse matrices, or a BCOO array (m, n, n) whose data may be traced."""
+    if inputs.is_jax_sparse(A):
+        entries = inputs.jax_sparse_entries("A", A, 3)
+        return explicit.from_coordinates(A.shape[0], A.shape[1], entries)
     return explicit.from_coordinates(*inputs.sparse_entries("A", A))
 
 
@@ -85,7 +88,7 @@ def coded_diffraction(masks: Any) -> Operator:
     """The intensities abs(fftn(mask · x))², in NumPy's scaling, for `masks` (L, *x.shape). X is complex."""
     masks = _as_masks(masks)
     return frames.Masked(
-        jax.device_put(masks.astype(np.result_type(masks.dtype, np.complex64))), masks.shape, False
+        jax.device_put(masks.astype(np.result_type(masks.dtype, np.complex64))), masks.ndim - 1, False
     )
 
 
@@ -94,7 +97,7 @@ def coded_dct(masks: Any) -> Operator:
     masks = _as_masks(masks)
     if jnp.iscomplexobj(masks):
         raise TypeError("masks must be real for coded_dct")
-    return frames.Masked(jax.device_put(masks), masks.shape, True)
+    return frames.Masked(jax.device_put(masks), masks.ndim - 1, True)
 
 
 def _as_masks(masks: Any) -> Any:

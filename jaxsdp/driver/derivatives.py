@@ -1,4 +1,7 @@
-"""The derivative of a solve, by the envelope theorem. Nothing differentiates through the iterations."""
+"""The derivatives of a solve. Nothing differentiates through the iterations.
+
+The optimal value has its own by the envelope theorem, and a small problem's solution by `sensitivity`.
+"""
 
 import dataclasses
 import functools
@@ -7,20 +10,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp.driver import loop
-from jaxsdp.linalg.arrays import divide, inner
+from jaxsdp.linalg.arrays import divide, inner, select
+from jaxsdp.model import sensitivity
 from jaxsdp.model.problem import Problem
+from jaxsdp.model.sensitivity import Optimum
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.base import Solver
+
+# Up to this m · n², settling X costs so little that the value's derivative gets it too.
+_TINY = 2**16
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def run(
     solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None, tol: Array, max_steps: Array
 ) -> Solution:
-    """`loop.run`, with a derivative for the objective and the bound."""
+    """`loop.run`, with derivatives."""
     return loop.run(solver, problem, key, earlier, tol, max_steps)
 
 
@@ -29,33 +37,70 @@ def _run_jvp(
     solver: Solver[Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Solution, Solution]:
     solution = run(solver, *primals)
-    _, change = jax.jvp(lambda problem: _lagrangian(problem, solution), primals[:1], tangents[:1])
-
-    # What has no derivative gets NaN, and so does a failed solve: a zero would pass for an answer.
-    def unknown(leaf: Array) -> Array | np.ndarray:
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
-            return np.zeros(leaf.shape, jax.dtypes.float0)
-        return change.astype(leaf.dtype) * jnp.full_like(leaf, jnp.nan)
-
+    if solution._factor is None:
+        raise ValueError("a derivative needs a solver that carries a factor")
     # X is known only to about √tol, and a sketch that loses more than that does not stand for it.
     usable = solution.solved
-    if solution.sketch_errors is not None and solution._factor is not None:
-        usable &= solution.sketch_errors[-1] <= jnp.sqrt(primals[3]) * inner(
-            solution._factor, solution._factor
-        )
-    known = change * jnp.where(usable, 1, jnp.nan)
-    return solution, dataclasses.replace(jax.tree.map(unknown, solution), objective=known, bound=known)
+    if solution.sketch_errors is not None:
+        usable &= solution.sketch_errors[-1] <= jnp.sqrt(primals[3]) * inner(*(solution._factor,) * 2)
+
+    # A failed solve is given harmless numbers, so that a batch can mask it out.
+    problem, change = jax.tree.map(_without_nan, lax.stop_gradient(primals[0])), tangents[0]
+    near = lax.stop_gradient(Optimum(solution._factor, problem.sign * solution.y, solution.measurements))
+    near = select(usable, near, jax.tree.map(jnp.ones_like, near))
+    # There are no second derivatives. This is one, and its own derivative is NaN.
+    one = 1 + _without_nan(solution.gap - lax.stop_gradient(solution.gap))
+
+    value = one * _value_change(problem, change, near)
+    known = dict.fromkeys(("objective", "bound"), _guarded(usable, value))
+    if solution._change is not None:
+        # With nothing kept for the backward pass, a gradient that does not need these computes none of it.
+        matrix, y, z = jax.checkpoint(_solution_change)(problem, change, near)
+        parts = {"_change": matrix, "y": problem.sign * y, "measurements": z}
+        known |= {name: _guarded(usable, one * part) for name, part in parts.items()}
+
+    unknown = _guarded(jnp.bool_(False), value)
+
+    def blank(leaf: Array) -> Array | np.ndarray:
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return np.zeros(leaf.shape, jax.dtypes.float0)
+        return jnp.broadcast_to(unknown.astype(leaf.dtype), leaf.shape)
+
+    return solution, dataclasses.replace(jax.tree.map(blank, solution), **known)
 
 
-def _lagrangian(problem: Problem, solution: Solution) -> Array:
+def _without_nan(leaf: Any) -> Any:
+    return jnp.where(jnp.isnan(leaf), 0, leaf) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else leaf
+
+
+def _guarded(usable: Array, change: Array) -> Array:
+    """The change, or NaN: a zero would pass for an answer. Backwards, only what is asked for turns NaN."""
+    return lax.custom_linear_solve(
+        lambda x: x,
+        change,
+        solve=lambda _, x: jnp.where(usable, x, jnp.nan),
+        transpose_solve=lambda _, x: jnp.where(usable | (x == 0), x, jnp.nan),
+    )
+
+
+@jax.jit
+def _value_change(problem: Problem, change: Problem, near: Optimum) -> Array:
+    if sensitivity.applies(problem) and problem.domain.m * problem.n**2 <= _TINY:
+        near = sensitivity.optimum(problem, *sensitivity.settle(problem, near))
+    return jax.jvp(lambda problem: _lagrangian(problem, near), (problem,), (change,))[1]
+
+
+@jax.jit
+def _solution_change(problem: Problem, change: Problem, near: Optimum) -> tuple[Array, Array, Array]:
+    return sensitivity.tangents(problem, change, *sensitivity.settle(problem, near))
+
+
+def _lagrangian(problem: Problem, at: Optimum) -> Array:
     """At a fixed optimal X and y this has the same derivative in the data as the optimal value."""
-    factor, y = solution._factor, problem.sign * solution.y
-    if factor is None:
-        raise ValueError("a derivative needs a solver that carries a factor")
-    z, trace = problem.matrices.operator.measure(factor), problem.matrices.trace
-    _, conjugate = problem.target._conjugate(y, solution.measurements)
-    slack_value = inner(factor, problem.cost @ factor) - inner(solution.y, z)
+    z, trace = problem.matrices.operator.measure(at.factor), problem.matrices.trace
+    _, conjugate = problem.target._conjugate(at.y, at.z)
+    slack_value = inner(at.factor, problem.cost @ at.factor) - problem.sign * inner(at.y, z)
     if trace is not None:
         # The slack's mean under X is the trace's multiplier, so X may be taken to scale with the trace.
-        slack_value *= divide(trace, jax.lax.stop_gradient(trace))
+        slack_value *= divide(trace, lax.stop_gradient(trace))
     return slack_value + problem.offset + problem.sign * conjugate

@@ -8,11 +8,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxsdp.driver import loop
 from jaxsdp.driver import plan as planning
 from jaxsdp.driver.plan import RUNNING
 from jaxsdp.driver.progress import Progress, snapshot
+from jaxsdp.linalg import mesh
 from jaxsdp.linalg.spectrum import FEWEST_STEPS
 from jaxsdp.model.certificate import Proof
 from jaxsdp.model.problem import Problem
@@ -29,13 +31,18 @@ _GRACE_SECONDS, _GRACE_STEPS = 1.0, 32
 class Clock:
     """The time left, and how many steps that each pass over about `size` rows fit into it."""
 
-    def __init__(self, time_limit: float | None, size: float, began: float | None) -> None:
+    def __init__(
+        self, time_limit: float | None, size: float, began: float | None, shared: Mesh | None
+    ) -> None:
+        self._shared = shared
         self.began = time.perf_counter() if began is None else began
         self.limit = math.inf if time_limit is None else float(time_limit)
         self.step_seconds = size * 2e-7  # a cautious guess, until a slice has been timed
 
     def elapsed(self) -> float:
-        return time.perf_counter() - self.began
+        """Processes that share a problem must decide alike, so they all go by the one that is furthest on."""
+        seconds = time.perf_counter() - self.began
+        return seconds if self._shared is None else mesh.largest(seconds, self._shared)
 
     def remaining(self) -> float:
         return self.limit - self.elapsed()
@@ -61,7 +68,12 @@ def run(
     report: Callable[[Progress], object] | None,
     began: float | None = None,
 ) -> Solution:
-    clock = Clock(time_limit, max(problem.n, problem.domain.m) * solver._pace.step_cost, began)
+    clock = Clock(
+        time_limit,
+        max(problem.n, problem.domain.m) * solver._pace.step_cost,
+        began,
+        mesh.spanning_processes(problem),
+    )
     state, proof = loop.start(solver, problem, key, earlier)
     state = solver._economise(problem, state, float(tol))
     plan = planning.first(np, problem, tol, max_steps, resumed=earlier is not None)
@@ -77,11 +89,11 @@ def run(
             plan = planning.cut_short(np, plan, min(int(plan.steps), done + solver._pace.watched_steps))
         while done < plan.steps and clock.remaining() > 0:
             count = min(int(plan.steps) - done, clock.slice_steps())
-            before, start = int(state.steps), time.perf_counter()
+            before, start = int(state.steps), clock.elapsed()
             state, ripe = loop.advance(solver, problem, state, np.int32(count), tol)
             taken = int(state.steps) - before
             # A slice that had to compile looks slow, which only makes the next one short.
-            clock.step_seconds, done = (time.perf_counter() - start) / max(taken, 1), done + taken
+            clock.step_seconds, done = max(clock.elapsed() - start, 1e-6) / max(taken, 1), done + taken
             if ripe:
                 plan = planning.cut_short(np, plan, done)
         if clock.remaining() <= 0 and (done < plan.steps or plan.ending == RUNNING):

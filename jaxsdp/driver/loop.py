@@ -26,7 +26,7 @@ def start(solver: Solver[Any], problem: Problem, key: Array, earlier: Solution |
     """The first state, and the proof of nothing."""
     state = solver.init(problem, key) if earlier is None else solver._resume(problem, earlier, key)
     bound = jnp.full((), problem.sign * jnp.inf, problem.real)
-    return state, Proof(bound, jnp.zeros(problem.domain.m, problem.real))
+    return state, Proof(bound, problem.domain.zeros())
 
 
 @_compiled

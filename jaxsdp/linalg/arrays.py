@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsdp.linalg import platforms
+
 T = TypeVar("T")
 
 
@@ -56,15 +58,20 @@ def inner(a: Array, b: Array) -> Array:
 def inners(*pairs: tuple[Array, Array]) -> list[Array]:
     """The inner products of several pairs of real vectors, all of one length.
 
-    Long vectors wait on memory, so they get one pass, into which XLA also fuses whatever computes them.
+    On a CPU long vectors wait on memory, so they get one pass, fused with whatever computes them.
     """
     size = pairs[0][0].size
-    if size < 2**16:
+
+    def apart(pairs: Any) -> list[Array]:
         return [inner(*pair) for pair in pairs]
-    terms = tuple(jnp.pad(a * b, (0, -size % 1024)).reshape(-1, 1024) for a, b in pairs)
-    zeros = tuple(np.zeros((), part.dtype) for part in terms)
-    sums = lax.reduce(terms, zeros, lambda left, right: tuple(map(jnp.add, left, right)), (1,))
-    return [part.sum() for part in sums]
+
+    def together(pairs: Any) -> list[Array]:
+        terms = tuple(jnp.pad(a * b, (0, -size % 1024)).reshape(-1, 1024) for a, b in pairs)
+        zeros = tuple(np.zeros((), part.dtype) for part in terms)
+        sums = lax.reduce(terms, zeros, lambda left, right: tuple(map(jnp.add, left, right)), (1,))
+        return [part.sum() for part in sums]
+
+    return apart(pairs) if size < 2**16 else platforms.either(together, apart, pairs)
 
 
 def length(vector: Array) -> Array:

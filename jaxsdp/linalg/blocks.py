@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import noise, platforms
 from jaxsdp.linalg.arrays import matmul
 from jaxsdp.linalg.lanczos import largest_eigenpair
 
@@ -23,16 +23,19 @@ def hermitian_part(blocks: Array) -> Array:
 
 
 def plus_transpose(matrix: Array) -> Array:
-    """A large matrix goes in strips. Read down whole columns, it can take ten times as long."""
-    size = len(matrix)
-    if size <= 16 * _STRIP:
-        return matrix + matrix.T
+    """On a CPU a large matrix goes in strips. Read down whole columns, it can take ten times as long."""
 
     def strip(index: Array, total: Array) -> Array:
         rows, columns = (lax.dynamic_slice_in_dim(matrix, index * _STRIP, _STRIP, axis) for axis in (0, 1))
         return lax.dynamic_update_slice_in_dim(total, rows + columns.T, index * _STRIP, 0)
 
-    return lax.fori_loop(0, -(-size // _STRIP), strip, jnp.zeros_like(matrix))
+    def in_strips() -> Array:
+        return lax.fori_loop(0, -(-len(matrix) // _STRIP), strip, jnp.zeros_like(matrix))
+
+    def at_once() -> Array:
+        return matrix + matrix.T
+
+    return at_once() if len(matrix) <= 16 * _STRIP else platforms.either(in_strips, at_once)
 
 
 def times(first: Array, second: Array) -> Array:
@@ -84,7 +87,10 @@ def shrink_rates(inverse_roots: Array, changes: Array) -> Array:
         return largest_eigenpair(product, start, _LANCZOS_STEPS)[0]
 
     stacks = tuple(part.reshape(-1, order, order) for part in (inverse_roots, changes))
-    return lax.map(lambda pair: rate(*pair), stacks).reshape(changes.shape[:-2])
+    rates = platforms.either(
+        lambda *stacks: lax.map(lambda pair: rate(*pair), stacks), jax.vmap(rate), *stacks
+    )
+    return rates.reshape(changes.shape[:-2])
 
 
 def stacked_identity(members: tuple[Array, ...], n: int, dtype: jnp.dtype) -> Array:

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp.linalg import mesh, platforms
 from jaxsdp.linalg.arrays import matmul, scale_rows
 from jaxsdp.linalg.tiling import Tiling
 
@@ -20,7 +21,7 @@ Update = Callable[[Array, Array, Array], Array]
 
 # A wide block is multiplied a few columns at a time, to keep the partial sums near this many numbers.
 _MAX_PARTIAL_SUMS = 2**23
-# Sampled entries are summed from this many terms at a time, which stay in the cache.
+# On a CPU, sampled entries are summed from this many terms at a time, which stay in the cache.
 _CACHED_TERMS = 2**15
 
 
@@ -35,12 +36,12 @@ def product(tiling: Tiling, values: Array, block: Array) -> Array:
     """The matrix times a block of shape (n,) or (n, r)."""
     slabs, _, lanes = tiling.columns.shape
     if block.ndim == 1 or slabs * lanes * block.shape[1] <= _MAX_PARTIAL_SUMS:
-        return _sum_lanes(tiling, _slab_product(tiling.columns, values, block))
+        return _whole_product(tiling, values, block)
     group = math.gcd(block.shape[1], 4)
 
     def multiply_group(index: Array, result: Array) -> Array:
         part = lax.dynamic_slice_in_dim(result, index * group, group, axis=1)
-        part = _sum_lanes(tiling, _slab_product(tiling.columns, values, part))
+        part = _whole_product(tiling, values, part)
         return lax.dynamic_update_slice_in_dim(result, part, index * group, axis=1)
 
     return lax.fori_loop(
@@ -48,11 +49,26 @@ def product(tiling: Tiling, values: Array, block: Array) -> Array:
     )
 
 
-def _sum_lanes(tiling: Tiling, sums: Array) -> Array:
-    """Add up one value for each lane of each slab into rows: (slabs, lanes, ...) -> (n, ...)."""
+def _by_lanes(tiling: Tiling, sums: Callable[..., Array], axis: int, values: Array, *rest: Array) -> Array:
+    """`sums(columns, values, *rest)`, which has the lanes along `axis`. Each device does its own lanes."""
+    if tiling.mesh is None:
+        return sums(tiling.columns, values, *rest)
+
+    def gathered(*parts: Array) -> Array:
+        return lax.all_gather(sums(*parts), mesh.AXIS, axis=axis, tiled=True)
+
+    specs = (mesh.split(2),) * 2 + (mesh.COPIED,) * len(rest)
+    return mesh.on_each(gathered, tiling.mesh, specs, mesh.COPIED)(tiling.columns, values, *rest)
+
+
+def _whole_product(tiling: Tiling, values: Array, block: Array) -> Array:
     tiles, lanes = tiling.rows.shape
-    if sums.shape[0] > tiles:
-        sums = add_at(tiles, tiling.slab_tile, sums)
+
+    def tile_sums(columns: Array, values: Array, block: Array, slab_tile: Array) -> Array:
+        sums = _slab_product(columns, values, block)
+        return add_at(tiles, slab_tile, sums) if len(sums) > tiles else sums
+
+    sums = _by_lanes(tiling, tile_sums, 1, values, block, tiling.slab_tile)
     sums = sums.reshape(tiles * lanes, *sums.shape[2:])
     if tiling.leaders is not None:
         first_lanes = lanes * jnp.arange(tiles, dtype=jnp.uint32)[:, None]
@@ -69,12 +85,17 @@ def sampled(first: Array, second: Array, rows: Array, columns: Array) -> Array:
             terms = (terms + take(second, rows) * take(first, columns).conj()) / 2
         return terms.sum(axis=1) if rank < 8 else matmul(terms, jnp.ones(rank, terms.dtype))
 
+    def in_chunks(rows: Array, columns: Array) -> Array:
+        chunks = [jnp.pad(part, (0, -part.size % size)).reshape(-1, size) for part in (rows, columns)]
+        return lax.map(lambda chunk: entries(*chunk), chunks).ravel()[: rows.size]
+
     rank = first.shape[1]
     size = max(_CACHED_TERMS // rank, 64)
-    if rows.size <= 2 * size:
-        return entries(rows, columns)
-    chunks = [jnp.pad(part, (0, -part.size % size)).reshape(-1, size) for part in (rows, columns)]
-    return lax.map(lambda chunk: entries(*chunk), chunks).ravel()[: rows.size]
+    return (
+        entries(rows, columns)
+        if rows.size <= 2 * size
+        else platforms.either(in_chunks, entries, rows, columns)
+    )
 
 
 def spread_rows(tiling: Tiling, per_row: Array) -> Array:
@@ -87,16 +108,18 @@ def sweep(tiling: Tiling, values: Array, block: Array, update: Update) -> Array:
     slabs = tiling.columns.shape[0]
     tiles, lanes = tiling.rows.shape
 
-    def slab(index: Array, block: Array) -> Array:
-        return _slab_product(_item(tiling.columns, index), _item(values, index), block)
+    def tile_sums(columns: Array, values: Array, block: Array, first_slab: Array, index: Array) -> Array:
+        def slab(index: Array) -> Array:
+            return _slab_product(_item(columns, index), _item(values, index), block)
+
+        if slabs == tiles:
+            return slab(index)
+        first, last = _item(first_slab, index), _item(first_slab, index + 1)
+        return lax.fori_loop(first + 1, last, lambda i, sums: sums + slab(i), slab(first))
 
     def update_tile(index: Array, block: Array) -> Array:
         rows = _item(tiling.rows, index)
-        if slabs == tiles:
-            sums = slab(index, block)
-        else:
-            first, last = _item(tiling.first_slab, index), _item(tiling.first_slab, index + 1)
-            sums = lax.fori_loop(first + 1, last, lambda i, sums: sums + slab(i, block), slab(first, block))
+        sums = _by_lanes(tiling, tile_sums, 0, values, block, tiling.first_slab, index)
         if tiling.leaders is not None:
             leaders = _item(tiling.leaders, index)
             sums = add_at(lanes, leaders, sums)

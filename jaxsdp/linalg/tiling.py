@@ -8,17 +8,22 @@ Every slab has the same shape, so one small kernel serves any graph, and compile
 the number of colours or on the spread of the degrees.
 """
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jax.sharding import Mesh
 
+from jaxsdp.linalg import platforms
 from jaxsdp.linalg.arrays import STATIC, pytree
 from jaxsdp.linalg.colouring import colour
+from jaxsdp.linalg.mesh import padded
 
 _WIDTHS = (4, 6, 8, 12)
 # What a further slab costs a lane, in entries.
@@ -37,6 +42,7 @@ class Tiling:
     leaders: Array | None  # (tiles, lanes): the first lane of each lane's row; None if no row is spread
     n: int = field(metadata=STATIC)
     chain: int = field(metadata=STATIC)  # no fewer than the additions in a row that any entry goes through
+    mesh: Mesh | None = field(default=None, metadata=STATIC)  # the devices that the lanes are split among
 
 
 class _Tile(NamedTuple):
@@ -45,24 +51,28 @@ class _Tile(NamedTuple):
     length: int  # entries in the fullest lane
 
 
-def tile(matrix: scipy.sparse.csr_array, for_sweeps: bool = True) -> tuple[Tiling, np.ndarray]:
+def tile(
+    matrix: scipy.sparse.csr_array, for_sweeps: bool = True, like: Tiling | None = None
+) -> tuple[Tiling, np.ndarray]:
     """The tiling of a square matrix, and its values, laid out as `columns`.
 
     Sweeps need a symmetric pattern with no diagonal. Products alone need neither, and no colouring.
+    The slabs get the shape of those in `like`.
     """
     n = matrix.shape[0]
     lengths = np.diff(matrix.indptr)
     colours = colour(matrix) if for_sweeps else np.zeros(n, int)
     order = np.lexsort((-lengths, colours))
     classes = np.split(order, np.flatnonzero(np.diff(colours[order])) + 1)
-    lanes = _choose_lanes(n, len(classes))
+    lanes = _choose_lanes(n, len(classes)) if like is None else like.columns.shape[2]
 
     # Spreading rows costs every tile an extra pass, so it has to save more than that.
     whole = _cut(classes, lengths, lanes, longest=n)
     spread = _cut(classes, lengths, lanes, longest=12 * math.ceil((matrix.nnz + 1) / n / 8))
     tiles = min((whole, 0), (spread, 8), key=lambda plan: sum(t.length + 8 + plan[1] for t in plan[0]))[0]
     fullest = np.array([max(t.length, 1) for t in tiles])
-    width = min(_WIDTHS, key=lambda w: np.sum(-(-fullest // w)) * (w + _SLAB_COST))
+    widths = _WIDTHS if like is None else like.columns.shape[1:2]
+    width = min(widths, key=lambda w: np.sum(-(-fullest // w)) * (w + _SLAB_COST))
     depths = -(-fullest // width)
     first_slab = np.concatenate([[0], np.cumsum(depths)])
 
@@ -100,6 +110,43 @@ def tile(matrix: scipy.sparse.csr_array, for_sweeps: bool = True) -> tuple[Tilin
     return tiling, values.reshape(-1, width, lanes)
 
 
+def enlarged(
+    tiling: Tiling, values: np.ndarray, tiles: int, slabs: int, lanes: int
+) -> tuple[Tiling, np.ndarray]:
+    """The same matrix on the host, with unused lanes, tiles of one empty slab, and then more empty slabs."""
+    (had_tiles, had_lanes), n = tiling.rows.shape, tiling.n
+    slab_tile = padded(np.append(tiling.slab_tile, np.arange(had_tiles, tiles)), 0, slabs, mode="edge")
+    leaders = None
+    if tiling.leaders is not None:
+        leaders = np.tile(np.arange(lanes, dtype=np.uint32), (tiles, 1))
+        leaders[:had_tiles, :had_lanes] = tiling.leaders
+    columns, values = (padded(padded(part, 0, slabs), 2, lanes) for part in (tiling.columns, values))
+    rows = padded(padded(tiling.rows, 0, tiles, constant_values=n), 1, lanes, constant_values=n)
+    home = np.asarray(tiling.home) + np.asarray(tiling.home) // had_lanes * (lanes - had_lanes)
+    first_slab = np.searchsorted(slab_tile, np.arange(tiles + 1))
+    indices = (part.astype(np.uint32, copy=False) for part in (columns, rows, home, first_slab, slab_tile))
+    parts: tuple[Any, ...] = (*indices, leaders, n, tiling.chain)
+    return Tiling(*parts), values
+
+
+def stacked(matrices: Sequence[scipy.sparse.csr_array]) -> tuple[Tiling, np.ndarray]:
+    """Matrices of one order, tiled alike and stacked along a new first axis, on the host."""
+    like = tile(max(matrices, key=lambda matrix: matrix.nnz))[0]
+    tiled, lanes = [tile(matrix, like=like) for matrix in matrices], like.columns.shape[2]
+    tiles = max(len(tiling.rows) for tiling, _ in tiled)
+    slabs = tiles + max(len(tiling.columns) - len(tiling.rows) for tiling, _ in tiled)
+    spread, chain = any(t.leaders is not None for t, _ in tiled), max(t.chain for t, _ in tiled)
+
+    def alike(tiling: Tiling, values: np.ndarray) -> tuple[Tiling, np.ndarray]:
+        leaders: Any = (
+            np.arange(lanes)[None].repeat(len(tiling.rows), 0) if tiling.leaders is None else tiling.leaders
+        )
+        tiling = dataclasses.replace(tiling, chain=chain, leaders=leaders if spread else None)
+        return enlarged(tiling, values, tiles, slabs, lanes)
+
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(alike(*pair) for pair in tiled))
+
+
 def untile(tiling: Tiling, values: np.ndarray) -> scipy.sparse.csr_array:
     """The matrix that `tile` was given."""
     slabs, _, lanes = places = np.nonzero(values)
@@ -111,7 +158,7 @@ def untile(tiling: Tiling, values: np.ndarray) -> scipy.sparse.csr_array:
 
 def _choose_lanes(n: int, colours: int) -> int:
     """Few enough to follow the degrees within a colour, and many enough to hide the loop's overhead."""
-    most = 128 if n < 100_000 else 4096
+    most = (128 if n < 100_000 else 4096) if platforms.is_cpu() else 2**17
     return int(np.clip(16 * round(n / colours / 48), 16, most))
 
 

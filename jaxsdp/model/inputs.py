@@ -15,8 +15,8 @@ from jaxsdp.model.operators.base import Coordinates
 
 def as_array(name: str, value: Any, infinite: bool = False) -> Any:
     """Floating-point numbers, as a NumPy array or a tracer."""
-    if hasattr(value, "nse"):
-        raise TypeError(f"{name} must not be a JAX sparse array; pass a SciPy one, or a dense one")
+    if is_jax_sparse(value):
+        raise TypeError(f"{name} must not be a JAX sparse array here; pass a SciPy one, or a dense one")
     if scipy.sparse.issparse(value):
         value = value.toarray()
     try:
@@ -112,6 +112,31 @@ def sparse_entries(name: str, A: Any) -> tuple[int, int, Coordinates]:
     upper = rows <= columns
     which = both.row[upper].astype(np.int64)
     return m, n, Coordinates(which, rows[upper], columns[upper], both.data[upper])
+
+
+def is_jax_sparse(value: Any) -> bool:
+    return hasattr(value, "nse")
+
+
+def jax_sparse_entries(name: str, array: Any, ndim: int) -> Coordinates:
+    """The entries of the Hermitian part of a BCOO matrix, or of a stack. Their values may be traced."""
+    shape, indices = array.shape, array.indices
+    if len(shape) != ndim or shape[-1] != shape[-2] or not all(shape):
+        raise ValueError(f"{name} must have shape ({'m, ' * (ndim - 2)}n, n), not {shape}")
+    if hasattr(array, "indptr") or np.shape(indices) != (array.nse, ndim) or is_traced(indices):
+        raise TypeError(f"{name} must be a plain BCOO array, with indices from a JAX array made outside jit")
+    used = np.flatnonzero((np.asarray(indices) < shape).all(axis=1))  # padding points outside
+    *which, rows, columns = np.asarray(indices, np.int64)[used].T
+    n, values = shape[-1], jnp.asarray(as_array(name, array.data))[used]
+    keys = (np.sum(which, axis=0, dtype=np.int64) * n + np.minimum(rows, columns)) * n + np.maximum(
+        rows, columns
+    )
+    keys, slots = np.unique(keys, return_inverse=True)
+    halves = (jnp.where(rows <= columns, values, 0) + jnp.where(rows >= columns, values.conj(), 0)) / 2
+    summed: Any = jnp.zeros(keys.size, values.dtype).at[slots].add(halves)
+    return Coordinates(
+        keys // n // n, keys // n % n, keys % n, summed if is_traced(summed) else np.asarray(summed)
+    )
 
 
 def check_symmetry(name: str, departures: Any, sizes: Any, dtype: np.dtype) -> None:

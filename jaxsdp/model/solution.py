@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxsdp.linalg import blocks
 from jaxsdp.linalg.arrays import STATIC, is_traced, matmul, pytree, row_inner
 from jaxsdp.model.status import Status
 
@@ -54,6 +55,8 @@ class Solution:
     _code: Array
     _factor: Array | None
     _blocks: tuple[int, ...] | None = field(metadata=STATIC)
+    # For a small problem, zeros (n, n) that carry the derivative of X. A factor is not unique, and has none.
+    _change: Array | None = None
 
     @property
     def status(self) -> Any:
@@ -79,15 +82,21 @@ class Solution:
         """The dense X, which takes n² memory; a tuple where X has blocks, with scalar blocks as vectors."""
         if self._factor is None:
             raise ValueError("this solution carries no factor, so X cannot be formed")
+        factor = self._factor if self._change is None else lax.stop_gradient(self._factor)
+
+        def block(start: int, order: int) -> Array:
+            rows = slice(start, start + abs(order))
+            part = factor[..., rows, :]
+            value = matmul(part, part.conj().mT) if order > 0 else row_inner(part, part)
+            if self._change is None:
+                return value
+            change = self._change[..., rows, rows]
+            return value + (change if order > 0 else blocks.diagonal(change))
+
         if self._blocks is None:
-            return _outer(self._factor)
-        parts = zip(self.factor, self._blocks, strict=True)
-        return tuple(_outer(part) if order > 0 else row_inner(part, part) for part, order in parts)
+            return block(0, factor.shape[-2])
+        return tuple(map(block, np.cumsum([0, *map(abs, self._blocks)]).tolist(), self._blocks))
 
     def __repr__(self) -> str:
         names = ("status", "objective", "bound", "gap", "infeasibility", "steps")
         return f"Solution({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
-
-
-def _outer(factor: Array) -> Array:
-    return matmul(factor, factor.conj().mT)

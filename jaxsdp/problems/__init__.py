@@ -1,7 +1,7 @@
 """Applications: each has a builder that states its relaxation, and a way back to its own answer."""
 
 from jaxsdp.problems.completion import matrix_completion
-from jaxsdp.problems.cuts import Cut, maxcut, round_cut
+from jaxsdp.problems.cuts import Cut, maxcut, maxcut_batch, round_cut
 from jaxsdp.problems.oracles import from_oracle, nonnegative
 from jaxsdp.problems.phase import estimate_trace, phase_retrieval
 from jaxsdp.problems.selection import compressive_sensing, sensor_selection
@@ -19,6 +19,7 @@ __all__ = [
     "lovasz_theta",
     "matrix_completion",
     "maxcut",
+    "maxcut_batch",
     "nonnegative",
     "phase_retrieval",
     "round_cut",

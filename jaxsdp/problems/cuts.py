@@ -1,17 +1,19 @@
 """MaxCut: maximise <L / 4, X> with diag(X) = 1, where L is the Laplacian, and round X to a cut."""
 
 import numbers
+from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from jaxsdp.linalg import noise
 from jaxsdp.linalg.arrays import accurate_sum, is_number, is_traced, pytree
-from jaxsdp.model import matrices
+from jaxsdp.model import inputs, matrices
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.graph import adjacency_of, check_adjacency, refuse_jax_sparse
 from jaxsdp.model.operators.explicit import Diagonal
@@ -22,9 +24,11 @@ from jaxsdp.problems import spins
 
 # Spins that the default polishing updates in all, roughly; and the limits on its sweeps.
 _POLISH_WORK, _FEWEST_SWEEPS, _MOST_SWEEPS = 3e7, 10, 500
+# Traced graphs come by the hundred, so a small one gets less: tries, how many are polished, and sweeps.
+_LIGHT = 64, 4, 10
 
 
-def maxcut(graph: Any) -> Problem:
+def maxcut(graph: Any, *, weights: Any = None) -> Problem:
     """The Goemans-Williamson relaxation of the maximum cut, whose value bounds every cut from above.
 
     Args:
@@ -32,15 +36,43 @@ def maxcut(graph: Any) -> Problem:
             weights: SciPy sparse, NumPy, or JAX, even traced. Weights may be negative. Self-loops are
             ignored, since no cut contains one. A traced matrix cannot be checked, so its symmetric
             part is used.
+        weights: one for each edge, in place of the graph's own. They may be traced, while the graph keeps
+            its sparsity. Edges (i, j) with i < j are ordered by i and then by j.
     """
-    cost, cap = _traced_cost(graph) if is_traced(graph) else _concrete_cost(graph)
-    ones, zero = jax.device_put((np.ones(cost.n, cost.dtype), np.zeros((), cost.dtype)))
+    if weights is not None:
+        return _problem(*_reweighted_cost(graph, weights))
+    if is_traced(graph):
+        return _problem(*_traced_cost(graph))
+    adjacency = _checked(graph)
+    cost = matrices.from_scipy(adjacency.sum(axis=1) / 4, adjacency * -0.25, split=False)
+    return _problem(cost, _size_cap(np, adjacency.data))
+
+
+def maxcut_batch(graphs: Iterable[Any]) -> Problem:
+    """The relaxations of graphs of any sizes, stacked for `jax.vmap`. Sparse ones stay sparse.
+
+    Each graph is as for `maxcut`, but not traced. It is given isolated vertices, at its end, until it has as
+    many as the largest. That changes neither its value nor its cuts.
+    """
+    adjacencies = [_checked(graph).copy() for graph in graphs]
+    if not adjacencies:
+        raise ValueError("graphs must hold at least one graph")
+    n = max(adjacency.shape[0] for adjacency in adjacencies)
+    for adjacency in adjacencies:
+        adjacency.resize(n, n)
+    cost = matrices.stack([a.sum(axis=1) / 4 for a in adjacencies], [a * -0.25 for a in adjacencies])
+    return _problem(cost, np.array([_size_cap(np, adjacency.data) for adjacency in adjacencies]))
+
+
+def _problem(cost: matrices.Matrix, cap: Any) -> Problem:
+    shape = cost.diagonal.shape
+    ones, zero, cap = jax.device_put((np.ones(shape, cost.dtype), np.zeros(shape[:-1], cost.dtype), cap))
     return Problem(
         Semidefinite(cost, Diagonal(cost.n)), UnitDiagonal(ones), zero, maximize=True, size_cap=cap
     )
 
 
-def _concrete_cost(graph: Any) -> tuple[matrices.Matrix, Array]:
+def _checked(graph: Any) -> scipy.sparse.csr_array:
     adjacency, dtype = adjacency_of(graph), jnp.result_type(float)
     largest, (least, most) = np.abs(adjacency.data).max(initial=0), _weight_range(dtype)
     if largest and not least <= largest <= most:
@@ -48,8 +80,7 @@ def _concrete_cost(graph: Any) -> tuple[matrices.Matrix, Array]:
             f"graph's largest weight is {largest:g}, outside the {least:.0e} to {most:.0e} that "
             f"{dtype} can work with; scale the weights"
         )
-    cap = jax.device_put(_size_cap(np, adjacency.data))
-    return matrices.from_scipy(adjacency.sum(axis=1) / 4, adjacency * -0.25, split=False), cap
+    return adjacency
 
 
 def _traced_cost(graph: Any) -> tuple[matrices.Matrix, Array]:
@@ -58,12 +89,25 @@ def _traced_cost(graph: Any) -> tuple[matrices.Matrix, Array]:
     check_adjacency(adjacency.shape, adjacency.dtype)
     floating = jnp.issubdtype(adjacency.dtype, jnp.floating)
     adjacency = adjacency.astype(jnp.promote_types(adjacency.dtype, jnp.float32) if floating else float)
-    adjacency = jnp.where(jnp.eye(adjacency.shape[0], dtype=bool), 0, adjacency)
-    # Weights out of range cannot raise here. A NaN makes the solve end with a status that names them.
-    largest, (least, most) = jnp.max(jnp.abs(adjacency)), _weight_range(adjacency.dtype)
-    usable = (largest == 0) | ((least <= largest) & (largest <= most))
-    adjacency = (adjacency + adjacency.T) * jnp.where(usable, 0.5, jnp.nan)
+    adjacency = _in_range(jnp.where(jnp.eye(adjacency.shape[0], dtype=bool), 0, adjacency))
+    adjacency = (adjacency + adjacency.T) / 2
     return matrices.from_dense(adjacency.sum(axis=1) / 4, adjacency * -0.25), _size_cap(jnp, adjacency)
+
+
+def _reweighted_cost(graph: Any, weights: Any) -> tuple[matrices.Matrix, Array]:
+    if is_traced(graph):
+        raise TypeError("graph must not be traced when weights are given, since it says where they go")
+    upper = scipy.sparse.triu(adjacency_of(graph), 1, format="csr").tocoo()
+    (rows, columns), n = upper.coords, upper.shape[0]
+    weights = _in_range(inputs.as_real("weights", weights, rows.shape, inputs.real_type(weights)))
+    degrees = jnp.zeros(n, weights.dtype).at[rows].add(weights).at[columns].add(weights)
+    return matrices.from_pattern(n, rows, columns, -weights / 4, degrees / 4), 2 * _size_cap(jnp, weights)
+
+
+def _in_range(weights: Array) -> Array:
+    """Weights that are traced cannot raise. A NaN makes the solve end with a status that names them."""
+    largest, (least, most) = jnp.max(jnp.abs(weights), initial=0), _weight_range(weights.dtype)
+    return weights + jnp.where((largest == 0) | ((least <= largest) & (largest <= most)), 0, jnp.nan)
 
 
 def _weight_range(dtype: jnp.dtype) -> tuple[float, float]:
@@ -116,6 +160,7 @@ def round_cut(
         solution: of that problem; it need not be solved.
         key: a JAX random key, or a seed.
         sweeps: passes of annealing over the vertices. By default 500, and fewer on large graphs.
+            A small traced graph gets a few, on fewer cuts, unless this is given.
             Greedy flips follow until none helps, so 0 is plain local search.
         method: random "hyperplanes" through the factor, the signs of its "eigenvectors", or the signs of
             Gaussian "samples". By default the first, or the last if there is no factor.
@@ -136,27 +181,38 @@ def round_cut(
         raise ValueError(f"solution must have a factor with one row for each of the {problem.n} vertices")
     else:
         vectors, diagonal = solution._factor, None
-    if sweeps is None:
+    tries, keep = spins.counts(problem.n)
+    if sweeps is None and problem.n <= 256 and is_traced(problem):
+        tries, keep, sweeps = _LIGHT
+    elif sweeps is None:
         work = problem.cost.values.size / 8 + problem.n
         sweeps = int(np.clip(_POLISH_WORK / work, _FEWEST_SWEEPS, _MOST_SWEEPS))
     elif not is_traced(sweeps) and not (is_number(sweeps, numbers.Integral) and 0 <= sweeps < 2**30):
         raise ValueError(f"sweeps must be an integer, 0 or more, not {sweeps!r}")
-    return _round(method, problem.cost, vectors, diagonal, noise.as_key(key), sweeps)
+    return _round(method, tries, keep, problem.cost, vectors, diagonal, noise.as_key(key), sweeps)
 
 
 def compile_rounding(problem: Problem, rank: int) -> None:
     """Compile `round_cut` for a factor of this rank, so that a spare core can do it during the solve."""
     factor = jax.ShapeDtypeStruct((problem.n, rank), problem.cost.dtype)
-    _round.lower("hyperplanes", problem.cost, factor, None, noise.as_key(0), 0).compile()
+    _round.lower(
+        "hyperplanes", *spins.counts(problem.n), problem.cost, factor, None, noise.as_key(0), 0
+    ).compile()
 
 
-@jax.jit(static_argnums=0)
+@jax.jit(static_argnums=(0, 1, 2))
 def _round(
-    method: str, cost: matrices.Matrix, vectors: Array, diagonal: Array | None, key: Array, sweeps: Array
+    method: str,
+    tries: int,
+    keep: int,
+    cost: matrices.Matrix,
+    vectors: Array,
+    diagonal: Array | None,
+    key: Array,
+    sweeps: Array,
 ) -> Cut:
     working, vectors, diagonal = jax.lax.stop_gradient((cost, vectors, diagonal))
     working = spins.working_copy(working)
-    tries, keep = (1024, 64) if cost.n <= 256 else (128, 8) if cost.n <= 100_000 else (8, 8)
     if diagonal is not None:
         candidates = spins.from_samples(vectors, diagonal, noise.branch(key, 0))
     elif method == "eigenvectors":

@@ -44,10 +44,10 @@ def sdp(
     X is complex if C or A is. Traced arrays cannot be checked, so their Hermitian parts are used.
 
     Args:
-        C: a Hermitian matrix, dense or SciPy sparse; or None for zero. For a block diagonal X, a tuple with
-            a matrix for each block, or a vector for a block of nonnegative scalars.
-        A: an array (m, n, n), a list of SciPy sparse matrices, one of `jaxsdp.operators`, or None. With
-            blocks, a tuple with an array or a list for each, or a matrix (m, k) for k scalars.
+        C: a Hermitian matrix, dense, SciPy sparse or BCOO; or None for zero. For a block diagonal X, a tuple
+            with a matrix for each block, or a vector for a block of nonnegative scalars.
+        A: a dense or BCOO array (m, n, n), a list of SciPy sparse matrices, one of `jaxsdp.operators`, or
+            None. With blocks, a tuple with an array or a list for each, or a matrix (m, k) for k scalars.
         b: a vector (m,), an `Interval` or a `Ball`; or a `Loss` or `LeastSquares`, which is added to the
             objective, or subtracted when maximising. None if A is.
         maximize: the sense of the objective.
@@ -66,7 +66,11 @@ def sdp(
     blocks = None
     if block_inputs.are_blocks(C):
         C, A, blocks = block_inputs.join(C, A)
-    C = None if C is None else inputs.as_matrix("C", C)
+    if inputs.is_jax_sparse(C) and not is_traced(C):
+        _, *places, values = inputs.jax_sparse_entries("C", C, 2)
+        upper = scipy.sparse.csr_array((values, places), C.shape)
+        C = upper + scipy.sparse.triu(upper, 1).T.conj()
+    C = C if C is None or inputs.is_jax_sparse(C) else inputs.as_matrix("C", C)
     operator = _as_operator(A, 0 if C is None else C.shape[0])
     m, n = operator.shape
     if C is not None and C.shape != (n, n):
@@ -119,13 +123,25 @@ def _as_operator(A: Any, n: int) -> Operator:
         return A
     if callable(A):
         raise TypeError("A must not be a plain function; wrap it with jaxsdp.operators.from_function")
-    if scipy.sparse.issparse(A) or (isinstance(A, list | tuple) and any(map(scipy.sparse.issparse, A))):
+    if (
+        inputs.is_jax_sparse(A)
+        or scipy.sparse.issparse(A)
+        or (isinstance(A, list | tuple) and any(map(scipy.sparse.issparse, A)))
+    ):
         return operators.sparse(A)
     return operators.dense(A)
 
 
 def _cost(C: Any, n: int, dtype: np.dtype) -> matrices.Matrix:
     real = np.finfo(dtype).dtype
+    if inputs.is_jax_sparse(C):
+        entries = inputs.jax_sparse_entries("C", C, 2)
+        (_, rows, columns, values), on = (
+            entries.where(entries.rows != entries.columns),
+            entries.where(entries.rows == entries.columns),
+        )
+        diagonal = jnp.zeros(n, real).at[on.rows].set(on.values.real.astype(real))
+        return matrices.from_pattern(n, rows, columns, jnp.asarray(values, dtype), diagonal)
     if is_traced(C):
         C = C.astype(dtype)
         return matrices.from_dense(jnp.diagonal(C).real, jnp.where(jnp.eye(n, dtype=bool), 0, C))

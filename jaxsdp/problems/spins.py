@@ -15,6 +15,11 @@ _MAX_DESCENT_SWEEPS = 1000
 _TABLE_ROWS = 2**14
 
 
+def counts(n: int) -> tuple[int, int]:
+    """How many roundings to try, and how many of them to polish."""
+    return (1024, 64) if n <= 256 else (128, 8) if n <= 100_000 else (8, 8)
+
+
 def working_copy(cost: Matrix) -> Matrix:
     """The matrix in float32, scaled so that the field on a typical spin has size one."""
     # The geometric mean, which a few very heavy edges hardly move.
@@ -63,8 +68,10 @@ def anneal(cost: Matrix, spins: Array, key: Array, sweeps: Array) -> Array:
     each sweep reads it from a new offset. The columns start at different temperatures, so that some keep
     what the rounding found and others forget it.
     """
+    # A small table would repeat itself, but a large one for each member of a batch would fill the memory.
     width = spins.shape[1]
-    barriers = -jnp.log(noise.uniform(key, (_TABLE_ROWS, width))) / 2
+    size = _TABLE_ROWS if width >= 8 else 2 ** (2 * len(spins)).bit_length()
+    barriers = -jnp.log(noise.uniform(key, (size, width))) / 2
     hot = np.linspace(_WARM, _HOT, width, dtype=np.float32)
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -74,7 +81,7 @@ def anneal(cost: Matrix, spins: Array, key: Array, sweeps: Array) -> Array:
         offset = noise.scramble(index.astype(jnp.uint32))
 
         def update(rows: Array, current: Array, field: Array) -> Array:
-            flip = current * field < temperature * take(barriers, (rows + offset) % _TABLE_ROWS)
+            flip = current * field < temperature * take(barriers, (rows + offset) % size)
             return jnp.where(flip, -current, current)
 
         new = cost.sweep(spins, update)

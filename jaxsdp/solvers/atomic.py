@@ -67,6 +67,7 @@ class AtomicSolver(Solver[AtomicState]):
         """One random atom."""
         self._accept(problem)
         columns = 3 * self._start_rank(problem) + 2 * sum(self._sample_counts(problem)) + eigenvectors.DEPTH
+        columns *= isinstance(problem.domain, Semidefinite)  # other domains keep no vector of length n
         needed = (problem.n * columns + 6 * problem.domain.m) * problem.domain.dtype.itemsize
         memory.require(type(self).__name__, needed, "lower its rank or its samples")
         return _first_state(self, problem, noise.as_key(key))

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxsdp.linalg import noise
 from jaxsdp.linalg.arrays import is_number, is_traced
 from jaxsdp.linalg.spectrum import Effort
+from jaxsdp.model import sensitivity
 from jaxsdp.model.certificate import RISK, Outlook, Proof, certify
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Solution
@@ -161,6 +162,7 @@ def judge(
     code = jnp.where(certificate.within_tol, success, code)
     code = jnp.where(broken, Status.NOT_FINITE.value, code)
     code = jnp.where(ending == Status.INVALID_INPUT.value, ending, code)
+    is_small = point.factor is not None and sensitivity.applies(problem)
     solution = Solution(
         objective=certificate.objective,
         bound=jnp.where(broken, problem.sign * jnp.inf, certificate.proof.bound),
@@ -177,6 +179,7 @@ def judge(
         _code=code.astype(jnp.int32),
         _factor=point.factor,
         _blocks=problem.blocks,
+        _change=jnp.zeros((problem.n,) * 2, problem.domain.dtype) if is_small else None,
     )
     return solution, certificate.outlook
 

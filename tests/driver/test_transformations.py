@@ -73,31 +73,36 @@ def test_new_weights_tolerances_and_keys_do_not_trace_again():
         check_solution(cost(adjacency), run(problems.maxcut(adjacency), tol, jax.random.key(seed)), tol)
 
 
-@pytest.mark.parametrize("n", [20, 300])
-def test_float32_lowers_for_accelerators_with_no_callback_and_no_float64(n, x32):
-    problem = problems.maxcut(reference.random(n, np.random.default_rng(0)))
-    for platform in ("cuda", "tpu"):
-        text = jax.jit(jaxsdp.solve).trace(problem).lower(lowering_platforms=(platform,)).as_text()
-        assert "callback" not in text
-        assert "f64" not in text
-        assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+@pytest.mark.parametrize("name", ["SketchyCGAL", "FrankWolfe", "ConicDescent"])
+def test_the_sketching_solvers_leave_a_nan_alone(name):
+    b = np.array([[1.0, 2.0, 3.0], [1.0, np.nan, 3.0]])
+
+    def objective(b):
+        limit = None if name == "ConicDescent" else 10.0
+        target = b if name == "SketchyCGAL" else jaxsdp.LeastSquares(b)
+        problem = jaxsdp.sdp(np.eye(3), jaxsdp.operators.diagonal(3), target, max_trace=limit)
+        solution = jaxsdp.solve(problem, getattr(jaxsdp, name)(), tol=1e-2)
+        return solution.status, solution.objective
+
+    status, value = jax.jit(jax.vmap(objective))(b)
+    assert status.tolist() == [Status.SOLVED, Status.NOT_FINITE]
+    assert value[0] == pytest.approx(6 if name == "SketchyCGAL" else 5.25, rel=2e-2)
 
 
-def test_the_gradient_of_the_objective_matches_central_differences():
+def test_sparse_graphs_of_different_sizes_are_stacked_solved_and_rounded():
     rng = np.random.default_rng(0)
-    adjacency, direction = (reference.symmetric(rng.normal(size=(15, 15))) for _ in range(2))
+    graphs = [reference.hubs(300, rng), reference.cycle(5), reference.random(200, rng)]
+    batch = problems.maxcut_batch(graphs)
+    assert batch.cost.values.size < 3 * 300**2 / 4
 
-    def value(graph):
-        return solve_graph(graph, tol=1e-10).objective
+    def pipeline(problem):
+        solution = jaxsdp.solve(problem)
+        return solution, problems.round_cut(problem, solution, sweeps=10)
 
-    expected = (value(adjacency + 1e-4 * direction) - value(adjacency - 1e-4 * direction)) / 2e-4
-    expected = float(expected)
-    assert jnp.vdot(jax.grad(value)(adjacency), direction) == pytest.approx(expected, rel=1e-4)
-    assert jnp.vdot(jax.jit(jax.grad(value))(adjacency), direction) == pytest.approx(expected, rel=1e-4)
-    assert jax.jvp(value, (adjacency,), (direction,))[1] == pytest.approx(expected, rel=1e-4)
-
-
-def test_what_has_no_derivative_is_nan_and_not_zero():
-    adjacency = reference.signed(15, np.random.default_rng(0))
-    assert np.isnan(jax.grad(lambda graph: solve_graph(graph, max_steps=1).objective)(adjacency)[0, 1])
-    assert np.isnan(jax.grad(lambda graph: solve_graph(graph).matrix()[0, 1])(adjacency)[0, 1])
+    solutions, cuts = jax.jit(jax.vmap(pipeline))(batch)
+    for index, graph in enumerate(graphs):
+        check_solution(cost(np.pad(graph, (0, 300 - len(graph)))), member(solutions, index), 1e-4)
+        assert reference.cut_weight(graph, cuts.assignment[index, : len(graph)]) == pytest.approx(
+            float(cuts.value[index])
+        )
+    assert cuts.value[1] == 4

@@ -126,10 +126,7 @@ def test_a_float32_solve_lowers_for_accelerators_without_widening(solver):
         (lambda: jaxsdp.solve(case("dense", "squares", "free", "real").problem, FrankWolfe()), "max_trace"),
         (lambda: jaxsdp.solve(case("dense", "squares", "free", "real").problem, SketchyCGAL()), "for a loss"),
         (lambda: jaxsdp.solve(case("dense", "equality", "fixed", "real").problem, ConicDescent()), "cone"),
-        (
-            lambda: jaxsdp.solve(case("dense", "equality", "fixed", "real").problem, LowRank()),
-            "unit diagonal",
-        ),
+        (lambda: jaxsdp.solve(case("dense", "equality", "capped", "real").problem, LowRank()), "no pattern"),
         (lambda: jaxsdp.solve(case("low rank", "ball 1", "fixed", "real").problem, FrankWolfe()), "Ball"),
     ],
 )

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxsdp.linalg import blocks
 from jaxsdp.linalg.arrays import STATIC, pytree
+from jaxsdp.model import memory
 from jaxsdp.model.dense import layout
 from jaxsdp.model.dense.groups import DenseGroup, Group, Point
 from jaxsdp.model.domains.semidefinite import Semidefinite
@@ -144,8 +145,16 @@ def demands(problem: Problem) -> Demands:
         stored = sum(leaf.size for leaf in jax.tree.leaves(domain.layout))
     else:
         shapes = [(1, order) for order in orders] + [(n - sum(orders), 1)]
-        # Stored entries lack a layout only if the rest is too large already.
-        dense = not domain.operator._has_entries or isinstance(domain.operator, Dense)
+        # Sparse entries that have no layout are traced, unless the rest is too large already.
+        operator, fits = (
+            domain.operator,
+            least_numbers(m, shapes) * domain.dtype.itemsize <= memory.available(),
+        )
+        dense = (
+            not operator._has_entries
+            or isinstance(operator, Dense)
+            or (fits and not isinstance(operator, Diagonal))
+        )
         schur = dense * sum(layout.dense_cost(count, order, m) for count, order in shapes)
         stored = dense * m * n * max(orders, default=1)
     operations = m**3 / 3 + 200 * m**2 + schur + sum(count * (30 * s**3 + 2000 * s**2) for count, s in shapes)

@@ -132,6 +132,10 @@ class Domain(abc.ABC):
         """y, plus the multiplier of any trace that the constraints imply, given the slack's value at X."""
         return y
 
+    def zeros(self) -> Array:
+        """One for each measurement."""
+        return jnp.zeros(self.m, jnp.finfo(self.dtype).dtype)
+
     def measurement_sizes(self) -> Array | float:
         """Of a typical point of size one."""
         return 1.0

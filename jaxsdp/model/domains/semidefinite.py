@@ -240,6 +240,9 @@ class Semidefinite(Domain):
             return y
         return y + divide(jnp.maximum(value, 0) if self.shrinks else value, implied[2]) * implied[1]
 
+    def zeros(self) -> Array:
+        return self.operator._zeros(self.cost.diagonal.dtype)
+
     def measurement_sizes(self) -> Array | float:
         return self.operator._norms() / self.n
 

@@ -67,6 +67,10 @@ class Operator(abc.ABC):
         """The number of successive roundings to allow for in one entry of a product."""
         return 2 * int(sum(size**0.5 for size in self.shape))
 
+    def _zeros(self, real: jnp.dtype) -> Array:
+        """One for each measurement, on the device that it belongs to."""
+        return jnp.zeros(self.shape[0], real)
+
     def _adjoint_sizes(self, y: Array) -> Array:
         """Numbers s, one or n of them, with −Diag(s) ⪯ A*(y) ⪯ Diag(s). They scale the rounding allowance.
 

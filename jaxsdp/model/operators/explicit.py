@@ -10,7 +10,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxsdp.linalg import sparse
-from jaxsdp.linalg.arrays import STATIC, inner, matmul, pytree, row_inner, scale_rows
+from jaxsdp.linalg.arrays import STATIC, divide, inner, is_traced, matmul, pytree, row_inner, scale_rows
 from jaxsdp.linalg.lanczos import Product
 from jaxsdp.linalg.tiling import Tiling, tile
 from jaxsdp.model.matrices import prevailing
@@ -160,18 +160,25 @@ def _plus(m: int, n: int, entries: Coordinates, constants: np.ndarray) -> Coordi
 
 
 def from_coordinates(m: int, n: int, entries: Coordinates) -> Sparse:
-    which, rows, columns, values = entries
-    unit = np.abs(values).max(initial=0) or 1
-    norms = unit * np.sqrt(
-        np.bincount(which, np.where(rows == columns, 1, 2) * np.abs(values / unit) ** 2, m)
-    )
-    constants = np.zeros(m)
-    for crowded in np.flatnonzero(np.bincount(which, minlength=m) > n * n / 4):
-        constants[crowded] = prevailing(values[which == crowded], n * (n + 1) // 2, n)
+    """The values may be traced."""
+    (which, rows, columns, values), constants = entries, np.zeros(m)
+    norms: Any
+    twice: Any = np.where(rows == columns, 1, 2).astype(np.int8)
+    if is_traced(values):
+        sizes = jax.lax.stop_gradient(jnp.abs(values))
+        norms = sizes.max() * jnp.sqrt(
+            sparse.add_at(m, jnp.asarray(which), twice * divide(sizes, sizes.max()) ** 2)
+        )
+    else:
+        unit = np.abs(values).max(initial=0) or 1
+        norms = unit * np.sqrt(np.bincount(which, twice * np.abs(values / unit) ** 2, m))
+        for crowded in np.flatnonzero(np.bincount(which, minlength=m) > n * n / 4):
+            constants[crowded] = prevailing(values[which == crowded], n * (n + 1) // 2, n)
     if constants.any():
         which, rows, columns, values = _plus(m, n, entries, -constants)
+    xp = jnp if is_traced(values) else np
     above = np.flatnonzero(rows != columns)
-    weights = np.where(rows == columns, 1, 2) * values
+    weights = xp.where(rows == columns, values, 2 * values)
 
     # Tiling the numbers of the terms tells where each one goes. Number 0 is padding.
     heads, tails = np.concatenate([rows, columns[above]]), np.concatenate([columns, rows[above]])
@@ -181,7 +188,7 @@ def from_coordinates(m: int, n: int, entries: Coordinates) -> Sparse:
         scipy.sparse.csr_array((order + 1, tails[order], starts), (n, n)), for_sweeps=False
     )
     tiled_which = np.concatenate([[0], which, which[above]]).astype(np.uint32)[numbers]
-    tiled_values = np.concatenate([[0], values, values[above].conj()])[numbers]
+    tiled_values = xp.concatenate([xp.zeros(1, values.dtype), values, values[above].conj()])[numbers]
 
     owners = None if np.array_equal(which, np.arange(m)) else which.astype(np.uint32)
     longest = 4 ** int(np.log2(np.bincount(which, minlength=1).max() + 1) / 2 + 1)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import jax.scipy.fft
 from jax import Array, lax
 
-from jaxsdp.linalg import sparse
+from jaxsdp.linalg import platforms, sparse
 from jaxsdp.linalg.arrays import STATIC, divide, pytree, scale_rows
 from jaxsdp.model.operators.base import LiftedOperator
 
@@ -62,7 +62,7 @@ class Frames(LiftedOperator):
         return self.coverage(jnp.maximum(2 * sizes.mean(axis=1), sizes.max(axis=1) / 4))
 
     def _lift(self, factor: Array) -> Array:
-        whole = self._group(factor.shape[1]) == self.frames_shape[0]
+        whole = self._group(factor.shape[1], self.frames_shape[0]) == self.frames_shape[0]
         return self._forward(self._settings, factor) if whole else factor
 
     def _pair(self, first: Array, second: Array) -> Array:
@@ -86,8 +86,9 @@ class Frames(LiftedOperator):
         groups = (self._grouped(self._settings, lifted.shape[1]), self._grouped(y, lifted.shape[1]))
         return lax.scan(add, jnp.zeros_like(lifted), groups)[0]
 
-    def _group(self, rank: int) -> int:
-        count, size = self.frames_shape[0], rank * math.prod(self.frames_shape[1:])
+    def _group(self, rank: int, count: int) -> int:
+        """How many of `count` frames to transform at once."""
+        size = rank * math.prod(self.frames_shape[1:])
         if count * size <= MAX_FIELD_ENTRIES:
             return count
         return max(
@@ -95,7 +96,7 @@ class Frames(LiftedOperator):
         )
 
     def _grouped(self, array: Array, rank: int) -> Array:
-        return array.reshape(-1, self._group(rank), *array.shape[1:])
+        return array.reshape(-1, self._group(rank, len(array)), *array.shape[1:])
 
 
 def _intensities(first: Array, second: Array) -> Array:
@@ -115,16 +116,16 @@ class Masked(Frames):
     """Frame j is |fftn(masks[j] · x)|², or with `cosine`, the square of its orthonormal DCT."""
 
     masks: Array  # (frames, *signal shape)
-    frames: tuple[int, ...] = field(metadata=STATIC)  # that shape, which vmap leaves alone
+    axes: int = field(metadata=STATIC)  # of the signal
     cosine: bool = field(metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return math.prod(self.frames), math.prod(self.frames[1:])
+        return math.prod(self.frames_shape), math.prod(self._signal_shape)
 
     @property
     def frames_shape(self) -> tuple[int, ...]:
-        return self.frames
+        return self.masks.shape[-self.axes - 1 :]
 
     @property
     def _settings(self) -> Array:
@@ -136,10 +137,10 @@ class Masked(Frames):
 
     @property
     def _signal_shape(self) -> tuple[int, ...]:
-        return self.frames[1:]
+        return self.frames_shape[1:]
 
     def _forward(self, settings: Array, factor: Array) -> Array:
-        masked = factor.T.reshape(-1, 1, *self.frames[1:]) * settings
+        masked = factor.T.reshape(-1, 1, *self._signal_shape) * settings
         return self._transform(jax.scipy.fft.dctn, jnp.fft.fftn, masked)
 
     def _backward(self, settings: Array, fields: Array) -> Array:
@@ -151,7 +152,7 @@ class Masked(Frames):
 
     def _norms(self) -> Array:
         return self.per_measurement(
-            self._gain() * jnp.mean(jnp.abs(self.masks.reshape(self.frames[0], -1)) ** 2, axis=1)
+            self._gain() * jnp.mean(jnp.abs(self.masks.reshape(len(self.masks), -1)) ** 2, axis=1)
         )
 
     def _check(self, dtype: jnp.dtype) -> None:
@@ -244,7 +245,13 @@ class Ptychography(Frames):
                 spectra, lax.dynamic_slice(spectra, start, window.shape) + window, start
             )
 
-        spectra = lax.fori_loop(
-            0, len(corners), add, jnp.zeros((len(windows), *self.places.shape), windows.dtype)
-        )
+        def scatter(spectra: Array) -> Array:
+            rows, columns = (
+                corners[:, axis, None] + jnp.arange(size, dtype=corners.dtype)
+                for axis, size in enumerate(self.pupil.shape)
+            )
+            return spectra.at[:, rows[:, :, None], columns[:, None]].add(windows)
+
+        blank = jnp.zeros((len(windows), *self.places.shape), windows.dtype)
+        spectra = platforms.either(lambda blank: lax.fori_loop(0, len(corners), add, blank), scatter, blank)
         return sparse.take(spectra.reshape(len(windows), -1).T, self.observed)

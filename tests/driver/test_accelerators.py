@@ -1,0 +1,90 @@
+"""No accelerator is needed: the code is lowered for them, and their kernels run here."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxsdp
+from jaxsdp import operators, problems, simulate
+from jaxsdp.linalg import arrays, blocks, platforms, sparse
+from tests import reference
+
+
+def lowered(function, *arguments):
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert "callback" not in text
+    # With x64 on, a Python number enters as a float64 constant, and is narrowed at once.
+    assert not re.search(r"tensor<\d[^>]*f64" if jax.config.jax_enable_x64 else "f64>", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    return text
+
+
+@pytest.mark.parametrize("name", ["LowRank", "InteriorPoint", "SketchyCGAL", "FrankWolfe", "ConicDescent"])
+def test_each_solver_and_its_derivatives_lower_in_32_bits(name, x32):
+    def loss(C, A, b):
+        problem = jaxsdp.sdp(C, A, b, max_trace=None if name == "ConicDescent" else 2.0)
+        solution = jaxsdp.solve(problem, getattr(jaxsdp, name)())
+        return solution.objective + solution.matrix()[0, 1].real
+
+    dtype = np.complex64 if name == "LowRank" else np.float32
+    shapes = (((12, 12), dtype), ((5, 12, 12), dtype), ((5,), np.float32))
+    lowered(jax.grad(loss, (0, 1, 2)), *(jax.ShapeDtypeStruct(*shape) for shape in shapes))
+
+
+def test_32_bit_data_stay_so_when_x64_is_on():
+    def loss(graph):
+        solution = jaxsdp.solve(problems.maxcut(graph))
+        return solution.objective + solution.matrix()[0, 1]
+
+    lowered(jax.grad(loss), jax.ShapeDtypeStruct((20, 20), np.float32))
+
+
+def test_the_text_does_not_grow_with_the_data(x32):
+    def pipeline(graph, image):
+        solution = jaxsdp.solve(graph)
+        return problems.round_cut(graph, solution), jaxsdp.solve(image).factor
+
+    lengths = []
+    for side in (20, 100):
+        ring = scipy.sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(side**2,) * 2)
+        masks = simulate.masks(4, (side, side))
+        image = problems.phase_retrieval(operators.coded_diffraction(masks), np.ones(masks.shape, np.float32))
+        lengths.append(len(lowered(pipeline, problems.maxcut(ring), image)))
+    assert lengths[1] < 1.05 * lengths[0]
+
+
+@pytest.fixture
+def twins(monkeypatch):
+    monkeypatch.setattr(platforms, "LOOPING", ())
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+def test_the_kernels_for_a_gpu_are_right(twins):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(2, 2**16))
+    np.testing.assert_allclose(arrays.inners((a, b), (a, a)), [a @ b, a @ a])
+    square = rng.normal(size=(2100, 2100))
+    np.testing.assert_array_equal(blocks.plus_transpose(jnp.asarray(square)), square + square.T)
+
+    factor, (rows, columns) = square[:, :16], rng.integers(2100, size=(2, 5000), dtype=np.uint32)
+    found = sparse.sampled(*(jnp.asarray(factor),) * 2, rows, columns)
+    np.testing.assert_allclose(found, (factor @ factor.T)[rows, columns])
+
+    changes = np.stack([reference.symmetric(rng.normal(size=(40, 40))) for _ in range(2)])
+    rates = blocks.shrink_rates(jnp.stack([jnp.eye(40)] * 2), changes)
+    np.testing.assert_allclose(rates, -np.linalg.eigvalsh(changes)[:, 0], rtol=1e-3)
+
+    operator = operators.ptychography(simulate.pupil(8), simulate.illuminations(3, 8, (16, 16)), (16, 16))
+    x, y = rng.normal(size=(operator.shape[1], 2)) + 0j, rng.normal(size=operator.shape[0])
+    np.testing.assert_allclose(np.vdot(x, operator.adjoint(y)(x)), y @ operator.measure(x), rtol=1e-5)
+
+    ring = scipy.sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(3000, 3000))
+    problem = problems.maxcut(ring)
+    assert problem.cost.tiling.rows.shape[1] > 128
+    assert jaxsdp.solve(problem, tol=1e-3).objective == pytest.approx(2999, rel=1e-3)

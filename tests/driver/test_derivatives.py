@@ -1,0 +1,172 @@
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from cvxpylayers.jax import CvxpyLayer
+from jax.experimental.sparse import BCOO
+
+import jaxsdp
+from jaxsdp import operators, problems
+from tests import reference
+from tests.cases import gaussian, hermitian, measure, powers
+
+N, M = 6, 7
+
+
+def layer_data(rng, field="real"):
+    """C, A and b, with a definite point on each side."""
+    A, root = hermitian(rng, (M, N, N), field), gaussian(rng, (N, N), field)
+    return hermitian(rng, (N, N), field) + 7 * np.eye(N), A, measure(A, root @ root.conj().T / N)
+
+
+def outputs(solution):
+    parts = jax.tree.leaves((solution.objective, solution.matrix(), solution.y, solution.measurements))
+    flat = jnp.concatenate([part.ravel() for part in parts])
+    return jnp.append(flat.real, flat.imag)
+
+
+def equality(rng):
+    return jaxsdp.sdp, layer_data(rng, "complex")
+
+
+def interval_and_trace(rng):
+    C, A, b = layer_data(rng)
+
+    def build(C, A, b, trace):
+        return jaxsdp.sdp(C, A, jaxsdp.Interval(b - 0.5, b + 0.5), max_trace=trace, maximize=True)
+
+    return build, (C, A, b, np.array(9.0))
+
+
+def blocks(rng):
+    C, A, b = layer_data(rng)
+    c, B = rng.uniform(0.1, 1, 3), rng.normal(size=(M, 3))
+    return lambda C, c, A, B, b: jaxsdp.sdp((C, c), (A, B), b), (C, c, A, B, b)
+
+
+def own_operator(rng):
+    def build(C, vectors, b):
+        return jaxsdp.sdp(C, operators.from_function(powers, N, vectors), jaxsdp.LeastSquares(b), trace=2.0)
+
+    return build, (layer_data(rng)[0], rng.normal(size=(M, N)), rng.uniform(1, 3, M))
+
+
+def graph(rng):
+    return problems.maxcut, (reference.symmetric(rng.normal(size=(12, 12))),)
+
+
+@pytest.mark.parametrize("make", [equality, interval_and_trace, blocks, own_operator, graph])
+def test_derivatives_at_the_default_tolerance_match_central_differences(make):
+    rng = np.random.default_rng(0)
+    build, data = make(rng)
+    way = tuple(gaussian(rng, part.shape, "complex" if np.iscomplexobj(part) else "real") for part in data)
+
+    @jax.jit
+    def run(data, tol, weights):
+        def function(*data):
+            return outputs(jaxsdp.solve(build(*data), tol=tol))
+
+        value, linear = jax.linearize(function, *data)
+        pulled = jax.linear_transpose(linear, *data)(jnp.cos(weights * jnp.arange(value.size)))
+        return value, linear(*way), sum(jnp.sum(a * b).real for a, b in zip(pulled, way, strict=True))
+
+    def at(t):
+        return run(tuple(a + t * b for a, b in zip(data, way, strict=True)), 1e-13, 0.0)[0]
+
+    expected = (8 * (at(1e-3) - at(-1e-3)) - at(2e-3) + at(-2e-3)) / 12e-3
+    _, forward, backward = run(data, 1e-4, 1.0)
+    assert np.linalg.norm(forward - expected) <= 1e-4 * np.linalg.norm(expected)
+    np.testing.assert_allclose(backward, np.cos(np.arange(forward.size)) @ forward, rtol=1e-7)
+
+
+def test_a_batch_of_gradients_agrees_with_a_loop_and_with_cvxpylayers_and_can_mask_a_failure():
+    rng = np.random.default_rng(1)
+    C, A, b = map(np.stack, zip(*(layer_data(rng) for _ in range(4)), strict=True))
+    weights = hermitian(rng, (N, N), "real")
+    C[3, 0, 0] = np.nan
+
+    def loss(C, A, b, mask):
+        solution = jaxsdp.solve(jaxsdp.sdp(C, A, b))
+        return jnp.where(
+            solution.solved | ~mask, jnp.sum(weights * solution.matrix()) + solution.objective, 0
+        )
+
+    gradient = jax.grad(loss, (0, 1, 2))
+    batched = jax.jit(jax.vmap(gradient, (0, 0, 0, None)))
+    found = batched(C, A, b, True)
+    assert not any(part[3].any() for part in found)
+    assert all(np.isnan(part[3]).all() and np.isfinite(part[:3]).all() for part in batched(C, A, b, False))
+
+    X, cost, rows, ends = (
+        cp.Variable((N, N), PSD=True),
+        cp.Parameter((N, N)),
+        cp.Parameter((M, N * N)),
+        cp.Parameter(M),
+    )
+    model = cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, X))), [rows @ cp.vec(X, order="C") == ends])
+    layer = CvxpyLayer(model, [cost, rows, ends], [X])
+
+    def theirs(C, A, b):
+        options = {"eps": 1e-11, "max_iters": 200_000, "mode": "dense"}
+        return jnp.sum((weights + C) * layer(C, A.reshape(M, -1), b, solver_args=options)[0])
+
+    for index in range(2):
+        member = C[index], A[index], b[index]
+        for other in (jax.jit(gradient)(*member, True), jax.grad(theirs, (0, 1, 2))(*member)):
+            for ours, part in zip(found, other, strict=True):
+                assert np.linalg.norm(ours[index] - part) <= 1e-4 * np.linalg.norm(part)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_solutions_that_are_not_unique_have_moderate_derivatives(dtype):
+    graphs = np.stack([1 - np.eye(8), reference.cycle(8), np.zeros((8, 8))]).astype(dtype)
+    weights = np.random.default_rng(0).normal(size=(8, 8)).astype(dtype)
+
+    def loss(graph):
+        solution = jaxsdp.solve(problems.maxcut(graph), jaxsdp.LowRank(rank=50))
+        return jnp.sum(weights * solution.matrix()) + solution.y[0] + solution.objective
+
+    assert np.abs(jax.jit(jax.vmap(jax.grad(loss)))(graphs)).max() < 100
+
+
+def test_the_value_of_a_large_sparse_problem_has_a_derivative_in_each_entry():
+    rng = np.random.default_rng(0)
+    upper = scipy.sparse.triu(reference.random(400, rng), format="csr").tocoo()
+    n, places = upper.shape[0], jnp.stack(upper.coords, axis=1)
+    diagonals = jnp.arange(n)[:, None].repeat(3, axis=1)
+    weights, way, scales = rng.uniform(1, 2, upper.nnz), rng.normal(size=upper.nnz), rng.uniform(1, 2, n)
+
+    def plain(weights):
+        half = scipy.sparse.csr_array((weights, upper.coords), upper.shape)
+        return float(jaxsdp.solve(problems.maxcut(half + half.T), tol=1e-9).objective)
+
+    def cut(weights):
+        return jaxsdp.solve(problems.maxcut(upper + upper.T, weights=weights), tol=1e-7).objective
+
+    value, gradient = jax.jit(jax.value_and_grad(cut))(weights)
+    assert value == pytest.approx(plain(weights), rel=1e-7)
+    assert gradient @ way == pytest.approx(
+        (plain(weights + 1e-3 * way) - plain(weights - 1e-3 * way)) / 2e-3, rel=1e-4
+    )
+
+    def stated(weights, scales):
+        C = BCOO((-weights / 2, places), shape=(n, n))
+        A = BCOO((scales, diagonals), shape=(n, n, n))
+        problem = jaxsdp.sdp(C, A, scales, maximize=True, offset=weights.sum() / 2, trace=float(n))
+        return jaxsdp.solve(problem, jaxsdp.LowRank(), tol=1e-6).objective
+
+    by_weights, by_scales = jax.jit(jax.grad(stated, (0, 1)))(weights, scales)
+    np.testing.assert_allclose(by_weights, gradient, atol=1e-3)
+    np.testing.assert_allclose(by_scales, 0, atol=1e-4)  # A and b cancel
+
+
+def test_what_has_no_derivative_is_nan_and_not_zero():
+    def function(t):
+        problem = problems.maxcut(t * reference.signed(8, np.random.default_rng(0)))
+        solution, failed = (jaxsdp.solve(problem, max_steps=steps) for steps in (1000, 1))
+        return jnp.stack([solution.objective, solution.factor[0, 0], failed.objective, failed.matrix()[0, 1]])
+
+    first, second = jax.jit(lambda t: jax.jvp(jax.jacfwd(function), (t,), (1.0,)))(1.0)
+    assert np.isfinite(first[0]) and np.isnan(first[1:]).all() and np.isnan(second).all()
