@@ -1,9 +1,23 @@
 """Reading and writing problems."""
 
+from jaxsdp.io.cnf import read_formula
 from jaxsdp.io.graphs import read_graph
+from jaxsdp.io.qaplib import read_qap
 from jaxsdp.io.sdpa import read_sdpa
 from jaxsdp.io.sdpa_writer import write_sdpa
-from jaxsdp.io.text import FormatError
+from jaxsdp.io.source import FormatError
+from jaxsdp.model.assignment import Assignment
+from jaxsdp.model.formula import Formula
 from jaxsdp.model.graph import Graph
 
-__all__ = ["FormatError", "Graph", "read_graph", "read_sdpa", "write_sdpa"]
+__all__ = [
+    "Assignment",
+    "FormatError",
+    "Formula",
+    "Graph",
+    "read_formula",
+    "read_graph",
+    "read_qap",
+    "read_sdpa",
+    "write_sdpa",
+]

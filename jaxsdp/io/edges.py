@@ -1,32 +1,31 @@
-"""From a table of edges in a file to a graph, with errors that point at the line."""
+"""From the edges in a file to a graph, with errors that point at the line."""
+
+import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxsdp.io.text import Line, Text
 from jaxsdp.model.graph import ConflictingEdge, Graph, from_edges
 
-# Vertex numbers are 32-bit, and colouring needs two of them for each vertex.
-MAX_VERTICES = 2**30 - 1
+MERGE_HINT = "an undirected edge needs a single weight, or --merge sum, max or mean"
 
 
-def counted_table(text: Text, header: Line, fields: tuple[str, ...], promised: int, what: str) -> np.ndarray:
-    """The table after a header, which must have as many rows as that promises."""
-    promise = f"the header promises {promised:,} {what}"
-    table = text.table(header, fields, promise)
-    if len(table) < promised:
-        raise text.error(header.number, f"{promise}, but only {len(table):,} follow; is the file cut short?")
-    if len(table) > promised:
-        raise text.error(text.line_of(promised, header).number, f"{promise}, but there are {len(table):,}")
-    return table
+def check_vertices(text: Text, header: Line, n: int) -> None:
+    if n < 1:
+        raise text.error(header.number, "a graph needs at least one vertex")
+    text.source.check_size(header.number, n, "vertices")
 
 
-def to_graph(text: Text, header: Line, table: np.ndarray, n: int) -> Graph:
+def not_vertices(values: np.ndarray, n: int) -> np.ndarray:
+    return (values < 1) | (values > n) | (values != np.floor(values))
+
+
+def to_graph(text: Text, header: Line, table: np.ndarray, n: int, merge: str | None) -> Graph:
     """A graph on `n` vertices from the rows (i, j) or (i, j, weight) that follow `header`, counted from 1."""
-    if not 1 <= n <= MAX_VERTICES:
-        raise text.error(header.number or None, f"a graph needs 1 to {MAX_VERTICES:,} vertices, not {n:,}")
+    check_vertices(text, header, n)
     ends = table[:, :2]
-    wrong = (ends < 1) | (ends > n) | (ends != np.floor(ends))
-    if wrong.any():
+    if (wrong := not_vertices(ends, n)).any():
         row, column = np.unravel_index(np.argmax(wrong), wrong.shape)
         line = text.line_of(int(row), header)
         hint = "; this format counts from 1" if ends[row, column] == 0 else ""
@@ -34,12 +33,31 @@ def to_graph(text: Text, header: Line, table: np.ndarray, n: int) -> Graph:
             line.number, f"vertex {line.words[column]} is not a whole number from 1 to {n:,}{hint}"
         )
     heads, tails = (ends[:, column].astype(np.int32) - 1 for column in range(2))
+    weights = table[:, 2] if table.shape[1] > 2 else np.ones(len(table))
+    return join(text, n, (heads, tails, weights), merge, lambda row: text.line_of(row, header))
+
+
+def join(
+    text: Text,
+    n: int,
+    edges: tuple[np.ndarray, np.ndarray, np.ndarray],
+    merge: str | None,
+    line_of: Callable[[int], Line],
+    labels: np.ndarray | None = None,
+) -> Graph:
+    """A graph from heads, tails and weights. `line_of` finds the line of an edge."""
+    heads, tails, weights = edges
     try:
-        return from_edges(n, heads, tails, table[:, 2] if table.shape[1] > 2 else np.ones(len(table)))
+        return dataclasses.replace(from_edges(n, *edges, merge), names=labels)
     except ConflictingEdge as conflict:
-        first, second = text.line_of(conflict.first, header), text.line_of(conflict.second, header)
+        first, second = conflict.first, conflict.second
+        ends = (end[second] + 1 if labels is None else labels[end[second]] for end in (heads, tails))
         raise text.error(
-            second.number,
-            f"the edge {second.words[0]} {second.words[1]} has weight {second.words[2]} here, "
-            f"but {first.words[2]} on line {first.number}; an undirected edge needs a single weight",
+            line_of(second).number,
+            f"the edge {' '.join(' '.join(map(str, ends)).split())} has weight {weights[second]:.16g} here, "
+            f"but {weights[first]:.16g} on line {line_of(first).number}; {MERGE_HINT}",
         ) from None
+
+
+def noted(graph: Graph, *notes: str) -> Graph:
+    return dataclasses.replace(graph, notes=(*notes, *graph.notes))

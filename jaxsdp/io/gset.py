@@ -1,41 +1,46 @@
 """The Gset and Biq Mac format: a header `vertices edges`, then one `i j weight` to a line, counted from 1."""
 
-import dataclasses
-
 from jaxsdp.io import edges
-from jaxsdp.io.text import TOP, Line, Text, count, number, quote
+from jaxsdp.io.text import Line, Text
+from jaxsdp.io.words import count
 from jaxsdp.model.graph import Graph
 
 _FIELDS = ("i", "j", "weight")
 
 
-def read(text: Text) -> Graph:
-    first = next(text.lines(), None)
-    if first is None:
-        raise text.error(None, "the file holds nothing but comments")
+def read(text: Text, merge: str | None) -> Graph:
+    first = text.first_numbers("vertices edges")
     n, promised = (count(word) for word in [*first.words, ""][:2])
     if n is None or promised is None:
-        raise text.error(first.number, f"expected 'vertices edges', found {quote(first.words)}")
-    if len(first.words) > 2 and number(first.words[2]) is not None and not _is_header(text, first):
-        table = text.table(TOP, _FIELDS)
-        graph = edges.to_graph(text, TOP, table, max(int(table[:, :2].max()), 1))
+        raise text.unexpected(first, "vertices edges")
+    if len(first.words) > 2 and text.number(first.words[2]) is not None and not is_header(text, first):
+        top = text.above(first)
+        table = text.table(top, _FIELDS)
+        graph = edges.to_graph(text, top, table, max(int(table[:, :2].max()), 1), merge)
         note = "no header: the vertices are counted up to the highest number, and the edges cannot be checked"
-        return dataclasses.replace(graph, notes=(note, *graph.notes))
-    return edges.to_graph(text, first, edges.counted_table(text, first, _FIELDS, promised, "edges"), n)
+        return edges.noted(graph, note)
+    edges.check_vertices(text, first, n)
+    unweighted = text.widths(first).max(initial=0) == 2
+    table = text.counted_table(first, _FIELDS[: 3 - unweighted], promised, "edges")
+    return edges.to_graph(text, first, table, n, merge)
 
 
-def _is_header(text: Text, first: Line) -> bool:
+def is_header(text: Text, first: Line) -> bool:
     """Whether a first line of three numbers is a header with a stray number, and not an edge."""
-    n, promised = (float(word) for word in first.words[:2])
+    n, promised = (count(word) or 0 for word in first.words[:2])
     rest = text.table(first, _FIELDS)
     if not len(rest):
         return False
-    highest = rest[:, :2].max()
+    highest = float(rest[:, :2].max())
+    # It fits as a header, of a file that may be cut short or hold a wrong vertex.
+    fits = (highest <= n and promised >= len(rest)) or highest < promised == len(rest)
     # As an edge, the line would end at a lone vertex far beyond all the others.
     if highest <= n and promised > n + 1:
         return True
-    # It fits as a header, of a file that may be cut short or hold a wrong vertex.
-    if (highest <= n and promised >= len(rest)) or highest < promised == len(rest):
-        cause = "this could be a header or an edge; start the file with just two numbers, 'vertices edges'"
-        raise text.error(first.number, cause)
+    if fits:
+        raise text.error(
+            first.number,
+            "this could be a header or an edge; give --format edges, or start the file with just two numbers, "
+            "'vertices edges'",
+        )
     return False

@@ -1,10 +1,13 @@
 """Matrix Market files, read as adjacency matrices. An entry that is given one way only is an edge."""
 
+import re
+
 import numpy as np
 
-from jaxsdp.io import edges
-from jaxsdp.io.text import Line, Text, count, quote
-from jaxsdp.model.graph import ConflictingEdge, Graph, from_edges
+from jaxsdp.io import edges, matrices
+from jaxsdp.io.text import Line, Text, quote
+from jaxsdp.io.words import count
+from jaxsdp.model.graph import Graph
 
 _KINDS = (
     ("matrix",),
@@ -16,14 +19,14 @@ _KINDS = (
 
 def banner(text: Text) -> list[str] | None:
     """The words after `%%MatrixMarket` at the top of the file, in lower case; None if it is not there."""
-    for line in text.data[:4096].lower().decode(errors="replace").split("\n"):
-        words = line.replace("%", " ").split()
+    for line in text.raw[:4096].lower().decode(errors="replace").split("\n"):
+        words = re.sub('[%",;]', " ", line).split()
         if words[:1] == ["matrixmarket"]:
             return words[1:]
     return None
 
 
-def read(text: Text) -> Graph:
+def read(text: Text, merge: str | None) -> Graph:
     words = banner(text)
     if words is None or len(words) < len(_KINDS):
         raise text.error(1, "expected a banner such as '%%MatrixMarket matrix coordinate real symmetric'")
@@ -32,35 +35,26 @@ def read(text: Text) -> Graph:
             raise text.error(1, f"a graph needs {' or '.join(allowed)} in the banner, not {quote([word])}")
     _, layout, values, symmetry = words[:4]
 
-    header = next(text.lines(), None)
-    if header is None:
+    if not text.head():
         raise text.error(None, "nothing follows the banner")
+    header = text.first_numbers("rows columns")
     expected = ["rows", "columns", "entries"][: 3 if layout == "coordinate" else 2]
     sizes = [size for size in map(count, header.words) if size is not None]
     if not len(sizes) == len(header.words) == len(expected):
-        raise text.error(header.number, f"expected '{' '.join(expected)}', found {quote(header.words)}")
-    if sizes[0] != sizes[1] or sizes[0] == 0:
-        raise text.error(
-            header.number,
-            f"the matrix is {sizes[0]:,} by {sizes[1]:,}, but a graph's is square and not empty",
-        )
+        raise text.unexpected(header, " ".join(expected))
+    matrices.check_shape(text.source, header.number, sizes[0], sizes[1])
 
     if layout == "array":
-        return _read_array(text, header, sizes[0], symmetry == "symmetric")
+        return _read_array(text, header, sizes[0], symmetry == "symmetric", merge)
     fields = ("i", "j") if values == "pattern" else ("i", "j", "weight")
-    table = edges.counted_table(text, header, fields, sizes[2], "entries")
-    return edges.to_graph(text, header, table, sizes[0])
+    table = text.counted_table(header, fields, sizes[2], "entries")
+    return edges.to_graph(text, header, table, sizes[0], merge)
 
 
-def _read_array(text: Text, header: Line, n: int, symmetric: bool) -> Graph:
+def _read_array(text: Text, header: Line, n: int, symmetric: bool, merge: str | None) -> Graph:
     """Entries come column by column; a symmetric matrix lists only its lower triangle."""
-    table = edges.counted_table(
-        text, header, ("weight",), n * (n + 1) // 2 if symmetric else n * n, "entries"
-    )
+    table = text.counted_table(header, ("weight",), n * (n + 1) // 2 if symmetric else n * n, "entries")
     present = np.flatnonzero(table)
     columns, rows = (part[present] for part in np.triu_indices(n)) if symmetric else np.divmod(present, n)
-    try:
-        return from_edges(n, rows, columns, table[present, 0])
-    except ConflictingEdge as conflict:
-        first, second = (text.line_of(present[k], header).number for k in (conflict.first, conflict.second))
-        raise text.error(second, f"this weight differs from that of the same edge on line {first}") from None
+    listed = (rows, columns, table[present, 0])
+    return edges.join(text, n, listed, merge, lambda k: text.line_of(present[k], header))

@@ -12,16 +12,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsdp.io.text import TOP, Line, Text, count, number, quote
+from jaxsdp.io.source import opened
+from jaxsdp.io.text import Line, Text, quote
+from jaxsdp.io.words import count
 
 if TYPE_CHECKING:
     from jaxsdp.model.problem import Problem
 
 _FIELDS = ("matrix", "block", "row", "column", "value")
-_MAX_ORDER = 2**30 - 1
 # A star starts a comment, unless a run of them stands where a number should, as Fortran writes an overflow.
-_COMMENT = re.compile(rb'^[ \t]*["*].*|["=].*|(?<!\*)\*(?!\*\*).*', re.MULTILINE)
-_SEPARATORS = bytes.maketrans(b"{}(),", b"     ")
+_COMMENT = re.compile(rb'["=*](?:(?<!\*)|(?<!\*\*)(?!\*\*)).*')
+_COMMENT_LINE = re.compile(rb"\n[ \t]*\*.*")
 
 
 class Entries(NamedTuple):
@@ -35,14 +36,18 @@ class Entries(NamedTuple):
     values: np.ndarray
 
 
-def read_sdpa(path: str | os.PathLike[str]) -> "Problem":
+def read_sdpa(path: str | os.PathLike[str], *, limits: bool = True) -> "Problem":
     """Read an SDPA file, sparse (.dat-s) or dense (.dat), as the problem: maximise tr(F₀ Y).
+
+    Args:
+        path: a file, which may be compressed, or "-" for standard input.
+        limits: False lifts the limits on size and on how far an archive may expand.
 
     Raises:
         FormatError: with the file, the line and the cause.
         OSError: if the file cannot be opened.
     """
-    return to_problem(parse(path))
+    return to_problem(parse(path, limits))
 
 
 def to_problem(entries: Entries) -> "Problem":
@@ -56,26 +61,28 @@ def to_problem(entries: Entries) -> "Problem":
     return general.from_entries(upper, every.where(matrix > 0), c, blocks, maximize=True)
 
 
-def parse(path: str | os.PathLike[str]) -> Entries:
-    text = Text(path)
-    if found := re.search(rb"(?m)^[ \t]*\*[ \t]*(INTEGERS?\b|(?i:integer)[ \t]*$)", text.data):
-        at = text.data.count(b"\n", 0, found.start()) + 1
+def parse(path: str | os.PathLike[str], limits: bool = True) -> Entries:
+    with opened(path, limits) as source:
+        return _parse(Text(source))
+
+
+def _parse(text: Text) -> Entries:
+    data = b"\n" + text.raw
+    if found := re.search(rb"(?m)\n[ \t]*\*[ \t]*(INTEGERS?\b|(?i:integers?)[ \t]*$)", data):
+        at = data.count(b"\n", 0, found.start()) + 1
         raise text.error(
             at, "integer variables are not supported; remove this section to solve the relaxation"
         )
-    text.data = _COMMENT.sub(b"", text.data).translate(_SEPARATORS)
-    text.data = (
-        re.sub(rb"(?<=[\d.])[dD](?=[-+]?\d)", b"e", text.data)
-        if re.search(rb"[dD]", text.data)
-        else text.data
-    )
+    text.raw = _COMMENT.sub(b"", _COMMENT_LINE.sub(b"\n", data))[1:]
+    text.clean(spaces=b"{}(),")
 
-    lines = _without_titles(text)
-    m, _ = _size(text, lines, "the number of constraints")
-    number_of_blocks, _ = _size(text, lines, "the number of blocks")
+    lines = text.lines(text.above(text.first_numbers("the number of constraints")))
+    m = _size(text, lines, "constraints")
+    number_of_blocks = _size(text, lines, "blocks")
     orders, line = _numbers(text, lines, number_of_blocks, "block orders")
-    if np.any(orders != np.round(orders)) or not orders.all() or np.abs(orders).sum() > _MAX_ORDER:
-        raise text.error(line.number, f"block orders must be whole, not 0, and at most {_MAX_ORDER:,} in all")
+    if np.any(orders != np.round(orders)) or not orders.all():
+        raise text.error(line.number, "block orders must be whole, and not 0")
+    text.source.check_size(line.number, sum(abs(int(order)) for order in orders), "rows in all blocks")
     c, line = _numbers(text, lines, m, "right-hand sides")
     blocks = tuple(map(int, orders))
     found_entries = (
@@ -85,19 +92,14 @@ def parse(path: str | os.PathLike[str]) -> Entries:
     return Entries(blocks, c, *(part[present] for part in found_entries))
 
 
-def _without_titles(text: Text) -> Iterator[Line]:
-    lines = text.lines(TOP)
-    for line in lines:
-        if number(line.words[0]) is not None:
-            yield line
-            yield from lines
-
-
-def _size(text: Text, lines: Iterator[Line], what: str) -> tuple[int, Line]:
-    values, line = _numbers(text, lines, 1, what)
+def _size(text: Text, lines: Iterator[Line], what: str) -> int:
+    values, line = _numbers(text, lines, 1, f"the number of {what}")
     if not (size := count(line.words[0])):
-        raise text.error(line.number, f"{what} must be a positive whole number, not {values[0]:g}")
-    return size, line
+        raise text.error(
+            line.number, f"the number of {what} must be a positive whole number, not {values[0]:g}"
+        )
+    text.source.check_size(line.number, size, what)
+    return size
 
 
 def _numbers(text: Text, lines: Iterator[Line], wanted: int, what: str) -> tuple[np.ndarray, Line]:
@@ -105,7 +107,7 @@ def _numbers(text: Text, lines: Iterator[Line], wanted: int, what: str) -> tuple
     values: list[float] = []
     expected = what if wanted == 1 and what.startswith("the") else f"{wanted:,} {what}"
     for line in lines:
-        found = list(map(number, line.words[: wanted - len(values) + 1]))
+        found = list(map(text.number, line.words[: wanted - len(values) + 1]))
         if len(values) + len(found) > wanted and found.pop() is not None:
             raise text.error(line.number, f"expected {expected}, but there are more numbers")
         for word, value in zip(line.words, found, strict=False):
@@ -121,16 +123,10 @@ def _numbers(text: Text, lines: Iterator[Line], wanted: int, what: str) -> tuple
 
 def _is_dense(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> bool:
     """By the lines, and where they would suit either form, by the name."""
-    if any(
-        number(word) is None
-        for line in zip(range(1), text.lines(header), strict=False)
-        for word in line[1].words
-    ):
-        return False
     size = (m + 1) * sum(order**2 if order > 0 else -order for order in blocks)
-    if size > len(text.data) or len(text.data[header.end :].split()) != size:
-        return re.search(r"\.dat(\.\w+)?$", text.name.lower()) is not None and not _has_rows(text, header)
-    return not _has_rows(text, header) or not re.search(r"\.dat-s", text.name.lower())
+    if text.widths(header).sum() != size:
+        return text.source.ending == ".dat" and not _has_rows(text, header)
+    return not _has_rows(text, header) or text.source.ending != ".dat-s"
 
 
 def _has_rows(text: Text, header: Line) -> bool:
@@ -172,10 +168,10 @@ def _sparse(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> tuple[
 
 
 def _dense(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-    sizes, lines = [order**2 if order > 0 else -order for order in blocks], text.lines(header)
-    table = _numbers(text, lines, (m + 1) * sum(sizes), "entries of dense matrices")[0].reshape(m + 1, -1)
-    if (extra := next(lines, None)) is not None:
-        raise text.error(extra.number, f"{m + 1:,} dense matrices have been read, but the file goes on")
+    sizes = [order**2 if order > 0 else -order for order in blocks]
+    values, _ = text.numbers(header, "the entry")
+    text.check_count(header, (m + 1) * sum(sizes), values.size, "entries of dense matrices")
+    table = values.reshape(m + 1, -1)
     found, start = [], 0
     for index, (order, part) in enumerate(
         zip(blocks, np.split(table, np.cumsum(sizes[:-1], dtype=int), axis=1), strict=True)

@@ -1,33 +1,21 @@
-"""The text layer under every reader: encodings, line endings, comments, and tables of numbers."""
+"""The text layer under every reader: comments, titles, lines, and tables of numbers."""
 
-import bz2
-import codecs
-import gzip
-import io
 import itertools
-import lzma
-import os
-import warnings
-import zlib
+import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-# UTF-32 first: its little-endian mark begins like UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_PACKERS = ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma))
-_MAX_UNPACKED = 2**29
+from jaxsdp.io import dialect
+from jaxsdp.io.source import FormatError as FormatError
+from jaxsdp.io.source import Source
+from jaxsdp.io.words import Words, number
 
-
-class FormatError(ValueError):
-    """A file cannot be read as it stands. The message gives the file, the line and the cause."""
+# What is left of a line that held only a comment. It counts as space, but METIS must tell it from a blank.
+COMMENT_LINE = b"\f"
+_CONTENT = re.compile(rb"\S.*")
+_MAX_TITLES = 100
 
 
 class Line(NamedTuple):
@@ -40,101 +28,183 @@ TOP = Line(0, [], 0)
 
 
 class Text:
-    """A file's content as UTF-8 with plain line ends. From `#` or `%` on, a line is a comment."""
+    """A file as words between spaces. `raw` is the decoded file, and `data` has the same lines, cleaned."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.name = os.fspath(path)
-        data = self._to_utf8(self._unpacked(Path(path).read_bytes())).rstrip(b"\x1a")
-        if b"\0" in data:
-            raise self.error(None, "this is not a text file, nor one packed by gzip, bzip2 or xz")
-        self.data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n").replace(b"\xc2\xa0", b" ")
-        if not self.data or self.data.isspace():
-            raise self.error(None, "the file is empty")
+    def __init__(self, source: Source) -> None:
+        self.source, self.error = source, source.error
+        self.raw, self.assumed_code_page = dialect.decode(source)
+        self.data, self.separator = b"", b" "
+        self._words: Words | None = None
 
-    def _unpacked(self, data: bytes) -> bytes:
-        module = next((module for mark, module in _PACKERS if data.startswith(mark)), None)
-        if module is None:
-            return data
-        try:
-            with module.open(io.BytesIO(data)) as file:
-                data = file.read(_MAX_UNPACKED + 1)
-        except (OSError, EOFError, lzma.LZMAError, zlib.error):
-            raise self.error(None, f"this {module.__name__} archive is damaged or cut short") from None
-        if len(data) > _MAX_UNPACKED:
-            raise self.error(None, f"the archive holds over {_MAX_UNPACKED:,} bytes; unpack it first")
-        return data
+    def clean(self, *, initials: bytes = b"", spaces: bytes = b"") -> "Text":
+        """Prepare for numbers. `#` and `%` start a comment anywhere, and `initials` at the start of a line.
 
-    def _to_utf8(self, data: bytes) -> bytes:
-        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-        # Without a mark, UTF-16 shows in the zero half of each of the first characters.
-        for half, name in ((data[1:16:2], "utf-16-le"), (data[0:16:2], "utf-16-be")):
-            if encoding is None and half and not any(half):
-                encoding = name
-        if encoding is None:
-            # Numbers are the same in every legacy code page, and the rest is comment.
-            return data.removeprefix(codecs.BOM_UTF8)
-        try:
-            return data.decode(encoding).encode()
-        except UnicodeError:
-            raise self.error(None, f"the file starts as {encoding.upper()} text, but is damaged") from None
+        Quotes, the separator and `spaces` count as space.
+        """
+        data = _without_comment_lines(self.raw, b"#%" + initials)
+        for mark in (b"#", b"%"):
+            data = re.sub(mark + b".*", b"", data) if mark in data else data
+        self.separator = dialect.separator(data)
+        spaces = (spaces + b'";' + self.separator).replace(self._decimal.encode(), b"")
+        if any(mark in data for mark in spaces.strip()):
+            data = data.translate(bytes.maketrans(spaces, b" " * len(spaces)))
+        self.data = data
+        return self
 
-    def error(self, line: int | None, cause: str) -> FormatError:
-        return FormatError(f"{self.name}: {cause}" if line is None else f"{self.name}, line {line}: {cause}")
+    def clean_cells(self) -> "Text":
+        """Prepare for labels, which may hold spaces and comment signs: each cell becomes one word."""
+        data = _without_comment_lines(self.raw, b"#%")
+        self.separator = dialect.separator(data)
+        if self.separator == b" " and (b"#" in data or b"%" in data):
+            data = re.sub(rb'(?m)[ \t][#%](?:[ \t][^"\n]*)?$', b"", data)
+        if self.separator != b" " or b'"' in data:
+            data = dialect.cells_to_words(self.source, data, self.separator)
+        self.data = data
+        return self
+
+    def drop(self, tag: bytes, rest: bytes = b"") -> int:
+        """Remove a first word, in either case, and the pattern `rest`, from each line. Returns how often."""
+        data = b"\n" + self.data
+        if not rest:  # the usual spelling, without a list of millions of pieces
+            data = data.replace(b"\n" + tag + b" ", b"\n ")
+        data, found = re.subn(rb"\n[ \t]*(?i:" + tag + rb")(?=[ \t])" + rest, b"\n", data)
+        self.data = data[1:]
+        return found
+
+    @property
+    def _decimal(self) -> str:
+        return "," if self.separator == b";" else "."
+
+    @property
+    def words(self) -> Words:
+        if self._words is None or self._words.data != self.data:
+            self._words = Words(self.data, self._decimal)
+        self.data = self._words.data  # the same object compares at once
+        return self._words
+
+    def number(self, word: str) -> float | None:
+        return number(word, self._decimal)
 
     def lines(self, after: Line = TOP) -> Iterator[Line]:
         """The lines that hold something, one at a time. For headers and for locating errors."""
-        stream = io.BytesIO(self.data)
-        stream.seek(after.end)
-        for number, line in enumerate(stream, after.number + 1):
-            words = line.replace(b"%", b"#").partition(b"#")[0].decode(errors="replace").split()
-            if words:
-                yield Line(number, words, stream.tell())
+        at, line = after.end, after.number
+        for found in _CONTENT.finditer(self.data, at):
+            line += 1 + self.data.count(b"\n", at, found.start())
+            at = found.end() + 1
+            yield Line(line, [dialect.restore(word) for word in found[0].split()], at)
+
+    def head(self, after: Line = TOP) -> list[Line]:
+        """Enough lines to see past any titles."""
+        return list(itertools.islice(self.lines(after), 2 * _MAX_TITLES))
+
+    def first_numbers(self, expected: str) -> Line:
+        """The first line that starts with a number. Those before it are titles."""
+        first = None
+        for line in itertools.islice(self.lines(), _MAX_TITLES):
+            if self.number(line.words[0]) is not None:
+                return line
+            first = first or line
+        if first is None:
+            raise self.error(None, "the file holds nothing but comments")
+        raise self.unexpected(first, expected)
+
+    def above(self, line: Line) -> Line:
+        """The place from which `line` is the next."""
+        return Line(line.number - 1, [], self.data.rfind(b"\n", 0, line.end - 1) + 1)
+
+    def unexpected(self, line: Line, expected: str) -> FormatError:
+        return self.error(line.number, f"expected '{expected}', found {quote(line.words)}")
+
+    def widths(self, after: Line) -> np.ndarray:
+        """The number of words in each further line, blank ones included."""
+        return np.diff(self.words.before[after.number :])
+
+    def line_at(self, word: int) -> Line:
+        """The line that holds this one of `words`."""
+        line = int(np.searchsorted(self.words.before, word, "right"))
+        return next(self.lines(Line(line - 1, [], self.data.rfind(b"\n", 0, self.words.starts[word]) + 1)))
 
     def line_of(self, row: int, after: Line) -> Line:
         """The line that became this row of `table(after, ...)`."""
-        return next(itertools.islice(self.lines(after), row, None))
+        return self.line_at(self.words.before[after.number + np.flatnonzero(self.widths(after))[row]])
+
+    def refuse(self, wrong: np.ndarray, words: np.ndarray | int, cause: str) -> None:
+        """Raise at the first word that is wrong. `words` are their indices, or that of the first of a run.
+
+        In the cause, `{}` stands for the word.
+        """
+        if wrong.any():
+            at = int(np.argmax(wrong))
+            word = int(words[at] if isinstance(words, np.ndarray) else words + at)
+            shown = quote([dialect.restore(self.words[word])])
+            raise self.error(self.line_at(word).number, cause.replace("{}", shown))
+
+    def check_numbers(self, values: np.ndarray, words: np.ndarray | int, fields: tuple[str, ...]) -> None:
+        """Raise unless the values of these words are finite and can be read in one way only."""
+        if (wrong := ~np.isfinite(values)).any():
+            at = int(np.argmax(wrong))
+            word = self.words[words[at] if isinstance(words, np.ndarray) else words + at]
+            hint = "; write decimals with a point, and no thousands marks" if b"," in word else ""
+            self.refuse(wrong, words, f"{fields[at % len(fields)]} {{}} is not a finite number{hint}")
+        if self._decimal == "," and b"." in self.data and re.search(rb",(?<=\d,)\d", self.data):
+            starts = self.words.starts[words if isinstance(words, np.ndarray) else slice(words, None)]
+            grouped = [found.start() for found in re.finditer(rb"(?<!\S)-?[1-9]\d{0,2}\.\d{3}\b", self.data)]
+            cause = "the point in {} may mark thousands, as other numbers have a decimal comma; remove it"
+            self.refuse(np.isin(starts[: values.size], grouped), words, cause)
+
+    def numbers(self, after: Line, what: str, last_line: int = -1) -> tuple[np.ndarray, int]:
+        """All further words as finite numbers, however they wrap; and the index of the first."""
+        first, end = (int(self.words.before[line]) for line in (after.number, last_line))
+        values = self.words.values[first:end]
+        self.check_numbers(values, first, (what,))
+        return values, first
+
+    def check_rows(self, after: Line, fields: tuple[str, ...], promise: str = "") -> None:
+        """Raise unless each further line that holds anything has one word for each field."""
+        widths = self.widths(after)
+        widths = widths[widths > 0]
+        if (wrong := widths != len(fields)).any():
+            row = int(np.argmax(wrong))
+            line = self.line_of(row, after)
+            if promise and 0 < row == widths.size - 1 and widths[row] < len(fields):
+                raise self.error(line.number, f"{promise}, but the file breaks off mid-line after {row:,}")
+            raise self.unexpected(line, " ".join(fields))
 
     def table(self, after: Line, fields: tuple[str, ...], promise: str = "") -> np.ndarray:
         """The rest of the file as finite numbers, one line to a row and one column to a field.
 
         `promise` is what the header says, for the message if the file breaks off.
         """
-        stream = io.BytesIO(self.data[after.end :].replace(b"%", b"#"))
-        try:
-            with warnings.catch_warnings(action="ignore"):  # NumPy warns of an empty table
-                table = np.loadtxt(stream, ndmin=2, encoding="latin-1")
-        except ValueError:
-            raise self._first_fault(after, fields, promise) from None
-        if table.size and (table.shape[1] != len(fields) or not np.isfinite(table).all()):
-            raise self._first_fault(after, fields, promise)
-        return table.reshape(-1, len(fields))
+        self.check_rows(after, fields, promise)
+        first = int(self.words.before[after.number])
+        self.check_numbers(self.words.values[first:], first, fields)
+        return self.words.values[first:].reshape(-1, len(fields))
 
-    def _first_fault(self, after: Line, fields: tuple[str, ...], promise: str) -> FormatError:
-        for row, line in enumerate(self.lines(after)):
-            if promise and row and len(line.words) < len(fields) and next(self.lines(line), None) is None:
-                return self.error(line.number, f"{promise}, but the file breaks off mid-line after {row:,}")
-            if len(line.words) != len(fields):
-                return self.error(line.number, f"expected '{' '.join(fields)}', found {quote(line.words)}")
-            for field, word in zip(fields, line.words, strict=True):
-                value = number(word)
-                if value is None or not np.isfinite(value):
-                    hint = "; write decimals with a point" if "," in word else ""
-                    return self.error(line.number, f"{field} {quote([word])} is not a finite number{hint}")
-        return self.error(None, "the numbers are separated by something other than spaces or tabs")
+    def check_count(self, header: Line, promised: int, found: int, what: str, excess: int = 0) -> None:
+        """Raise unless the header told the truth. `excess` is the line to blame if there are too many."""
+        promise = f"the header promises {promised:,} {what}"
+        if found < promised:
+            raise self.error(header.number, f"{promise}, but only {found:,} follow; is the file cut short?")
+        if found > promised:
+            raise self.error(excess or header.number, f"{promise}, but there are {found:,}")
+
+    def counted_table(self, header: Line, fields: tuple[str, ...], promised: int, what: str) -> np.ndarray:
+        """The table after a header, which must have as many rows as that promises."""
+        table = self.table(header, fields, f"the header promises {promised:,} {what}")
+        excess = self.line_of(promised, header).number if len(table) > promised else 0
+        self.check_count(header, promised, len(table), what, excess)
+        return table
 
 
-def number(word: str) -> float | None:
-    """The word's value, if `table` would take it for a number."""
-    try:
-        return float(word) if word.isascii() and "_" not in word else None
-    except ValueError:
-        return None
-
-
-def count(word: str) -> int | None:
-    """The word's value, if it is a whole number and not negative."""
-    value = number(word)
-    return int(value) if value is not None and value >= 0 and value.is_integer() else None
+def _without_comment_lines(data: bytes, initials: bytes) -> bytes:
+    last = max(data.rfind(initial) for initial in initials)
+    if last < 0:
+        return data
+    # Comments are mostly at the top, so the search ends with the last that there may be.
+    end = data.find(b"\n", last) + 1 or len(data)
+    # A spreadsheet quotes a comment that holds its separator, and then the row has no other cell.
+    pattern = rb'\n[ \t]*(?:[%b].*|"[%b](?:[^"\n]|"")*"[,;\t ]*(?![^\n]))' % (initials, initials)
+    return re.sub(pattern, b"\n" + COMMENT_LINE, b"\n" + data[:end])[1:] + data[end:]
 
 
 def quote(words: list[str]) -> str:

@@ -1,10 +1,13 @@
 """Weighted undirected graphs on the host."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+
+MERGES = ("sum", "max", "mean")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -15,11 +18,20 @@ class Graph:
         adjacency: the symmetric float64 matrix of weights, as a SciPy CSR array with no diagonal.
         edges: the number of edges, those of weight zero included.
         notes: what was dropped or merged on reading.
+        format: that of the file, or None.
+        names: what `labels` returns, or None if the vertices count from 1.
     """
 
     adjacency: scipy.sparse.csr_array
     edges: int
     notes: tuple[str, ...] = ()
+    format: str | None = None
+    names: np.ndarray | None = dataclasses.field(default=None, repr=False)
+
+    @functools.cached_property
+    def labels(self) -> np.ndarray:
+        """(n,), the file's own name for each row: integers, or strings if any is not a plain integer."""
+        return np.arange(1, self.vertices + 1) if self.names is None else self.names
 
     @property
     def vertices(self) -> int:
@@ -34,27 +46,51 @@ class ConflictingEdge(ValueError):
         self.first, self.second = first, second
 
 
-def from_edges(n: int, heads: np.ndarray, tails: np.ndarray, weights: np.ndarray) -> Graph:
-    """A graph from vertex numbers in [0, n). Self-loops are dropped; an edge listed again counts once."""
+def from_edges(
+    n: int, heads: np.ndarray, tails: np.ndarray, weights: np.ndarray, merge: str | None = None
+) -> Graph:
+    """A graph from vertex numbers in [0, n), without self-loops.
+
+    An edge that is listed again counts once, unless `merge`, one of MERGES, says how to join its weights.
+    """
     keys = np.minimum(heads, tails).astype(np.int64) * n + np.maximum(heads, tails).astype(np.int64)
     order = np.flatnonzero(heads != tails)
     loops = heads.size - order.size
-    order = order[np.argsort(keys[order], kind="stable")]
+    order = order[np.argsort(keys[order])]
     keys, weights = keys[order], weights[order].astype(np.float64, copy=False)
 
-    again = np.flatnonzero(keys[1:] == keys[:-1]) + 1
-    conflicts = again[weights[again] != weights[again - 1]]
-    if conflicts.size:
-        earliest = conflicts[np.argmin(order[conflicts])]
-        raise ConflictingEdge(int(order[earliest - 1]), int(order[earliest]))
-    keys, weights = np.delete(keys, again), np.delete(weights, again)
+    starts = np.flatnonzero(np.diff(keys, prepend=-1))
+    again = keys.size - starts.size
+    if again:
+        listings = np.diff(starts, append=keys.size)
+        if merge is None:
+            _refuse_conflicts(order, weights, starts, listings)
+        terms = weights / np.repeat(listings, listings) if merge == "mean" else weights
+        with np.errstate(over="ignore", invalid="ignore"):
+            keys, weights = (
+                keys[starts],
+                (np.add if merge in ("sum", "mean") else np.maximum).reduceat(terms, starts),
+            )
 
     index = np.int32 if 2 * max(n, keys.size) < 2**31 else np.int64
     low, high = (part.astype(index) for part in np.divmod(keys, n))
     upper = scipy.sparse.csr_array((weights, (low, high)), shape=(n, n))
-    counts = {"self-loops dropped": loops, "edges listed again, counted once": again.size}
+    joined = f"merged by their {merge}" if merge else "counted once"
+    counts = {"self-loops dropped": loops, f"edges listed again, {joined}": again}
     notes = tuple(f"{what}: {count:,}" for what, count in counts.items() if count)
     return Graph(upper + upper.T, keys.size, notes)
+
+
+def _refuse_conflicts(
+    order: np.ndarray, weights: np.ndarray, starts: np.ndarray, listings: np.ndarray
+) -> None:
+    """Each edge has `listings` weights from its start, which were at the positions `order`."""
+    if np.array_equal(weights, np.repeat(weights[starts], listings)):
+        return
+    firsts = np.repeat(np.minimum.reduceat(order, starts), listings)
+    conflicts = np.flatnonzero(weights != np.repeat(weights[order == firsts], listings))
+    earliest = conflicts[np.argmin(order[conflicts])]
+    raise ConflictingEdge(int(firsts[earliest]), int(order[earliest]))
 
 
 def random_graph(n: int, edges: int, seed: int) -> Graph:

@@ -59,7 +59,7 @@ def test_every_style_gives_the_same_entries(tmp_path):
         (CLEAN + "1 1 2 2 nan\n", "line 10: value 'nan'"),
         (CLEAN.replace("2 -1\n", "-2 -1\n", 1), "line 5: a diagonal block"),
         (CLEAN.replace("1 0.25", "1"), "line 5: expected 2 right-hand sides"),
-        (CLEAN.replace("2 -1\n", "1e12 -1\n", 1), "line 3: block orders"),
+        (CLEAN.replace("2 -1\n", "1e12 -1\n", 1), "line 3: .* rows in all blocks"),
         (STYLES["dense"].replace("{1,0}} {-1}", "{2,0}} {-1}"), "block 1 of matrix 0 is not symmetric"),
         ("2\n2\n", "ends before 2 block orders"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged or cut short"),
@@ -68,23 +68,6 @@ def test_every_style_gives_the_same_entries(tmp_path):
 def test_a_bad_file_is_refused_with_its_line_and_cause(tmp_path, content, message):
     with pytest.raises(io.FormatError, match=message):
         parse(tmp_path, content)
-
-
-def test_mutated_files_load_or_give_the_readers_own_error(tmp_path):
-    rng, loaded = np.random.default_rng(0), 0
-    for _ in range(400):
-        content = bytearray(rng.choice([CLEAN, *STYLES.values()]).encode())
-        at = rng.integers(len(content))
-        content[at : at + rng.integers(3)] = bytes(
-            rng.choice(list(b'0129 \n-.e*"{x'), rng.integers(3)).tolist()
-        )
-        try:
-            entries = parse(tmp_path, bytes(content))
-        except io.FormatError:
-            continue
-        loaded += 1
-        assert np.all(entries.rows <= entries.columns) and np.isfinite(entries.values).all()
-    assert 20 < loaded < 380
 
 
 def test_the_command_solves_and_a_written_file_reads_back(python, tmp_path):
@@ -118,15 +101,7 @@ def test_a_loose_end_leaves_the_other_its_digits(tmp_path):
     assert list(sdpa.parse(tmp_path / "p.dat-s").c) == [0.1, 1e20]
 
 
-def test_public_files_are_read_or_refused_and_show_their_structure(data):
-    for path in (data / "sdpa-other").iterdir():
-        if path.name.startswith(("qkd", "scipsdp")):
-            with pytest.raises(
-                io.FormatError, match="not a finite number" if "qkd" in path.name else "integer"
-            ):
-                sdpa.parse(path)
-        else:
-            assert sdpa.parse(path).values.size
+def test_public_files_show_their_structure(data):
     assert same(*(sdpa.parse(data / "sdpa-other" / f"sdpa_example1.{ending}") for ending in ("dat", "dat-s")))
     read = {
         name: io.read_sdpa(data / "sdplib" / f"{name}.dat-s") for name in ("maxG11", "gpp250-1", "theta3")

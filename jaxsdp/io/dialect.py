@@ -1,0 +1,114 @@
+"""How a file was saved: its encoding, its line ends, what separates its cells, and its quotes."""
+
+import codecs
+import re
+
+import numpy as np
+
+from jaxsdp.io.source import Source
+from jaxsdp.io.words import pieces
+
+# No UTF-8 holds these bytes, so they can stand for a space within a cell and for an empty cell.
+SPACE, EMPTY = b"\xff", b"\xfe"
+
+# UTF-32 first: its little-endian mark begins like UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMERIC = re.compile(rb"[-+.,;\d\s]*\d[-+.,;\deEdD\s]*")
+
+
+def decode(source: Source) -> tuple[bytes, bool]:
+    """The content as UTF-8 with plain line ends, and whether a code page had to be assumed."""
+    data, assumed = source.data, False
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    # Without a mark, UTF-16 shows in the zero half of each of the first characters.
+    for half, name in ((data[1:16:2], "utf-16-le"), (data[0:16:2], "utf-16-be")):
+        if encoding is None and half and not any(half):
+            encoding = name
+    if encoding is not None:
+        with source.decoding(f"{encoding.upper()} text"):
+            data = data.decode(encoding).encode()
+    if b"\0" in data:
+        raise source.error(None, "this is not a text file, nor one packed by gzip, bzip2, xz or zip")
+    if not data.isascii():
+        data = data.replace(codecs.BOM_UTF8, b"")
+        try:
+            data.decode()
+        except UnicodeError:
+            # Latin-1 fills the five gaps of Windows-1252, so that different labels stay different.
+            table = "".join(bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(256))
+            data, assumed = codecs.charmap_decode(data, "strict", table)[0].encode(), True  # type: ignore[arg-type]
+        data = data.replace("\N{NO-BREAK SPACE}".encode(), b" ")
+    data = data.rstrip(b"\x1a")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not data or data.isspace():
+        raise source.error(None, "the file is empty")
+    return data, assumed
+
+
+def separator(data: bytes) -> bytes:
+    """A semicolon, tab, comma or space, as most of the first lines have it. Comments must be gone."""
+    sample = re.sub(rb'"[^"\n]*"', lambda cell: b"0" if _NUMERIC.match(cell[0], 1) else b"x", data[: 2**14])
+    lines = [line for line in map(bytes.strip, sample.split(b"\n")) if line][:200]
+    numeric = [line for line in lines if not line.translate(None, b"+-.,;0123456789eEdD \t")]
+    lines = numeric if 3 * len(numeric) > len(lines) else lines
+
+    def most(pattern: bytes) -> bool:
+        return 2 * sum(re.search(pattern, line) is not None for line in lines) >= max(len(lines), 1)
+
+    if most(b";"):
+        return b";"
+    if most(rb"[^,\s] *\t\s*[^,\s]"):
+        return b" " if lines is numeric else b"\t"
+    # In "a b 1,5" the comma is a decimal or a thousands mark, and does not end the cell "a b 1".
+    return b"," if most(b",") and not most(rb"^[^\s,]+\s+[^,]*?(?<!\S)[-+]?\d+,\d+\s*$") else b" "
+
+
+def cells_to_words(source: Source, data: bytes, between: bytes) -> bytes:
+    """Make each cell one word: trimmed, without its quotes, and with SPACE and EMPTY where needed."""
+    parts = []
+    for start, chars in pieces(data):
+        ends_line, quote = chars == 10, chars == 34
+        blank, parts_cells = (chars == 32) | (chars == 9), (chars == between[0]) & (between != b" ")
+        keep = ~quote
+        if quote.any():
+            quoted = np.logical_xor.accumulate(quote)
+            if (unclosed := quoted & ends_line).any():
+                line = data.count(b"\n", 0, start + int(np.argmax(unclosed))) + 1
+                raise source.error(line, "a quote is not closed on its line")
+            keep[1:] |= quote[1:] & quote[:-1] & quoted[1:]  # two quotes within a cell stand for one
+            parts_cells &= ~quoted
+            if between == b" ":
+                parts_cells = blank & ~quoted
+        elif between == b" ":
+            parts_cells = blank
+        ends_cell, blank, chars = (parts_cells | ends_line)[keep], blank[keep], chars[keep]
+        solid = ~(blank | ends_cell)
+        if (spaces := blank & ~ends_cell).any():
+            # What lies on either side of a run of spaces tells padding from a space within a cell.
+            others, at = np.flatnonzero(~spaces), np.flatnonzero(spaces)
+            following = at - np.arange(at.size)
+            inner = solid[others[following]] & solid[others[following - 1]]
+            chars[at[inner]] = SPACE[0]
+            keep = np.ones(chars.size, bool)
+            keep[at[~inner]] = False
+            chars, solid, ends_cell = chars[keep], solid[keep], ends_cell[keep]
+        parts_cells = ends_cell & (chars != 10)
+        chars[parts_cells] = 32
+        empty = np.flatnonzero(parts_cells & np.roll(ends_cell, 1))
+        if between != b" " and empty.size:
+            # Spreadsheets pad short rows, so only an empty cell before a full one counts.
+            later = np.flatnonzero(solid | (chars == 10))
+            chars = np.insert(chars, empty[solid[later[np.searchsorted(later, empty)]]], EMPTY[0])
+        parts.append(chars.tobytes())
+    return b"".join(parts)
+
+
+def restore(word: bytes) -> str:
+    """A word as the user wrote it."""
+    return word.replace(SPACE, b" ").replace(EMPTY, b"").decode(errors="replace")

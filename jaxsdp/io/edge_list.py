@@ -1,0 +1,121 @@
+"""Edge lists and CSV: two labels and perhaps a weight on each line, under any titles and column names."""
+
+import re
+import statistics
+
+import numpy as np
+
+from jaxsdp.io import dialect, edges
+from jaxsdp.io.text import COMMENT_LINE, Line, Text, quote
+from jaxsdp.model.graph import Graph
+
+_FIELDS = ("from", "to", "weight")
+_END = r"(node|vertex|id|label|name)*"
+_COLUMNS = (
+    re.compile(rf"{_END}(source|src|from|start|head|origin){_END}|(node|vertex|id)[1a]"),
+    re.compile(rf"{_END}(target|tgt|dst|dest|destination|to|end|tail){_END}|(node|vertex|id)[2b]"),
+    re.compile(r"(edge)?(weights?|w|value|cost)"),
+)
+_MAX_LABEL = 1000
+
+
+def named_columns(line: Line) -> list[int] | None:
+    """Where the two ends are and any weight, if this line names its columns in a usual way."""
+    names = [re.sub(r"[\W_]", "", word.lower()) for word in line.words[:100]]
+    found = [next((k for k, name in enumerate(names) if kind.fullmatch(name)), None) for kind in _COLUMNS]
+    return None if None in found[:2] else [column for column in found if column is not None]
+
+
+def read(text: Text, merge: str | None, stated: bool) -> Graph:
+    """`stated` is whether the user gave the format, which settles that a doubtful first line is an edge."""
+    skipped, first, fields, columns = _layout(text.clean_cells())
+    top, words = text.above(first), text.words
+    text.check_rows(top, fields)
+    rows = np.arange(words.before[top.number], words.starts.size, len(fields), dtype=words.starts.dtype)
+    ends = np.stack([rows + columns[0], rows + columns[1]], axis=1).ravel()
+    labels, vertices = _vertices(text, ends)
+    weights = words.numbers(rows + columns[2]) if len(columns) > 2 else np.ones(rows.size)
+    text.check_numbers(weights, rows + columns[-1], ("weight",))
+
+    is_named = bool(skipped) and named_columns(skipped[-1]) is not None
+    for line in [] if is_named or labels.dtype.kind != "U" else skipped:
+        if np.isin(line.words[:2], labels).any():
+            raise text.unexpected(line, " ".join(fields))
+    if not (stated or is_named) and len(columns) == 2 and labels.dtype.kind == "U" and rows.size > 1:
+        # Only a header, or an edge apart from all others, has words that never come again.
+        lone = [
+            text.number(str(labels[vertex])) is None and vertex not in vertices[2:] for vertex in vertices[:2]
+        ]
+        if all(lone) or (any(lone) and words.integers(ends[2:]) is not None):
+            cause = "could be a header or an edge; put # before a header, or give --format edges"
+            raise text.error(first.number, f"{quote(first.words)} {cause}")
+
+    notes = [f"line {line.number} skipped as a title or header: {quote(line.words)}" for line in skipped]
+    notes = notes[: len(notes) - is_named]
+    if len(columns) < len(fields):
+        notes.append(f"columns ignored: {quote([f for k, f in enumerate(fields) if k not in columns])}")
+    if comments := text.data.count(COMMENT_LINE, first.end):  # a label may have begun with # or %
+        notes.append(f"comment lines among the edges: {comments:,}")
+    if text.assumed_code_page and labels.dtype.kind == "U":
+        notes.append("the file is not UTF-8: its labels were read as Windows-1252")
+    listed = (vertices[0::2], vertices[1::2], weights)
+    graph = edges.join(text, labels.size, listed, merge, lambda row: text.line_at(rows[row]), labels)
+    return edges.noted(graph, *notes)
+
+
+def _layout(text: Text) -> tuple[list[Line], Line, tuple[str, ...], list[int]]:
+    """The lines above the edges, the first edge, the names of all columns, and the columns to read."""
+    head = text.head()
+    if not head:
+        raise text.error(None, "the file holds nothing but comments")
+    body = head[len(head) // 2 :]
+    width = statistics.mode(len(line.words) for line in reversed(body))
+
+    def is_number(line: Line, column: int) -> bool:
+        return column < len(line.words) and text.number(line.words[column]) is not None
+
+    numbered = all(is_number(line, 0) and is_number(line, 1) for line in body)
+    for k, line in enumerate(head):
+        if len(line.words) == width and (columns := named_columns(line)) is not None:
+            if k + 1 == len(head):
+                break
+            if width == 3 and columns == [0, 1] and is_number(head[k + 1], 2):
+                columns = [0, 1, 2]
+            return head[: k + 1], head[k + 1], tuple(line.words), columns
+        is_title = len(line.words) != width and not is_number(line, 0)
+        is_header = not (is_number(line, 0) or is_number(line, 1)) and (numbered or width == 3)
+        is_header |= numbered and width == 3 and not is_number(line, 0)
+        # A title may have as many words as an edge, and stand above the names.
+        is_title |= not is_number(line, 0) and any(named_columns(below) for below in head[k + 1 : k + 2])
+        if not (is_title or (is_header and not (width == 3 and is_number(line, 2) and not numbered))):
+            if width not in (2, 3):
+                cause = "to choose among more columns, name them source, target and weight"
+                raise text.error(
+                    line.number, f"expected 'from to [weight]', found {quote(line.words)}; {cause}"
+                )
+            return head[:k], line, _FIELDS[:width], list(range(width))
+    raise text.error(head[-1].number, f"expected edges 'from to [weight]', found {quote(head[-1].words)}")
+
+
+def _vertices(text: Text, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The labels, and the row of each of these words. Integers are sorted; text keeps the file's order."""
+    words = text.words
+    if (keys := words.integers(ends)) is not None:
+        if keys.max() > 4 * keys.size:
+            labels, vertices = np.unique(keys, return_inverse=True)
+            return labels, vertices
+        return _ranks(keys)
+    text.refuse(words.chars[words.starts[ends]] == dialect.EMPTY[0], ends, "a vertex has no label")
+    lengths = words.lengths[ends]
+    text.source.check_size(
+        text.line_at(ends[np.argmax(lengths)]).number, int(lengths.max()), "bytes in a label", _MAX_LABEL
+    )
+    firsts, vertices = _ranks(words.first_equal(ends))
+    return np.array(dialect.restore(b"\n".join(words.spelled(ends[firsts]).tolist())).split("\n")), vertices
+
+
+def _ranks(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What `numpy.unique` gives with the inverse, for small keys and without sorting."""
+    used = np.zeros(keys.max() + 1, bool)
+    used[keys] = True
+    return np.flatnonzero(used), (np.cumsum(used, dtype=np.int32) - 1)[keys]

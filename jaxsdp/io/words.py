@@ -1,0 +1,166 @@
+"""All the words of a text at once: where they are, their values as numbers, and which are equal."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+# Work is done in parts that stay in the processor's cache.
+_BYTES, _WORDS = 2**18, 2**15
+_FORTRAN = bytes.maketrans(b"dD_", b"ee?")  # Python's float would skip an underscore
+_LOW_BYTES = np.array([2 ** (8 * k) - 1 for k in range(9)], np.uint64)
+_EACH_BYTE = 0x0101010101010101
+_LONGEST_NUMBER = 40
+
+
+def number(word: str, decimal: str = ".") -> float | None:
+    """The word's value, if it is a number."""
+    spelled = word.replace("−", "-").replace(decimal, ".").encode()
+    # Fortran leaves out the letter of an exponent with three digits.
+    spelled = re.sub(rb"^([-+]?\d*\.\d+)([-+]\d{3})$", rb"\1e\2", spelled.translate(_FORTRAN))
+    try:
+        return float(spelled)
+    except ValueError:
+        return None
+
+
+def count(word: str) -> int | None:
+    """The word's value, if it is a whole number and not negative."""
+    value = number(word)
+    return int(value) if value is not None and value >= 0 and value.is_integer() else None
+
+
+def pieces(data: bytes) -> Iterator[tuple[int, np.ndarray]]:
+    """The offsets and bytes of runs of whole lines, each with its last line end."""
+    start = 0
+    while start < len(data):
+        end = data.find(b"\n", start + _BYTES) + 1 or len(data)
+        piece = data[start:end]
+        yield start, np.frombuffer(piece if piece.endswith(b"\n") else piece + b"\n", np.uint8)
+        start = end
+
+
+def _parts(size: int) -> Iterator[slice]:
+    return (slice(start, min(start + _WORDS, size)) for start in range(0, size, _WORDS))
+
+
+class Words:
+    """Word k has `lengths[k]` bytes from `starts[k]`. Lines 1 to i hold `before[i]` words."""
+
+    def __init__(self, data: bytes, decimal: str) -> None:
+        self.data, self._decimal = data, decimal
+        index = np.int32 if len(data) < 2**31 - 2**10 else np.int64
+        starts, lengths, before = [np.zeros(0, index)], [np.zeros(0, index)], [np.zeros(1, index)]
+        for offset, chars in pieces(data):
+            changes = np.flatnonzero(np.diff((chars != 32) & (chars - 9 > 4), prepend=False))
+            begin, end = changes.reshape(-1, 2).T.astype(index, order="C")
+            starts.append(begin + offset)
+            lengths.append(end - begin)
+            line_ends = np.flatnonzero(chars == 10).astype(index)
+            before.append(np.searchsorted(begin, line_ends).astype(index) + before[-1][-1])
+        self.starts, self.lengths, self.before = map(np.concatenate, (starts, lengths, before))
+        self.chars = np.frombuffer(data.ljust(8), np.uint8)
+        self._eights: np.ndarray = np.ndarray(self.chars.size - 7, "<u8", self.chars, strides=(1,))
+
+    def __getitem__(self, k: int) -> bytes:
+        return self.data[self.starts[k] : self.starts[k] + self.lengths[k]]
+
+    def _eight(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """Up to eight bytes from each start, as one integer with the first byte lowest."""
+        inside = np.minimum(starts, self._eights.size - 1)
+        found = self._eights[inside] >> (8 * (starts - inside)).astype(np.uint64)
+        return found & _LOW_BYTES.take(lengths, mode="clip")
+
+    def spelled(self, which: np.ndarray) -> np.ndarray:
+        """These words as an array of byte strings."""
+        starts, lengths = self.starts[which], self.lengths[which]
+        eights = [self._eight(starts + k, lengths - k) for k in range(0, lengths.max(initial=1), 8)]
+        return np.stack(eights, axis=1).astype("<u8", copy=False).view(f"S{8 * len(eights)}")[:, 0]
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """Each word as a float64, or NaN if it is not a number."""
+        return self.numbers(None)
+
+    def numbers(self, which: np.ndarray | None) -> np.ndarray:
+        """The values of these words only."""
+        values = np.empty(self.starts.size if which is None else which.size)
+        for part in _parts(values.size):
+            chosen = part if which is None else which[part]
+            values[part], done = self._short_integers(self.starts[chosen], self.lengths[chosen])
+            if not done.all():
+                rest = part.start + np.flatnonzero(~done)
+                values[rest] = self._other_numbers(rest if which is None else which[rest])
+        return values
+
+    def _short_integers(self, starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values, and where they hold. Neighbouring digits are joined in pairs, three times over."""
+        negative = self.chars[starts] == ord("-")
+        size = lengths - negative
+        digits = self._eight(starts + negative, size) ^ np.uint64(0x30 * _EACH_BYTE)
+        digits <<= (64 - 8 * np.minimum(size, 8)).astype(np.uint64)
+        above_nine = (digits | (digits + np.uint64(0x76 * _EACH_BYTE))) & np.uint64(0x80 * _EACH_BYTE)
+        for bits, mask in ((8, 0x00FF00FF00FF00FF), (16, 0x0000FFFF0000FFFF), (32, 0xFFFFFFFF)):
+            digits = (digits * 10 ** (bits // 8) + (digits >> bits)) & mask
+        values = digits.view(np.int64)
+        return np.where(negative, -values, values), (above_nine == 0) & (size > 0) & (size <= 8)
+
+    def _other_numbers(self, which: np.ndarray) -> np.ndarray:
+        # Words that start with a letter need no closer look.
+        values, possible = np.full(which.size, np.nan), (self.chars[self.starts[which]] | 32) - 97 > 25
+        which = which[possible]
+        if self.lengths[which].max(initial=0) <= _LONGEST_NUMBER:
+            spelled = self.spelled(which)
+            plain = spelled.tobytes().translate(_FORTRAN).replace(self._decimal.encode(), b".")
+            with contextlib.suppress(ValueError), np.errstate(over="ignore"):
+                values[possible] = np.frombuffer(plain, spelled.dtype).astype(np.float64)
+                return values
+        found = [number(self[k].decode(errors="replace"), self._decimal) for k in which.tolist()]
+        values[possible] = np.array(found, np.float64)
+        return values
+
+    def integers(self, which: np.ndarray) -> np.ndarray | None:
+        """These words as int64, if each is spelled as Python would print it and is not negative."""
+        values = np.empty(which.size, np.int64)
+        for part in _parts(which.size):
+            starts, lengths = self.starts[which[part]], self.lengths[which[part]]
+            values[part], done = self._short_integers(starts, lengths)
+            first = self.chars[starts]
+            if lengths.max() > 18 or np.any((first - 48 > 9) | ((first == 48) & (lengths > 1))):
+                return None
+            if not done.all():
+                spelled = self.spelled(which[part][~done])
+                if not np.strings.isdigit(spelled).all():
+                    return None
+                values[part][~done] = spelled.astype(np.int64)
+        return values
+
+    def first_equal(self, which: np.ndarray) -> np.ndarray:
+        """For each of these words, the first position in `which` that has the same one.
+
+        Each round puts the open words in a hash table. Those that differ from their slot's first stay open.
+        """
+        starts, lengths = self.starts[which], self.lengths[which]
+        first, open_ = np.empty_like(starts), np.arange(which.size, dtype=starts.dtype)
+        rng = np.random.default_rng(0)
+        while open_.size:
+            bits, factor = max(open_.size.bit_length() - 1, 4), rng.integers(2**64, dtype=np.uint64) | 1
+            table, differs = np.full(2**bits, which.size, starts.dtype), np.empty(open_.size, bool)
+            for part in _parts(open_.size):
+                here = open_[part]
+                begin, size = starts[here], lengths[here]
+                eights = [self._eight(begin + k, size - k) for k in range(0, size.max(), 8)]
+                mixed = np.zeros(here.size, np.uint64)
+                for eight in reversed(eights):  # so that the padding of short words adds nothing
+                    mixed = (mixed ^ eight) * factor
+                    mixed ^= mixed >> 32
+                slots = ((mixed * factor) >> (64 - bits)).view(np.int64)
+                np.minimum.at(table, slots, here)
+                first[here] = found = table[slots]
+                other, differs[part] = starts[found], lengths[found] != size
+                for k, eight in enumerate(eights):
+                    differs[part] |= eight != self._eight(other + 8 * k, size - 8 * k)
+            open_ = open_[differs]
+        return first
