@@ -41,7 +41,7 @@ def decode(source: Source) -> tuple[bytes, bool]:
         except UnicodeError:
             # Latin-1 fills the five gaps of Windows-1252, so that different labels stay different.
             table = "".join(bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(256))
-            data, assumed = codecs.charmap_decode(data, "strict", table)[0].encode(), True  # type: ignore[arg-type]
+            data, assumed = codecs.charmap_decode(data, "strict", table)[0].encode(), True
         data = data.replace("\N{NO-BREAK SPACE}".encode(), b" ")
     data = data.rstrip(b"\x1a")
     if b"\r" in data:

@@ -75,6 +75,17 @@ def _layout(text: Text) -> tuple[list[Line], Line, tuple[str, ...], list[int]]:
         return column < len(line.words) and text.number(line.words[column]) is not None
 
     numbered = all(is_number(line, 0) and is_number(line, 1) for line in body)
+    weighted = width == 3 and is_number(head[-1], 2)
+
+    def is_above_edges(k: int) -> bool:
+        line = head[k]
+        if is_number(line, 0):
+            return False
+        # A title may have as many words as an edge, and stand above the names.
+        if len(line.words) != width or any(map(named_columns, head[k + 1 : k + 2])):
+            return True
+        return not is_number(line, 2) if weighted else numbered and not is_number(line, 1)
+
     for k, line in enumerate(head):
         if len(line.words) == width and (columns := named_columns(line)) is not None:
             if k + 1 == len(head):
@@ -82,12 +93,7 @@ def _layout(text: Text) -> tuple[list[Line], Line, tuple[str, ...], list[int]]:
             if width == 3 and columns == [0, 1] and is_number(head[k + 1], 2):
                 columns = [0, 1, 2]
             return head[: k + 1], head[k + 1], tuple(line.words), columns
-        is_title = len(line.words) != width and not is_number(line, 0)
-        is_header = not (is_number(line, 0) or is_number(line, 1)) and (numbered or width == 3)
-        is_header |= numbered and width == 3 and not is_number(line, 0)
-        # A title may have as many words as an edge, and stand above the names.
-        is_title |= not is_number(line, 0) and any(named_columns(below) for below in head[k + 1 : k + 2])
-        if not (is_title or (is_header and not (width == 3 and is_number(line, 2) and not numbered))):
+        if not is_above_edges(k):
             if width not in (2, 3):
                 cause = "to choose among more columns, name them source, target and weight"
                 raise text.error(

@@ -7,7 +7,7 @@ import statistics
 import numpy as np
 
 from jaxsdp.io import dimacs, edge_list, edges, gset, matlab, matrices, matrix_market, metis
-from jaxsdp.io.source import MAX_ITEMS, FormatError, Source, check_choice, opened
+from jaxsdp.io.source import FormatError, Source, check_choice, opened
 from jaxsdp.io.text import Line, Text
 from jaxsdp.io.words import count
 from jaxsdp.model.graph import MERGES, Graph
@@ -38,7 +38,7 @@ def read_graph(
     check_choice("merge", merge, MERGES)
     with opened(path, limits) as source:
         graph, format = _read(source, format, merge)
-        if merge == "sum" and not np.isfinite(graph.adjacency.data).all():
+        if merge and not np.isfinite(graph.adjacency.data).all():
             raise source.error(None, "the sum of an edge's weights is not finite")
     return dataclasses.replace(graph, format=format)
 
@@ -68,52 +68,53 @@ def _recognise(text: Text) -> str:
     first, rest = head[at], head[at + 1 :]
     if len(first.words) < 2 or None in map(count, first.words[:2]):
         return "edges"
-    labelled = sum(None in map(text.number, line.words[:2]) for line in head)
-    if (rest and 2 * labelled > len(head) + at) or (
-        at > len(rest) + 1 and len(head[0].words) == len(first.words)
-    ):
+    # Among text labels, a line of numbers is just another edge.
+    labelled = sum(None in map(text.number, line.words[:2]) for line in rest)
+    is_table = all(len(line.words) == len(first.words) for line in head[max(at - 1, 0) :])
+    if 2 * labelled > len(rest) or (at and is_table and len(first.words) == 3):
         return "edges"
-    return _by_shape(text, first, rest)
-
-
-def _by_shape(text: Text, first: Line, rest: list[Line]) -> str:
-    """Tell Gset, METIS and edge lists apart, when the first line starts with two whole numbers."""
-    header, ending = metis.header_of(first), text.source.ending
+    if _is_metis(text, first, rest):
+        return "metis"
     width = statistics.mode([len(line.words) for line in rest] or [3])
-    is_table = bool(rest) and all(len(line.words) == len(first.words) for line in rest)
-    if header is not None and (header.edges or ending in _METIS):
-        if ending in _METIS and not is_table and (width != 3 or header.words == text.widths(first).sum()):
-            return "metis"
-        if header.words == text.widths(first).sum() and _reads_as_metis(text):
-            if is_table and ending not in _METIS:
-                raise _ambiguous(text, first, "metis")
-            return "metis"
-        if 2 * sum(len(line.words) != width for line in rest) > len(rest) or width not in (2, 3):
-            return "metis"
-
-    if len(first.words) == 2 and width == 2:
+    if len(first.words) == width == 2:
         if _could_count(text, first):
             raise _ambiguous(text, first, "gset")
         return "edges"
-    if len(first.words) == 2 or text.number(first.words[2]) is None:
-        return "gset"
-    if (not is_table and rest) or len(first.words) != 3:
-        return "gset" if width == 3 else "edges"
-    # Three numbers on every line are Gset without its header, if they can be vertices counted from 1.
-    start = text.words.before[first.number - 1]
-    if not np.isin(text.widths(first), (0, 3)).all() or np.isnan(text.words.values[start:]).any():
-        return "edges"
-    ends = text.words.values[start:].reshape(-1, 3)[:, :2]
-    padded = text.words.chars[text.words.starts[start:].reshape(-1, 3)[:, :2]] == ord("0")
+    if len(first.words) == width == 3 and text.number(first.words[2]) is not None:
+        return "gset" if _is_bare_gset(text, first) else "edges"
+    return "gset" if width == 3 or len(first.words) == 2 else "edges"
+
+
+def _is_metis(text: Text, first: Line, rest: list[Line]) -> bool:
+    """Whether the file is METIS, whole or damaged."""
+    header, is_named = metis.header_of(first), text.source.ending in _METIS
+    if header is None or not (header.edges or is_named):
+        return False
+    widths = [len(line.words) for line in rest] or [3]
+    fits, width = header.words == text.widths(first).sum(), statistics.mode(widths)
+    if fits and not is_named and set(widths) == {len(first.words)} and _reads_as_metis(text):
+        raise _ambiguous(text, first, "metis")
+    if fits and (is_named or len(set(widths)) > 1 or _reads_as_metis(text)):
+        return True
+    if width == len(first.words) and set(widths) == {width}:
+        return False
+    return width not in (2, 3) or 2 * widths.count(width) < len(widths) or (is_named and width != 3)
+
+
+def _is_bare_gset(text: Text, first: Line) -> bool:
+    """Whether rows of three numbers are Gset, with no header or a stray number in it, and not an edge list."""
+    words, start = text.words, text.words.before[first.number - 1]
+    if not np.isin(text.widths(first), (0, 3)).all() or np.isnan(words.values[start:]).any():
+        return False
+    is_list = text.source.ending in _EDGE_LISTS or text.separator in b",;"
     if gset.is_header(text, first):
-        if ending in _EDGE_LISTS or padded.any():
+        if is_list:
             raise _ambiguous(text, first, "gset")
-        return "gset"
-    return (
-        "edges"
-        if ending in _EDGE_LISTS or padded.any() or edges.not_vertices(ends, MAX_ITEMS).any()
-        else "gset"
-    )
+        return True
+    ends = words.values[start:].reshape(-1, 3)[:, :2]
+    is_padded = (words.chars[words.starts[start:].reshape(-1, 3)[:, :2]] == ord("0")).any()
+    # Numbers far above the count of edges are ids, and the gaps between them are no vertices.
+    return not (is_list or is_padded or edges.not_vertices(ends, 10 * len(ends) + 10_000).any())
 
 
 def _reads_as_metis(text: Text) -> bool:

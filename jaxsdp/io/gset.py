@@ -32,15 +32,12 @@ def is_header(text: Text, first: Line) -> bool:
     if not len(rest):
         return False
     highest = float(rest[:, :2].max())
-    # It fits as a header, of a file that may be cut short or hold a wrong vertex.
-    fits = (highest <= n and promised >= len(rest)) or highest < promised == len(rest)
     # As an edge, the line would end at a lone vertex far beyond all the others.
-    if highest <= n and promised > n + 1:
+    is_far = highest <= n and promised > n + 1
+    if is_far and promised == len(rest):
         return True
-    if fits:
-        raise text.error(
-            first.number,
-            "this could be a header or an edge; give --format edges, or start the file with just two numbers, "
-            "'vertices edges'",
-        )
+    # It fits as a header, of a file that may be cut short or hold a wrong vertex.
+    if is_far or (highest <= n and promised >= len(rest)) or highest < promised == len(rest):
+        cure = "give --format edges, or start the file with just two numbers, 'vertices edges'"
+        raise text.error(first.number, f"this could be a header or an edge; {cure}")
     return False

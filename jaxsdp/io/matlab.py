@@ -43,7 +43,7 @@ def read(source: Source) -> tuple[scipy.sparse.coo_array, tuple[str, ...]]:
         raise source.error(None, "this is not a MATLAB file of versions 5 to 7; write it with save -v7")
     order = _BYTE_ORDERS[source.data[126:128]]
     with source.decoding("MATLAB file", struct.error, KeyError, IndexError, TypeError, OverflowError):
-        found = []
+        found: list[_Matrix] = []
         for element in _elements(memoryview(source.data)[128:], order):
             if element[0] == _COMPRESSED:
                 (element,) = _elements(_inflate(source, element[1]), order)

@@ -62,7 +62,8 @@ def to_graph(source: Source, matrix: scipy.sparse.coo_array, merge: str | None, 
     n, entries = matrix.shape[0], matrix.tocoo()
 
     def entry(k: int) -> str:
-        return f"entry ({entries.row[k] + first_label}, {entries.col[k] + first_label}) is {entries.data[k]:.16g}"
+        row, column = entries.row[k] + first_label, entries.col[k] + first_label
+        return f"entry ({row}, {column}) is {entries.data[k]:.16g}"
 
     if (wrong := ~np.isfinite(entries.data)).any():
         raise source.error(None, f"{entry(int(np.argmax(wrong)))}, not a finite number")

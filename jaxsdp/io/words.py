@@ -60,7 +60,9 @@ class Words:
             lengths.append(end - begin)
             line_ends = np.flatnonzero(chars == 10).astype(index)
             before.append(np.searchsorted(begin, line_ends).astype(index) + before[-1][-1])
-        self.starts, self.lengths, self.before = map(np.concatenate, (starts, lengths, before))
+        self.starts: np.ndarray = np.concatenate(starts)
+        self.lengths: np.ndarray = np.concatenate(lengths)
+        self.before: np.ndarray = np.concatenate(before)
         self.chars = np.frombuffer(data.ljust(8), np.uint8)
         self._eights: np.ndarray = np.ndarray(self.chars.size - 7, "<u8", self.chars, strides=(1,))
 
@@ -69,6 +71,8 @@ class Words:
 
     def _eight(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """Up to eight bytes from each start, as one integer with the first byte lowest."""
+        if starts.max(initial=0) < self._eights.size:
+            return self._eights[starts] & _LOW_BYTES.take(lengths, mode="clip")
         inside = np.minimum(starts, self._eights.size - 1)
         found = self._eights[inside] >> (8 * (starts - inside)).astype(np.uint64)
         return found & _LOW_BYTES.take(lengths, mode="clip")
@@ -144,23 +148,29 @@ class Words:
         """
         starts, lengths = self.starts[which], self.lengths[which]
         first, open_ = np.empty_like(starts), np.arange(which.size, dtype=starts.dtype)
-        rng = np.random.default_rng(0)
+        # Most words are settled by their first 16 bytes, which here take one look into memory.
+        heads, rng = np.zeros((which.size, 2), np.uint64), np.random.default_rng(0)
         while open_.size:
             bits, factor = max(open_.size.bit_length() - 1, 4), rng.integers(2**64, dtype=np.uint64) | 1
             table, differs = np.full(2**bits, which.size, starts.dtype), np.empty(open_.size, bool)
             for part in _parts(open_.size):
-                here = open_[part]
+                here = open_[part].astype(np.intp)
                 begin, size = starts[here], lengths[here]
-                eights = [self._eight(begin + k, size - k) for k in range(0, size.max(), 8)]
+                eights = [self._eight(begin + k, size - k) for k in range(0, max(size.max(), 16), 8)]
                 mixed = np.zeros(here.size, np.uint64)
                 for eight in reversed(eights):  # so that the padding of short words adds nothing
                     mixed = (mixed ^ eight) * factor
                     mixed ^= mixed >> 32
                 slots = ((mixed * factor) >> (64 - bits)).view(np.int64)
-                np.minimum.at(table, slots, here)
+                np.minimum.at(table, slots, open_[part])
                 first[here] = found = table[slots]
-                other, differs[part] = starts[found], lengths[found] != size
-                for k, eight in enumerate(eights):
-                    differs[part] |= eight != self._eight(other + 8 * k, size - 8 * k)
+                heads[here, 0], heads[here, 1] = eights[:2]
+                theirs = heads.take(found, axis=0)
+                differs[part] = (theirs[:, 0] != eights[0]) | (theirs[:, 1] != eights[1])
+                if size.max() >= 16:
+                    other = starts[found]
+                    differs[part] |= lengths[found] != size
+                    for k, eight in enumerate(eights[2:], 2):
+                        differs[part] |= eight != self._eight(other + 8 * k, size - 8 * k)
             open_ = open_[differs]
         return first

@@ -53,44 +53,47 @@ def from_edges(
 
     An edge that is listed again counts once, unless `merge`, one of MERGES, says how to join its weights.
     """
-    keys = np.minimum(heads, tails).astype(np.int64) * n + np.maximum(heads, tails).astype(np.int64)
-    order = np.flatnonzero(heads != tails)
+    low, high = np.minimum(heads, tails).astype(np.int32), np.maximum(heads, tails).astype(np.int32)
+    order = np.flatnonzero(low != high)
     loops = heads.size - order.size
-    order = order[np.argsort(keys[order])]
-    keys, weights = keys[order], weights[order].astype(np.float64, copy=False)
+    order = _sorted_by(low, _sorted_by(high, order))
+    low, high, weights = low[order], high[order], weights[order].astype(np.float64, copy=False)
 
-    starts = np.flatnonzero(np.diff(keys, prepend=-1))
-    again = keys.size - starts.size
+    starts = np.flatnonzero(np.diff(low, prepend=-1) | np.diff(high, prepend=-1))
+    again = order.size - starts.size
     if again:
-        listings = np.diff(starts, append=keys.size)
+        listings = np.diff(starts, append=order.size)
         if merge is None:
             _refuse_conflicts(order, weights, starts, listings)
-        terms = weights / np.repeat(listings, listings) if merge == "mean" else weights
         with np.errstate(over="ignore", invalid="ignore"):
-            keys, weights = (
-                keys[starts],
-                (np.add if merge in ("sum", "mean") else np.maximum).reduceat(terms, starts),
-            )
+            weights = (np.add if merge in ("sum", "mean") else np.maximum).reduceat(weights, starts)
+        low, high, weights = low[starts], high[starts], weights / listings if merge == "mean" else weights
 
-    index = np.int32 if 2 * max(n, keys.size) < 2**31 else np.int64
-    low, high = (part.astype(index) for part in np.divmod(keys, n))
-    upper = scipy.sparse.csr_array((weights, (low, high)), shape=(n, n))
+    index = np.int32 if 2 * max(n, starts.size) < 2**31 else np.int64
+    upper = scipy.sparse.csr_array((weights, (low.astype(index), high.astype(index))), shape=(n, n))
     joined = f"merged by their {merge}" if merge else "counted once"
     counts = {"self-loops dropped": loops, f"edges listed again, {joined}": again}
     notes = tuple(f"{what}: {count:,}" for what, count in counts.items() if count)
-    return Graph(upper + upper.T, keys.size, notes)
+    return Graph(upper + upper.T, starts.size, notes)
+
+
+def _sorted_by(vertices: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """`order`, stably sorted by `vertices[order]`. NumPy sorts values several times faster than indices."""
+    packed = vertices[order].astype(np.int64) << 32
+    packed |= np.arange(order.size)
+    packed.sort()
+    packed &= 2**32 - 1
+    return order[packed]
 
 
 def _refuse_conflicts(
     order: np.ndarray, weights: np.ndarray, starts: np.ndarray, listings: np.ndarray
 ) -> None:
     """Each edge has `listings` weights from its start, which were at the positions `order`."""
-    if np.array_equal(weights, np.repeat(weights[starts], listings)):
-        return
-    firsts = np.repeat(np.minimum.reduceat(order, starts), listings)
-    conflicts = np.flatnonzero(weights != np.repeat(weights[order == firsts], listings))
-    earliest = conflicts[np.argmin(order[conflicts])]
-    raise ConflictingEdge(int(firsts[earliest]), int(order[earliest]))
+    conflicts = np.flatnonzero(weights != np.repeat(weights[starts], listings))
+    if conflicts.size:
+        earliest = conflicts[np.argmin(order[conflicts])]
+        raise ConflictingEdge(int(order[earliest - 1]), int(order[earliest]))
 
 
 def random_graph(n: int, edges: int, seed: int) -> Graph:
