@@ -1,6 +1,7 @@
 """How a file was saved: its encoding, its line ends, what separates its cells, and its quotes."""
 
 import codecs
+import io
 import re
 
 import numpy as np
@@ -18,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# For bytes that are not UTF-8. Latin-1 fills the gaps of Windows-1252, so different labels stay different.
+_CODE_PAGE = {0xDC00 + k: bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(128, 256)}
 _NUMERIC = re.compile(rb"[-+.,;\d\s]*\d[-+.,;\deEdD\s]*")
 
 
@@ -36,12 +39,9 @@ def decode(source: Source) -> tuple[bytes, bool]:
         raise source.error(None, "this is not a text file, nor one packed by gzip, bzip2, xz or zip")
     if not data.isascii():
         data = data.replace(codecs.BOM_UTF8, b"")
-        try:
-            data.decode()
-        except UnicodeError:
-            # Latin-1 fills the five gaps of Windows-1252, so that different labels stay different.
-            table = "".join(bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(256))
-            data, assumed = codecs.charmap_decode(data, "strict", table)[0].encode(), True
+        text = data.decode(errors="surrogateescape")
+        text, strays = re.subn("[\udc80-\udcff]+", lambda run: run[0].translate(_CODE_PAGE), text)
+        data, assumed = text.encode(), strays > 0
         data = data.replace("\N{NO-BREAK SPACE}".encode(), b" ")
     data = data.rstrip(b"\x1a")
     if b"\r" in data:
@@ -71,23 +71,21 @@ def separator(data: bytes) -> bytes:
 
 def cells_to_words(source: Source, data: bytes, between: bytes) -> bytes:
     """Make each cell one word: trimmed, without its quotes, and with SPACE and EMPTY where needed."""
-    parts = []
+    whole = io.BytesIO()
     for start, chars in pieces(data):
-        ends_line, quote = chars == 10, chars == 34
-        blank, parts_cells = (chars == 32) | (chars == 9), (chars == between[0]) & (between != b" ")
-        keep = ~quote
+        ends_line, quote, blank = chars == 10, chars == 34, (chars == 32) | (chars == 9)
+        quoted = np.logical_xor.accumulate(quote) if quote.any() else quote
+        if (unclosed := quoted & ends_line).any():
+            line = data.count(b"\n", 0, start + int(np.argmax(unclosed))) + 1
+            raise source.error(line, "a quote is not closed on its line")
+        ends_cell, chars = (
+            ((blank if between == b" " else chars == between[0]) & ~quoted) | ends_line,
+            chars.copy(),
+        )
         if quote.any():
-            quoted = np.logical_xor.accumulate(quote)
-            if (unclosed := quoted & ends_line).any():
-                line = data.count(b"\n", 0, start + int(np.argmax(unclosed))) + 1
-                raise source.error(line, "a quote is not closed on its line")
+            keep = ~quote
             keep[1:] |= quote[1:] & quote[:-1] & quoted[1:]  # two quotes within a cell stand for one
-            parts_cells &= ~quoted
-            if between == b" ":
-                parts_cells = blank & ~quoted
-        elif between == b" ":
-            parts_cells = blank
-        ends_cell, blank, chars = (parts_cells | ends_line)[keep], blank[keep], chars[keep]
+            ends_cell, blank, chars = ends_cell[keep], blank[keep], chars[keep]
         solid = ~(blank | ends_cell)
         if (spaces := blank & ~ends_cell).any():
             # What lies on either side of a run of spaces tells padding from a space within a cell.
@@ -99,14 +97,14 @@ def cells_to_words(source: Source, data: bytes, between: bytes) -> bytes:
             keep[at[~inner]] = False
             chars, solid, ends_cell = chars[keep], solid[keep], ends_cell[keep]
         parts_cells = ends_cell & (chars != 10)
-        chars[parts_cells] = 32
+        np.putmask(chars, parts_cells, 32)
         empty = np.flatnonzero(parts_cells & np.roll(ends_cell, 1))
         if between != b" " and empty.size:
             # Spreadsheets pad short rows, so only an empty cell before a full one counts.
             later = np.flatnonzero(solid | (chars == 10))
             chars = np.insert(chars, empty[solid[later[np.searchsorted(later, empty)]]], EMPTY[0])
-        parts.append(chars.tobytes())
-    return b"".join(parts)
+        whole.write(chars.data)
+    return whole.getvalue()
 
 
 def restore(word: bytes) -> str:

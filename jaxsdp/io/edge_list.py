@@ -17,6 +17,9 @@ _COLUMNS = (
     re.compile(r"(edge)?(weights?|w|value|cost)"),
 )
 _MAX_LABEL = 1000
+# Whole numbers as a column of floats is printed: 7.0 or 7.000e+00, but never 007.
+_FLOAT_ID = re.compile(r"(0|[1-9]\d{0,14})(\.0+)?|\d\.\d+[eE]\+?(0?\d|1[0-4])", re.ASCII)
+_MISSING = re.compile(r"(?i)[-+]?(nan|inf(inity)?)|n/?a|null|none|[-?]|#.*[!?]|#n/a")
 
 
 def named_columns(line: Line) -> list[int] | None:
@@ -38,6 +41,9 @@ def read(text: Text, merge: str | None, stated: bool) -> Graph:
     text.check_numbers(weights, rows + columns[-1], ("weight",))
 
     is_named = bool(skipped) and named_columns(skipped[-1]) is not None
+    if is_named and labels.dtype.kind == "U" and np.isin(np.take(fields, columns[:2]), labels).all():
+        cause = "names the columns, but also two vertices; start with one header that has other names"
+        raise text.error(skipped[-1].number, f"{quote(skipped[-1].words)} {cause}")
     for line in [] if is_named or labels.dtype.kind != "U" else skipped:
         if np.isin(line.words[:2], labels).any():
             raise text.unexpected(line, " ".join(fields))
@@ -108,8 +114,7 @@ def _vertices(text: Text, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     words = text.words
     if (keys := words.integers(ends)) is not None:
         if keys.max() > 4 * keys.size:
-            labels, vertices = np.unique(keys, return_inverse=True)
-            return labels, vertices
+            return np.unique(keys, return_inverse=True)
         return _ranks(keys)
     text.refuse(words.chars[words.starts[ends]] == dialect.EMPTY[0], ends, "a vertex has no label")
     lengths = words.lengths[ends]
@@ -117,7 +122,14 @@ def _vertices(text: Text, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         text.line_at(ends[np.argmax(lengths)]).number, int(lengths.max()), "bytes in a label", _MAX_LABEL
     )
     firsts, vertices = _ranks(words.first_equal(ends))
-    return np.array(dialect.restore(b"\n".join(words.spelled(ends[firsts]).tolist())).split("\n")), vertices
+    labels = dialect.restore(b"\n".join(words.spelled(ends[firsts]).tolist())).split("\n")
+    if all(map(_FLOAT_ID.fullmatch, labels)) and not np.any((ids := np.array(labels, float)) % 1):
+        unique, rows = np.unique(ids.astype(np.int64), return_inverse=True)
+        return unique, rows[vertices]
+    if all(_FLOAT_ID.fullmatch(label) or _MISSING.fullmatch(label) for label in labels):
+        missing = np.array([_MISSING.fullmatch(label) is not None for label in labels])
+        text.refuse(missing, ends[firsts], "the vertices are numbers, but {} marks a missing one")
+    return np.array(labels), vertices
 
 
 def _ranks(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ def check_vertices(text: Text, header: Line, n: int) -> None:
 
 
 def not_vertices(values: np.ndarray, n: int) -> np.ndarray:
-    return (values < 1) | (values > n) | (values != np.floor(values))
+    return np.clip(np.floor(values), 1, n) != values
 
 
 def to_graph(text: Text, header: Line, table: np.ndarray, n: int, merge: str | None) -> Graph:

@@ -102,7 +102,7 @@ def _is_metis(text: Text, first: Line, rest: list[Line]) -> bool:
 
 
 def _is_bare_gset(text: Text, first: Line) -> bool:
-    """Whether rows of three numbers are Gset, with no header or a stray number in it, and not an edge list."""
+    """Whether rows of three numbers are Gset, with no header or a stray number in it."""
     words, start = text.words, text.words.before[first.number - 1]
     if not np.isin(text.widths(first), (0, 3)).all() or np.isnan(words.values[start:]).any():
         return False
@@ -129,7 +129,7 @@ def _could_count(text: Text, first: Line) -> bool:
     """Whether the first of many pairs could be 'vertices edges', of a file that is whole or cut short."""
     n, promised = (count(word) or 0 for word in first.words)
     ends = text.words.values[text.words.before[first.number] :]
-    rows, highest = ends.size // 2, float(ends.max())
+    rows, highest = ends.size // 2, float(np.nanmax(ends))
     if highest > n:
         return rows > 2 and highest < promised == rows
     return promised >= rows or 2 * promised == rows or promised > n + 1

@@ -204,7 +204,7 @@ def _without_comment_lines(data: bytes, initials: bytes) -> bytes:
     end = data.find(b"\n", last) + 1 or len(data)
     # A spreadsheet quotes a comment that holds its separator, and then the row has no other cell.
     pattern = rb'\n[ \t]*(?:[%b].*|"[%b](?:[^"\n]|"")*"[,;\t ]*(?![^\n]))' % (initials, initials)
-    return re.sub(pattern, b"\n" + COMMENT_LINE, b"\n" + data[:end])[1:] + data[end:]
+    return re.sub(pattern, b"\n" + COMMENT_LINE, b"\n" + data[:end])[1:] + memoryview(data)[end:]
 
 
 def quote(words: list[str]) -> str:

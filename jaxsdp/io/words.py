@@ -146,31 +146,34 @@ class Words:
 
         Each round puts the open words in a hash table. Those that differ from their slot's first stay open.
         """
-        starts, lengths = self.starts[which], self.lengths[which]
-        first, open_ = np.empty_like(starts), np.arange(which.size, dtype=starts.dtype)
-        # Most words are settled by their first 16 bytes, which here take one look into memory.
-        heads, rng = np.zeros((which.size, 2), np.uint64), np.random.default_rng(0)
+        first, open_ = np.empty_like(which), np.arange(which.size, dtype=which.dtype)
+        rng, slots_wanted = np.random.default_rng(0), which.size // 8  # most labels come many times
         while open_.size:
-            bits, factor = max(open_.size.bit_length() - 1, 4), rng.integers(2**64, dtype=np.uint64) | 1
-            table, differs = np.full(2**bits, which.size, starts.dtype), np.empty(open_.size, bool)
+            bits, factor = max(slots_wanted.bit_length(), 4), rng.integers(2**64, dtype=np.uint64) | 1
+            table, differs = np.full(2**bits, which.size, which.dtype), np.empty(open_.size, bool)
+            # A slot keeps the first 16 bytes of its word, which settle most cases without a look at the text.
+            heads = np.empty((2**bits, 2), np.uint64)
             for part in _parts(open_.size):
-                here = open_[part].astype(np.intp)
-                begin, size = starts[here], lengths[here]
+                here = open_[part]
+                words = which.take(here)
+                begin, size = self.starts.take(words), self.lengths.take(words)
                 eights = [self._eight(begin + k, size - k) for k in range(0, max(size.max(), 16), 8)]
-                mixed = np.zeros(here.size, np.uint64)
+                mixed = np.zeros(size.size, np.uint64)
                 for eight in reversed(eights):  # so that the padding of short words adds nothing
                     mixed = (mixed ^ eight) * factor
                     mixed ^= mixed >> 32
                 slots = ((mixed * factor) >> (64 - bits)).view(np.int64)
-                np.minimum.at(table, slots, open_[part])
-                first[here] = found = table[slots]
-                heads[here, 0], heads[here, 1] = eights[:2]
-                theirs = heads.take(found, axis=0)
+                np.minimum.at(table, slots, here)
+                first[here] = found = table.take(slots)
+                new = np.flatnonzero(found == here)
+                heads[slots[new], 0], heads[slots[new], 1] = eights[0][new], eights[1][new]
+                theirs = heads.take(slots, axis=0)
                 differs[part] = (theirs[:, 0] != eights[0]) | (theirs[:, 1] != eights[1])
                 if size.max() >= 16:
-                    other = starts[found]
-                    differs[part] |= lengths[found] != size
+                    others = which[found]
+                    differs[part] |= self.lengths[others] != size
                     for k, eight in enumerate(eights[2:], 2):
-                        differs[part] |= eight != self._eight(other + 8 * k, size - 8 * k)
+                        differs[part] |= eight != self._eight(self.starts[others] + 8 * k, size - 8 * k)
             open_ = open_[differs]
+            slots_wanted = open_.size
         return first

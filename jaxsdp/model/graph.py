@@ -53,13 +53,12 @@ def from_edges(
 
     An edge that is listed again counts once, unless `merge`, one of MERGES, says how to join its weights.
     """
-    low, high = np.minimum(heads, tails).astype(np.int32), np.maximum(heads, tails).astype(np.int32)
-    order = np.flatnonzero(low != high)
-    loops = heads.size - order.size
-    order = _sorted_by(low, _sorted_by(high, order))
-    low, high, weights = low[order], high[order], weights[order].astype(np.float64, copy=False)
+    low, high, order = _sorted_edges(n, heads, tails)
+    loops, weights = heads.size - order.size, weights[order].astype(np.float64, copy=False)
 
-    starts = np.flatnonzero(np.diff(low, prepend=-1) | np.diff(high, prepend=-1))
+    is_new = np.ones(order.size, bool)
+    is_new[1:] = (low[1:] != low[:-1]) | (high[1:] != high[:-1])
+    starts = np.flatnonzero(is_new)
     again = order.size - starts.size
     if again:
         listings = np.diff(starts, append=order.size)
@@ -69,31 +68,46 @@ def from_edges(
             weights = (np.add if merge in ("sum", "mean") else np.maximum).reduceat(weights, starts)
         low, high, weights = low[starts], high[starts], weights / listings if merge == "mean" else weights
 
-    index = np.int32 if 2 * max(n, starts.size) < 2**31 else np.int64
-    upper = scipy.sparse.csr_array((weights, (low.astype(index), high.astype(index))), shape=(n, n))
+    del order, starts, is_new  # the sum below is the peak of memory
+    index = np.int32 if 2 * max(n, low.size) < 2**31 else np.int64
+    upper = scipy.sparse.csr_array(
+        (weights, (low.astype(index, copy=False), high.astype(index, copy=False))), shape=(n, n)
+    )
     joined = f"merged by their {merge}" if merge else "counted once"
     counts = {"self-loops dropped": loops, f"edges listed again, {joined}": again}
     notes = tuple(f"{what}: {count:,}" for what, count in counts.items() if count)
-    return Graph(upper + upper.T, starts.size, notes)
+    return Graph(upper + upper.T, low.size, notes)
 
 
-def _sorted_by(vertices: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """`order`, stably sorted by `vertices[order]`. NumPy sorts values several times faster than indices."""
-    packed = vertices[order].astype(np.int64) << 32
-    packed |= np.arange(order.size)
+def _sorted_edges(n: int, heads: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lower and higher end of each edge that is no loop, in sorted order, and where each was."""
+    # NumPy sorts values several times faster than indices, so a position rides in the low half of its key.
+    packed = np.minimum(heads, tails).astype(np.int64)
+    packed <<= 32
+    packed |= np.arange(heads.size, dtype=np.uint32)
+    packed = packed[heads != tails]
     packed.sort()
+    low = (packed >> 32).astype(np.int32)
     packed &= 2**32 - 1
-    return order[packed]
+    pointers = np.searchsorted(low, np.arange(n + 1, dtype=np.int32))
+    pointers = pointers.astype(np.int32 if low.size < 2**31 else np.int64)
+    rows = scipy.sparse.csr_array(
+        (packed, np.maximum(heads, tails).astype(np.int32)[packed], pointers), (n, n)
+    )
+    rows.sort_indices()
+    return low, rows.indices, rows.data
 
 
 def _refuse_conflicts(
     order: np.ndarray, weights: np.ndarray, starts: np.ndarray, listings: np.ndarray
 ) -> None:
     """Each edge has `listings` weights from its start, which were at the positions `order`."""
-    conflicts = np.flatnonzero(weights != np.repeat(weights[starts], listings))
-    if conflicts.size:
-        earliest = conflicts[np.argmin(order[conflicts])]
-        raise ConflictingEdge(int(order[earliest - 1]), int(order[earliest]))
+    if np.array_equal(weights, np.repeat(weights[starts], listings)):
+        return
+    firsts = np.repeat(np.minimum.reduceat(order, starts), listings)
+    conflicts = np.flatnonzero(weights != np.repeat(weights[order == firsts], listings))
+    earliest = conflicts[np.argmin(order[conflicts])]
+    raise ConflictingEdge(int(firsts[earliest]), int(order[earliest]))
 
 
 def random_graph(n: int, edges: int, seed: int) -> Graph:

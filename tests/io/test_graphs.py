@@ -83,6 +83,8 @@ def test_what_scipy_writes_as_matrix_market_is_read_back(tmp_path, seed):
         ("a,b,NA\nb,c,1\nc,a,2\n", "line 1: expected 'from to weight'"),
         ("New York Boston\nBoston Salem\nSalem York\n", "line 1: expected 'from to'"),
         ("a b 1,5\nb c 2,5\n", "line 1: .*with a point"),
+        ("1,2\n2,NaN\n3,1\n", "line 2: .*'NaN' marks a missing one"),
+        ("start,end\nend,a\na,start\n", "line 1: 'start end' names the columns, but also"),
         ("a,b,1\nb,,1\n", "line 2: a vertex has no label"),
         ('a,b\nb,"c\n', "line 2: a quote is not closed"),
         ("a,b,1,2\nb,c,1,2\n", "line 1: .*name them source, target"),
@@ -165,6 +167,8 @@ def edges_of(graph):
     ("content", "edges"),
     [
         ("30 7\n7 9000000000\n", {(7, 30): 1, (7, 9000000000): 1}),
+        ("from,to\n10.0,2.0e+01\n20,7\n", {(10, 20): 1, (7, 20): 1}),
+        ("Zoë,b\n".encode() + "b,é\n".encode("cp1252"), {("Zoë", "b"): 1, ("b", "é"): 1}),
         ("0 1 2.5\n1 2 1\n", {(0, 1): 2.5, (1, 2): 1}),
         ("007 7 2\n7 8 3\n", {("007", "7"): 2, ("7", "8"): 3}),
         ("from to\n3 2\n1 2\n2 3\n", {(1, 2): 1, (2, 3): 1}),

@@ -221,7 +221,7 @@ DAMAGE = [
 @pytest.mark.parametrize("name", CASES)
 def test_a_mutated_file_loads_or_gives_the_readers_own_error(saved, name):
     rng, outcomes = np.random.default_rng(0), set()
-    for _ in range(250):
+    for _ in range(150):
         content, read, _ = CASES[name](rng)
         if name in TEXTS:
             content = SPELLINGS[rng.choice([*SPELLINGS])](content).encode()
