@@ -1,10 +1,13 @@
 """Weighted undirected graphs on the host."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+
+MERGES = ("sum", "max", "mean")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -15,11 +18,20 @@ class Graph:
         adjacency: the symmetric float64 matrix of weights, as a SciPy CSR array with no diagonal.
         edges: the number of edges, those of weight zero included.
         notes: what was dropped or merged on reading.
+        format: that of the file, or None.
+        names: what `labels` returns, or None if the vertices count from 1.
     """
 
     adjacency: scipy.sparse.csr_array
     edges: int
     notes: tuple[str, ...] = ()
+    format: str | None = None
+    names: np.ndarray | None = dataclasses.field(default=None, repr=False)
+
+    @functools.cached_property
+    def labels(self) -> np.ndarray:
+        """(n,), the file's own name for each row: integers, or strings if any is not a plain integer."""
+        return np.arange(1, self.vertices + 1) if self.names is None else self.names
 
     @property
     def vertices(self) -> int:
@@ -34,27 +46,68 @@ class ConflictingEdge(ValueError):
         self.first, self.second = first, second
 
 
-def from_edges(n: int, heads: np.ndarray, tails: np.ndarray, weights: np.ndarray) -> Graph:
-    """A graph from vertex numbers in [0, n). Self-loops are dropped; an edge listed again counts once."""
-    keys = np.minimum(heads, tails).astype(np.int64) * n + np.maximum(heads, tails).astype(np.int64)
-    order = np.flatnonzero(heads != tails)
-    loops = heads.size - order.size
-    order = order[np.argsort(keys[order], kind="stable")]
-    keys, weights = keys[order], weights[order].astype(np.float64, copy=False)
+def from_edges(
+    n: int, heads: np.ndarray, tails: np.ndarray, weights: np.ndarray, merge: str | None = None
+) -> Graph:
+    """A graph from vertex numbers in [0, n), without self-loops.
 
-    again = np.flatnonzero(keys[1:] == keys[:-1]) + 1
-    conflicts = again[weights[again] != weights[again - 1]]
-    if conflicts.size:
-        earliest = conflicts[np.argmin(order[conflicts])]
-        raise ConflictingEdge(int(order[earliest - 1]), int(order[earliest]))
-    keys, weights = np.delete(keys, again), np.delete(weights, again)
+    An edge that is listed again counts once, unless `merge`, one of MERGES, says how to join its weights.
+    """
+    low, high, order = _sorted_edges(n, heads, tails)
+    loops, weights = heads.size - order.size, weights[order].astype(np.float64, copy=False)
 
-    index = np.int32 if 2 * max(n, keys.size) < 2**31 else np.int64
-    low, high = (part.astype(index) for part in np.divmod(keys, n))
-    upper = scipy.sparse.csr_array((weights, (low, high)), shape=(n, n))
-    counts = {"self-loops dropped": loops, "edges listed again, counted once": again.size}
+    is_new = np.ones(order.size, bool)
+    is_new[1:] = (low[1:] != low[:-1]) | (high[1:] != high[:-1])
+    starts = np.flatnonzero(is_new)
+    again = order.size - starts.size
+    if again:
+        listings = np.diff(starts, append=order.size)
+        if merge is None:
+            _refuse_conflicts(order, weights, starts, listings)
+        with np.errstate(over="ignore", invalid="ignore"):
+            weights = (np.add if merge in ("sum", "mean") else np.maximum).reduceat(weights, starts)
+        low, high, weights = low[starts], high[starts], weights / listings if merge == "mean" else weights
+
+    del order, starts, is_new  # the sum below is the peak of memory
+    index = np.int32 if 2 * max(n, low.size) < 2**31 else np.int64
+    upper = scipy.sparse.csr_array(
+        (weights, (low.astype(index, copy=False), high.astype(index, copy=False))), shape=(n, n)
+    )
+    joined = f"merged by their {merge}" if merge else "counted once"
+    counts = {"self-loops dropped": loops, f"edges listed again, {joined}": again}
     notes = tuple(f"{what}: {count:,}" for what, count in counts.items() if count)
-    return Graph(upper + upper.T, keys.size, notes)
+    return Graph(upper + upper.T, low.size, notes)
+
+
+def _sorted_edges(n: int, heads: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lower and higher end of each edge that is no loop, in sorted order, and where each was."""
+    # NumPy sorts values several times faster than indices, so a position rides in the low half of its key.
+    packed = np.minimum(heads, tails).astype(np.int64)
+    packed <<= 32
+    packed |= np.arange(heads.size, dtype=np.uint32)
+    packed = packed[heads != tails]
+    packed.sort()
+    low = (packed >> 32).astype(np.int32)
+    packed &= 2**32 - 1
+    pointers = np.searchsorted(low, np.arange(n + 1, dtype=np.int32))
+    pointers = pointers.astype(np.int32 if low.size < 2**31 else np.int64)
+    rows = scipy.sparse.csr_array(
+        (packed, np.maximum(heads, tails).astype(np.int32)[packed], pointers), (n, n)
+    )
+    rows.sort_indices()
+    return low, rows.indices, rows.data
+
+
+def _refuse_conflicts(
+    order: np.ndarray, weights: np.ndarray, starts: np.ndarray, listings: np.ndarray
+) -> None:
+    """Each edge has `listings` weights from its start, which were at the positions `order`."""
+    if np.array_equal(weights, np.repeat(weights[starts], listings)):
+        return
+    firsts = np.repeat(np.minimum.reduceat(order, starts), listings)
+    conflicts = np.flatnonzero(weights != np.repeat(weights[order == firsts], listings))
+    earliest = conflicts[np.argmin(order[conflicts])]
+    raise ConflictingEdge(int(firsts[earliest]), int(order[earliest]))
 
 
 def random_graph(n: int, edges: int, seed: int) -> Graph:
