@@ -29,7 +29,11 @@ def run(
     solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None, tol: Array, max_steps: Array
 ) -> Solution:
     """`loop.run`, with derivatives."""
-    return loop.run(solver, problem, key, earlier, tol, max_steps)
+    compiled = functools.partial(loop.run, solver)
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        # JAX cannot batch a loop along an explicit axis.
+        compiled = jax.sharding.auto_axes(compiled, out_sharding=jax.sharding.PartitionSpec())
+    return compiled(problem, key, earlier, tol, max_steps)
 
 
 @run.defjvp

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import noise, platforms
+from jaxsdp.linalg import factorisations, noise, platforms
 from jaxsdp.linalg.arrays import matmul
 from jaxsdp.linalg.lanczos import largest_eigenpair
 
@@ -54,20 +54,20 @@ def cholesky(blocks: Array) -> Array:
     """The lower factors. A block that is not positive definite gives NaN."""
     if blocks.shape[-1] == 1:
         return jnp.sqrt(jnp.where(blocks.real > 0, blocks.real, jnp.nan)).astype(blocks.dtype)
-    return lax.linalg.cholesky(blocks, symmetrize_input=False)
+    return factorisations.cholesky(blocks)
 
 
 def invert_lower(roots: Array) -> Array:
     if roots.shape[-1] == 1:
         return 1 / roots
     identity = jnp.broadcast_to(jnp.eye(roots.shape[-1], dtype=roots.dtype), roots.shape)
-    return lax.linalg.triangular_solve(roots, identity, left_side=True, lower=True)
+    return factorisations.solve_lower(roots, identity)
 
 
 def largest_eigenvalues(blocks: Array) -> Array:
     if blocks.shape[-1] == 1:
         return blocks[..., 0, 0].real
-    return jnp.linalg.eigvalsh(blocks)[..., -1]
+    return factorisations.eigh(hermitian_part(blocks))[0][..., -1]
 
 
 def shrink_rates(inverse_roots: Array, changes: Array) -> Array:

@@ -6,7 +6,7 @@ Work is counted in *rounds* of `DEPTH` products with each column, and their numb
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg import lanczos
+from jaxsdp.linalg import factorisations, lanczos
 from jaxsdp.linalg.arrays import divide, length, matmul
 from jaxsdp.linalg.lanczos import Product
 
@@ -43,7 +43,7 @@ def block_lanczos(product: Product, start: Array, rounds: Array) -> tuple[Array,
     n, k = start.shape
 
     def ritz_pairs(basis: Array) -> tuple[Array, Array]:
-        values, axes = jnp.linalg.eigh(matmul(basis.conj().T, product(basis)))
+        values, axes = factorisations.eigh(matmul(basis.conj().T, product(basis)))
         return values[::-1][:k], matmul(basis, axes[:, ::-1][:, :k])
 
     if n <= max(2 * k * _BLOCK_DEPTH, 64):
@@ -51,15 +51,17 @@ def block_lanczos(product: Product, start: Array, rounds: Array) -> tuple[Array,
 
     def extend(blocks: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         known, image = jnp.hstack(blocks), product(blocks[1])
-        new = jnp.linalg.qr(image - matmul(known, matmul(known.conj().T, image)))[0]
+        new = factorisations.orthonormal(image - matmul(known, matmul(known.conj().T, image)))
         return (blocks[1], new), blocks[1]
 
     def restart(_: Array, pairs: tuple[Array, Array]) -> tuple[Array, Array]:
         blocks = lax.scan(extend, (jnp.zeros_like(start), pairs[1]), length=_BLOCK_DEPTH)[1]
         # The recurrence loses orthogonality, and Householder's QR restores it whatever the rank.
-        return ritz_pairs(jnp.linalg.qr(blocks.transpose(1, 0, 2).reshape(n, -1))[0])
+        return ritz_pairs(factorisations.orthonormal(blocks.transpose(1, 0, 2).reshape(n, -1)))
 
-    return lax.fori_loop(0, rounds, restart, (jnp.zeros(k, start.real.dtype), jnp.linalg.qr(start)[0]))
+    return lax.fori_loop(
+        0, rounds, restart, (jnp.zeros(k, start.real.dtype), factorisations.orthonormal(start))
+    )
 
 
 def unit(vector: Array) -> Array:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp.linalg import factorisations
 from jaxsdp.linalg.arrays import divide, inner, matmul
 
 Product = Callable[[Array], Array]
@@ -90,7 +91,7 @@ def _largest_ritz_pair(alphas: Array, betas: Array) -> tuple[Array, Array]:
     coupled = jnp.cumsum(betas[:-1] <= noise) == 0
     alive = jnp.concatenate([jnp.ones(1, bool), coupled])
     below = jnp.diag(jnp.where(coupled, betas[:-1], 0), -1)
-    values, vectors = jnp.linalg.eigh(jnp.diag(jnp.where(alive, alphas, -2 * size)) + below + below.T)
+    values, vectors = factorisations.eigh(jnp.diag(jnp.where(alive, alphas, -2 * size)) + below + below.T)
     # Rounding breeds copies of a converged Ritz value, and an arbitrary mix of them can cancel.
     # Projecting the start onto all of them cannot.
     share = jnp.where(values >= values[-1] - 4 * noise, vectors[0], 0)

@@ -14,7 +14,11 @@ COPIED = PartitionSpec()
 
 def of(devices: Mesh | Sequence[Any] | None) -> Mesh:
     """One automatic axis. On explicit ones, a plain product or gather of a split vector would raise."""
-    found = np.ravel(np.array(devices.devices if isinstance(devices, Mesh) else jax.devices() if devices is None else devices))
+    found = np.ravel(
+        np.array(
+            devices.devices if isinstance(devices, Mesh) else jax.devices() if devices is None else devices
+        )
+    )
     if not found.size or not all(isinstance(device, jax.Device) for device in found):
         raise TypeError(f"devices must be a jax.sharding.Mesh, or a list from jax.devices(), not {devices!r}")
     return Mesh(found, (AXIS,), axis_types=(AxisType.Auto,))

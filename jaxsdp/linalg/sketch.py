@@ -9,7 +9,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import factorisations, noise
 from jaxsdp.linalg.arrays import divide, inner, matmul, pytree
 
 
@@ -51,13 +51,13 @@ class Sketch:
         """
         image = self.image * divide(1, self.trace)  # so that no square overflows
         core = self.tested(image)
-        values, axes = jnp.linalg.eigh(core)
+        values, axes = factorisations.eigh(core / 2 + core.conj().T / 2)
         # The core is Hermitian but for rounding, which shows how small an eigenvalue can be trusted. The
         # paper shifts X by a multiple of √n · eps instead, which in float32 swamps a large X.
         rounding = jnp.linalg.norm(core - core.conj().T) + 8 * jnp.finfo(values.dtype).eps * values[-1]
         root = matmul(image, axes * divide(1, jnp.sqrt(jnp.maximum(values, rounding))))
 
-        shares, axes = jnp.linalg.eigh(matmul(root.conj().T, root))
+        shares, axes = factorisations.eigh(matmul(root.conj().T, root))
         shares, axes = jnp.maximum(shares[::-1], 0), axes[:, ::-1]
         errors = jnp.maximum(1 - jnp.cumsum(shares), 0)
         stretch = jnp.ones_like(shares)

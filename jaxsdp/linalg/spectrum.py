@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import blocks, lanczos
+from jaxsdp.linalg import blocks, factorisations, lanczos
 from jaxsdp.linalg.arrays import divide, matmul, scale_rows
 
 # The trial limits: this many below the aim, each √2 times the last, then the aim, then this many above.
@@ -143,9 +143,9 @@ def is_negative(
 def largest_in_span(block: Array, image: Array, weights: Array) -> Array:
     """A lower limit on the largest positive eigenvalue, from a block (n, r) and its product (n, r)."""
     weighted = scale_rows(weights, block).conj().T
-    squares, axes = jnp.linalg.eigh(matmul(weighted, block), symmetrize_input=False)
+    squares, axes = factorisations.eigh(matmul(weighted, block))
     # Directions that the block barely contains are rounding noise, which this shift damps.
     noise = 64 * jnp.finfo(squares.dtype).eps * squares[-1]
     basis = axes * divide(1, jnp.sqrt(jnp.abs(squares) + noise))
     projected = matmul(basis.conj().T, matmul(matmul(weighted, image), basis))
-    return jnp.maximum(jnp.linalg.eigvalsh(projected, symmetrize_input=False)[-1], 0)
+    return jnp.maximum(factorisations.eigh(projected)[0][-1], 0)

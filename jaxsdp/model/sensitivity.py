@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg import blocks
+from jaxsdp.linalg import blocks, factorisations
 from jaxsdp.linalg.arrays import divide, inner, length, matmul, select
 from jaxsdp.linalg.secants import add, dot
 from jaxsdp.model import denominators, penalties
@@ -135,7 +135,7 @@ def _matrices(problem: Problem, units: Units) -> Array:
 
 def _spectrum(matrix: Array) -> tuple[Array, Array, Array]:
     """The eigenvalues and eigenvectors of V, and a factor of V₊."""
-    values, axes = jnp.linalg.eigh(matrix)
+    values, axes = factorisations.eigh(matrix)
     return values, axes, axes * jnp.sqrt(jnp.maximum(values, 0))
 
 
@@ -172,7 +172,8 @@ class _System(NamedTuple):
     turned: Array  # (m, n²): the Aᵢ in the eigenbasis
     by_z: Array  # (m, m): the derivatives of `_mismatch`
     by_y: Array
-    factors: tuple[Array, Array]  # of the system in y, with the shift
+    reduced: Array  # the system in y, with the shift
+    factors: tuple[Array, Array]
 
     @classmethod
     def at(cls, problem: Problem, units: Units, matrices: Array, point: Point) -> "_System":
@@ -187,7 +188,7 @@ class _System(NamedTuple):
         shift = _SINGULAR[problem.real.name]
         schur = matmul(turned.conj() * (shares / (1 - shares + shift)).ravel(), turned.T).real
         system = by_y - shift * jnp.eye(m, dtype=by_y.dtype) - matmul(by_z, schur)
-        return cls(axes, root, shares, turned, by_z, by_y, jax.scipy.linalg.lu_factor(system))
+        return cls(axes, root, shares, turned, by_z, by_y, system, factorisations.lu(system))
 
     def into(self, matrix: Array) -> Array:
         return matmul(matmul(blocks.dagger(self.axes), matrix), self.axes)
@@ -225,5 +226,5 @@ class _System(NamedTuple):
     def _shifted(self, wanted: Point) -> Point:
         rest = 1 - self.shares + _SINGULAR[self.shares.dtype.name]
         y = wanted.y + matmul(self.by_z, self.measure(self.shares / rest * wanted.matrix))
-        y = jax.scipy.linalg.lu_solve(self.factors, y) if y.size else y
+        y = factorisations.solve_lu(lambda y: matmul(self.reduced, y), self.factors, y) if y.size else y
         return Point(-(wanted.matrix + self.adjoint(y)) / rest, y)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp.driver import loop
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import factorisations, noise
 from jaxsdp.linalg.arrays import check_count, divide, is_traced, length, matmul, pytree
 from jaxsdp.model import inputs
 from jaxsdp.model.losses import LeastSquares
@@ -147,7 +147,7 @@ def _as_fit(problem: Problem) -> Problem:
 @jax.jit
 def _top(fit: Problem, factor: Array, sketch_errors: Array | None, z: Array) -> tuple[Array, Array, Array]:
     """The top eigenvector at its length, the share of the trace beyond it, and if noise explains it."""
-    squares, axes = jnp.linalg.eigh(matmul(factor.conj().T, factor))
+    squares, axes = factorisations.eigh(matmul(factor.conj().T, factor))
     size = jnp.sum(squares)
     rest = size - squares[-1] if sketch_errors is None else sketch_errors[0]
     spread = jnp.where(size > 0, jnp.clip(divide(rest, size), 0, 1), 1)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import factorisations, noise
 from jaxsdp.linalg.arrays import divide, matmul, scale_rows
 from jaxsdp.linalg.sparse import take
 from jaxsdp.model.matrices import Matrix
@@ -37,7 +37,7 @@ def from_hyperplanes(factor: Array, key: Array, tries: int) -> Array:
 
 def from_eigenvectors(factor: Array) -> Array:
     """The signs of each eigenvector of U Uᵀ: section 7.2.1 of Yurtsever, Tropp, Fercoq, Udell and Cevher."""
-    return _signs(matmul(factor, jnp.linalg.eigh(matmul(factor.T, factor))[1]))
+    return _signs(matmul(factor, factorisations.eigh(matmul(factor.T, factor))[1]))
 
 
 def from_samples(samples: Array, diagonal: Array, key: Array) -> Array:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import line_search
+from jaxsdp.linalg import factorisations, line_search
 from jaxsdp.linalg.arrays import STATIC, divide, inner, matmul, pytree, scale_rows
 from jaxsdp.linalg.secants import Secants, add, dot
 from jaxsdp.model.domains.semidefinite import Semidefinite
@@ -177,7 +177,7 @@ def _preconditioner(
     weights = jnp.ones((), walker.lean.dtype) if stiffness is None else stiffness
     root = jnp.sqrt(weights / jnp.mean(weights))
     factor = scale_rows(root, walker.factor)
-    axes = jnp.linalg.eigh(matmul(factor.conj().T, factor), symmetrize_input=False)[1]
+    axes = factorisations.eigh(matmul(factor.conj().T, factor))[1]
 
     def lengths(block: Array, lean: Array) -> Array:
         unit = jnp.max(jnp.abs(block))  # so that the squares stay in range

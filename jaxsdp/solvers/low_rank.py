@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import factorisations, noise
 from jaxsdp.linalg.arrays import (
     accurate_sum,
     check_count,
@@ -262,7 +262,7 @@ def _convert(state: LowRankState, dtype: jnp.dtype) -> LowRankState:
 
 @jax.jit
 def _principal_axes(factor: Array) -> tuple[Array, Array]:
-    return jnp.linalg.eigh(matmul(factor.conj().T, factor))
+    return factorisations.eigh(matmul(factor.conj().T, factor))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 4))

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import blocks
+from jaxsdp.linalg import blocks, factorisations
 from jaxsdp.linalg.arrays import divide, inner, length, scale_rows, select
 from jaxsdp.linalg.blocks import dagger, hermitian_part, times
 from jaxsdp.linalg.secants import add, dot
@@ -174,7 +174,7 @@ def _factorised(
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = 4 * carry[0]
         shifted = jnp.where(jnp.eye(give.size, dtype=bool), 1 + shift, scale_rows(scale, schur) * scale)
-        return shift, lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
+        return shift, factorisations.cholesky(shifted.T).T
 
     def failed(carry: tuple[Array, Array]) -> Array:
         return jnp.isnan(jnp.sum(jnp.diagonal(carry[1]))) & (carry[0] < 0.1)
@@ -183,7 +183,7 @@ def _factorised(
         failed, attempt, (jnp.maximum(last / 8, eps / 4), jnp.full_like(schur, jnp.nan))
     )
     return (
-        lambda vector: scale * jax.scipy.linalg.cho_solve((upper.T, True), scale * vector),
+        lambda vector: scale * factorisations.solve_cholesky(upper.T, (scale * vector)[:, None])[:, 0],
         shift,
         divide(shift, scale**2),
     )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp.linalg import eigenvectors, noise
+from jaxsdp.linalg import eigenvectors, factorisations, noise
 from jaxsdp.linalg.arrays import STATIC, divide, matmul, pytree
 from jaxsdp.model.domains.base import Answer, Atom, Question, Search
 from jaxsdp.model.domains.semidefinite import MatrixSlack, Semidefinite
@@ -30,7 +30,7 @@ class Capped(Semidefinite):
         return self._cap() * math.sqrt(np.sum(self._shares() ** 2))
 
     def start(self, target: Target, key: Array) -> Atom:
-        basis = jnp.linalg.qr(noise.box(key, (self.n, self._shares().size), self.dtype))[0]
+        basis = factorisations.orthonormal(noise.box(key, (self.n, self._shares().size), self.dtype))
         return self.atom(basis * jnp.sqrt(self._cap() * self._shares()))
 
     def best(self, target: Target, sign: int, y: Array, search: Search) -> tuple[Atom, Array | None]:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsdp.linalg import noise, sparse
+from jaxsdp.linalg import factorisations, noise, sparse
 from jaxsdp.linalg.arrays import divide, pytree
 from jaxsdp.linalg.spectrum import Bracket
 from jaxsdp.model.domains.base import Answer, Atom, Question, Search
@@ -62,14 +62,14 @@ class Chordal(Semidefinite):
 
     def best(self, target: Target, sign: int, y: Array, search: Search) -> tuple[Atom, Array | None]:
         members, blocks = self._blocks(sign, y, jnp.ones(self.n, y.dtype))
-        winner = jnp.argmax(jnp.linalg.eigvalsh(blocks, symmetrize_input=False)[:, -1])
-        top = jnp.linalg.eigh(blocks[winner], symmetrize_input=False)[1][:, -1]
+        winner = jnp.argmax(factorisations.eigh(blocks)[0][:, -1])
+        top = factorisations.eigh(blocks[winner])[1][:, -1]
         vector = jnp.zeros(self.n, self.dtype).at[members[winner]].set(top, mode="drop")
         return self.along(target, sign, y, vector), vector[:, None]
 
     def search(self, slack: MatrixSlack, question: Question) -> Answer:
         _, blocks = self._blocks(slack.sign, slack.y, slack.weights)
-        largest = jnp.max(jnp.linalg.eigvalsh(blocks, symmetrize_input=False))
+        largest = jnp.max(factorisations.eigh(blocks)[0])
         above = jnp.maximum(largest - question.centre, 0)
         return Answer(above, Bracket(above, above), jnp.bool_(True))
 
