@@ -4,16 +4,16 @@ import argparse
 import sys
 from pathlib import Path
 
-from bench import cgal, conic, layers, maxcut, phase, sdplib
+from bench import cgal, conic, layers, maxcut, phase, qap, reading, sdplib, structure
 from bench.peers import PEERS
 from bench.process import ROOT
 from bench.report import Report, machine
 
 SUITES = {
-    suite.__name__.removeprefix("bench."): suite for suite in (maxcut, cgal, conic, phase, sdplib, layers)
+    suite.__name__.removeprefix("bench."): suite for suite in (maxcut, cgal, conic, phase, sdplib, layers, structure, qap, reading)
 }
 _NEEDS = dict.fromkeys((maxcut.speed, maxcut.command, maxcut.quality, cgal.speed), "gset") | {
-    sdplib.files: "sdplib"
+    sdplib.files: "sdplib", structure.projections: "gset", structure.formulas: "cnf", qap.instances: "qaplib", qap.large: "tsplib",
 }
 
 
@@ -36,9 +36,12 @@ def main() -> int:
             "--data",
             type=Path,
             default=ROOT.parent / "shared" / "data",
-            help="holds gset/, sdplib/ and graphs/biqmac/",
+            help="holds the public instances",
         )
-    suites.choices["sdplib"].add_argument("--only", nargs="+", metavar="NAME", help="default: every file")
+    for name in ("sdplib", "qap"):
+        suites.choices[name].add_argument("--only", nargs="+", metavar="NAME", help="default: every file")
+    suites.choices["qap"].add_argument("--time-limit", type=float, default=60, help="default: 60")
+    suites.choices["structure"].add_argument("--trials", type=int, default=10, help="formulas (default: 10)")
     options = parser.parse_args()
     options.data = options.data.resolve()
     parts = [SUITES[options.suite].PARTS[part] for part in options.parts]

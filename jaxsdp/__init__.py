@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from jaxsdp import io, operators, problems, simulate, streaming
+    from jaxsdp import graphs, io, operators, problems, projections, simulate, sparsity, streaming
     from jaxsdp.driver.devices import shard, shard_batch
     from jaxsdp.driver.progress import Progress
     from jaxsdp.driver.solve import solve
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxsdp.solvers.frank_wolfe import FrankWolfe
     from jaxsdp.solvers.interior_point import InteriorPoint
     from jaxsdp.solvers.low_rank import LowRank
+    from jaxsdp.solvers.mirror_prox import MirrorProx
 
 __all__ = [
     "Ball",
@@ -31,19 +32,23 @@ __all__ = [
     "LeastSquares",
     "Loss",
     "LowRank",
+    "MirrorProx",
     "Problem",
     "Progress",
     "SketchyCGAL",
     "Solution",
     "Status",
+    "graphs",
     "io",
     "operators",
     "problems",
+    "projections",
     "sdp",
     "shard",
     "shard_batch",
     "simulate",
     "solve",
+    "sparsity",
     "streaming",
 ]
 
@@ -57,6 +62,7 @@ _HOMES = {
     "LeastSquares": "model.losses",
     "Loss": "model.losses",
     "LowRank": "solvers.low_rank",
+    "MirrorProx": "solvers.mirror_prox",
     "Problem": "model.problem",
     "Progress": "driver.progress",
     "SketchyCGAL": "solvers.cgal",

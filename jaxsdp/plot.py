@@ -9,16 +9,17 @@ from matplotlib.figure import Figure, SubFigure
 from jaxsdp.driver.progress import Progress
 
 
-def convergence(history: Sequence[Progress], tol: float, title: str, signal: Any = None) -> Figure:
-    """The bound and the objective closing in on each other, and the gap; above them, any signal."""
+def convergence(history: Sequence[Progress], tol: float, title: str, signal: Any = None, tour: Any = None) -> Figure:
+    """The bound and the objective closing in on each other, and the gap; above them, a signal or a tour."""
     steps, objective, bound, gap = np.array([(p.steps, p.objective, p.bound, p.gap) for p in history]).T
-    figure = Figure(figsize=(9, 3.6 if signal is None else 7.2), layout="constrained")
+    figure = Figure(figsize=(9, 3.6 if signal is None and tour is None else 7.2), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    if signal is None:
+    if signal is None and tour is None:
         values, gaps = figure.subplots(1, 2, sharex=True)
     else:
         grid = figure.add_gridspec(2, 1, height_ratios=[4, 3])
-        _draw_signal(figure.add_subfigure(grid[0]), np.asarray(signal))
+        draw, drawn = (_draw_signal, signal) if tour is None else (_draw_tour, tour)
+        draw(figure.add_subfigure(grid[0]), np.asarray(drawn))
         values, gaps = figure.add_subfigure(grid[1]).subplots(1, 2, sharex=True)
 
     values.fill_between(steps, objective, bound, color="0.92", label="the SDP optimum is in here")
@@ -40,6 +41,13 @@ def convergence(history: Sequence[Progress], tol: float, title: str, signal: Any
         axes.legend(frameon=False)
         axes.spines[["top", "right"]].set_visible(False)
     return figure
+
+
+def _draw_tour(figure: SubFigure, stops: np.ndarray) -> None:
+    axes = figure.subplots()
+    axes.plot(*np.vstack([stops, stops[:1]]).T, "o-", markersize=3, linewidth=1, markerfacecolor="black")
+    axes.set_aspect("equal")
+    axes.set_axis_off()
 
 
 def _draw_signal(figure: SubFigure, signal: np.ndarray) -> None:

@@ -6,9 +6,9 @@ import pytest
 import jaxsdp
 from tests.conftest import ROOT
 
-LAYERS = ["linalg", "model", "operators", "simulate", "streaming", "solvers", "driver", "problems", "io"]
-LAYERS += ["plot", "cvxpy", "cli", "__main__", "__init__"]
-MODULES = ["cvxpy", "io", "operators", "problems", "simulate", "streaming"]
+LAYERS = ["files", "linalg", "model", "operators", "simulate", "streaming", "graphs", "sparsity", "solvers"]
+LAYERS += ["driver", "problems", "projections", "io", "plot", "cvxpy", "cli", "__main__", "__init__"]
+MODULES = ["cvxpy", "graphs", "io", "operators", "problems", "projections", "simulate", "sparsity", "streaming"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

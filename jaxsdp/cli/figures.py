@@ -11,3 +11,16 @@ def round_up(value: float, digits: int = 10) -> float:
 
 def upper_bound(value: float, meaning: str) -> str:
     return f"{round_up(value):.10g}  (proved: {meaning})" if math.isfinite(value) else "none proved"
+
+
+def quality(value: float, bound: float, whole: bool) -> str:
+    """How close a weight provably is to the best. With whole weights, the best is a whole number too."""
+    if not math.isfinite(bound):
+        return "no bound to compare it with"
+    most = math.floor(bound) if whole else bound
+    if value >= most:
+        return "proved optimal"
+    within = f"within {round_up(most - value, 10 if whole else 3):.10g}"
+    if value <= 0:
+        return f"{within} of the optimum"
+    return f"at least {math.floor(1e4 * value / most) / 100:.2f}% of the optimum, and {within} of it"

@@ -1,11 +1,13 @@
 """Arguments and exit codes. Nothing heavy is imported until the arguments are known to be good."""
 
 import argparse
+import contextlib
 import gc
 import importlib
 import math
 import os
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -19,7 +21,10 @@ SOLVERS = {
     "cgal": "SketchyCGAL",
     "frank-wolfe": "FrankWolfe",
     "conic-descent": "ConicDescent",
+    "mirror-prox": "MirrorProx",
 }
+# Importing the readers for these would slow --help down.
+GRAPH_FORMATS = ("gset", "edges", "metis", "mtx", "dimacs", "npz", "mat")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,6 +38,12 @@ def launch() -> NoReturn:
     # and again at exit, would take a fifth of a small run.
     gc.set_threshold(1_000_000)
     code = main()
+    if any(thread.daemon for thread in threading.enumerate()):
+        # An abandoned solve is still in compiled code, which Python cannot shut down around.
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(OSError):
+                stream.flush()
+        os._exit(code)
     gc.freeze()
     sys.exit(code)
 
@@ -52,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         message = "there is not enough memory for this problem"
     except KeyboardInterrupt:
-        print("jaxsdp: interrupted; --time-limit stops a run and keeps its answer", file=sys.stderr)
+        print("jaxsdp: interrupted before there was an answer to keep", file=sys.stderr)
         return _INTERRUPTED
     print(f"jaxsdp: {message}", file=sys.stderr)
     return _BAD_INPUT
@@ -77,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
         )
         return added
 
-    _add_options(command("demo", "maxcut", "bound and round the maximum cut of a generated graph"))
+    _add_options(command("demo", "maxcut", "bound and round the maximum cut of a generated graph"), ".csv")
     _add_graph(command("maxcut", "maxcut", "bound and round the maximum cut of a graph in a file"))
     add = _add_graph(
         command("theta", "theta", "bound the stable sets of a graph by Lovász's theta, and find one")
@@ -85,7 +96,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--complement", action="store_true", help="bound the cliques instead")
 
     add = _add_options(command("solve", "solve", "solve the semidefinite program in an SDPA file"))
-    add("file", metavar="FILE.dat-s", type=Path, help="sparse or dense, perhaps compressed")
+    _add_input(add, "an SDPA file, sparse or dense", ("sdpa",))
+
+    add = _add_options(command("maxsat", "maxsat", "bound and round MAX-2-SAT for a formula in a file"), ".csv")
+    _add_input(add, "DIMACS CNF or WCNF", ("cnf", "wcnf"))
+
+    add = _add_options(command("qap", "qap", "find a quadratic assignment or a tour, with a lower bound"), ".csv")
+    _add_input(add, "QAPLIB or TSPLIB", ("qaplib", "tsplib"))
 
     add = _add_options(command("phase", "phase", "recover a signal from the intensities in a file"))
     add("file", metavar="FILE.npz", type=Path, help="intensities, with masks or with pupil, shifts and shape")
@@ -117,8 +134,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_options(command: argparse.ArgumentParser) -> Callable[..., object]:
-    """Add what every solve takes. Returns the function that adds more."""
+def _add_options(command: argparse.ArgumentParser, *endings: str) -> Callable[..., object]:
+    """Add what every solve takes, with further endings for --out. Returns the function that adds more."""
     seconds = _checked(float, lambda x: x >= 0, "a number of seconds")
     add = command.add_argument
     add("--solver", choices=["auto", *SOLVERS], default="auto", help="default: auto")
@@ -127,16 +144,24 @@ def _add_options(command: argparse.ArgumentParser) -> Callable[..., object]:
     add("--max-steps", type=_NATURAL, metavar="N", help="stop after this many steps")
     add("--time-limit", type=seconds, metavar="SECONDS", help="stop solving after this long, then round")
     add("--json", action="store_true", help="print one JSON object instead of the summary")
-    add("--out", type=_ending(".npz"), metavar="FILE.npz", help="store the multipliers, factor and answer")
+    stored = "store the multipliers, factor and answer" + "; or as .csv, the answer alone" * bool(endings)
+    add("--out", type=_ending(".npz", *endings), metavar="FILE.npz", help=stored)
+    add("--checkpoint", type=Path, metavar="FILE", help="save the solve now and then, and go on from it if it exists")
     add("--plot", type=_ending(".png", ".svg", ".pdf"), metavar="FILE.png", help="draw the result")
     return add
 
 
 def _add_graph(command: argparse.ArgumentParser) -> Callable[..., object]:
-    add = _add_options(command)
-    add("file", metavar="FILE", type=Path, help="a Gset, Matrix Market or DIMACS file")
-    add("--format", choices=["gset", "mtx", "dimacs"], help="default: told from the file")
+    add = _add_options(command, ".csv")
+    _add_input(add, "a graph: Gset, an edge list or CSV, METIS, Matrix Market, DIMACS, .npz or .mat", GRAPH_FORMATS)
+    add("--merge", choices=["sum", "max", "mean"], help="how to join the weights of an edge that is listed again")
     return add
+
+
+def _add_input(add: Callable[..., object], what: str, formats: Sequence[str]) -> None:
+    add("file", metavar="FILE", type=Path, help=f"{what}; it may be compressed, or - for standard input")
+    add("--format", choices=formats, help="default: told from the content")
+    add("--no-limits", dest="limits", action="store_false", help="lift the limits on sizes and on unpacking")
 
 
 def _checked(kind: type, accept: Callable[[float], bool], wanted: str) -> Callable[[str], float]:

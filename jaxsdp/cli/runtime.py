@@ -9,6 +9,8 @@ import jax
 def configure() -> None:
     """Turn x64 on, and keep compiled code between runs."""
     jax.config.update("jax_enable_x64", True)
+    # Each thread then runs its own calls, so rounding need not wait for a proof that was abandoned.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         folder = _cache_folder()
         if folder is None:

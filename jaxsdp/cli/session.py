@@ -12,9 +12,13 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
+
 import jaxsdp
 from jaxsdp.cli.main import SOLVERS
-from jaxsdp.io import Graph, results
+from jaxsdp import files
+from jaxsdp.cli.signals import Signals
+from jaxsdp.io import Assignment, Formula, Graph, read_graph, spreadsheet
 
 
 class Session:
@@ -26,25 +30,37 @@ class Session:
         self.history: list[jaxsdp.Progress] = []
         self._table: Callable[[jaxsdp.Progress], None] | None = None
         self._spent = 0.0
-        for path in filter(None, (arguments.out, arguments.plot)):
-            results.check_writable(path, getattr(arguments, "file", None))
+        self._signals = Signals()
+        source = getattr(arguments, "file", None)
+        self.name = "standard input" if str(source) == "-" else getattr(source, "name", "")
+        outputs = [path for path in (arguments.out, arguments.plot, arguments.checkpoint) if path]
+        for path in outputs:
+            files.check_writable(path, source)
+        if len({path.resolve() for path in outputs}) < len(outputs):
+            raise ValueError("--checkpoint must name a file of its own")
         if arguments.rank == 0 and arguments.solver not in ("cgal", "frank-wolfe"):
             raise ValueError(
                 "--rank 0 carries a sample instead of a factor, and needs --solver cgal or frank-wolfe"
             )
-        if arguments.rank is not None and arguments.solver == "interior-point":
-            raise ValueError("--rank does not apply to --solver interior-point, which works at full rank")
+        if arguments.rank is not None and arguments.solver in ("interior-point", "mirror-prox"):
+            raise ValueError(f"--rank does not apply to --solver {arguments.solver}, which works at full rank")
         if arguments.plot and importlib.util.find_spec("matplotlib") is None:
             raise ValueError("--plot needs matplotlib: pip install matplotlib")
 
     def say(self, text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
-    def describe(self, title: str, graph: Graph) -> dict[str, int]:
-        """Say what was read, and return its sizes."""
-        self.say(f"{title}: {graph.vertices:,} vertices, {graph.edges:,} edges")
-        for note in graph.notes:
-            self.say(f"  {note}")
+    def read_graph(self) -> Graph:
+        options = self.arguments
+        with self.working("reading"):
+            return read_graph(options.file, format=options.format, merge=options.merge, limits=options.limits)
+
+    def describe(self, title: str, sizes: str, data: Graph | Formula | Assignment) -> None:
+        """Say what was read."""
+        self.say("\n  ".join([f"{title}: {sizes}", *([f"format: {data.format}"] if data.format else []), *data.notes]))
+
+    def describe_graph(self, title: str, graph: Graph) -> dict[str, int]:
+        self.describe(title, f"{graph.vertices:,} vertices, {graph.edges:,} edges", graph)
         return {"vertices": graph.vertices, "edges": graph.edges}
 
     def working(self, what: str) -> contextlib.AbstractContextManager[Any]:
@@ -60,6 +76,7 @@ class Session:
         problem: "jaxsdp.Problem",
         prepare: Callable[["jaxsdp.Problem", int], None] | None = None,
         init: "jaxsdp.Solution | None" = None,
+        callback: Callable[["jaxsdp.Solution"], None] | None = None,
     ) -> "jaxsdp.Solution":
         """Solve with a progress table, while a thread calls `prepare(problem, starting rank)`.
 
@@ -73,24 +90,38 @@ class Session:
         # The problems of the commands are all LowRank's if they are not InteriorPoint's, which has no rank.
         solver = getattr(jaxsdp, SOLVERS.get(options.solver, "LowRank"))(**settings)
 
-        def report(progress: jaxsdp.Progress) -> None:
-            self.history.append(dataclasses.replace(progress, seconds=spent + progress.seconds))
-            table(self.history[-1])
+        latest = None
 
-        max_steps = options.max_steps and options.max_steps - (0 if init is None else int(init.steps))
-        with self.working("solving"), ThreadPoolExecutor(1) as pool:
-            if prepare and (rank := solver._start_rank(problem)):
-                pool.submit(prepare, problem, rank)
-            solution = jaxsdp.solve(
+        def report(progress: jaxsdp.Progress) -> None:
+            if not self._signals.abandoned:
+                self.history.append(dataclasses.replace(progress, seconds=spent + progress.seconds))
+                table(self.history[-1])
+
+        def keep(solution: "jaxsdp.Solution") -> None:
+            nonlocal latest
+            latest = dataclasses.replace(solution, state=None)
+            if callback and not self._signals.abandoned:
+                callback(solution)
+
+        def solve() -> "jaxsdp.Solution":
+            return jaxsdp.solve(
                 problem,
                 None if options.solver == "auto" and not settings else solver,
                 tol=options.tol,
-                max_steps=max_steps,
+                max_steps=options.max_steps and options.max_steps - (0 if init is None else int(init.steps)),
                 key=options.seed,
                 init=init,
                 time_limit=None if options.time_limit is None else max(options.time_limit - spent, 0),
                 progress=report,
+                callback=keep,
+                stop=self._signals.received,
+                checkpoint=options.checkpoint,
             )
+
+        with self.working("solving"), ThreadPoolExecutor(1) as pool:
+            if prepare and (rank := solver._start_rank(problem)):
+                pool.submit(prepare, problem, rank)
+            solution = self._signals.run(solve, lambda: latest)
         self._spent += time.perf_counter() - began
         return solution
 
@@ -101,9 +132,16 @@ class Session:
         summary: Mapping[str, str],
         figures: Mapping[str, Any],
         arrays: Mapping[str, Any],
+        table: Mapping[str, Any] | None = None,
+        infeasible: str | None = None,
     ) -> int:
-        """Print and store the results with the command's own additions, and return the exit code."""
-        status = solution.status
+        """Print and store the results with the command's own additions, and return the exit code.
+
+        `table` has the columns of a spreadsheet, labels first. `infeasible` says why the input has no answer.
+        """
+        from jaxsdp.model import records
+
+        status = jaxsdp.Status.INFEASIBLE if infeasible else solution.status
         record: dict[str, Any] = {
             "status": str(status),
             **{
@@ -117,31 +155,31 @@ class Session:
         try:
             self._print(record, summary)
         finally:
-            carried = {name: getattr(solution, name) for name in ("y", "sketch_errors", "samples")}
-            carried["factor"] = solution._factor
-            present = {name: value for name, value in carried.items() if value is not None}
-            self._store(title, {**record, **present, **arrays})
+            self._store(title, {**records.to_arrays(solution), **record, **arrays}, table or {})
         if status != jaxsdp.Status.SOLVED:
-            self.say(status.message)
+            self.say(infeasible or status.message)
         return 0 if status == jaxsdp.Status.SOLVED else 1
 
     def _print(self, record: Mapping[str, Any], summary: Mapping[str, str]) -> None:
         if self.arguments.json:
             print(json.dumps({name: _or_null(value) for name, value in record.items()}), flush=True)
             return
-        verdict = f"{record['status']} after {record['steps']:,} steps, {record['seconds']:.2f} s"
+        verdict = f"{record['status']} after {record['steps']:,} step{'s' * (record['steps'] != 1)}, {record['seconds']:.2f} s"
         lines = {"status": verdict, **summary}
         print("\n" + "\n".join(f"{name:<13}{text}" for name, text in lines.items()), flush=True)
 
-    def _store(self, title: str, arrays: Mapping[str, Any]) -> None:
+    def _store(self, title: str, arrays: Mapping[str, Any], table: Mapping[str, Any]) -> None:
         options = self.arguments
-        if options.out:
-            results.write(options.out, arrays)
+        if options.out and options.out.suffix.lower() == ".csv":
+            spreadsheet.write(options.out, {name: np.asarray(column) for name, column in table.items()}, next(iter(table)))
+        elif options.out:
+            files.write_arrays(options.out, arrays)
         if options.plot:
             from jaxsdp import plot
 
-            with results.replacing(options.plot) as file:
-                figure = plot.convergence(self.history, options.tol, title, arrays.get("signal"))
+            tour = arrays["coordinates"][arrays["permutation"]] if "coordinates" in arrays else None
+            with files.replacing(options.plot) as file:
+                figure = plot.convergence(self.history, options.tol, title, arrays.get("signal"), tour)
                 figure.savefig(file, format=options.plot.suffix[1:].lower(), dpi=130)
 
 

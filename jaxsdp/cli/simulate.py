@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxsdp.io import results
+from jaxsdp import files
 from jaxsdp.io.phase import read_picture
 
 
 def run(arguments: argparse.Namespace) -> int:
-    results.check_writable(arguments.out, arguments.file)
+    files.check_writable(arguments.out, arguments.file)
     signal = read_picture(arguments.file)
     if arguments.phase:
         phase = read_picture(arguments.phase)
@@ -43,6 +43,6 @@ def run(arguments: argparse.Namespace) -> int:
     frames = simulate.intensities(operator, signal, **noise)
     if arguments.photons:
         signal *= (arguments.photons / simulate.intensities(operator, signal).mean()) ** 0.5
-    results.write(arguments.out, {**setup, "intensities": frames, "signal": signal})
+    files.write_arrays(arguments.out, {**setup, "intensities": frames, "signal": signal})
     print(f"{arguments.out}: {command.describe(frames.shape)}")
     return 0

@@ -11,9 +11,9 @@ from jaxsdp.io import sdpa
 def run(arguments: argparse.Namespace) -> int:
     session = Session(arguments)
     with session.working("reading"):
-        entries = sdpa.parse(arguments.file)
-    title, blocks, m = f"SDP of {arguments.file.name}", entries.blocks, entries.c.size
-    session.say(f"{title}: {m:,} constraint{'s' * (m != 1)}, {_describe(blocks)}")
+        entries = sdpa.parse(arguments.file, limits=arguments.limits)
+    title, blocks, m = f"SDP of {session.name}", entries.blocks, entries.c.size
+    session.say(f"{title}: {m:,} constraint{'s' * (m != 1)}, {_describe(blocks)}\n  format: sdpa")
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime

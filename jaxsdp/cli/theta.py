@@ -5,17 +5,15 @@ import math
 
 from jaxsdp.cli.figures import upper_bound
 from jaxsdp.cli.session import Session
-from jaxsdp.io import read_graph
 
 
 def run(arguments: argparse.Namespace) -> int:
     session = Session(arguments)
     if arguments.rank == 0:
         raise ValueError("--rank must be 1 or more, since the stable set comes from the factor")
-    with session.working("reading"):
-        graph = read_graph(arguments.file, format=arguments.format)
-    title = f"Lovász theta of {'the complement of ' * arguments.complement}{arguments.file.name}"
-    sizes = session.describe(title, graph)
+    graph = session.read_graph()
+    title = f"Lovász theta of {'the complement of ' * arguments.complement}{session.name}"
+    sizes = session.describe_graph(title, graph)
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime
@@ -40,4 +38,5 @@ def run(arguments: argparse.Namespace) -> int:
         "gap": f"{float(solution.gap):.1e}",
         kind: f"{size:,} vertices  ({quality})",
     }
-    return session.finish(title, solution, summary, {**sizes, "size": size}, {"members": found.members})
+    arrays, table = {"members": found.members, "labels": graph.labels}, {"vertex": graph.labels, "member": found.members}
+    return session.finish(title, solution, summary, {**sizes, "size": size}, arrays, table)

@@ -52,3 +52,9 @@ def as_steps(max_steps: Any) -> Any:
 def check_time_limit(time_limit: Any) -> None:
     if time_limit is not None and not (is_number(time_limit, numbers.Real) and time_limit >= 0):
         raise ValueError(f"time_limit must be a number of seconds, 0 or more, not {time_limit!r}")
+
+
+def check_functions(**functions: object) -> None:
+    for name, function in functions.items():
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function, not a {type(function).__name__}")

@@ -4,6 +4,8 @@ from typing import Any
 
 from jaxsdp.model import memory
 from jaxsdp.model.dense import form
+from jaxsdp.solvers.mirror_prox import MirrorProx
+from jaxsdp.model.domains.inequality import Inequality
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import UnitDiagonal
 from jaxsdp.solvers import low_rank
@@ -22,6 +24,8 @@ TRIAL_STEPS = 600
 
 def default_solvers(problem: Problem) -> tuple[Solver[Any], ...]:
     """One solver; or one that is often far faster and is worth a try, and then one that is sure."""
+    if isinstance(problem.domain, Inequality):
+        return (MirrorProx(),)
     if not low_rank.takes(problem):
         if not problem.is_bounded:
             return (ConicDescent(),)
@@ -31,6 +35,7 @@ def default_solvers(problem: Problem) -> tuple[Solver[Any], ...]:
     if isinstance(problem.target, UnitDiagonal) or not form.exists(problem):
         return (LowRank(),)
     operations, needed = form.demands(problem)
-    if operations > _AFFORDABLE or needed > memory.available() / 2:
+    # A builder that names ranks has found LowRank to be the better one.
+    if operations > (_AFFORDABLE if problem.ranks is None else _CHEAP) or needed > memory.available() / 2:
         return (LowRank(),)
     return (LowRank(), InteriorPoint()) if operations > _CHEAP and problem.is_bounded else (InteriorPoint(),)

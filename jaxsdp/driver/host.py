@@ -1,20 +1,18 @@
 """The solve driven from Python, which adds what a compiled loop cannot: progress, a clock and growth."""
 
 import dataclasses
-import math
-import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxsdp.driver import loop
 from jaxsdp.driver import plan as planning
+from jaxsdp.driver.checkpoints import Checkpoint
+from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.plan import RUNNING
 from jaxsdp.driver.progress import Progress, snapshot
-from jaxsdp.linalg import mesh
 from jaxsdp.linalg.spectrum import FEWEST_STEPS
 from jaxsdp.model.certificate import Proof
 from jaxsdp.model.problem import Problem
@@ -22,38 +20,27 @@ from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status
 from jaxsdp.solvers.base import Solver
 
-# Python regains control about this often, to read the clock and to notice Ctrl-C.
-_SLICE_SECONDS = 0.25
-# After the time limit, the last bound may take about this long, or this many products if that is more.
-_GRACE_SECONDS, _GRACE_STEPS = 1.0, 32
+
+class Watch(NamedTuple):
+    """Who follows the solve."""
+
+    clock: Clock
+    report: Callable[[Progress], object] | None
+    callback: Callable[[Solution], object] | None
+    checkpoint: Checkpoint | None
+
+    def show(self, solver: Solver[Any], solution: Solution, is_last: bool) -> None:
+        solution = solution if is_last else _unfinished(solution)
+        if self.checkpoint and solution.status != Status.NOT_FINITE and (is_last or self.checkpoint.is_due(True)):
+            self.checkpoint.save(solver, solution)
+        if self.callback is not None:
+            self.callback(solution)
+        if self.report is not None:
+            self.report(snapshot(solution, self.clock.elapsed()))
 
 
-class Clock:
-    """The time left, and how many steps that each pass over about `size` rows fit into it."""
-
-    def __init__(
-        self, time_limit: float | None, size: float, began: float | None, shared: Mesh | None
-    ) -> None:
-        self._shared = shared
-        self.began = time.perf_counter() if began is None else began
-        self.limit = math.inf if time_limit is None else float(time_limit)
-        self.step_seconds = size * 2e-7  # a cautious guess, until a slice has been timed
-
-    def elapsed(self) -> float:
-        """Processes that share a problem must decide alike, so they all go by the one that is furthest on."""
-        seconds = time.perf_counter() - self.began
-        return seconds if self._shared is None else mesh.largest(seconds, self._shared)
-
-    def remaining(self) -> float:
-        return self.limit - self.elapsed()
-
-    def slice_steps(self) -> int:
-        return max(int(min(_SLICE_SECONDS, self.remaining()) / self.step_seconds), 1)
-
-    def proof_steps(self) -> int:
-        # A step multiplies a whole block, and costs several of Lanczos's single products.
-        seconds = max(self.remaining(), 0) + _GRACE_SECONDS
-        return int(np.clip(3 * seconds / self.step_seconds, _GRACE_STEPS, 2**31 - 1))
+def _unfinished(solution: Solution) -> Solution:
+    return dataclasses.replace(solution, _code=jax.device_put(np.int32(Status.INTERRUPTED)))
 
 
 def run(
@@ -63,23 +50,17 @@ def run(
     earlier: Solution | None,
     tol: np.floating,
     max_steps: int,
-    *,
-    time_limit: float | None,
-    report: Callable[[Progress], object] | None,
-    began: float | None = None,
+    watch: Watch,
 ) -> Solution:
-    clock = Clock(
-        time_limit,
-        max(problem.n, problem.domain.m) * solver._pace.step_cost,
-        began,
-        mesh.spanning_processes(problem),
-    )
+    clock = watch.clock
+    # A cautious guess, until a slice has been timed.
+    clock.step_seconds = 2e-7 * max(problem.n, problem.domain.m) * solver._pace.step_cost
     state, proof = loop.start(solver, problem, key, earlier)
     state = solver._economise(problem, state, float(tol))
     plan = planning.first(np, problem, tol, max_steps, resumed=earlier is not None)
     # Someone who is watching wants a bound at every check, and a fair one where that is cheap. Beside
     # the steps on a loss it never is.
-    watched = report is not None and not problem.target._has_loss
+    watched = watch.report is not None and not problem.target._has_loss
     least = int(np.clip(4e6 / problem.n, FEWEST_STEPS, 400)) if watched else 0
     next_growth = 0
     while True:
@@ -96,14 +77,17 @@ def run(
             clock.step_seconds, done = max(clock.elapsed() - start, 1e-6) / max(taken, 1), done + taken
             if ripe:
                 plan = planning.cut_short(np, plan, done)
+            elif watch.checkpoint and watch.checkpoint.is_due(False) and done < plan.steps:
+                # Checks grow far apart. This one searches for no bound, and the plan never hears of it.
+                request = planning.request(np, plan._replace(ending=np.int32(RUNNING)), affordable=0)
+                watch.checkpoint.save(solver, _unfinished(loop.check(solver, problem, state, proof, tol, request)[0]))
         if clock.remaining() <= 0 and (done < plan.steps or plan.ending == RUNNING):
-            plan = plan._replace(steps=np.int32(done), ending=np.int32(Status.TIME_LIMIT))
+            plan = plan._replace(steps=np.int32(done), ending=np.int32(clock.ending))
 
         request = planning.request(np, plan, least, clock.proof_steps())
         solution, outlook = loop.check(solver, problem, state, proof, tol, request)
         code, outlook = jax.device_get((solution._code, outlook))
-        if report is not None:
-            report(snapshot(solution, clock.elapsed()))
+        watch.show(solver, solution, code != RUNNING)
         if code != RUNNING:
             return solution
         proof = Proof(solution.bound, solution.y)
@@ -130,18 +114,17 @@ def run_after_trial(
     earlier: Solution | None,
     tol: np.floating,
     max_steps: int,
-    **options: Any,
+    watch: Watch,
 ) -> Solution:
     """Give one solver a few steps, and unless that settles it, another the rest. They share the limits."""
-    options["began"] = time.perf_counter()
     if earlier is not None and earlier.steps >= trial_steps:
-        return run(solver, problem, key, earlier, tol, max_steps, **options)
-    first = run(trial, problem, key, earlier, tol, min(trial_steps, max_steps), **options)
+        return run(solver, problem, key, earlier, tol, max_steps, watch)
+    first = run(trial, problem, key, earlier, tol, min(trial_steps, max_steps), watch)
     left = max_steps - int(first.steps) + (0 if earlier is None else int(earlier.steps))
-    if first.status in (Status.SOLVED, Status.INFEASIBLE, Status.TIME_LIMIT) or left <= 0:
+    if first.status in (Status.SOLVED, Status.INFEASIBLE, watch.clock.ending) or left <= 0:
         return first
-    second = run(solver, problem, key, first, tol, left, **options)
-    if second.status in (Status.MAX_STEPS, Status.TIME_LIMIT) and max(first.residuals) < max(
+    second = run(solver, problem, key, first, tol, left, watch)
+    if second.status in (Status.MAX_STEPS, watch.clock.ending) and max(first.residuals) < max(
         second.residuals
     ):
         return dataclasses.replace(first, steps=second.steps, _code=second._code)

@@ -1,12 +1,17 @@
 """The entry point: check the arguments, choose a solver, and run it compiled or from the host."""
 
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 from jax import Array
 
 from jaxsdp.driver import arguments, choice, derivatives, host
+from jaxsdp.driver.checkpoints import Checkpoint
+from jaxsdp.driver.clock import Clock
+from jaxsdp.linalg import mesh
 from jaxsdp.driver.progress import Progress, Table
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.noise import as_key
@@ -25,11 +30,14 @@ def solve(
     init: Solution | None = None,
     time_limit: float | None = None,
     progress: bool | Callable[[Progress], object] = False,
+    callback: Callable[[Solution], object] | None = None,
+    stop: Callable[[], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Solution:
     """Solve a semidefinite program, and prove how good the answer is.
 
     Under `jit`, `vmap` or `grad` this is one compiled loop. Called directly, it can also grow the rank,
-    watch the clock and report progress.
+    and takes the arguments from `time_limit` on.
 
     Args:
         problem: from `sdp`, or from a builder in `jaxsdp.problems`.
@@ -38,9 +46,12 @@ def solve(
         max_steps: the most steps that this call takes; 100,000 by default.
         key: a JAX random key, or a seed.
         init: a solution to start from, of this problem or of one with the same sizes.
-        time_limit: seconds after which to stop stepping, compilation included. Not under tracing.
+        time_limit: seconds after which to stop stepping, compilation included.
         progress: True prints a table on standard error; a function receives each `Progress`.
-            Not under tracing.
+        callback: receives the `Solution` at each check. Until the last, its status is `INTERRUPTED`.
+        stop: asked a few times a second. Once it returns true, the solve ends as `INTERRUPTED`.
+        checkpoint: a file that is saved now and then, and at the end. If it exists, the solve goes on from it
+            and not from `init`. One of another problem, or a damaged one, raises and is left as it is.
 
     Returns:
         A `Solution`. Its bound holds whatever its status is.
@@ -49,18 +60,26 @@ def solve(
     *trials, solver = choice.default_solvers(problem) if solver is None else (solver,)
     arguments.check_objects(problem, solver, init)
     arguments.check_time_limit(time_limit)
-    inputs = (problem, as_key(key), init, as_tolerance(problem, tol), arguments.as_steps(max_steps))
+    arguments.check_functions(callback=callback, stop=stop)
+    problem, key = solver._prepare(problem), as_key(key)
+    limits = as_tolerance(problem, tol), arguments.as_steps(max_steps)
 
-    if not is_traced((inputs, _probe())):
-        report = progress if callable(progress) else Table() if progress else None
-        if trials:
-            return host.run_after_trial(
-                trials[0], choice.TRIAL_STEPS, solver, *inputs, time_limit=time_limit, report=report
+    if is_traced((problem, key, init, limits, _probe())):
+        if time_limit is not None or progress or callback or stop or checkpoint is not None:
+            raise ValueError(
+                "time_limit and progress do not work under jit, vmap or grad, nor do callback, stop and "
+                "checkpoint; use max_steps"
             )
-        return host.run(solver, *inputs, time_limit=time_limit, report=report)
-    if time_limit is not None or progress:
-        raise ValueError("time_limit and progress do not work under jit, vmap or grad; use max_steps")
-    return derivatives.run(solver, *inputs)
+        return derivatives.run(solver, problem, key, init, *limits)
+
+    clock, saved = Clock(time_limit, stop, mesh.spanning_processes(problem)), None
+    if checkpoint is not None:
+        saved = Checkpoint(Path(checkpoint), problem)
+        init = saved.load([*trials, solver]) or init
+    watch = host.Watch(clock, progress if callable(progress) else Table() if progress else None, callback, saved)
+    if trials:
+        return host.run_after_trial(trials[0], choice.TRIAL_STEPS, solver, problem, key, init, *limits, watch)
+    return host.run(solver, problem, key, init, *limits, watch)
 
 
 @jax.jit

@@ -3,6 +3,7 @@
 from jaxsdp.io.cnf import read_formula
 from jaxsdp.io.graphs import read_graph
 from jaxsdp.io.qaplib import read_qap
+from jaxsdp.io.results import Result, read_result, write_result
 from jaxsdp.io.sdpa import read_sdpa
 from jaxsdp.io.sdpa_writer import write_sdpa
 from jaxsdp.io.source import FormatError
@@ -20,4 +21,7 @@ __all__ = [
     "read_qap",
     "read_sdpa",
     "write_sdpa",
+    "Result",
+    "read_result",
+    "write_result",
 ]

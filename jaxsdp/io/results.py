@@ -1,49 +1,53 @@
-"""Writing results, so that a failed write never damages an earlier file."""
+"""Saved results."""
 
-import contextlib
+import dataclasses
 import os
-import tempfile
-from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-# Raise this when the meaning of a stored array changes, and keep the older versions readable.
-FORMAT_VERSION = 1
+from jaxsdp import files
+from jaxsdp.io.source import FormatError
+
+if TYPE_CHECKING:
+    from jaxsdp.model.solution import Solution
 
 
-def check_writable(path: Path, source: Path | None = None) -> None:
-    """Raise OSError now if `replacing(path)` would, or if that would destroy the input `source`."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Result:
+    """What `read_result` returns.
+
+    Attributes:
+        solution: for rounding, or as `init`. Its `state` is None, and so is what the file does not hold.
+        arrays: everything in the file, by name.
+    """
+
+    solution: "Solution"
+    arrays: dict[str, np.ndarray]
+
+
+def write_result(path: str | os.PathLike[str], solution: "Solution", **arrays: Any) -> None:
+    """Store one solution and any further arrays as .npz, with no pickle. A failed write leaves the old file."""
+    from jaxsdp.model import records
+
+    stored = records.to_arrays(solution)
+    if taken := sorted(set(arrays) & {*stored, "format_version"}):
+        raise ValueError(f"the name {taken[0]} is taken by the solution; give the array another")
+    files.write_arrays(Path(path), stored | arrays)
+
+
+def read_result(path: str | os.PathLike[str]) -> Result:
+    """Read what `write_result` or the command's --out stored, or a checkpoint.
+
+    Raises:
+        FormatError: if the file is damaged, is something else, or comes from a later release.
+        OSError: if it cannot be opened.
+    """
+    from jaxsdp.model import records
+
     try:
-        if source is not None and path.resolve() == source.resolve():
-            raise FileExistsError(0, "it is the input")
-        if path.is_dir():
-            raise IsADirectoryError(0, "it is a folder")
-        tempfile.TemporaryFile(dir=path.resolve().parent).close()
-    except OSError as error:
-        raise OSError(error.errno, f"cannot be written: {error.strerror}", str(path)) from None
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete."""
-    target = path.resolve()
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, f"cannot be written: {error.strerror}", str(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def write(path: Path, arrays: Mapping[str, Any]) -> None:
-    """Store arrays, numbers and strings as .npz, with the format's version and no pickle."""
-    stored: dict[str, Any] = {name: np.asarray(value) for name, value in arrays.items()}
-    with replacing(path) as file:
-        np.savez(file, format_version=FORMAT_VERSION, **stored)
+        arrays = files.read_arrays(Path(path))
+        return Result(records.from_arrays(arrays), arrays)
+    except ValueError as error:
+        raise FormatError(f"{path}: {error}") from None

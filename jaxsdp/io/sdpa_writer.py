@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse
 
-from jaxsdp.io import results
+from jaxsdp import files
 from jaxsdp.io.sdpa import Entries
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def write_sdpa(path: str | os.PathLike[str], problem: "Problem") -> None:
     start = (ends - np.abs(blocks))[block] - 1
     order = np.lexsort((columns, rows, matrix))
     fields = (part[order].tolist() for part in (matrix, block + 1, rows - start, columns - start, values))
-    with results.replacing(Path(path)) as file:
+    with files.replacing(Path(path)) as file:
         header = (c.size, len(blocks), " ".join(map(str, blocks)), " ".join(map(repr, c.tolist())))
         file.write("".join(f"{line}\n" for line in header).encode())
         file.writelines("{} {} {} {} {!r}\n".format(*entry).encode() for entry in zip(*fields, strict=True))

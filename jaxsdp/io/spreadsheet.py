@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsdp.io import results
+from jaxsdp import files
 
 _ROWS = 2**16
 # Excel refuses a string of over 255 UTF-16 units in a formula, and a character may take two.
@@ -21,7 +21,7 @@ def write(path: Path, columns: Mapping[str, np.ndarray], labels: str) -> None:
     shapes = {column.shape for column in columns.values()}
     if labels not in columns or shapes != {(columns[labels].size,)}:
         raise ValueError(f"columns must be vectors of one length, and include {labels!r}")
-    with results.replacing(path) as file:
+    with files.replacing(path) as file:
         # Without the byte-order mark, Excel assumes the local code page.
         file.write((",".join(map(_quoted, columns)) + "\r\n").encode("utf-8-sig"))
         for start in range(0, columns[labels].size, _ROWS):

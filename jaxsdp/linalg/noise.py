@@ -45,6 +45,11 @@ def box(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
     return _in_field(lambda shape: 2 * uniform(key, shape) - 1, shape, dtype)
 
 
+def probe(size: int, dtype: jnp.dtype) -> Array:
+    """A fixed vector. Stored checkpoints depend on it, so it must never change."""
+    return box(jax.random.key(0, impl="threefry2x32"), (size,), dtype)
+
+
 def normal(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
     """Real or circular complex Gaussian numbers, whose squared magnitude has mean one."""
     spread = 1.0 if jnp.issubdtype(dtype, jnp.complexfloating) else 2**0.5

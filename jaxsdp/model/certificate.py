@@ -144,7 +144,7 @@ def certify(
         if target._has_loss:
             bound = jnp.where(jnp.isfinite(largest), target._conjugate_at(y) + sign * problem.offset, largest)
     proof, convex = Proof(sign * bound, sign * y), target._looks_convex(point.z)
-    if earlier is not None and provable:
+    if earlier is not None and provable and domain.proved_by_y:
         proof = select(convex & ~jnp.asarray(infeasible) & (sign * earlier.bound < bound), earlier, proof)
     if not provable:
         residuals = Residuals(primal, jnp.where(slope == 0, 0, jnp.maximum(largest, 0) * slope), mismatch)

@@ -23,6 +23,8 @@ def gap_floor(problem: Problem, point: Iterate, cost_size: Array, tol: Array) ->
     """The least denominator of a gap. It goes by X, since a loose limit on the trace must not raise it."""
     if isinstance(problem.target, UnitDiagonal):
         return _UNIT_FLOOR[problem.real.name] * jnp.minimum(cost_size * problem.n, problem.size_cap)
+    if not problem.domain.proved_by_y:
+        return NEGLIGIBLE * cost_size
     floor, shape = jnp.zeros_like(point.size), point.warm if point.factor is None else point.factor
     if shape is not None:
         floor = NEGLIGIBLE * jnp.minimum(problem.matrices.cost_magnitude(shape, point.size), problem.size_cap)

@@ -64,6 +64,10 @@ class Matrix(abc.ABC):
         """With a function that keeps zeros applied off the diagonal. Only `off_diagonal_product` is right."""
         return dataclasses.replace(self, values=function(self.values))
 
+    def squares_product(self, unit: Array, vector: Array) -> Array:
+        """With the squared magnitudes of the entries off the diagonal, in this unit. It only sets a scale."""
+        return self.mapped(lambda values: divide(jnp.abs(values), unit) ** 2).off_diagonal_product(vector)
+
     def __matmul__(self, block: Array) -> Array:
         return self.off_diagonal_product(block) + scale_rows(self.diagonal, block)
 

@@ -34,6 +34,8 @@ class Problem:
     size_cap: Array | float = math.inf
     # Where a builder knows better than LowRank: the rank to start at, and the most that is worth trying.
     ranks: tuple[int, int] | None = field(default=None, metadata=STATIC)
+    source: Any = None  # what a builder keeps for its rounding
+    saddle: Any = None  # MirrorProx's tables, which can be made only while the pattern is not traced
 
     @property
     def n(self) -> int:
@@ -59,7 +61,7 @@ class Problem:
     def matrices(self) -> Semidefinite:
         """The domain, for code that works only on matrices."""
         if not isinstance(self.domain, Semidefinite):
-            raise ValueError("this needs a problem over matrices; use FrankWolfe, or ConicDescent for a cone")
+            raise ValueError("this needs a problem over matrices; leave the solver out, and one is chosen")
         return self.domain
 
     @property

@@ -17,6 +17,9 @@ class Status(enum.IntEnum):
     STATIONARY = 8
     INFEASIBLE = 9
     UNBOUNDED = 10
+    INTERRUPTED = 11
+    PROJECTED = 12
+    INCONCLUSIVE = 13
 
     @property
     def message(self) -> str:
@@ -55,5 +58,14 @@ _MESSAGES = {
     Status.UNBOUNDED: (
         "The objective improves without limit along the returned X, unless no point is feasible at all. "
         "Look for a missing constraint, or give max_trace."
+    ),
+    Status.INTERRUPTED: "The solve was stopped before the tolerance was met. The bound holds.",
+    Status.PROJECTED: (
+        "This point is the best within the projection, and the optimum may be far better. The bound holds. "
+        "Give the projector more rows, or solve the problem itself."
+    ),
+    Status.INCONCLUSIVE: (
+        "The projection is infeasible, which says nothing of the problem itself. "
+        "Give the projector more rows or more entries, or give dual_bounds."
     ),
 }

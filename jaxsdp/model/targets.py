@@ -102,6 +102,11 @@ class UnitDiagonal(Equality):
 
 
 @pytree
+class ZeroOnEdges(Equality):
+    """z = 0, where a builder knows that the problem is Lovász's theta."""
+
+
+@pytree
 class Interval(Target):
     """The constraint lower ≤ A(X) ≤ upper.
 

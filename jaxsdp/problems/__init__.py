@@ -2,6 +2,11 @@
 
 from jaxsdp.problems.completion import matrix_completion
 from jaxsdp.problems.cuts import Cut, maxcut, maxcut_batch, round_cut
+from jaxsdp.problems.formulas import gap_relaxation, max2sat
+from jaxsdp.problems.inequalities import matrix_inequality
+from jaxsdp.problems.quadratic import Permutation, qap, round_permutation
+from jaxsdp.problems.truth import Truth, round_formula
+from jaxsdp.problems.squares import lasserre
 from jaxsdp.problems.oracles import from_oracle, nonnegative
 from jaxsdp.problems.phase import estimate_trace, phase_retrieval
 from jaxsdp.problems.selection import compressive_sensing, sensor_selection
@@ -10,6 +15,15 @@ from jaxsdp.problems.theta import StableSet, lovasz_theta, round_stable_set
 
 __all__ = [
     "Cut",
+    "gap_relaxation",
+    "max2sat",
+    "matrix_inequality",
+    "Permutation",
+    "qap",
+    "round_permutation",
+    "Truth",
+    "round_formula",
+    "lasserre",
     "Signal",
     "StableSet",
     "compressive_sensing",

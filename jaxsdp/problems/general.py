@@ -85,7 +85,7 @@ def sdp(
         name = "max_trace" if is_bound else "trace"
         limit = inputs.as_real(name, limit, (), real) if is_traced(limit) else _positive(name, limit, real)
         limit = inputs.refuse_unless(limit > 0, f"{name} must be positive", limit)
-    parts = (_cost(C, n, dtype), operator, None if limit is None else jax.device_put(limit), is_bound)
+    parts = (as_cost(C, n, dtype), operator, None if limit is None else jax.device_put(limit), is_bound)
 
     domain = Semidefinite(*parts)
     if max_eigenvalue is not None and pattern is not None:
@@ -111,7 +111,7 @@ def from_entries(
     """A real problem with equalities, from the upper triangle of a block diagonal C, and the entries of A."""
     real, n, C = inputs.real_type(), upper.shape[0], upper + scipy.sparse.triu(upper, 1).T
     operator = inputs.with_precision(from_coordinates(b.size, n, entries), real)
-    domain, target = Semidefinite(_cost(C, n, real), operator), Equality(b)._fitted(b.size, real)
+    domain, target = Semidefinite(as_cost(C, n, real), operator), Equality(b)._fitted(b.size, real)
     orders = None if blocks == (n,) else blocks
     return Problem(*structure.exploit(domain, target, C, orders), jnp.asarray(offset, real), maximize, orders)
 
@@ -132,7 +132,7 @@ def _as_operator(A: Any, n: int) -> Operator:
     return operators.dense(A)
 
 
-def _cost(C: Any, n: int, dtype: np.dtype) -> matrices.Matrix:
+def as_cost(C: Any, n: int, dtype: np.dtype) -> matrices.Matrix:
     real = np.finfo(dtype).dtype
     if inputs.is_jax_sparse(C):
         entries = inputs.jax_sparse_entries("C", C, 2)

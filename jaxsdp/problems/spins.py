@@ -20,13 +20,16 @@ def counts(n: int) -> tuple[int, int]:
     return (1024, 64) if n <= 256 else (128, 8) if n <= 100_000 else (8, 8)
 
 
-def working_copy(cost: Matrix) -> Matrix:
-    """The matrix in float32, scaled so that the field on a typical spin has size one."""
-    # The geometric mean, which a few very heavy edges hardly move.
+def typical_field(cost: Matrix) -> Array:
+    """On a spin: the geometric mean, which a few very heavy edges hardly move."""
     present = cost.field_sizes > 0
     logs = jnp.log(jnp.where(present, cost.field_sizes, 1))
-    typical = jnp.exp(divide(jnp.sum(logs), jnp.sum(present, dtype=logs.dtype)))
-    return cost.rescaled(divide(1, typical), jnp.dtype(jnp.float32))
+    return jnp.exp(divide(jnp.sum(logs), jnp.sum(present, dtype=logs.dtype)))
+
+
+def working_copy(cost: Matrix) -> Matrix:
+    """The matrix in float32, scaled so that the typical field has size one."""
+    return cost.rescaled(divide(1, typical_field(cost)), jnp.dtype(jnp.float32))
 
 
 def from_hyperplanes(factor: Array, key: Array, tries: int) -> Array:

@@ -18,8 +18,9 @@ from jaxsdp.model.operators.base import Coordinates
 from jaxsdp.model.operators.explicit import Sparse, from_coordinates
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.model.targets import Equality
+from jaxsdp.model.targets import ZeroOnEdges
 from jaxsdp.problems import structure
+from jaxsdp.problems.squares import Moments
 
 # Edges that the search for a stable set visits in all, roughly; and the limits on its rounds.
 _SEARCH_WORK, _FEWEST_ROUNDS, _MOST_ROUNDS = 2e7, 8, 200
@@ -47,7 +48,7 @@ def lovasz_theta(graph: Any, *, complement: bool = False) -> Problem:
     operator = inputs.with_precision(from_coordinates(rows.size, n, edges), real)
     domain = Semidefinite(matrices.all_ones(n, real), operator, jnp.ones((), real))
     domain = structure.with_layout(domain, edges, np.zeros(n, int))
-    return Problem(domain, Equality(jnp.zeros(rows.size, real)), jnp.zeros((), real), maximize=True)
+    return Problem(domain, ZeroOnEdges(jnp.zeros(rows.size, real)), jnp.zeros((), real), maximize=True)
 
 
 @pytree
@@ -57,29 +58,36 @@ class StableSet:
     Attributes:
         size: how many there are.
         members: a boolean for each vertex.
+        bound: no such set is larger.
     """
 
     size: Array
     members: Array
+    bound: Array
 
 
 def round_stable_set(problem: Problem, solution: Solution, *, key: Array | int = 0) -> StableSet:
-    """Round a solution of `lovasz_theta` greedily, and improve it by local search.
+    """Round a solution of `lovasz_theta` or `lasserre` greedily, and improve it by local search.
 
-    Works under `jit` and `vmap`. No stable set is larger than `solution.bound`.
+    Works under `jit` and `vmap`.
     """
     if not (isinstance(problem, Problem) and isinstance(solution, Solution)):
         raise TypeError("round_stable_set takes a problem from lovasz_theta, and then its solution")
-    operator = problem.matrices.operator
-    if not isinstance(operator, Sparse) or operator.which is not None:
-        raise ValueError("problem must come from lovasz_theta")
+    operator, source, key = problem.matrices.operator, problem.source, noise.as_key(key)
+    if solution.y.shape != (problem.domain.m,):
+        raise ValueError(f"solution must have one multiplier for each of the {problem.domain.m} constraints")
+    if isinstance(source, Moments):
+        factor = source.factor(lax.stop_gradient(solution))
+        return StableSet(*_round(source.heads, source.tails, factor, key), source.bound(problem, solution))
+    if not (isinstance(problem.target, ZeroOnEdges) and isinstance(operator, Sparse)):
+        raise ValueError("problem must come from lovasz_theta or lasserre")
     if solution._factor is None or solution._factor.shape[:-1] != (problem.n,):
         raise ValueError(f"solution must have a factor with one row for each of the {problem.n} vertices")
-    return _round(operator.rows, operator.columns, lax.stop_gradient(solution._factor), noise.as_key(key))
+    return StableSet(*_round(operator.rows, operator.columns, lax.stop_gradient(solution._factor), key), solution.bound)
 
 
 @jax.jit
-def _round(heads: Array, tails: Array, factor: Array, key: Array) -> StableSet:
+def _round(heads: Array, tails: Array, factor: Array, key: Array) -> tuple[Array, Array]:
     factor = jnp.nan_to_num(factor).astype(jnp.float32)
     n, weights = len(factor), row_inner(factor, factor)
     weights /= jnp.max(weights) + 1e-30
@@ -119,4 +127,4 @@ def _round(heads: Array, tails: Array, factor: Array, key: Array) -> StableSet:
     rounds = int(np.clip(_SEARCH_WORK / (heads.size + n) / 4, _FEWEST_ROUNDS, _MOST_ROUNDS))
     chosen = lax.fori_loop(0, rounds, improve, jnp.zeros(scores.shape, bool))
     sizes = chosen.sum(axis=0, dtype=jnp.int32)
-    return StableSet(jnp.max(sizes), chosen[:, jnp.argmax(sizes)])
+    return jnp.max(sizes), chosen[:, jnp.argmax(sizes)]

@@ -96,6 +96,14 @@ class Solver(abc.ABC, Generic[S]):
         """Raise if this solver cannot take the problem."""
         return None
 
+    def _prepare(self, problem: Problem) -> Problem:
+        """The problem with whatever has to be worked out before it is traced."""
+        return problem
+
+    def _stored(self, state: S) -> S:
+        """For a checkpoint: the state, with None for what `_resume` does not read."""
+        return state
+
     def _economise(self, problem: Problem, state: S, tol: float) -> S:
         """On the host, before the first step: a cheaper state that should still reach `tol`."""
         return state
@@ -128,8 +136,8 @@ def as_tolerance(problem: Problem, tol: Any) -> Any:
 
 
 def judge(
-    solver: Solver[Any],
     problem: Problem,
+    point: Iterate,
     state: State,
     tol: Array,
     *,
@@ -139,7 +147,7 @@ def judge(
     ending: Array | int,
     earlier: Proof | None = None,
 ) -> tuple[Solution, Outlook]:
-    """The solution at a state, with the status `ending` unless the certificate settles another.
+    """The solution at a state's point, with the status `ending` unless the certificate settles another.
 
     Each `number` gives the certificate another key, and none that the state's past has used.
     """
@@ -147,7 +155,6 @@ def judge(
     least = jnp.where(effort.patient, 4 * state.steps + 64, effort.min_steps)
     # A step on a loss may cost no more than one of Lanczos's products.
     effort = effort._replace(min_steps=least // 8 if problem.target._has_loss else least)
-    point = solver._iterate(problem, state)
     key = noise.branch(state.key, state.steps, number)
     certificate = certify(problem, point, key, tol, effort, risk, earlier)
 
@@ -186,7 +193,9 @@ def judge(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _solution(solver: Solver[Any], problem: Problem, state: State, tol: Array) -> Solution:
+    return last_word(problem, solver._iterate(problem, state), state, tol)
+
+
+def last_word(problem: Problem, point: Iterate, state: State, tol: Array) -> Solution:
     effort = Effort(jnp.int32(0), jnp.int32(MAX_PROOF_STEPS), patient=jnp.bool_(True))
-    return judge(
-        solver, problem, state, tol, effort=effort, number=0, risk=RISK, ending=Status.MAX_STEPS.value
-    )[0]
+    return judge(problem, point, state, tol, effort=effort, number=0, risk=RISK, ending=Status.MAX_STEPS.value)[0]

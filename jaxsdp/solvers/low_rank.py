@@ -131,6 +131,9 @@ class LowRank(Solver[LowRankState]):
             )
         return state._replace(age=earlier.state.age) if isinstance(earlier.state, LowRankState) else state
 
+    def _stored(self, state: LowRankState) -> LowRankState:
+        return state._replace(factor=None, memory=None)  # type: ignore[arg-type]
+
     def _economise(self, problem: Problem, state: LowRankState, tol: float) -> LowRankState:
         narrow = np.dtype(np.complex64 if jnp.iscomplexobj(state.factor) else np.float32)
         return _convert(state, narrow) if tol >= _FLOAT32_TOL and state.memory is None else state

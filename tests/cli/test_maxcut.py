@@ -1,11 +1,11 @@
+import csv
 import json
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from jaxsdp.cli.figures import round_up
-from jaxsdp.cli.maxcut import _quality
+from jaxsdp.cli.figures import quality, round_up
 from tests import reference
 
 ADJACENCY = reference.hubs(300, np.random.default_rng(0))
@@ -26,7 +26,7 @@ def test_json_out_and_plot_tell_one_checkable_story(command, tmp_path):
     printed, stored = json.loads(run.stdout), dict(np.load(tmp_path / "r.npz", allow_pickle=False))
     solution = ["status", "objective", "bound", "gap", "infeasibility", "steps", "seconds"]
     assert list(printed) == [*solution, "vertices", "edges", "rounded_cut", "cut"]
-    assert set(stored) == {*printed, "format_version", "y", "factor", "assignment"}
+    assert set(stored) == {*printed, "format_version", "y", "factor", "residuals", "measurements", "assignment", "labels"}
     assert all(stored[name] == value for name, value in printed.items())
     assert (stored["format_version"], printed["vertices"], printed["edges"]) == (1, 300, ADJACENCY.sum() / 2)
 
@@ -94,7 +94,16 @@ def test_bad_input_gets_one_line_and_exit_2(command, words, cause):
 
 def test_claims_about_the_cut_round_against_themselves():
     assert round_up(1.00000000001) == 1.000000001
-    assert _quality(12, 12.5, whole=True) == "proved optimal"
-    assert _quality(2, 3, whole=False) == "at least 66.66% of the optimum, and within 1 of it"
-    assert _quality(0, 0.12341, whole=False) == "within 0.124 of the optimum"
-    assert "no bound" in _quality(1, np.inf, whole=True)
+    assert quality(12, 12.5, whole=True) == "proved optimal"
+    assert quality(2, 3, whole=False) == "at least 66.66% of the optimum, and within 1 of it"
+    assert quality(0, 0.12341, whole=False) == "within 0.124 of the optimum"
+    assert "no bound" in quality(1, np.inf, whole=True)
+
+
+def test_labels_go_from_a_csv_file_to_a_csv_file(command, tmp_path):
+    (tmp_path / "pairs.csv").write_text("from;to;weight\n007;Zoë;1,5\nZoë;007;2,5\nZoë;=1+1;1\n", "cp1252")
+    assert command("maxcut", "pairs.csv").returncode == 2
+    run = command("maxcut", "pairs.csv", "--merge", "mean", "--json", "--out", "sides.csv")
+    assert json.loads(run.stdout)["cut"] == 3 and "format: edges" in run.stderr
+    labels, sides = zip(*csv.reader((tmp_path / "sides.csv").read_text("utf-8-sig").splitlines()), strict=True)
+    assert labels == ("vertex", '="007"', '="Zoë"', '="=1+1"') and sides[1] == sides[3] != sides[2]

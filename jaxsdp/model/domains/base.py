@@ -7,7 +7,7 @@ sign · cost − y · z, and the linear oracle finds the point where that is lar
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -81,6 +81,8 @@ class Slack(abc.ABC):
 class Domain(abc.ABC):
     """Subclasses are pytrees."""
 
+    proved_by_y: ClassVar[bool] = True  # or else by the factor
+
     @property
     @abc.abstractmethod
     def dtype(self) -> jnp.dtype: ...
@@ -123,6 +125,10 @@ class Domain(abc.ABC):
     @abc.abstractmethod
     def cost_never_helps(self, sign: int) -> Array | bool:
         """Whether sign · cost is plainly never positive."""
+
+    @abc.abstractmethod
+    def probes(self) -> list[Array]:
+        """Numbers that tell this domain from another, however either is laid out. Checkpoints store them."""
 
     def admissible(self, target: Target, y: Array) -> Array:
         """The nearest multipliers that `slack` may be asked about."""

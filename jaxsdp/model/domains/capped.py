@@ -59,6 +59,9 @@ class Capped(Semidefinite):
         upper = jnp.maximum(answer.bracket.upper, shift) if self.shrinks else answer.bracket.upper
         return answer._replace(bracket=answer.bracket._replace(upper=upper + 2 * slack.allowance))
 
+    def probes(self) -> list[Array]:
+        return [*super().probes(), self._cap()]
+
     def _cap(self) -> Array:
         assert self.trace is not None
         return divide(self.trace, self.count)

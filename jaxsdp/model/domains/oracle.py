@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp.linalg import noise
 from jaxsdp.linalg.arrays import inner, pytree
 from jaxsdp.linalg.spectrum import Bracket
 from jaxsdp.model.domains.base import Answer, Atom, Domain, Question, Search, Slack
@@ -80,6 +81,9 @@ class OracleDomain(Domain):
 
     def cost_never_helps(self, sign: int) -> bool:
         return True
+
+    def probes(self) -> list[Array]:
+        return [self.first, self._best(noise.probe(self.m, self.dtype)).z]
 
     def _best(self, y: Array) -> Atom:
         point = self.extreme(y)

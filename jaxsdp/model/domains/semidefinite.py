@@ -224,9 +224,13 @@ class Semidefinite(Domain):
         """
         shares = row_inner(*(factor * divide(1, length(factor)),) * 2)
         unit = jnp.max(self.cost.row_sums)
-        squared = self.cost.mapped(lambda values: divide(jnp.abs(values), unit) ** 2)
-        fields = unit * jnp.sqrt(shares * jnp.maximum(squared.off_diagonal_product(shares), 0))
+        fields = unit * jnp.sqrt(shares * jnp.maximum(self.cost.squares_product(unit, shares), 0))
         return size * jnp.sum(jnp.maximum(fields, jnp.abs(self.cost.diagonal) * shares))
+
+    def probes(self) -> list[Array]:
+        vector = noise.probe(self.n, self.dtype)
+        limit = [] if self.trace is None else [-self.trace if self.trace_is_bound else self.trace]
+        return [self.operator.measure(vector[:, None]), self.cost @ vector, *limit]
 
     def admissible(self, target: Target, y: Array) -> Array:
         # The search leaves out rows of weight zero, so the slack has to be zero there.

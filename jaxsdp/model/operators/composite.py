@@ -121,15 +121,15 @@ class Function(Operator):
 
 
 @jax.jit(static_argnums=1)
-def estimate_norms(operator: Function, dtype: jnp.dtype) -> Array:
+def estimate_norms(operator: Operator, dtype: jnp.dtype) -> Array:
     """For independent Gaussian u and v, the mean square of u* Aᵢ v is the squared Frobenius norm of Aᵢ."""
 
     def add(index: Array, total: Array) -> Array:
-        first, second = noise.normal(noise.branch(jax.random.key(0), index), (2, operator.n, 1), dtype)
-        return jnp.hypot(total, operator._pair(first, second))
+        first, second = noise.normal(noise.branch(jax.random.key(0), index), (2, operator.shape[1], 1), dtype)
+        return jnp.hypot(total, operator._pair(operator._lift(first), operator._lift(second)))
 
-    share = 2 if operator.complex else 1  # the real part has half of it
-    return lax.fori_loop(0, _NORM_PROBES, add, operator.norms) * (share / _NORM_PROBES) ** 0.5
+    share = 2 if jnp.issubdtype(dtype, jnp.complexfloating) else 1  # the real part has half of it
+    return lax.fori_loop(0, _NORM_PROBES, add, operator._zeros(jnp.finfo(dtype).dtype)) * (share / _NORM_PROBES) ** 0.5
 
 
 @jax.jit(static_argnums=1)

@@ -1,0 +1,45 @@
+"""When a solve that is driven from Python has to stop, and how much work fits in before then."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxsdp.linalg import mesh
+from jaxsdp.model.status import Status
+
+# Python regains control about this often, to read the clock and to notice Ctrl-C.
+_SLICE_SECONDS = 0.25
+# After the end, the last bound may take about this long, or this many products if that is more.
+_GRACE_SECONDS, _GRACE_STEPS = 1.0, 32
+
+
+class Clock:
+    """Processes that share a problem must decide alike, so they all go by the one that is furthest on."""
+
+    def __init__(self, time_limit: float | None, stop: Callable[[], object] | None, shared: Mesh | None) -> None:
+        self._began, self._stop, self._shared = time.perf_counter(), stop, shared
+        self._limit = math.inf if time_limit is None else float(time_limit)
+        self.ending = Status.TIME_LIMIT
+        self.step_seconds = 1.0
+
+    def elapsed(self) -> float:
+        return self._agreed(time.perf_counter() - self._began)
+
+    def remaining(self) -> float:
+        if self._stop is not None and self._agreed(bool(self._stop())):
+            self._limit, self._stop, self.ending = 0, None, Status.INTERRUPTED
+        return self._limit - self.elapsed()
+
+    def slice_steps(self) -> int:
+        return max(int(min(_SLICE_SECONDS, self.remaining()) / self.step_seconds), 1)
+
+    def proof_steps(self) -> int:
+        # A step multiplies a whole block, and costs several of Lanczos's single products.
+        seconds = max(self.remaining(), 0) + _GRACE_SECONDS
+        return int(np.clip(3 * seconds / self.step_seconds, _GRACE_STEPS, 2**31 - 1))
+
+    def _agreed(self, value: float) -> float:
+        return value if self._shared is None else mesh.largest(value, self._shared)

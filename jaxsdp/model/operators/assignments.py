@@ -1,0 +1,122 @@
+"""The cost and the constraints of the relaxed quadratic assignment problem. No Kronecker product is formed.
+
+A column of the factor is a number t and then a matrix P (n, n), row by row. X = [[1, pᵀ], [p, Y]], where
+Y[(i, a), (j, b)] stands for "i goes to a, and j to b".
+
+The constraints force every row and column of P to add up to t. So no feasible X is definite, and multipliers
+would have to grow without limit to hold it there. Cost and constraints therefore first project each column on
+that subspace, which changes neither the feasible set nor any value on it.
+"""
+
+from dataclasses import field
+from typing import NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from jaxsdp.linalg.arrays import STATIC, divide, pytree
+from jaxsdp.linalg.sparse import take
+from jaxsdp.model.matrices import Matrix
+from jaxsdp.model.operators.base import LiftedOperator
+
+Parts = tuple[Array, Array]  # t (r,) and P (n, n, r)
+
+
+def _einsum(signature: str, *operands: Array) -> Array:
+    return jnp.einsum(signature, *operands, precision=lax.Precision.HIGHEST)
+
+
+def _balanced(t: Array, P: Array) -> Parts:
+    n, rows, columns = len(P), P.mean(axis=1, keepdims=True), P.mean(axis=0, keepdims=True)
+    mean = rows.mean(axis=(0, 1))
+    t = (t + n * mean) / 2
+    return t, P - rows - columns + (mean + t / n)
+
+
+def parts_of(block: Array, n: int) -> Parts:
+    return block[0], block[1:].reshape(n, n, -1)
+
+
+def _joined(t: Array, P: Array) -> Array:
+    return jnp.vstack([t, P.reshape(-1, t.size)])
+
+
+@pytree
+class Kronecker(Matrix):
+    """The sum over k of values[k] ⊗ others[k], on that subspace. `diagonal` is zero: it is not kept apart."""
+
+    others: Array  # (terms, n, n), like `values`
+
+    @property
+    def chain(self) -> int:
+        return 8 * int(self.others.shape[-1] ** 0.5)
+
+    def off_diagonal_product(self, block: Array) -> Array:
+        t, P = _balanced(*parts_of(block.reshape(len(block), -1), self.others.shape[-1]))
+        return _joined(*_balanced(0 * t, _sandwich(self.values, P, self.others))).reshape(block.shape)
+
+    def squares_product(self, unit: Array, vector: Array) -> Array:
+        size = jnp.max(jnp.abs(self.others))
+        first, second = (self.values * divide(size, unit)) ** 2, divide(self.others, size) ** 2
+        return jnp.append(0, _sandwich(first, parts_of(vector[:, None], second.shape[-1])[1], second))
+
+    def sweep(self, *_: object) -> NoReturn:  # type: ignore[override]
+        raise NotImplementedError
+
+    _spread_rows = sweep  # type: ignore[assignment]
+
+    def _host_off_diagonal(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array(np.asarray(self @ jnp.eye(self.n, dtype=self.dtype)))
+
+
+def _sandwich(first: Array, P: Array, second: Array) -> Array:
+    return _einsum("kab,kibr->iar", second, _einsum("kij,jbr->kibr", first, P))
+
+
+@pytree
+class Assignments(LiftedOperator):
+    """In turn: X₀₀; the sums of p's rows, and of its columns; the two partial traces of Y, each (n, n);
+    diag(Y) − p; p; and for each of some pairs (i, j), the block Y[(i, ·), (j, ·)].
+    """
+
+    pairs: Array  # (2, count)
+    n: int = field(metadata=STATIC)
+    transposed: bool = field(metadata=STATIC)  # the pairs are of places (a, b), with blocks Y[(·, a), (·, b)]
+    like: Array  # empty, and of the measurements' type
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 1 + 2 * self.n + (4 + self.pairs.shape[-1]) * self.n**2, 1 + self.n**2
+
+    @property
+    def _chain(self) -> int:
+        return 8 * int((self.n + self.pairs.shape[-1]) ** 0.5)
+
+    def _lift(self, factor: Array) -> Parts:
+        return _balanced(*parts_of(factor, self.n))
+
+    def _pair(self, first: Parts, second: Parts) -> Array:
+        if first is second:
+            return self._bilinear(first, first)
+        return (self._bilinear(first, second) + self._bilinear(second, first)) / 2
+
+    def _lower(self, y: Array, lifted: Parts) -> Array:
+        pulled = jax.vjp(lambda parts: self._bilinear(parts, parts), lifted)[1](y)[0]
+        return _joined(*_balanced(*pulled)) / 2
+
+    def _bilinear(self, first: Parts, second: Parts) -> Array:
+        (t, P), (s, Q) = first, second
+        p, traces = _einsum("iar,r->ia", P, s), (_einsum("iar,jar->ij", P, Q), _einsum("iar,ibr->ab", P, Q))
+        squares = jnp.sum(P * Q, axis=2)
+        P, Q = (P.swapaxes(0, 1), Q.swapaxes(0, 1)) if self.transposed else (P, Q)
+        blocks = _einsum("ear,ebr->eab", take(P, self.pairs[0]), take(Q, self.pairs[1]))
+        parts = (jnp.sum(t * s), p.sum(axis=1), p.sum(axis=0), *traces, squares - p, p, blocks)
+        return jnp.concatenate([part.ravel() for part in parts])
+
+    def _norms(self) -> Array:
+        n, rest = self.n, (2 + self.pairs.shape[-1]) * self.n**2
+        spans = ((1, 1.0), (2 * n, (n / 2) ** 0.5), (2 * n * n, (n / 2) ** 0.5), (rest, 1.0))
+        return jnp.concatenate([jnp.full(size, norm, self.like.dtype) for size, norm in spans])

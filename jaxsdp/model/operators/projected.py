@@ -1,0 +1,74 @@
+"""The operators of a projected problem: another operator on a subspace, and one with slack variables."""
+
+from dataclasses import field
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp.linalg.arrays import STATIC, inner, matmul, pytree, row_inner, scale_rows
+from jaxsdp.model.operators.base import LiftedOperator, Operator
+
+
+@pytree
+class Restricted(LiftedOperator):
+    """Y -> A(Q Y Qᵀ)."""
+
+    operator: Operator
+    basis: Array  # Q: (n, k), real
+    norms: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape[0], self.basis.shape[-1]
+
+    @property
+    def _is_complex(self) -> bool:
+        return self.operator._is_complex
+
+    def _lift(self, factor: Array) -> Any:
+        return self.operator._lift(matmul(self.basis, factor))
+
+    def _pair(self, first: Any, second: Any) -> Array:
+        return self.operator._pair(first, second)
+
+    def _lower(self, y: Array, lifted: Any) -> Array:
+        return matmul(self.basis.T, self.operator._lower(y, lifted))
+
+    def _norms(self) -> Array:
+        return self.norms
+
+
+@pytree
+class Slackened(LiftedOperator):
+    """A(Y) + s − t, for m scalars s and then m scalars t after the block Y. The trace of Y may follow."""
+
+    operator: Operator
+    with_trace: bool = field(metadata=STATIC)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m, k = self.operator.shape
+        return m + self.with_trace, k + 2 * m
+
+    @property
+    def _is_complex(self) -> bool:
+        return self.operator._is_complex
+
+    def _lift(self, factor: Array) -> Any:
+        return self.operator._lift(factor[: self.operator.shape[1]]), factor
+
+    def _pair(self, first: Any, second: Any) -> Array:
+        m, k = self.operator.shape
+        scalars = row_inner(first[1][k:], second[1][k:])
+        z = self.operator._pair(first[0], second[0]) + scalars[:m] - scalars[m:]
+        return jnp.append(z, inner(first[1][:k], second[1][:k])) if self.with_trace else z
+
+    def _lower(self, y: Array, lifted: Any) -> Array:
+        m, k = self.operator.shape
+        block = self.operator._lower(y[:m], lifted[0]) + (y[m] * lifted[1][:k] if self.with_trace else 0)
+        return jnp.vstack([block, scale_rows(jnp.append(y[:m], -y[:m]), lifted[1][k:])])
+
+    def _norms(self) -> Array:
+        norms = jnp.hypot(self.operator._norms(), 2**0.5)
+        return jnp.append(norms, self.operator.shape[1] ** 0.5) if self.with_trace else norms
