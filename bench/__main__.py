@@ -10,10 +10,15 @@ from bench.process import ROOT
 from bench.report import Report, machine
 
 SUITES = {
-    suite.__name__.removeprefix("bench."): suite for suite in (maxcut, cgal, conic, phase, sdplib, layers, structure, qap, reading)
+    suite.__name__.removeprefix("bench."): suite
+    for suite in (maxcut, cgal, conic, phase, sdplib, layers, structure, qap, reading)
 }
 _NEEDS = dict.fromkeys((maxcut.speed, maxcut.command, maxcut.quality, cgal.speed), "gset") | {
-    sdplib.files: "sdplib", structure.projections: "gset", structure.formulas: "cnf", qap.instances: "qaplib", qap.large: "tsplib",
+    sdplib.files: "sdplib",
+    structure.projections: "gset",
+    structure.formulas: "cnf",
+    qap.instances: "qaplib",
+    qap.large: "tsplib",
 }
 
 

@@ -19,7 +19,8 @@ _PAPER = {
     "esc16b 292 esc16c 166 esc16d 18 esc16e 32 esc16g 26 esc16h 996 esc16i 14 esc16j 8 esc32a 198 "
     "esc32b 276 esc32c 656 esc32d 228 esc32e 2 esc32g 6 esc32h 460 ste36a 10966 ste36b 18336 ste36c 9035686",
     "tsplib": "att48 18474 bayg29 2170 bays29 3145 berlin52 11463 burma14 3682 dantzig42 1213 eil51 670 "
-    "fri26 1243 gr17 2365 gr21 3444 gr24 1672 gr48 8058 hk48 16491 swiss42 1725 ulysses16 7622 ulysses22 8865",
+    "fri26 1243 gr17 2365 gr21 3444 gr24 1672 gr48 8058 hk48 16491 swiss42 1725 ulysses16 7622 "
+    "ulysses22 8865",
 }
 
 
@@ -60,21 +61,39 @@ def instances(options: argparse.Namespace, report: Report) -> None:
                 continue
             path = options.data / folder / (name + (".dat" if folder == "qaplib" else ".tsp"))
             result, run = _command(path, options)
-            figures = (optima[name], paper, result["cost"], result["rounded_cost"], result["bound"], *_baselines(path))
+            figures = (
+                optima[name],
+                paper,
+                result["cost"],
+                result["rounded_cost"],
+                result["bound"],
+                *_baselines(path),
+            )
             report.row(name, *(f"{figure:.0f}" for figure in (*figures, result["steps"], run.seconds)))
             wins.append(result["cost"] <= paper)
             true &= result["bound"] <= optima[name] <= result["cost"]
     report.target(true, "every optimum lies between the bound and the cost")
-    report.target(sum(wins) >= 0.9 * len(wins), f"at most the paper's cost on 90%: {sum(wins)} of {len(wins)}")
+    report.target(
+        sum(wins) >= 0.9 * len(wins), f"at most the paper's cost on 90%: {sum(wins)} of {len(wins)}"
+    )
 
 
 def large(options: argparse.Namespace, report: Report) -> None:
     result, run = _command(options.data / "tsplib" / "ch150.tsp", options)
     optimum = _optima(options.data / "tsplib")["ch150"]
-    report.table("ch150, a matrix of order 22,501", "optimum", "cost", "unpolished", "bound", "steps", "s", "peak MB")
-    figures = (optimum, *(result[name] for name in ("cost", "rounded_cost", "bound", "steps")), run.seconds, run.megabytes)
+    report.table(
+        "ch150, a matrix of order 22,501", "optimum", "cost", "unpolished", "bound", "steps", "s", "peak MB"
+    )
+    figures = (
+        optimum,
+        *(result[name] for name in ("cost", "rounded_cost", "bound", "steps")),
+        run.seconds,
+        run.megabytes,
+    )
     report.row(*(f"{figure:.0f}" for figure in figures))
-    report.target(-np.inf < result["bound"] <= optimum and run.megabytes <= 4000, "a tour and a bound within 4 GB")
+    report.target(
+        -np.inf < result["bound"] <= optimum and run.megabytes <= 4000, "a tour and a bound within 4 GB"
+    )
 
 
 PARTS = {"instances": instances, "large": large}

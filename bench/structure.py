@@ -38,7 +38,17 @@ def run_staircase(kind: str, q: int, p: int, solver: str | None, tol: float, lim
 
 
 def staircases(options: argparse.Namespace, report: Report) -> None:
-    columns = ("problem", "vertices", "solver", "tol", "status", "steps", "objective", "bound", "s, with set-up and compiling")
+    columns = (
+        "problem",
+        "vertices",
+        "solver",
+        "tol",
+        "status",
+        "steps",
+        "objective",
+        "bound",
+        "s, with set-up and compiling",
+    )
     report.table("Staircase graphs", *columns)
     runs = [
         ("lovasz_theta", 4999, 2, "MirrorProx", 1e-2, 600),
@@ -76,13 +86,19 @@ def _instance(name: str) -> tuple[Any, float | None]:
     if name.startswith("urand"):
         return problems.max2sat(random_formula(5000, 5000, 0), variables=5000), 0.05
     if name.startswith("c-"):
-        return problems.lasserre(graphs.helm(21) if "helm" in name else graphs.petersen(20, 2), complement=True), None
+        return problems.lasserre(
+            graphs.helm(21) if "helm" in name else graphs.petersen(20, 2), complement=True
+        ), None
     return problems.maxcut(jaxsdp.io.read_graph(name)), None
 
 
 def _projected(problem: Any, share: float, density: float | None, seed: int = 0) -> Any:
     projections, k = jaxsdp.projections, round(share * problem.n)
-    projector = projections.sparse(k, problem.n, density, seed=seed) if density else projections.achlioptas(k, problem.n, seed=seed)
+    projector = (
+        projections.sparse(k, problem.n, density, seed=seed)
+        if density
+        else projections.achlioptas(k, problem.n, seed=seed)
+    )
     projection = projections.project(problem, projector)
     return projection.lift(jaxsdp.solve(projection.problem, tol=1e-3), tol=1e-3)
 
@@ -102,12 +118,26 @@ def run_projection(name: str, shares: list[float]) -> list[dict[str, Any]]:
 
 
 def projections(options: argparse.Namespace, report: Report) -> None:
-    columns = ("share", "quality %", "paper", "side", "first call s", "compiled s", "unprojected first call s", "compiled s")
+    columns = (
+        "share",
+        "quality %",
+        "paper",
+        "side",
+        "first call s",
+        "compiled s",
+        "unprojected first call s",
+        "compiled s",
+    )
     report.table("Random projections, to 1e-3", "instance", *columns)
     worst = 0.0
     for name, paper in (_GSET | {name: (quality,) for name, quality in _OTHERS.items()}).items():
-        source, shares = str(options.data / "gset" / name) if name in _GSET else name, [0.1, 0.2][: len(paper)]
-        for share, theirs, row in zip(shares, paper, process.call(run_projection, source, shares)[0], strict=True):
+        source, shares = (
+            str(options.data / "gset" / name) if name in _GSET else name,
+            [0.1, 0.2][: len(paper)],
+        )
+        for share, theirs, row in zip(
+            shares, paper, process.call(run_projection, source, shares)[0], strict=True
+        ):
             cells = "{side} {first:.1f} {seconds:.2f} {plain first:.1f} {plain:.3f}".format(**row).split()
             report.row(name, f"{share:.0%}", f"{row['quality']:.1f}", theirs, *cells)
             worst = np.maximum(worst, abs(row["quality"] - theirs) if name in _GSET else 0)
@@ -118,19 +148,37 @@ def run_feasibility(ratio: float, trials: int) -> list[float]:
     _x64()
     rows = []
     for seed in range(trials):
-        problem = jaxsdp.problems.gap_relaxation(random_formula(500, int(500 * ratio), seed, planted=True), variables=500)
+        problem = jaxsdp.problems.gap_relaxation(
+            random_formula(500, int(500 * ratio), seed, planted=True), variables=500
+        )
         found = [timed(_projected, problem, share, None, seed) for share in (0.2, 0.5)]
         seconds = timed(jaxsdp.solve, problem, tol=1e-3)[1]
-        rows.append([*(100 * (lifted.side != "unknown") for lifted, _ in found), *(pair[1] for pair in found), seconds])
+        rows.append(
+            [
+                *(100 * (lifted.side != "unknown") for lifted, _ in found),
+                *(pair[1] for pair in found),
+                seconds,
+            ]
+        )
     return np.mean(rows, axis=0).tolist()
 
 
 def feasibility(options: argparse.Namespace, report: Report) -> None:
     columns = ("feasible at 20%", "at 50%", "paper", "s at 20%", "at 50%", "unprojected")
-    report.table(f"The gap relaxation of {options.trials} planted formulas in 500 variables; first calls", "clauses", *columns)
+    report.table(
+        f"The gap relaxation of {options.trials} planted formulas in 500 variables; first calls",
+        "clauses",
+        *columns,
+    )
     for ratio, paper in _FEASIBLE.items():
         low, high, *seconds = process.call(run_feasibility, ratio, options.trials)[0]
-        report.row(int(500 * ratio), f"{low:.0f}%", f"{high:.0f}%", "{}%, {}%".format(*paper), *(f"{s:.1f}" for s in seconds))
+        report.row(
+            int(500 * ratio),
+            f"{low:.0f}%",
+            f"{high:.0f}%",
+            "{}%, {}%".format(*paper),
+            *(f"{s:.1f}" for s in seconds),
+        )
 
 
 def run_formula(path: str | None) -> dict[str, Any]:
@@ -147,7 +195,15 @@ def run_formula(path: str | None) -> dict[str, Any]:
 
 
 def formulas(options: argparse.Namespace, report: Report) -> None:
-    report.table("MAX-2-SAT, with set-up, compiling and rounding", "formula", "status", "bound", "satisfied", "s", "optimum")
+    report.table(
+        "MAX-2-SAT, with set-up, compiling and rounding",
+        "formula",
+        "status",
+        "bound",
+        "satisfied",
+        "s",
+        "optimum",
+    )
     cells, near = "{status} {bound:.0f} {satisfied:.0f} {seconds:.1f}", True
     for name, (optimum, allowed) in _FRB.items():
         result = process.call(run_formula, str(options.data / "cnf" / f"{name}.wcnf"))[0]
@@ -156,8 +212,15 @@ def formulas(options: argparse.Namespace, report: Report) -> None:
     result = process.call(run_formula, None)[0]
     report.row("1e5 variables, 1e6 clauses", *cells.format(**result).split(), "")
     report.target(near, "within 1, 2 and 3 of the optima")
-    report.target(result["status"] == "solved" and result["seconds"] <= 60, "the large formula to 1e-2 within 60 s")
+    report.target(
+        result["status"] == "solved" and result["seconds"] <= 60, "the large formula to 1e-2 within 60 s"
+    )
 
 
-PARTS = {"staircases": staircases, "formulas": formulas, "projections": projections, "feasibility": feasibility}
+PARTS = {
+    "staircases": staircases,
+    "formulas": formulas,
+    "projections": projections,
+    "feasibility": feasibility,
+}
 QUICK = ["staircases", "formulas"]

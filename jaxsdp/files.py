@@ -70,7 +70,10 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
                 if archive.testzip() is not None:
                     raise zipfile.BadZipFile
                 members = {name.removesuffix(".npy"): archive.open(name) for name in archive.namelist()}
-                arrays = {name: np.lib.format.read_array(member, allow_pickle=False) for name, member in members.items()}
+                arrays = {
+                    name: np.lib.format.read_array(member, allow_pickle=False)
+                    for name, member in members.items()
+                }
         except Exception:  # a damaged archive can raise nearly anything
             raise ValueError("it is damaged, cut short, or not an archive of plain arrays") from None
     version = arrays.get("format_version", np.zeros(0))

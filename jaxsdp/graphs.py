@@ -9,7 +9,9 @@ from jaxsdp.model.graph import from_edges
 __all__ = ["helm", "jahangir", "petersen", "staircase"]
 
 
-def staircase(q: int, p: int, *, weights: tuple[float, float] = (1, 1), seed: int = 0) -> scipy.sparse.csr_array:
+def staircase(
+    q: int, p: int, *, weights: tuple[float, float] = (1, 1), seed: int = 0
+) -> scipy.sparse.csr_array:
     """q + 1 cliques of p vertices. The first is joined to all the others, and each other one to the next.
 
     The weights are uniform in this range. Theta is ceil(q / 2), since the graph is perfect.
@@ -20,7 +22,9 @@ def staircase(q: int, p: int, *, weights: tuple[float, float] = (1, 1), seed: in
     pairs = np.hstack([(groups, groups), (0 * groups[1:], groups[1:]), (steps, steps + 1)])
     heads, tails = (p * pairs[:, :, None] + np.indices((p, p)).reshape(2, 1, -1)).reshape(2, -1)
     heads, tails = heads[heads < tails], tails[heads < tails]
-    return from_edges(p * (q + 1), heads, tails, np.random.default_rng(seed).uniform(*weights, heads.size)).adjacency
+    return from_edges(
+        p * (q + 1), heads, tails, np.random.default_rng(seed).uniform(*weights, heads.size)
+    ).adjacency
 
 
 def petersen(n: int, k: int) -> scipy.sparse.csr_array:

@@ -9,7 +9,9 @@ from matplotlib.figure import Figure, SubFigure
 from jaxsdp.driver.progress import Progress
 
 
-def convergence(history: Sequence[Progress], tol: float, title: str, signal: Any = None, tour: Any = None) -> Figure:
+def convergence(
+    history: Sequence[Progress], tol: float, title: str, signal: Any = None, tour: Any = None
+) -> Figure:
     """The bound and the objective closing in on each other, and the gap; above them, a signal or a tour."""
     steps, objective, bound, gap = np.array([(p.steps, p.objective, p.bound, p.gap) for p in history]).T
     figure = Figure(figsize=(9, 3.6 if signal is None and tour is None else 7.2), layout="constrained")

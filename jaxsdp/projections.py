@@ -86,10 +86,18 @@ class Projection:
 
     def lift(self, solution: Solution, *, tol: float = DEFAULT_TOL) -> Lifted:
         """The side is known if the lifted point meets the original constraints to within `tol`."""
-        if not isinstance(solution, Solution) or np.shape(solution._factor)[:-1] != (self.problem.n,):
+        if np.shape(getattr(solution, "_factor", ()))[:-1] != (self.problem.n,):
             raise ValueError("solution must be one of the projected problem, with a factor")
         original, warm = self._original, getattr(solution.state, "warm", None)
-        lifted = _lift(original, self._basis, solution._factor, solution.y, warm, solution.steps, as_tolerance(original, tol))
+        lifted = _lift(
+            original,
+            self._basis,
+            solution._factor,
+            solution.y,
+            warm,
+            solution.steps,
+            as_tolerance(original, tol),
+        )
         renamed = {Status.SOLVED: Status.PROJECTED, Status.INFEASIBLE: Status.INCONCLUSIVE}
         status = lifted.status if lifted.status in renamed else renamed.get(solution.status, solution.status)
         is_feasible = lifted.infeasibility <= tol and status not in (Status.INCONCLUSIVE, Status.NOT_FINITE)
@@ -104,7 +112,9 @@ class _Origin(NamedTuple):
 
 
 @jax.jit
-def _lift(problem: Problem, basis: Array, factor: Array, y: Array, warm: Array | None, steps: Array, tol: Array) -> Solution:
+def _lift(
+    problem: Problem, basis: Array, factor: Array, y: Array, warm: Array | None, steps: Array, tol: Array
+) -> Solution:
     domain, k = problem.matrices, basis.shape[1]
     cost_value, z, size, factor = domain.atom(matmul(basis, factor[:k]))
     warm = None if warm is None else matmul(basis, warm[:k])
@@ -123,7 +133,11 @@ def project(problem: Problem, projector: Any, *, dual_bounds: tuple[Any, Any] | 
         dual_bounds: lower and upper limits on the multipliers `y` of equalities, as numbers or vectors.
             A violation then only costs, at those prices, so that the projection is always feasible.
     """
-    if not isinstance(problem, Problem) or type(problem.domain) not in (Semidefinite, Capped) or problem.domain.is_batch:
+    if (
+        not isinstance(problem, Problem)
+        or type(problem.domain) not in (Semidefinite, Capped)
+        or problem.domain.is_batch
+    ):
         raise ValueError("problem must be one problem over matrices, with no pattern")
     if is_traced((problem, projector, dual_bounds)):
         raise TypeError("project needs a problem and a projector that are not traced")
@@ -145,15 +159,24 @@ def project(problem: Problem, projector: Any, *, dual_bounds: tuple[Any, Any] | 
     target, blocks = problem.target, None
     if dual_bounds is None:
         small = dataclasses.replace(
-            domain, cost=as_cost(cost, k, domain.dtype), operator=operator, cover=None, layout=layout, **_trace_kept(problem, operator)
+            domain,
+            cost=as_cost(cost, k, domain.dtype),
+            operator=operator,
+            cover=None,
+            layout=layout,
+            **_trace_kept(problem, operator),
         )
         target = Equality(target.b) if isinstance(target, Equality) else target
     else:
         prices, target = _priced(problem, dual_bounds)
         whole = scipy.sparse.block_diag([cost, scipy.sparse.diags_array(prices)], format="csr")
-        small = Semidefinite(as_cost(whole, k + 2 * m, domain.dtype), Slackened(operator, with_trace), layout=layout)
+        small = Semidefinite(
+            as_cost(whole, k + 2 * m, domain.dtype), Slackened(operator, with_trace), layout=layout
+        )
         blocks = (k, -2 * m)
-    return Projection(Problem(small, target, problem.offset, problem.maximize, blocks, problem.size_cap), problem, basis)
+    return Projection(
+        Problem(small, target, problem.offset, problem.maximize, blocks, problem.size_cap), problem, basis
+    )
 
 
 def _basis(projector: Any, n: int) -> np.ndarray:
@@ -173,10 +196,14 @@ def _basis(projector: Any, n: int) -> np.ndarray:
 
 
 def _trace_kept(problem: Problem, operator: Restricted) -> dict[str, Any]:
-    """A blend of the constraints that is the plain trace is still one. Other weights are no longer diagonal."""
+    """A blend of the constraints that is the plain trace is still one. Other weights are lost."""
     domain, identity = problem.matrices, jnp.eye(operator.shape[1], dtype=problem.cost.dtype)
     found = domain._implied(problem.target, jnp.ones(problem.n, problem.real))
-    if found is not None and jnp.abs(operator.adjoint(found[1])(identity) - identity).max() <= 256 * jnp.finfo(problem.real).eps:
+    if (
+        found is not None
+        and jnp.abs(operator.adjoint(found[1])(identity) - identity).max()
+        <= 256 * jnp.finfo(problem.real).eps
+    ):
         return {"implied": Cover(found[1], jnp.ones(len(identity), problem.real))}
     return {"implied": None, "trace_is_bound": domain.trace_is_bound and domain.trace is not None}
 
@@ -188,7 +215,9 @@ def _priced(problem: Problem, bounds: tuple[Any, Any]) -> tuple[np.ndarray, Targ
         raise ValueError("dual_bounds needs a problem with equalities, and no max_eigenvalue")
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError("dual_bounds must be a pair: the lower limits and the upper ones")
-    lower, upper = (np.asarray(inputs.as_real("dual_bounds", end, (domain.m,), problem.real)) for end in bounds)
+    lower, upper = (
+        np.asarray(inputs.as_real("dual_bounds", end, (domain.m,), problem.real)) for end in bounds
+    )
     if not np.all(lower < upper):
         raise ValueError("dual_bounds must have each lower limit below its upper one")
     prices = np.append(lower, -upper) if problem.maximize else np.append(upper, -lower)

@@ -65,7 +65,9 @@ def split(matrix: Any, structure: Structure) -> list[np.ndarray]:
     if outside:
         raise ValueError("matrix has an entry outside the structure's blocks")
     found, least = [], -_ROUNDING * np.abs(table).max()
-    for slots, rows, overlap in zip(np.asarray(tree.slots)[::-1], structure.blocks[::-1], structure.overlaps[::-1], strict=True):
+    for slots, rows, overlap in zip(
+        np.asarray(tree.slots)[::-1], structure.blocks[::-1], structure.overlaps[::-1], strict=True
+    ):
         slots, old = slots[: rows.size, : rows.size], np.isin(rows, overlap)
         block = table[slots]
         # On the rows that earlier blocks share, this one takes as little as keeps it semidefinite.

@@ -8,7 +8,17 @@ from tests.conftest import ROOT
 
 LAYERS = ["files", "linalg", "model", "operators", "simulate", "streaming", "graphs", "sparsity", "solvers"]
 LAYERS += ["driver", "problems", "projections", "io", "plot", "cvxpy", "cli", "__main__", "__init__"]
-MODULES = ["cvxpy", "graphs", "io", "operators", "problems", "projections", "simulate", "sparsity", "streaming"]
+MODULES = [
+    "cvxpy",
+    "graphs",
+    "io",
+    "operators",
+    "problems",
+    "projections",
+    "simulate",
+    "sparsity",
+    "streaming",
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

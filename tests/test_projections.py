@@ -13,7 +13,11 @@ COST = reference.cost(GRAPH)
 
 @pytest.mark.parametrize(
     ("projector", "density"),
-    [(projections.gaussian(200, 500), 1), (projections.achlioptas(200, 500), 1 / 3), (projections.sparse(200, 500, 0.05), 0.05)],
+    [
+        (projections.gaussian(200, 500), 1),
+        (projections.achlioptas(200, 500), 1 / 3),
+        (projections.sparse(200, 500, 0.05), 0.05),
+    ],
 )
 def test_a_projector_keeps_lengths_on_average(projector, density):
     dense = projector if density == 1 else projector.toarray()
@@ -29,7 +33,9 @@ def test_a_projected_maxcut_agrees_with_cvxpy_and_lies_below_the_true_value(solv
     projection = projections.project(problem, P)
     lifted = projection.lift(jaxsdp.solve(projection.problem, solver, tol=1e-5))
     assert (projection.problem.n, lifted.side, lifted.solution.status) == (14, "below", Status.PROJECTED)
-    assert lifted.value == pytest.approx(best(cp.trace(P @ COST @ P.T @ Y), [cp.diag(P.T @ Y @ P) == 1]), rel=1e-4)
+    assert lifted.value == pytest.approx(
+        best(cp.trace(P @ COST @ P.T @ Y), [cp.diag(P.T @ Y @ P) == 1]), rel=1e-4
+    )
     assert lifted.value < best(cp.trace(COST @ X), [cp.diag(X) == 1]) <= lifted.solution.bound
     matrix = np.asarray(lifted.solution.matrix())
     np.testing.assert_allclose(matrix.diagonal(), 1, atol=1e-4)
@@ -37,17 +43,24 @@ def test_a_projected_maxcut_agrees_with_cvxpy_and_lies_below_the_true_value(solv
 
 
 def test_an_infeasible_projection_is_inconclusive_until_the_duals_are_bounded():
-    P, problem = projections.gaussian(4, 24), jaxsdp.sdp(COST, jaxsdp.operators.diagonal(24), 2.0, maximize=True, max_trace=30.0 + 18)
+    P, problem = (
+        projections.gaussian(4, 24),
+        jaxsdp.sdp(COST, jaxsdp.operators.diagonal(24), 2.0, maximize=True, max_trace=30.0 + 18),
+    )
     projection = projections.project(problem, P)
     lifted = projection.lift(jaxsdp.solve(projection.problem))
-    assert (lifted.side, lifted.solution.status) == ("unknown", Status.INCONCLUSIVE) and np.isnan(lifted.value)
+    assert (lifted.side, lifted.solution.status) == ("unknown", Status.INCONCLUSIVE) and np.isnan(
+        lifted.value
+    )
 
     projection, Y = projections.project(problem, P, dual_bounds=(-1, 4)), cp.Variable((4, 4), PSD=True)
     solution, short = jaxsdp.solve(projection.problem, tol=1e-6), 2 - cp.diag(P.T @ Y @ P)
-    value = best(cp.trace(P @ COST @ P.T @ Y) + cp.sum(cp.minimum(-short, 4 * short)), [cp.trace(P.T @ Y @ P) <= 48])
+    value = best(
+        cp.trace(P @ COST @ P.T @ Y) + cp.sum(cp.minimum(-short, 4 * short)), [cp.trace(P.T @ Y @ P) <= 48]
+    )
     lifted = projection.lift(solution)
     assert solution.solved and lifted.side == "unknown" and lifted.value == pytest.approx(value, rel=1e-5)
-    assert -1 - 1e-6 <= solution.y[:24].min() and solution.y[:24].max() <= 4 + 1e-6
+    assert solution.y[:24].min() >= -1 - 1e-6 and solution.y[:24].max() <= 4 + 1e-6
 
 
 def test_bad_arguments_are_named():

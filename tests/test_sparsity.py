@@ -17,7 +17,13 @@ def test_the_example_of_the_paper_gives_its_index_sets():
     reach = [3, 1, 3, 1, 2, 1, 0]
     found = sparsity.structure(np.eye(7) + np.eye(7)[np.arange(7) + reach], reorder=False)
     assert found.reach.tolist() == reach
-    assert [(block + 1).tolist() for block in found.blocks] == [[1, 2, 3], [1, 3, 4], [3, 4, 5], [3, 5, 6], [5, 6, 7]]
+    assert [(block + 1).tolist() for block in found.blocks] == [
+        [1, 2, 3],
+        [1, 3, 4],
+        [3, 4, 5],
+        [3, 5, 6],
+        [5, 6, 7],
+    ]
     assert [(part + 1).tolist() for part in found.overlaps] == [[], [1, 3], [3, 4], [3, 5], [5, 6]]
 
 
@@ -31,7 +37,9 @@ def test_reordering_finds_a_hidden_band():
 def test_a_matrix_is_split_into_blocks_exactly_when_it_is_semidefinite(seed):
     rng = np.random.default_rng(seed)
     pattern = shuffled_band(rng)
-    matrix = pattern * (rng.normal(size=pattern.shape) + (1j * rng.normal(size=pattern.shape) if seed % 2 else 0))
+    matrix = pattern * (
+        rng.normal(size=pattern.shape) + (1j * rng.normal(size=pattern.shape) if seed % 2 else 0)
+    )
     matrix += matrix.conj().T
     matrix -= np.linalg.eigvalsh(matrix)[0] * np.eye(40)
     found, total = sparsity.structure(pattern), np.zeros_like(matrix)
@@ -63,6 +71,10 @@ def test_a_completion_agrees_on_the_pattern(rank):
 def test_the_generated_graphs_have_the_sizes_in_the_papers():
     assert (graphs.staircase(4999, 2).shape[0], graphs.staircase(4999, 2).nnz // 2) == (10_000, 44_988)
     assert graphs.staircase(1666, 6).nnz // 2 == 144_921
-    sizes = [(graphs.petersen(20, 2), 40, 720), (graphs.helm(21), 43, 840), (graphs.jahangir(19, 3), 58, 1577)]
+    sizes = [
+        (graphs.petersen(20, 2), 40, 720),
+        (graphs.helm(21), 43, 840),
+        (graphs.jahangir(19, 3), 58, 1577),
+    ]
     for graph, n, missing in sizes:
         assert (graph.shape[0], n * (n - 1) // 2 - graph.nnz // 2) == (n, missing)

@@ -98,10 +98,14 @@ def _parser() -> argparse.ArgumentParser:
     add = _add_options(command("solve", "solve", "solve the semidefinite program in an SDPA file"))
     _add_input(add, "an SDPA file, sparse or dense", ("sdpa",))
 
-    add = _add_options(command("maxsat", "maxsat", "bound and round MAX-2-SAT for a formula in a file"), ".csv")
+    add = _add_options(
+        command("maxsat", "maxsat", "bound and round MAX-2-SAT for a formula in a file"), ".csv"
+    )
     _add_input(add, "DIMACS CNF or WCNF", ("cnf", "wcnf"))
 
-    add = _add_options(command("qap", "qap", "find a quadratic assignment or a tour, with a lower bound"), ".csv")
+    add = _add_options(
+        command("qap", "qap", "find a quadratic assignment or a tour, with a lower bound"), ".csv"
+    )
     _add_input(add, "QAPLIB or TSPLIB", ("qaplib", "tsplib"))
 
     add = _add_options(command("phase", "phase", "recover a signal from the intensities in a file"))
@@ -146,15 +150,26 @@ def _add_options(command: argparse.ArgumentParser, *endings: str) -> Callable[..
     add("--json", action="store_true", help="print one JSON object instead of the summary")
     stored = "store the multipliers, factor and answer" + "; or as .csv, the answer alone" * bool(endings)
     add("--out", type=_ending(".npz", *endings), metavar="FILE.npz", help=stored)
-    add("--checkpoint", type=Path, metavar="FILE", help="save the solve now and then, and go on from it if it exists")
+    add(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="save the solve now and then, and go on from it if it exists",
+    )
     add("--plot", type=_ending(".png", ".svg", ".pdf"), metavar="FILE.png", help="draw the result")
     return add
 
 
 def _add_graph(command: argparse.ArgumentParser) -> Callable[..., object]:
     add = _add_options(command, ".csv")
-    _add_input(add, "a graph: Gset, an edge list or CSV, METIS, Matrix Market, DIMACS, .npz or .mat", GRAPH_FORMATS)
-    add("--merge", choices=["sum", "max", "mean"], help="how to join the weights of an edge that is listed again")
+    _add_input(
+        add, "a graph: Gset, an edge list or CSV, METIS, Matrix Market, DIMACS, .npz or .mat", GRAPH_FORMATS
+    )
+    add(
+        "--merge",
+        choices=["sum", "max", "mean"],
+        help="how to join the weights of an edge that is listed again",
+    )
     return add
 
 

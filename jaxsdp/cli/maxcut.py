@@ -38,7 +38,10 @@ def run(arguments: argparse.Namespace) -> int:
         "best cut": f"{polished:.12g}  ({quality(polished, bound, whole)})",
     }
     figures = {**sizes, "rounded_cut": rounded, "cut": polished}
-    arrays, table = {"assignment": cut.assignment, "labels": labels}, {"vertex": labels, "side": cut.assignment}
+    arrays, table = (
+        {"assignment": cut.assignment, "labels": labels},
+        {"vertex": labels, "side": cut.assignment},
+    )
     return session.finish(f"MaxCut of {name}", solution, summary, figures, arrays, table)
 
 

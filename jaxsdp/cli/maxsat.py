@@ -16,7 +16,9 @@ def run(arguments: argparse.Namespace) -> int:
         formula = read_formula(arguments.file, format=arguments.format, limits=arguments.limits)
     title, soft = f"MAX-2-SAT of {session.name}", formula.weights[np.isfinite(formula.weights)]
     hard = formula.weights.size - soft.size
-    session.describe(title, f"{formula.variables:,} variables, {soft.size:,} soft clauses, {hard:,} hard", formula)
+    session.describe(
+        title, f"{formula.variables:,} variables, {soft.size:,} soft clauses, {hard:,} hard", formula
+    )
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime
@@ -35,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
         "SDP value": f"{float(solution.objective):.10g}",
         "upper bound": upper_bound(bound, "no assignment satisfies more"),
         "gap": f"{float(solution.gap):.1e}",
-        "satisfied": f"{satisfied:.12g} of {total:.12g}  ({'with hard clauses broken' if broken else verdict})",
+        "satisfied": f"{satisfied:.12g} of {total:.12g}" + ("" if broken else f"  ({verdict})"),
     }
     if hard:
         summary["hard clauses"] = f"{broken:,} of {hard:,} BROKEN" if broken else "all hold"

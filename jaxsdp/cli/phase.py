@@ -46,7 +46,12 @@ def run(arguments: argparse.Namespace) -> int:
         solution = session.solve(problem, init=solution)
 
     with session.working("checking the signal"), warnings.catch_warnings(action="ignore"):
-        restarts = 0 if solution.status in (jaxsdp.Status.TIME_LIMIT, jaxsdp.Status.MAX_STEPS, jaxsdp.Status.INTERRUPTED) else None
+        restarts = (
+            0
+            if solution.status
+            in (jaxsdp.Status.TIME_LIMIT, jaxsdp.Status.MAX_STEPS, jaxsdp.Status.INTERRUPTED)
+            else None
+        )
         signal = jaxsdp.problems.extract_signal(problem, solution, restarts=restarts, key=arguments.seed)
     figures: dict[str, Any] = {"determined": bool(signal.determined)}
     summary = _summary(arguments, solution, signal)

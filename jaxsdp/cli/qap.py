@@ -19,7 +19,9 @@ def run(arguments: argparse.Namespace) -> int:
         data = read_qap(arguments.file, format=arguments.format, limits=arguments.limits)
     n, is_tour = len(data.A), data.format == "tsplib"
     title = f"{'Tour' if is_tour else 'Assignment'} of {session.name}"
-    session.describe(title, f"{n:,} {'cities' if is_tour else 'facilities'}, a matrix of order {n * n + 1:,}", data)
+    session.describe(
+        title, f"{n:,} {'cities' if is_tour else 'facilities'}, a matrix of order {n * n + 1:,}", data
+    )
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime
@@ -38,7 +40,9 @@ def run(arguments: argparse.Namespace) -> int:
         order, cost, bound = np.asarray(found.permutation), float(found.cost), float(solution.bound)
 
     listing = textwrap.fill(" ".join(map(str, order + 1)), 100, subsequent_indent=" " * 13)
-    lower = f"{-round_up(-bound):.10g}  (proved: nothing costs less)" if math.isfinite(bound) else "none proved"
+    lower = (
+        f"{-round_up(-bound):.10g}  (proved: nothing costs less)" if math.isfinite(bound) else "none proved"
+    )
     summary = {
         "tour" if is_tour else "permutation": f"{listing}  (counted from 1)",
         "rounded cost": f"{float(found.rounded_cost):.12g}",
@@ -61,4 +65,6 @@ def _gap(cost: float, bound: float, whole: bool) -> str:
     room = cost - (math.ceil(bound) if whole else bound)
     if room <= 0:
         return "0  (proved optimal)"
-    return f"{round_up(room):.10g}" + (f"  ({math.ceil(1e4 * room / abs(cost)) / 100:.2f}% of the cost)" if cost else "")
+    return f"{round_up(room):.10g}" + (
+        f"  ({math.ceil(1e4 * room / abs(cost)) / 100:.2f}% of the cost)" if cost else ""
+    )

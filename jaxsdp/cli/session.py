@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 import jaxsdp
-from jaxsdp.cli.main import SOLVERS
 from jaxsdp import files
+from jaxsdp.cli.main import SOLVERS
 from jaxsdp.cli.signals import Signals
 from jaxsdp.io import Assignment, Formula, Graph, read_graph, spreadsheet
 
@@ -43,7 +43,9 @@ class Session:
                 "--rank 0 carries a sample instead of a factor, and needs --solver cgal or frank-wolfe"
             )
         if arguments.rank is not None and arguments.solver in ("interior-point", "mirror-prox"):
-            raise ValueError(f"--rank does not apply to --solver {arguments.solver}, which works at full rank")
+            raise ValueError(
+                f"--rank does not apply to --solver {arguments.solver}, which works at full rank"
+            )
         if arguments.plot and importlib.util.find_spec("matplotlib") is None:
             raise ValueError("--plot needs matplotlib: pip install matplotlib")
 
@@ -57,7 +59,11 @@ class Session:
 
     def describe(self, title: str, sizes: str, data: Graph | Formula | Assignment) -> None:
         """Say what was read."""
-        self.say("\n  ".join([f"{title}: {sizes}", *([f"format: {data.format}"] if data.format else []), *data.notes]))
+        self.say(
+            "\n  ".join(
+                [f"{title}: {sizes}", *([f"format: {data.format}"] if data.format else []), *data.notes]
+            )
+        )
 
     def describe_graph(self, title: str, graph: Graph) -> dict[str, int]:
         self.describe(title, f"{graph.vertices:,} vertices, {graph.edges:,} edges", graph)
@@ -164,14 +170,17 @@ class Session:
         if self.arguments.json:
             print(json.dumps({name: _or_null(value) for name, value in record.items()}), flush=True)
             return
-        verdict = f"{record['status']} after {record['steps']:,} step{'s' * (record['steps'] != 1)}, {record['seconds']:.2f} s"
+        steps = f"{record['steps']:,} step{'s' * (record['steps'] != 1)}"
+        verdict = f"{record['status']} after {steps}, {record['seconds']:.2f} s"
         lines = {"status": verdict, **summary}
         print("\n" + "\n".join(f"{name:<13}{text}" for name, text in lines.items()), flush=True)
 
     def _store(self, title: str, arrays: Mapping[str, Any], table: Mapping[str, Any]) -> None:
         options = self.arguments
         if options.out and options.out.suffix.lower() == ".csv":
-            spreadsheet.write(options.out, {name: np.asarray(column) for name, column in table.items()}, next(iter(table)))
+            spreadsheet.write(
+                options.out, {name: np.asarray(column) for name, column in table.items()}, next(iter(table))
+            )
         elif options.out:
             files.write_arrays(options.out, arrays)
         if options.plot:

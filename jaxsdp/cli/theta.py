@@ -38,5 +38,8 @@ def run(arguments: argparse.Namespace) -> int:
         "gap": f"{float(solution.gap):.1e}",
         kind: f"{size:,} vertices  ({quality})",
     }
-    arrays, table = {"members": found.members, "labels": graph.labels}, {"vertex": graph.labels, "member": found.members}
+    arrays, table = (
+        {"members": found.members, "labels": graph.labels},
+        {"vertex": graph.labels, "member": found.members},
+    )
     return session.finish(title, solution, summary, {**sizes, "size": size}, arrays, table)

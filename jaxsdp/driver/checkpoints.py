@@ -49,9 +49,15 @@ class Checkpoint:
             if not _alike(arrays, self._marks):
                 raise ValueError("it is the checkpoint of another problem")
         except ValueError as error:
-            raise ValueError(f"{self._path}: {error}; it is left as it is, so remove it or name another") from None
+            raise ValueError(
+                f"{self._path}: {error}; it is left as it is, so remove it or name another"
+            ) from None
         files.remove_partial(self._path)
-        states = (_state(solver, self._problem, arrays) for solver in solvers if type(solver).__name__ == arrays["solver"])
+        states = (
+            _state(solver, self._problem, arrays)
+            for solver in solvers
+            if type(solver).__name__ == arrays["solver"]
+        )
         return jax.device_put(dataclasses.replace(solution, state=next(states, None)))
 
     def is_due(self, at_check: bool) -> bool:
@@ -61,7 +67,9 @@ class Checkpoint:
     def save(self, solver: Solver[Any], solution: Solution) -> None:
         began = time.perf_counter()
         state = {name: _plain(leaf) for name, leaf in _named(solver._stored(solution.state))}
-        files.write_arrays(self._path, records.to_arrays(solution) | self._marks | state | {"solver": type(solver).__name__})
+        files.write_arrays(
+            self._path, records.to_arrays(solution) | self._marks | state | {"solver": type(solver).__name__}
+        )
         now = time.perf_counter()
         wait = float(np.clip(_SHARE * (now - self._began), _SHORTEST, _LONGEST))
         self._due, self._saved = now + max(wait, (now - began) / _SAVING_SHARE), True
@@ -85,7 +93,9 @@ def _state(solver: Solver[Any], problem: Problem, arrays: Mapping[str, np.ndarra
     for name, leaf in _named(like):
         if name not in arrays or arrays[name].shape != ((2,) if _is_key(leaf) else leaf.shape):
             return None
-        leaves.append(jax.random.wrap_key_data(arrays[name]) if _is_key(leaf) else arrays[name].astype(leaf.dtype))
+        leaves.append(
+            jax.random.wrap_key_data(jnp.asarray(arrays[name])) if _is_key(leaf) else arrays[name].astype(leaf.dtype)
+        )
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
@@ -93,7 +103,9 @@ def _marks(problem: Problem) -> dict[str, np.ndarray]:
     """The problem's sizes, and sums over what it does to fixed vectors, with the sizes of their terms."""
     sums = []
     for probe in map(np.ravel, jax.device_get(_probes(problem))):
-        values = np.pad(probe.view(problem.real).astype(float), (0, -probe.view(problem.real).size % _BUCKETS)).reshape(-1, _BUCKETS)
+        values = np.pad(
+            probe.view(problem.real).astype(float), (0, -probe.view(problem.real).size % _BUCKETS)
+        ).reshape(-1, _BUCKETS)
         weights = np.cos(np.arange(len(values)))
         sums.append([weights @ values, np.linalg.norm(values, axis=0) + np.abs(values).max(initial=0)])
     sizes = np.array([problem.n, problem.domain.m, problem.sign, np.finfo(problem.real).bits])
@@ -105,15 +117,28 @@ def _probes(problem: Problem) -> list[Array]:
     target, found = problem.target, problem.domain.probes()
     y = noise.probe(problem.domain.m, problem.real)
     if (ends := target._ends()) is not None:
-        return [*found, jnp.asarray(problem.offset, problem.real), *(jnp.where(jnp.isinf(end), 0, end) for end in ends), y * jnp.isinf(ends[0]), y * jnp.isinf(ends[1])]
+        return [
+            *found,
+            jnp.asarray(problem.offset, problem.real),
+            *(jnp.where(jnp.isinf(end), 0, end) for end in ends),
+            y * jnp.isinf(ends[0]),
+            y * jnp.isinf(ends[1]),
+        ]
     z = found[0] if found[0].shape == y.shape else y
     asked = target._project(z), target._gradient(z), target._conjugate(y, z)[1]
-    return [*found, jnp.asarray(problem.offset, problem.real), *(jnp.nan_to_num(part, posinf=0, neginf=0) for part in asked)]
+    return [
+        *found,
+        jnp.asarray(problem.offset, problem.real),
+        *(jnp.nan_to_num(part, posinf=0, neginf=0) for part in asked),
+    ]
 
 
 def _alike(stored: Mapping[str, np.ndarray], ours: Mapping[str, np.ndarray]) -> bool:
     """Up to the rounding of the less precise, since machines and releases add in different orders."""
-    (*first, first_bits), (*second, second_bits) = stored["problem_sizes"].tolist(), ours["problem_sizes"].tolist()
+    (*first, first_bits), (*second, second_bits) = (
+        stored["problem_sizes"].tolist(),
+        ours["problem_sizes"].tolist(),
+    )
     theirs, marks = stored["problem_marks"], ours["problem_marks"]
     if first != second or theirs.shape != marks.shape:
         return False

@@ -4,7 +4,6 @@ from typing import Any
 
 from jaxsdp.model import memory
 from jaxsdp.model.dense import form
-from jaxsdp.solvers.mirror_prox import MirrorProx
 from jaxsdp.model.domains.inequality import Inequality
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import UnitDiagonal
@@ -15,6 +14,7 @@ from jaxsdp.solvers.conic_descent import ConicDescent
 from jaxsdp.solvers.frank_wolfe import FrankWolfe
 from jaxsdp.solvers.interior_point import InteriorPoint
 from jaxsdp.solvers.low_rank import LowRank
+from jaxsdp.solvers.mirror_prox import MirrorProx
 
 # Operations in one interior-point step: a few tenths of a second on a CPU, and several seconds.
 _CHEAP, _AFFORDABLE = 8e9, 3e11

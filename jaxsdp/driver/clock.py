@@ -19,7 +19,9 @@ _GRACE_SECONDS, _GRACE_STEPS = 1.0, 32
 class Clock:
     """Processes that share a problem must decide alike, so they all go by the one that is furthest on."""
 
-    def __init__(self, time_limit: float | None, stop: Callable[[], object] | None, shared: Mesh | None) -> None:
+    def __init__(
+        self, time_limit: float | None, stop: Callable[[], object] | None, shared: Mesh | None
+    ) -> None:
         self._began, self._stop, self._shared = time.perf_counter(), stop, shared
         self._limit = math.inf if time_limit is None else float(time_limit)
         self.ending = Status.TIME_LIMIT

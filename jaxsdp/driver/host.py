@@ -31,7 +31,11 @@ class Watch(NamedTuple):
 
     def show(self, solver: Solver[Any], solution: Solution, is_last: bool) -> None:
         solution = solution if is_last else _unfinished(solution)
-        if self.checkpoint and solution.status != Status.NOT_FINITE and (is_last or self.checkpoint.is_due(True)):
+        if (
+            self.checkpoint
+            and solution.status != Status.NOT_FINITE
+            and (is_last or self.checkpoint.is_due(True))
+        ):
             self.checkpoint.save(solver, solution)
         if self.callback is not None:
             self.callback(solution)
@@ -80,7 +84,9 @@ def run(
             elif watch.checkpoint and watch.checkpoint.is_due(False) and done < plan.steps:
                 # Checks grow far apart. This one searches for no bound, and the plan never hears of it.
                 request = planning.request(np, plan._replace(ending=np.int32(RUNNING)), affordable=0)
-                watch.checkpoint.save(solver, _unfinished(loop.check(solver, problem, state, proof, tol, request)[0]))
+                watch.checkpoint.save(
+                    solver, _unfinished(loop.check(solver, problem, state, proof, tol, request)[0])
+                )
         if clock.remaining() <= 0 and (done < plan.steps or plan.ending == RUNNING):
             plan = plan._replace(steps=np.int32(done), ending=np.int32(clock.ending))
 

@@ -49,7 +49,9 @@ def check(
 def _check(
     solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Array, request: Request
 ) -> tuple[Solution, Outlook]:
-    solution, outlook = judge(problem, solver._iterate(problem, state), state, tol, **request._asdict(), earlier=proof)
+    solution, outlook = judge(
+        problem, solver._iterate(problem, state), state, tol, **request._asdict(), earlier=proof
+    )
     return dataclasses.replace(solution, state=None), outlook  # compiled code would return a copy of it
 
 

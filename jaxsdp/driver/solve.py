@@ -11,8 +11,8 @@ from jax import Array
 from jaxsdp.driver import arguments, choice, derivatives, host
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.clock import Clock
-from jaxsdp.linalg import mesh
 from jaxsdp.driver.progress import Progress, Table
+from jaxsdp.linalg import mesh
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.noise import as_key
 from jaxsdp.model.problem import Problem
@@ -76,7 +76,9 @@ def solve(
     if checkpoint is not None:
         saved = Checkpoint(Path(checkpoint), problem)
         init = saved.load([*trials, solver]) or init
-    watch = host.Watch(clock, progress if callable(progress) else Table() if progress else None, callback, saved)
+    watch = host.Watch(
+        clock, progress if callable(progress) else Table() if progress else None, callback, saved
+    )
     if trials:
         return host.run_after_trial(trials[0], choice.TRIAL_STEPS, solver, problem, key, init, *limits, watch)
     return host.run(solver, problem, key, init, *limits, watch)

@@ -28,7 +28,7 @@ class Result:
 
 
 def write_result(path: str | os.PathLike[str], solution: "Solution", **arrays: Any) -> None:
-    """Store one solution and any further arrays as .npz, with no pickle. A failed write leaves the old file."""
+    """Store a solution and further arrays as .npz, with no pickle. A failed write leaves the old file."""
     from jaxsdp.model import records
 
     stored = records.to_arrays(solution)

@@ -53,7 +53,9 @@ class CliqueTree(NamedTuple):
         Each block is factored alone. It agrees with its parent on the rows that they share up to a rotation,
         and the rotations are multiplied along the tree by doubling.
         """
-        values, axes = factorisations.eigh(self.cut(table.at[self.diagonal].add(self.deficits(self.cut(table)))))
+        values, axes = factorisations.eigh(
+            self.cut(table.at[self.diagonal].add(self.deficits(self.cut(table))))
+        )
         roots, (count, width) = axes * jnp.sqrt(jnp.maximum(values, 0))[:, None], self.members.shape
         if count > 1:
             above = roots.at[self.parent[:, None], self.shared].get(mode="fill", fill_value=0)

@@ -125,8 +125,11 @@ def certify(
             jnp.abs(point.z - target._project(point.z)) <= tol * row_sizes(problem, point.z, point.terms, tol)
         )
     if point.members is not None:
-        # The sign at least can be told where the rows differ vastly in size.
-        largest = jnp.where(slack.is_negative(4 * eps, point.members), jnp.minimum(largest, 0), largest)
+        # The sign at least can be told where the rows differ vastly in size. But a y so large that its
+        # rounding rivals C would be a proof that nobody could check.
+        checkable = (allowance * jnp.max(slack.weights) <= 1e-3 * problem.n * slack.cost_size) | (slack.cost_size == 0)
+        is_negative = checkable & slack.is_negative(4 * eps, point.members)
+        largest = jnp.where(is_negative, jnp.minimum(largest, 0), largest)
     infeasible: Array | bool = False
     unbounded: Array | bool = False
     if rays.applies(problem):

@@ -39,7 +39,15 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Solution:
     for name in _TREES:
         count = sum(key.startswith(f"{name}.") for key in arrays)
         fields[name] = arrays.get(name, tuple(arrays[f"{name}.{index}"] for index in range(count)) or None)
-    fields["residuals"] = Residuals(*arrays.get("residuals", (fields["infeasibility"], np.nan, fields["gap"])))
-    fields |= {"steps": arrays["steps"].astype(np.int32), "_code": np.int32(status), "_factor": arrays.get("factor")}
+    fields["residuals"] = Residuals(
+        *arrays.get("residuals", (fields["infeasibility"], np.nan, fields["gap"]))
+    )
+    fields |= {
+        "steps": arrays["steps"].astype(np.int32),
+        "_code": np.int32(status),
+        "_factor": arrays.get("factor"),
+    }
     blocks = tuple(arrays["blocks"].tolist()) if "blocks" in arrays else ()
-    return Solution(**fields, state=None, _blocks=blocks if len(blocks) > 1 or min(blocks, default=0) < 0 else None)
+    return Solution(
+        **fields, state=None, _blocks=blocks if len(blocks) > 1 or min(blocks, default=0) < 0 else None
+    )

@@ -1,6 +1,6 @@
 """MAX-2-SAT, as a problem with a unit diagonal whose first row stands for "true"; and 2-SAT's gap relaxation.
 
-With signs s, the clause (a ∨ b) holds exactly when (3 + s₀ a + s₀ b − a b) / 4 is one, and that is zero otherwise.
+With signs s, the clause (a ∨ b) has the truth value (3 + s₀ a + s₀ b − a b) / 4.
 """
 
 from typing import Any, NamedTuple
@@ -56,12 +56,23 @@ def max2sat(formula: Any, weights: Any = None, *, variables: int | None = None) 
     cost, constant = _quadratic(n, np.vstack([soft, hard]), np.append(weights, prices))
     enforcing = None
     if hard.size:
-        enforcing = _quadratic(n, np.vstack([soft, hard]), np.append(weights, 2 * stakes[np.abs(hard)].sum(axis=1) + lightest))[0]
+        enforcing = _quadratic(
+            n, np.vstack([soft, hard]), np.append(weights, 2 * stakes[np.abs(hard)].sum(axis=1) + lightest)
+        )[0]
 
     parts: tuple[Any, ...] = soft, weights, hard, _witness(n, hard), enforcing, np.float32(lightest)
     cap = 4 * np.maximum(weights, 0).sum() or np.inf
-    ones, offset, cap, source = jax.device_put((np.ones(n + 1), np.array(constant - prices.sum()), np.array(cap), Clauses(*parts)))
-    return Problem(Semidefinite(cost, Diagonal(n + 1)), UnitDiagonal(ones), offset, maximize=True, size_cap=cap, source=source)
+    ones, offset, cap, source = jax.device_put(
+        (np.ones(n + 1), np.array(constant - prices.sum()), np.array(cap), Clauses(*parts))
+    )
+    return Problem(
+        Semidefinite(cost, Diagonal(n + 1)),
+        UnitDiagonal(ones),
+        offset,
+        maximize=True,
+        size_cap=cap,
+        source=source,
+    )
 
 
 def gap_relaxation(formula: Any, *, variables: int | None = None) -> Problem:
@@ -73,10 +84,19 @@ def gap_relaxation(formula: Any, *, variables: int | None = None) -> Problem:
     which, rows, columns, values = _terms(clauses)
     on = rows == columns
     b = 1 - 0.75 * clauses.any(axis=1) - np.bincount(which[on], 2 * values[on], len(clauses))
-    table = scipy.sparse.csr_array((values[~on], (which[~on], (rows * (n + 1) + columns)[~on])), (len(clauses), (n + 1) ** 2)).tocoo()
-    terms = Coordinates(n + 1 + table.row.astype(np.int64), *np.divmod(table.col.astype(np.int64), n + 1), table.data)
+    table = scipy.sparse.csr_array(
+        (values[~on], (which[~on], (rows * (n + 1) + columns)[~on])), (len(clauses), (n + 1) ** 2)
+    ).tocoo()
+    rows, columns = np.divmod(table.col.astype(np.int64), n + 1)
+    terms = Coordinates(n + 1 + table.row.astype(np.int64), rows, columns, table.data)
     entries = Coordinates.joined([Diagonal(n + 1)._coordinates(), terms.where(terms.values != 0)])
-    return from_entries(scipy.sparse.csr_array((n + 1, n + 1)), entries, np.append(np.ones(n + 1), b), (n + 1,), maximize=False)
+    return from_entries(
+        scipy.sparse.csr_array((n + 1, n + 1)),
+        entries,
+        np.append(np.ones(n + 1), b),
+        (n + 1,),
+        maximize=False,
+    )
 
 
 def _checked(formula: Any, weights: Any, variables: int | None) -> tuple[int, np.ndarray, np.ndarray]:
@@ -91,16 +111,24 @@ def _checked(formula: Any, weights: Any, variables: int | None) -> tuple[int, np
     except ValueError:
         raise ValueError("formula must have two literals in each clause; give a lone one twice") from None
     if clauses.shape[1:] != (2,) or clauses.dtype.kind not in "iu":
-        raise ValueError(f"formula must be integers of shape (k, 2), not {clauses.dtype} of shape {clauses.shape}")
+        raise ValueError(
+            f"formula must be integers of shape (k, 2), not {clauses.dtype} of shape {clauses.shape}"
+        )
     if np.any(clauses.any(axis=1) != clauses.all(axis=1)):
-        raise ValueError("formula has the literal 0; variables count from 1, and a lone literal is given twice")
+        raise ValueError(
+            "formula has the literal 0; variables count from 1, and a lone literal is given twice"
+        )
     highest = int(np.abs(clauses).max(initial=0))
     if highest > (2**30 if variables is None else variables):
         raise ValueError(f"formula has variable {highest:,}, beyond the number of variables")
     weights = np.asarray(inputs.as_array("weights", 1.0 if weights is None else weights, infinite=True))
     if weights.shape not in ((), clauses.shape[:1]) or np.iscomplexobj(weights) or np.isneginf(weights).any():
         raise ValueError(f"weights must be {len(clauses):,} real numbers, and none may be minus infinity")
-    return variables or highest, clauses.astype(np.int32), np.broadcast_to(weights.astype(float), len(clauses))
+    return (
+        variables or highest,
+        clauses.astype(np.int32),
+        np.broadcast_to(weights.astype(float), len(clauses)),
+    )
 
 
 def _terms(clauses: np.ndarray) -> Coordinates:
@@ -118,7 +146,9 @@ def _quadratic(n: int, clauses: np.ndarray, weights: np.ndarray) -> tuple[matric
     values, on = values * weights[which], rows == columns
     upper = scipy.sparse.csr_array((values[~on], (rows[~on], columns[~on])), (n + 1, n + 1))
     constant = 0.75 * weights[clauses.any(axis=1)].sum() + 2 * values[on].sum()
-    return matrices.from_scipy(np.zeros(n + 1), scipy.sparse.csr_array(upper + upper.T), split=False), constant
+    return matrices.from_scipy(
+        np.zeros(n + 1), scipy.sparse.csr_array(upper + upper.T), split=False
+    ), constant
 
 
 def _witness(n: int, hard: np.ndarray) -> np.ndarray:

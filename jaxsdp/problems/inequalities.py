@@ -21,7 +21,14 @@ from jaxsdp.solvers.mirror_prox import DEFAULT_BLOCK
 
 
 def matrix_inequality(
-    c: Any, A0: Any, A: Any, *, within: str = "ball", radius: float = 1.0, interior: Any = None, max_block: int = DEFAULT_BLOCK
+    c: Any,
+    A0: Any,
+    A: Any,
+    *,
+    within: str = "ball",
+    radius: float = 1.0,
+    interior: Any = None,
+    max_block: int = DEFAULT_BLOCK,
 ) -> Problem:
     """Maximise c · x over a simple set, subject to A0 + Σ xᵢ A[i] ⪰ 0. `MirrorProx` solves it.
 
@@ -55,12 +62,16 @@ def matrix_inequality(
         raise ValueError(f"interior must lie in the {within}")
 
     dtype = np.result_type(real, np.complex64) if "c" in (A0.dtype.kind, entries.values.dtype.kind) else real
-    matrices = Semidefinite(as_cost(A0, n, dtype), inputs.with_precision(from_coordinates(m, n, entries), real))
+    matrices = Semidefinite(
+        as_cost(A0, n, dtype), inputs.with_precision(from_coordinates(m, n, entries), real)
+    )
     saddle = saddles.for_inequality(matrices, max_block)
     upper = scipy.sparse.csr_array((entries.values * np.asarray(inside)[entries.which], entries[1:3]), (n, n))
     overlaps = np.asarray(saddle.tree.overlaps, float)[np.asarray(saddle.tree.diagonal)]
     margins = _margins(A0 + upper + scipy.sparse.triu(upper, 1).T.conj(), overlaps)
-    domain = Inequality(matrices, inputs.as_real("c", c, (m,), real), region, inside, jax.device_put(margins.astype(real)))
+    domain = Inequality(
+        matrices, inputs.as_real("c", c, (m,), real), region, inside, jax.device_put(margins.astype(real))
+    )
     return Problem(domain, Equality(jnp.zeros(0, real)), jnp.zeros((), real), maximize=True, saddle=saddle)
 
 
@@ -70,13 +81,17 @@ def _margins(matrix: Any, shape: np.ndarray) -> np.ndarray:
     for multiple in largest * 0.5 ** np.arange(1, 36):
         if multiple > 0 and _is_definite(matrix - scipy.sparse.diags_array(multiple * shape)):
             return 0.9 * multiple * shape
-    raise ValueError("A0 + Σ xᵢ A[i] must be positive definite at interior, by default the point nearest the origin")
+    raise ValueError(
+        "A0 + Σ xᵢ A[i] must be positive definite at interior, by default the point nearest the origin"
+    )
 
 
 def _is_definite(matrix: Any) -> bool:
     """Elimination with no exchange of rows leaves positive pivots exactly then."""
     try:
-        factors = scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        factors = scipy.sparse.linalg.splu(
+            scipy.sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+        )
     except RuntimeError:
         return False
     return np.array_equal(factors.perm_r, factors.perm_c) and bool(np.all(factors.U.diagonal().real > 0))

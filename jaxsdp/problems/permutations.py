@@ -1,5 +1,7 @@
 """Permutations p that make Σ A[i, j] · B[p[i], p[j]] small: matching, and iterated local search."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +24,9 @@ def best_matchings(scores: Array) -> Array:
         return jnp.take_along_axis(columns, jnp.argsort(rows, axis=1), axis=1).astype(jnp.int32)
     from scipy.optimize import linear_sum_assignment  # the same, and far faster where it can be used
 
-    return jnp.asarray(np.array([linear_sum_assignment(matrix, True)[1] for matrix in np.asarray(scores)], np.int32))
+    return jnp.asarray(
+        np.array([linear_sum_assignment(matrix, True)[1] for matrix in np.asarray(scores)], np.int32)
+    )
 
 
 def cost_of(A: Array, B: Array, p: Array) -> Array:
@@ -34,7 +38,9 @@ def _permuted(B: Array, p: Array) -> Array:
     return take(B.ravel(), p[:, None] * len(p) + p)
 
 
-def polish(A: Array, B: Array, is_tour: bool, starts: Array, key: Array, moves: int | None) -> tuple[Array, Array]:
+def polish(
+    A: Array, B: Array, is_tour: bool, starts: Array, key: Array, moves: int | None
+) -> tuple[Array, Array]:
     """The least cost that searches from the first few starts find, and its permutation."""
     n = len(A)
     starts = starts[: 16 if n <= 64 else 8]
@@ -44,24 +50,32 @@ def polish(A: Array, B: Array, is_tour: bool, starts: Array, key: Array, moves: 
 
 
 @jax.jit(static_argnums=5)
-def _search(A: Array, B: Array, starts: Array, key: Array, moves: Array, is_tour: bool) -> tuple[Array, Array]:
-    """Each takes the best move. Where none helps, it is kicked out of the best place that it has lately been."""
+def _search(
+    A: Array, B: Array, starts: Array, key: Array, moves: Array, is_tour: bool
+) -> tuple[Array, Array]:
+    """Each takes the best move. Where none helps, it is kicked from the best place it has lately been."""
     n, places = len(A), jnp.arange(len(A), dtype=jnp.int32)
     changes_of, moved, kicked = (_reversals, _reversed, _bridged) if is_tour else (_swaps, _swapped, _cycled)
     least = 16 * jnp.finfo(A.dtype).eps * jnp.sum(jnp.abs(A)) * jnp.max(jnp.abs(B)) / n
 
-    def step(p: Array, anchor: tuple[Array, Array], best: tuple[Array, Array], luck: Array) -> tuple[Array, ...]:
+    def step(
+        p: Array, anchor: tuple[Array, Array], best: tuple[Array, Array], luck: Array
+    ) -> tuple[Any, ...]:
         permuted = _permuted(B, p)
-        here, changes = (inner(A, permuted), p), jnp.where(places[:, None] < places, changes_of(A, permuted), 0)
+        here, changes = (
+            (inner(A, permuted), p),
+            jnp.where(places[:, None] < places, changes_of(A, permuted), 0),
+        )
         row = jnp.argmin(changes.min(axis=1))
         column = jnp.argmin(changes[row])
         stuck = changes[row, column] >= -least
         anchor = select(stuck & ((here[0] <= anchor[0]) | (luck[-1] < 0.03)), here, anchor)
         p = jnp.where(stuck, anchor[1][kicked(places, luck[:-1])], p[moved(places, row, column)])
-        return p, anchor, select(here[0] < best[0], here, best)  # type: ignore[return-value]
+        return p, anchor, select(here[0] < best[0], here, best)
 
-    def step_all(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        return jax.vmap(step)(*carry, noise.uniform(noise.branch(key, index), (len(starts), n + 4)))
+    def step_all(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        luck = noise.uniform(noise.branch(key, index), (len(starts), n + 4))
+        return jax.vmap(step)(carry[0], carry[1], carry[2], luck)
 
     none = jnp.full(len(starts), jnp.inf, A.dtype), starts
     costs, found = lax.fori_loop(0, moves + 1, step_all, (starts, none, none))[2]
@@ -83,7 +97,10 @@ def _swapped(places: Array, i: Array, j: Array) -> Array:
 
 def _cycled(places: Array, luck: Array) -> Array:
     """A random cycle through up to half of the places."""
-    order, size = jnp.argsort(luck[: places.size]).astype(places.dtype), 3 + (luck[-1] * places.size / 2).astype(places.dtype)
+    order, size = (
+        jnp.argsort(luck[: places.size]).astype(places.dtype),
+        3 + (luck[-1] * places.size / 2).astype(places.dtype),
+    )
     size = jnp.minimum(size, places.size)
     return places.at[order].set(order[jnp.where(places < size, (places + 1) % size, places)])
 
@@ -104,5 +121,9 @@ def _bridged(places: Array, luck: Array) -> Array:
     """Three short stretches in the opposite order, a double bridge, which no few reversals undo."""
     n = places.size
     first, second, third = 1 + (luck[:3] * min((n - 1) // 3, 30)).astype(places.dtype)
-    shift = jnp.where(places < third, first + second, jnp.where(places < third + second, first - third, -second - third))
-    return (places + jnp.where(places < first + second + third, shift, 0) + (luck[3] * n).astype(places.dtype)) % n
+    shift = jnp.where(
+        places < third, first + second, jnp.where(places < third + second, first - third, -second - third)
+    )
+    return (
+        places + jnp.where(places < first + second + third, shift, 0) + (luck[3] * n).astype(places.dtype)
+    ) % n

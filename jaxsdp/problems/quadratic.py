@@ -1,4 +1,4 @@
-"""Quadratic assignment: the relaxation (7.6) of Yurtsever, Tropp, Fercoq, Udell and Cevher, and its rounding."""
+"""Quadratic assignment: relaxation (7.6) of Yurtsever, Tropp, Fercoq, Udell and Cevher, and its rounding."""
 
 from dataclasses import field
 from typing import Any
@@ -44,7 +44,9 @@ def qap(A: Any, B: Any = None) -> Problem:
     n, real = len(A), inputs.real_type()
     patterns = [np.array(np.nonzero(np.triu((matrix != 0) | (matrix.T != 0)))) for matrix in (A, B)]
     transposed = patterns[1].size < patterns[0].size
-    operator = Assignments(jax.device_put(patterns[transposed].astype(np.uint32)), n, transposed, jnp.zeros(0, real))
+    operator = Assignments(
+        jax.device_put(patterns[transposed].astype(np.uint32)), n, transposed, jnp.zeros(0, real)
+    )
     m, order = operator.shape
     memory.require("The relaxation", 24.0 * m * real.itemsize, f"it has {m:,} constraints")
     traces = np.tile(np.eye(n).ravel(), 2)
@@ -53,10 +55,16 @@ def qap(A: Any, B: Any = None) -> Problem:
 
     # A constant in A or B costs the same at every feasible point, and would dwarf the rest of the spectrum.
     cost, offset = _kronecker(A - A.mean(), B - B.mean()), A.mean() * B.sum()
-    source = Costs(jnp.asarray(A, real), jnp.asarray(B, real), n > 3 and np.array_equal(A, np.roll(np.eye(n), 1, axis=1)))
-    domain = Semidefinite(jax.device_put(inputs.with_precision(cost, real)), operator, jnp.asarray(n + 1, real))
+    source = Costs(
+        jnp.asarray(A, real), jnp.asarray(B, real), n > 3 and np.array_equal(A, np.roll(np.eye(n), 1, axis=1))
+    )
+    domain = Semidefinite(
+        jax.device_put(inputs.with_precision(cost, real)), operator, jnp.asarray(n + 1, real)
+    )
     ranks = min(8 * -(-n // 8), 32), max(2**22 // order, 32)
-    return Problem(domain, jax.device_put(Interval(lower, upper)), jnp.asarray(offset, real), ranks=ranks, source=source)
+    return Problem(
+        domain, jax.device_put(Interval(lower, upper)), jnp.asarray(offset, real), ranks=ranks, source=source
+    )
 
 
 def _checked(A: Any, B: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +75,9 @@ def _checked(A: Any, B: Any) -> tuple[np.ndarray, np.ndarray]:
     A, B = inputs.as_array("A", A), inputs.as_array("B", B)
     for name, matrix in (("A", A), ("B", B)):
         if matrix.shape != (len(np.atleast_1d(A)),) * 2 or not matrix.size or np.iscomplexobj(matrix):
-            raise ValueError(f"{name} must be real and square, and both of one shape; it has shape {matrix.shape}")
+            raise ValueError(
+                f"{name} must be real and square, and both of one shape; it has shape {matrix.shape}"
+            )
     return A.astype(float), B.astype(float)
 
 
@@ -100,7 +110,12 @@ class Permutation:
 
 
 def round_permutation(
-    problem: Problem, solution: Solution, *, key: Array | int = 0, moves: int | None = None, earlier: Permutation | None = None
+    problem: Problem,
+    solution: Solution,
+    *,
+    key: Array | int = 0,
+    moves: int | None = None,
+    earlier: Permutation | None = None,
 ) -> Permutation:
     """Round a solution of `qap` by the Hungarian method, then polish by local search.
 
@@ -113,21 +128,29 @@ def round_permutation(
         moves: of each search: swaps, or for a tour reversals. By default a few seconds' worth; 0 only rounds.
         earlier: a result to keep if it is better, as when rounding in `solve`'s callback.
     """
-    if not (isinstance(problem, Problem) and isinstance(problem.source, Costs) and isinstance(solution, Solution)):
+    if not (
+        isinstance(problem, Problem) and isinstance(problem.source, Costs) and isinstance(solution, Solution)
+    ):
         raise TypeError("round_permutation takes a problem from qap, and then its solution")
-    if np.shape(solution._factor)[:-1] != (problem.n,):
+    if solution._factor is None or solution._factor.shape[:-1] != (problem.n,):
         raise ValueError(f"solution must have a factor with {problem.n} rows")
     check_count("moves", moves, 0, optional=True)
     costs, key = problem.source, noise.as_key(key)
     n = len(costs.A)
-    if earlier is not None and np.shape(getattr(earlier, "permutation", None)) != (n,):
+    if earlier is not None and not (isinstance(earlier, Permutation) and earlier.permutation.shape == (n,)):
         raise ValueError("earlier must be what round_permutation returned for this problem")
-    starts = permutations.best_matchings(_scores(lax.stop_gradient(solution._factor), noise.branch(key, solution.steps), n))
+    starts = permutations.best_matchings(
+        _scores(lax.stop_gradient(solution._factor), noise.branch(key, solution.steps), n)
+    )
     found, starts = _best_rounded(costs, starts, earlier)
     if moves == 0:
         return found
     cost, best = permutations.polish(costs.A, costs.B, costs.is_tour, starts, key, moves)
-    return Permutation(*select(cost < found.cost, (cost, best), (found.cost, found.permutation)), found.rounded_cost, found.rounded_permutation)
+    return Permutation(
+        *select(cost < found.cost, (cost, best), (found.cost, found.permutation)),
+        found.rounded_cost,
+        found.rounded_permutation,
+    )
 
 
 @jax.jit(static_argnums=2)
@@ -135,7 +158,9 @@ def _scores(factor: Array, key: Array, n: int) -> Array:
     """Matrices to round: the eigenvectors, as in the paper; p; and p plus draws from the rest of X."""
     factor = jnp.nan_to_num(factor)
     axes = factorisations.eigh(matmul(factor.T, factor))[1][:, -_EIGENVECTORS:]
-    draws = noise.normal(key, (factor.shape[1], _DRAWS), factor.dtype) * np.linspace(0, 2, _DRAWS, dtype=factor.dtype)
+    draws = noise.normal(key, (factor.shape[1], _DRAWS), factor.dtype) * np.linspace(
+        0, 2, _DRAWS, dtype=factor.dtype
+    )
     columns = matmul(factor, jnp.hstack([axes, factor[0][:, None] + draws]))
     return (columns[1:] * jnp.where(columns[0] < 0, -1, 1)).T.reshape(-1, n, n)
 
@@ -146,5 +171,7 @@ def _best_rounded(costs: Costs, starts: Array, earlier: Permutation | None) -> t
     starts = starts if earlier is None else jnp.vstack([starts, earlier.rounded_permutation])
     values = jax.vmap(lambda p: permutations.cost_of(costs.A, costs.B, p))(starts)
     starts, best = starts[jnp.argsort(values)], (jnp.min(values), starts[jnp.argmin(values)])
-    kept = best if earlier is None else select(earlier.cost < best[0], (earlier.cost, earlier.permutation), best)
+    kept = (
+        best if earlier is None else select(earlier.cost < best[0], (earlier.cost, earlier.permutation), best)
+    )
     return Permutation(*kept, *best), starts

@@ -1,8 +1,8 @@
 """The second level of Lasserre's hierarchy for stable sets, as a sum of squares.
 
 Let z list the products of at most two of the xᵥ. Minimise t such that t − Σ xᵥ = zᵀ X z wherever x marks a
-stable set. There xᵥ² = xᵥ and a product over an edge vanishes, so each stable set of one to four vertices has a
-constraint on its coefficient. This is the form in section 6.2 of Guedes-Ayala, Poirion, Schewe and Takeda.
+stable set. There xᵥ² = xᵥ and a product over an edge vanishes, so each stable set of one to four vertices has
+a constraint on its coefficient. This is section 6.2 of Guedes-Ayala, Poirion, Schewe and Takeda.
 """
 
 import dataclasses
@@ -56,10 +56,14 @@ def lasserre(graph: Any, *, complement: bool = False) -> Problem:
         raise TypeError("graph must not be traced, since its edges decide the number of constraints")
     adjacency = adjacency_of(graph)
     if (n := adjacency.shape[0]) > _MOST_VERTICES:
-        raise ValueError(f"graph has {n:,} vertices, but the second level takes {_MOST_VERTICES:,}; use lovasz_theta")
+        raise ValueError(
+            f"graph has {n:,} vertices, but the second level takes {_MOST_VERTICES:,}; use lovasz_theta"
+        )
     # Vertex n stands for no vertex, and fills up a short product.
     joined = np.pad(((adjacency != 0).toarray() ^ complement) & ~np.eye(n, dtype=bool), (0, 1))
-    products = np.vstack([[n, n], np.stack([np.arange(n), np.full(n, n)], axis=1), np.transpose(np.triu_indices(n, 1))])
+    products = np.vstack(
+        [[n, n], np.stack([np.arange(n), np.full(n, n)], axis=1), np.transpose(np.triu_indices(n, 1))]
+    )
     alive = np.flatnonzero(~joined[products[:, 0], products[:, 1]])
     memory.require("The second level", 200.0 * alive.size**2, "use lovasz_theta")
 
@@ -68,7 +72,9 @@ def lasserre(graph: Any, *, complement: bool = False) -> Problem:
     stable = ~np.any([joined[sets[:, i], sets[:, j]] for i, j in itertools.combinations(range(4), 2)], axis=0)
     rows, columns, sets = rows[stable], columns[stable], sets[stable]
     sets[:, 1:][sets[:, 1:] == sets[:, :-1]] = n
-    keys, which = np.unique(np.ravel_multi_index(tuple(np.sort(sets, axis=1).T), (n + 1,) * 4), return_inverse=True)
+    keys, which = np.unique(
+        np.ravel_multi_index(tuple(np.sort(sets, axis=1).T), (n + 1,) * 4), return_inverse=True
+    )
 
     first, second, third, _ = np.unravel_index(keys, (n + 1,) * 4)
     short, pairs = np.flatnonzero(third == n), np.full((n, n), keys.size, np.uint32)

@@ -78,12 +78,14 @@ def round_stable_set(problem: Problem, solution: Solution, *, key: Array | int =
         raise ValueError(f"solution must have one multiplier for each of the {problem.domain.m} constraints")
     if isinstance(source, Moments):
         factor = source.factor(lax.stop_gradient(solution))
-        return StableSet(*_round(source.heads, source.tails, factor, key), source.bound(problem, solution))
+        size, members = _round(source.heads, source.tails, factor, key)
+        return StableSet(size, members, source.bound(problem, solution))
     if not (isinstance(problem.target, ZeroOnEdges) and isinstance(operator, Sparse)):
         raise ValueError("problem must come from lovasz_theta or lasserre")
     if solution._factor is None or solution._factor.shape[:-1] != (problem.n,):
         raise ValueError(f"solution must have a factor with one row for each of the {problem.n} vertices")
-    return StableSet(*_round(operator.rows, operator.columns, lax.stop_gradient(solution._factor), key), solution.bound)
+    size, members = _round(operator.rows, operator.columns, lax.stop_gradient(solution._factor), key)
+    return StableSet(size, members, solution.bound)
 
 
 @jax.jit

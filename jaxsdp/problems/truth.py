@@ -34,7 +34,9 @@ class Truth:
     rounded_satisfied: Array
 
 
-def round_formula(problem: Problem, solution: Solution, *, key: Array | int = 0, sweeps: int | None = None) -> Truth:
+def round_formula(
+    problem: Problem, solution: Solution, *, key: Array | int = 0, sweeps: int | None = None
+) -> Truth:
     """Round a solution of `max2sat`, then polish by simulated annealing. Works under `jit` and `vmap`.
 
     Args:
@@ -43,14 +45,22 @@ def round_formula(problem: Problem, solution: Solution, *, key: Array | int = 0,
         key: a JAX random key, or a seed.
         sweeps: passes over the variables in each of three stages; by default up to 1,000.
     """
-    if not (isinstance(problem, Problem) and isinstance(problem.source, Clauses) and isinstance(solution, Solution)):
+    if not (
+        isinstance(problem, Problem)
+        and isinstance(problem.source, Clauses)
+        and isinstance(solution, Solution)
+    ):
         raise TypeError("round_formula takes a problem from max2sat, and then its solution")
-    vectors = solution._factor if solution._factor is not None or solution.samples is None else solution.samples.T
-    if np.shape(vectors)[:-1] != (problem.n,):
+    vectors = (
+        solution._factor if solution._factor is not None or solution.samples is None else solution.samples.T
+    )
+    if vectors is None or vectors.shape[:-1] != (problem.n,):
         raise ValueError(f"solution must have a factor with {problem.n} rows")
     check_count("sweeps", sweeps, 0, optional=True)
     if sweeps is None:
-        sweeps = int(np.clip(_POLISH_WORK / (problem.cost.values.size / 8 + problem.n), _FEWEST_SWEEPS, _MOST_SWEEPS))
+        sweeps = int(
+            np.clip(_POLISH_WORK / (problem.cost.values.size / 8 + problem.n), _FEWEST_SWEEPS, _MOST_SWEEPS)
+        )
     cost = problem.cost if problem.source.cost is None else problem.source.cost
     return _round(*lax.stop_gradient((problem.source, cost, vectors)), noise.as_key(key), sweeps)
 
@@ -87,7 +97,9 @@ def _mended(clauses: Clauses, signs: Array) -> Array:
     if not clauses.hard.size:
         return signs
     witness = clauses.witness[:, None]
-    helpful = jnp.abs(jnp.where(holds(clauses.hard, witness)[:, 0, 0], clauses.hard[:, 0], clauses.hard[:, 1]))
+    helpful = jnp.abs(
+        jnp.where(holds(clauses.hard, witness)[:, 0, 0], clauses.hard[:, 0], clauses.hard[:, 1])
+    )
 
     def mend(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         failing = ~holds(clauses.hard, carry[0]).any(axis=1)

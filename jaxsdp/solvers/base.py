@@ -198,4 +198,6 @@ def _solution(solver: Solver[Any], problem: Problem, state: State, tol: Array) -
 
 def last_word(problem: Problem, point: Iterate, state: State, tol: Array) -> Solution:
     effort = Effort(jnp.int32(0), jnp.int32(MAX_PROOF_STEPS), patient=jnp.bool_(True))
-    return judge(problem, point, state, tol, effort=effort, number=0, risk=RISK, ending=Status.MAX_STEPS.value)[0]
+    return judge(
+        problem, point, state, tol, effort=effort, number=0, risk=RISK, ending=Status.MAX_STEPS.value
+    )[0]

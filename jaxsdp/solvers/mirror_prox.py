@@ -74,13 +74,19 @@ class MirrorProx(Solver[MirrorProxState]):
         paces = Point(unit_paces.table / state.balance, *(state.balance * pace for pace in unit_paces[1:]))
 
         def field(point: Point) -> Point:
-            return Point(saddle.pull(point), saddle.tree.cut(point.table), -saddle.measure(point.table, point.x.size))
+            return Point(
+                saddle.pull(point), saddle.tree.cut(point.table), -saddle.measure(point.table, point.x.size)
+            )
 
         def prox(pull: Point) -> Point:
             table, stack, x = jax.tree.map(lambda at, pace, pull: at - size * pace * pull, here, paces, pull)
             values, axes = factorisations.eigh(stack)
             stack = matmul(axes * jnp.maximum(values, 0)[:, None], blocks.dagger(axes))
-            return Point(saddle.project(problem, table), blocks.hermitian_part(stack), saddle.prox(problem, x, size * paces.x))
+            return Point(
+                saddle.project(problem, table),
+                blocks.hermitian_part(stack),
+                saddle.prox(problem, x, size * paces.x),
+            )
 
         first = field(here)
         trial = prox(first)
@@ -88,7 +94,10 @@ class MirrorProx(Solver[MirrorProxState]):
         new = prox(second)
 
         # Nemirovski's test: the error of the mean is at most the distance to a solution over Σ γ.
-        room = sum(dot(way, jax.tree.map(jnp.divide, way, paces)) for way in (add(trial, -1, here), add(new, -1, trial)))
+        room = sum(
+            dot(way, jax.tree.map(jnp.divide, way, paces))
+            for way in (add(trial, -1, here), add(new, -1, trial))
+        )
         turn = dot(add(second, -1, first), add(trial, -1, new))
         longest = jnp.where(turn > 0, room / turn / 2, jnp.inf)
         taken = jnp.where(size <= longest, size, 0)
@@ -154,7 +163,9 @@ def _first_state(problem: Problem, saddle: Saddle, key: Array) -> MirrorProxStat
     table = saddle.project(problem, jnp.zeros_like(saddle.cost).at[tree.diagonal].set(saddle.entry(problem)))
     x = getattr(problem.domain, "interior", jnp.zeros(saddle.count(problem), problem.real))
     point = Point(table, jnp.zeros(tree.slots.shape, table.dtype), x)
-    balance = divide(length(saddle.cost / jnp.sqrt(tree.overlaps.astype(problem.real))), length(tree.cut(table)))
+    balance = divide(
+        length(saddle.cost / jnp.sqrt(tree.overlaps.astype(problem.real))), length(tree.cut(table))
+    )
     balance = jnp.where(balance > 0, balance, 1)
     return MirrorProxState(saddle, point, point, point, zero, zero + 0.7, balance, none, none, none, key)
 

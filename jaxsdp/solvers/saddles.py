@@ -60,7 +60,11 @@ class Saddle:
     def pull(self, point: Point) -> Array:
         """The gradient in Z."""
         which, places, values = self.terms
-        return self.cost + add_at(self.cost.size, places, values * take(point.x, which)) - self.tree.joined(point.blocks)
+        return (
+            self.cost
+            + add_at(self.cost.size, places, values * take(point.x, which))
+            - self.tree.joined(point.blocks)
+        )
 
     def entry(self, problem: Problem) -> Array | float:
         """How large the diagonal of Z is likely to be."""
@@ -76,7 +80,9 @@ class Saddle:
             return table
         give = 1 / take(self.tree.overlaps, diagonal).astype(problem.real)
         missing = domain.trace - jnp.sum(take(table, diagonal).real)
-        return table.at[diagonal].add((jnp.minimum(missing, 0) if domain.shrinks else missing) * give / give.sum())
+        return table.at[diagonal].add(
+            (jnp.minimum(missing, 0) if domain.shrinks else missing) * give / give.sum()
+        )
 
     def prox(self, problem: Problem, x: Array, step: Array) -> Array:
         """Of φ, which is the conjugate of the constraint: Moreau's identity."""
@@ -155,7 +161,9 @@ class _Inequality(Saddle):
     def answer(self, problem: Problem, point: Point) -> Iterate:
         # Shared out among the blocks, what they miss makes them add up to A[x] exactly: Proposition 2.
         domain, tree, overlaps = _inequality(problem), self.tree, self.tree.overlaps.astype(problem.real)
-        deficits = tree.deficits(point.blocks + tree.cut(self.pull(point) / overlaps)) * take(overlaps, tree.diagonal)
+        deficits = tree.deficits(point.blocks + tree.cut(self.pull(point) / overlaps)) * take(
+            overlaps, tree.diagonal
+        )
         terms = domain.matrices.cost.row_sums + domain.matrices.operator._adjoint_sizes(point.x)
         x = domain.feasible(point.x, deficits + 16 * jnp.finfo(problem.real).eps * terms)
         nothing, one = jnp.zeros(0, problem.real), jnp.ones((), problem.real)
@@ -210,31 +218,47 @@ def on_pattern(domain: Semidefinite, limit: int) -> Saddle:
     table, above = np.zeros(tree.overlaps.size, domain.dtype), rows != columns
     table[locate(*cost.coords)] = cost.data
     places = np.append(locate(rows, columns), locate(columns[above], rows[above]))
-    both = np.append(which, which[above]).astype(np.uint32), places, np.append(values, values[above].conj()).astype(domain.dtype)
+    both = (
+        np.append(which, which[above]).astype(np.uint32),
+        places,
+        np.append(values, values[above].conj()).astype(domain.dtype),
+    )
     parts: tuple[Any, ...] = jax.device_put((tree, table, Terms._make(both)))
     return Saddle(*parts)
 
 
-def _tree(rows: np.ndarray, columns: np.ndarray, n: int, limit: int, bordered: bool) -> tuple[CliqueTree, Locate]:
+def _tree(
+    rows: np.ndarray, columns: np.ndarray, n: int, limit: int, bordered: bool
+) -> tuple[CliqueTree, Locate]:
     pattern = scipy.sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), (n, n))
     cliques = clique_tree.cheapest_cliques(scipy.sparse.csr_array(pattern + pattern.T), limit)
     width = max(map(len, cliques))
-    memory.require("MirrorProx", 200.0 * len(cliques) * width**2, f"it has {len(cliques):,} blocks of up to {width:,} rows")
+    memory.require(
+        "MirrorProx",
+        200.0 * len(cliques) * width**2,
+        f"it has {len(cliques):,} blocks of up to {width:,} rows",
+    )
     return clique_tree.of([np.append(clique, n) for clique in cliques] if bordered else cliques, n + bordered)
 
 
 def _whole(domain: Semidefinite, with_terms: bool) -> Saddle:
     n, m, identity = domain.n, domain.m * with_terms, jnp.eye(domain.n, dtype=domain.dtype)
     memory.require("MirrorProx", 64.0 * m * n * n, "store its constraints as sparse matrices, or use LowRank")
-    values = jax.vmap(lambda y: domain.operator.adjoint(y)(identity))(jnp.eye(m, domain.m, dtype=identity.real.dtype))
+    values = jax.vmap(lambda y: domain.operator.adjoint(y)(identity))(
+        jnp.eye(m, domain.m, dtype=identity.real.dtype)
+    )
     which, places = jnp.divmod(jnp.arange(values.size, dtype=jnp.uint32), n * n)
-    return Saddle(clique_tree.whole(n)[0], jnp.append(domain.cost @ identity, 0), Terms(which, places, values.ravel()))
+    return Saddle(
+        clique_tree.whole(n)[0], jnp.append(domain.cost @ identity, 0), Terms(which, places, values.ravel())
+    )
 
 
 def _theta(domain: Semidefinite, stored: bool, limit: int) -> Saddle:
     xp, n = np if stored else jnp, domain.n
     rows, columns = (xp.asarray(getattr(domain.operator, name)) for name in ("rows", "columns"))
-    tree, locate = _tree(np.asarray(rows), np.asarray(columns), n, limit, True) if stored else clique_tree.whole(n + 1)
+    tree, locate = (
+        _tree(np.asarray(rows), np.asarray(columns), n, limit, True) if stored else clique_tree.whole(n + 1)
+    )
     vertices, last = xp.arange(n, dtype=np.uint32), xp.full(n, n, np.uint32)
     edges, border = (xp.stack([locate(a, b), locate(b, a)]) for a, b in ((rows, columns), (last, vertices)))
     cost = jnp.zeros(tree.overlaps.size, domain.dtype).at[border].set(-0.5)

@@ -31,8 +31,13 @@ def started(tmp_path_factory):
 
     @contextlib.contextmanager
     def start(*words):
-        command, pipe = [sys.executable, "-m", "jaxsdp", "maxcut", "graph", "--json", *map(str, words)], subprocess.PIPE
-        with subprocess.Popen(command, cwd=folder, env=environment, stdout=pipe, stderr=pipe, text=True) as process:
+        command, pipe = (
+            [sys.executable, "-m", "jaxsdp", "maxcut", "graph", "--json", *map(str, words)],
+            subprocess.PIPE,
+        )
+        with subprocess.Popen(
+            command, cwd=folder, env=environment, stdout=pipe, stderr=pipe, text=True
+        ) as process:
             try:
                 assert any("objective" in line for line in process.stderr)
                 yield process

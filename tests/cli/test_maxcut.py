@@ -26,7 +26,16 @@ def test_json_out_and_plot_tell_one_checkable_story(command, tmp_path):
     printed, stored = json.loads(run.stdout), dict(np.load(tmp_path / "r.npz", allow_pickle=False))
     solution = ["status", "objective", "bound", "gap", "infeasibility", "steps", "seconds"]
     assert list(printed) == [*solution, "vertices", "edges", "rounded_cut", "cut"]
-    assert set(stored) == {*printed, "format_version", "y", "factor", "residuals", "measurements", "assignment", "labels"}
+    assert set(stored) == {
+        *printed,
+        "format_version",
+        "y",
+        "factor",
+        "residuals",
+        "measurements",
+        "assignment",
+        "labels",
+    }
     assert all(stored[name] == value for name, value in printed.items())
     assert (stored["format_version"], printed["vertices"], printed["edges"]) == (1, 300, ADJACENCY.sum() / 2)
 
@@ -105,5 +114,7 @@ def test_labels_go_from_a_csv_file_to_a_csv_file(command, tmp_path):
     assert command("maxcut", "pairs.csv").returncode == 2
     run = command("maxcut", "pairs.csv", "--merge", "mean", "--json", "--out", "sides.csv")
     assert json.loads(run.stdout)["cut"] == 3 and "format: edges" in run.stderr
-    labels, sides = zip(*csv.reader((tmp_path / "sides.csv").read_text("utf-8-sig").splitlines()), strict=True)
+    labels, sides = zip(
+        *csv.reader((tmp_path / "sides.csv").read_text("utf-8-sig").splitlines()), strict=True
+    )
     assert labels == ("vertex", '="007"', '="Zoë"', '="=1+1"') and sides[1] == sides[3] != sides[2]

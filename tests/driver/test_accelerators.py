@@ -23,7 +23,9 @@ def lowered(function, *arguments):
     return text
 
 
-@pytest.mark.parametrize("name", ["LowRank", "InteriorPoint", "SketchyCGAL", "FrankWolfe", "ConicDescent", "MirrorProx"])
+@pytest.mark.parametrize(
+    "name", ["LowRank", "InteriorPoint", "SketchyCGAL", "FrankWolfe", "ConicDescent", "MirrorProx"]
+)
 def test_each_solver_and_its_derivatives_lower_in_32_bits(name, x32):
     def loss(C, A, b):
         problem = jaxsdp.sdp(C, A, b, max_trace=None if name == "ConicDescent" else 2.0)

@@ -12,7 +12,9 @@ GRAPH = reference.signed(12, np.random.default_rng(0))
 STORED = ROOT / "tests" / "stored"
 
 
-@pytest.mark.parametrize("name", ["LowRank", "InteriorPoint", "SketchyCGAL", "FrankWolfe", "ConicDescent", "MirrorProx"])
+@pytest.mark.parametrize(
+    "name", ["LowRank", "InteriorPoint", "SketchyCGAL", "FrankWolfe", "ConicDescent", "MirrorProx"]
+)
 def test_every_solver_goes_on_from_its_checkpoint(name, tmp_path):
     problem, solver, path = problems.maxcut(GRAPH), getattr(jaxsdp, name)(), tmp_path / "run"
     first = jaxsdp.solve(problem, solver, max_steps=3, tol=1e-9, checkpoint=path)
@@ -44,7 +46,9 @@ def test_another_problem_or_a_damaged_file_is_refused_and_left_alone(tmp_path):
 
 def test_stop_ends_a_solve_with_a_true_bound():
     seen = []
-    solution = jaxsdp.solve(problems.maxcut(GRAPH), jaxsdp.SketchyCGAL(), tol=1e-9, callback=seen.append, stop=lambda: seen)
+    solution = jaxsdp.solve(
+        problems.maxcut(GRAPH), jaxsdp.SketchyCGAL(), tol=1e-9, callback=seen.append, stop=lambda: seen
+    )
     assert [item.status for item in seen] == [Status.INTERRUPTED] * 2 and seen[-1] is solution
     assert solution.bound >= reference.brute_force_cut(GRAPH)
 

@@ -15,7 +15,10 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path):
 
 
 def test_a_solution_with_blocks_reads_back(tmp_path):
-    solution, path = jaxsdp.solve(jaxsdp.sdp((np.eye(2), np.ones(3)), None, None, trace=1.0)), tmp_path / "r.npz"
+    solution, path = (
+        jaxsdp.solve(jaxsdp.sdp((np.eye(2), np.ones(3)), None, None, trace=1.0)),
+        tmp_path / "r.npz",
+    )
     io.write_result(path, solution, file=["a", "b"])
     result = io.read_result(path)
     assert result.solution.status == solution.status and result.arrays["file"].tolist() == ["a", "b"]
@@ -29,7 +32,12 @@ def test_a_solution_with_blocks_reads_back(tmp_path):
 
 @pytest.mark.parametrize(
     ("arrays", "cause"),
-    [({"format_version": 2}, "format version 2"), ({"y": 1}, "no format_version"), ({"format_version": 1}, "no status"), ({"y": None}, "plain arrays")],
+    [
+        ({"format_version": 2}, "format version 2"),
+        ({"y": 1}, "no format_version"),
+        ({"format_version": 1}, "no status"),
+        ({"y": None}, "plain arrays"),
+    ],
 )
 def test_other_archives_are_refused(arrays, cause, tmp_path):
     np.savez(tmp_path / "r.npz", **arrays)

@@ -75,7 +75,12 @@ def test_the_command_reports_hard_clauses(python, tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [(([[1, 2, 3]],), "shape"), (([[1, 0]],), "literal 0"), (([[1, 2]], [np.nan]), "weights"), (([[1], [1, 2]],), "twice")],
+    [
+        (([[1, 2, 3]],), "shape"),
+        (([[1, 0]],), "literal 0"),
+        (([[1, 2]], [np.nan]), "weights"),
+        (([[1], [1, 2]],), "twice"),
+    ],
 )
 def test_bad_formulas_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):

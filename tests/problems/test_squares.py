@@ -7,7 +7,9 @@ from jaxsdp import graphs, problems
 from tests import reference
 
 
-@pytest.mark.parametrize("graph", [reference.cycle(5), reference.random(9, np.random.default_rng(0), 3)], ids=["5-cycle", "random"])
+@pytest.mark.parametrize(
+    "graph", [reference.cycle(5), reference.random(9, np.random.default_rng(0), 3)], ids=["5-cycle", "random"]
+)
 def test_the_second_level_is_exact_on_small_graphs(graph):
     largest = max(map(len, networkx.find_cliques(networkx.complement(networkx.from_numpy_array(graph)))))
     problem = problems.lasserre(graph)

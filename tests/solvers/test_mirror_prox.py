@@ -32,19 +32,27 @@ def test_maxcut_is_bracketed_at_every_report():
 def test_theta_is_bracketed_at_every_report():
     graph = graphs.petersen(13, 2).toarray()
     X = cp.Variable((26, 26), PSD=True)
-    check_every_report(problems.lovasz_theta(graph), best(cp.sum(X), [cp.trace(X) == 1, X[np.triu(graph) != 0] == 0]))
+    check_every_report(
+        problems.lovasz_theta(graph), best(cp.sum(X), [cp.trace(X) == 1, X[np.triu(graph) != 0] == 0])
+    )
 
 
 def region_of(kind, x):
     limits = {"ball": cp.norm(x), "box": cp.norm(x, "inf"), "l1": cp.norm(x, 1), "simplex": cp.sum(x)}
     size = limits["l1" if "l1" in kind else kind.split()[-1]]
-    return [size == 0.7 if "flat" in kind else size <= 0.7, *([x >= 0] if "simplex" in kind or "nonneg" in kind else [])]
+    return [
+        size == 0.7 if "flat" in kind else size <= 0.7,
+        *([x >= 0] if "simplex" in kind or "nonneg" in kind else []),
+    ]
 
 
 @pytest.mark.parametrize("kind", ["ball", "box", "simplex"])
 def test_an_inequality_is_bracketed_at_every_report(kind):
     rng, band = np.random.default_rng(0), np.abs(np.subtract.outer(range(30), range(30))) <= 2
-    A = [reference.symmetric(band * rng.normal(size=band.shape) * (rng.random(band.shape) < 0.4)) for _ in range(6)]
+    A = [
+        reference.symmetric(band * rng.normal(size=band.shape) * (rng.random(band.shape) < 0.4))
+        for _ in range(6)
+    ]
     c, A0, x = rng.normal(size=6), 0.5 * np.eye(30), cp.Variable(6)
     value = best(c @ x, [A0 + sum(x[i] * A[i] for i in range(6)) >> 0, *region_of(kind, x)])
     solution = check_every_report(problems.matrix_inequality(c, A0, A, within=kind, radius=0.7), value)
@@ -71,14 +79,18 @@ def test_general_constraints_agree_with_cvxpy():
 
 def test_a_traced_float32_batch_is_one_block():
     batch = np.stack([reference.cycle(5), 1 - np.eye(5), np.full((5, 5), np.nan)]).astype(np.float32)
-    found = jax.jit(jax.vmap(lambda graph: jaxsdp.solve(problems.maxcut(graph), MirrorProx(), tol=1e-3)))(batch)
+    found = jax.jit(jax.vmap(lambda graph: jaxsdp.solve(problems.maxcut(graph), MirrorProx(), tol=1e-3)))(
+        batch
+    )
     assert found.solved.tolist() == [True, True, False]
     np.testing.assert_allclose(found.objective[:2], [2.5 * (1 + np.cos(np.pi / 5)), 6.25], 1e-3)
 
 
 def test_what_does_not_suit_is_refused():
     with pytest.raises(ValueError, match=r"one of \d+ rows.*max_block = 20"):
-        jaxsdp.solve(problems.maxcut(reference.random(300, np.random.default_rng(0))), MirrorProx(max_block=20))
+        jaxsdp.solve(
+            problems.maxcut(reference.random(300, np.random.default_rng(0))), MirrorProx(max_block=20)
+        )
     with pytest.raises(ValueError, match="positive definite at interior"):
         problems.matrix_inequality([1.0], [[1.0, 2], [2, 1]], [scipy.sparse.eye_array(2)])
     with pytest.raises(ValueError, match="no loss"):

@@ -39,21 +39,29 @@ class OuterGroup(Group):
         return half + add_at(len(half), self.which, rows.T)
 
 
-def lay_out(m: int, entries: Coordinates, basis: np.ndarray, slackened: bool, with_trace: bool) -> Layout | None:
-    """For the constraints Qᵀ Aᵢ Q, with a term for each row that an Aᵢ touches; None if there are too many."""
+def lay_out(
+    m: int, entries: Coordinates, basis: np.ndarray, slackened: bool, with_trace: bool
+) -> Layout | None:
+    """For the constraints Qᵀ Aᵢ Q, with a term for each row that an Aᵢ touches; None for too many."""
     (n, k), mirror = basis.shape, entries.where(entries.rows != entries.columns)
-    which, rows, columns, values = Coordinates.joined([entries, Coordinates(mirror.which, mirror.columns, mirror.rows, mirror.values.conj())])
+    which, rows, columns, values = Coordinates.joined(
+        [entries, Coordinates(mirror.which, mirror.columns, mirror.rows, mirror.values.conj())]
+    )
     keys, term = np.unique(which * n + rows, return_inverse=True)
     if keys.size > _MOST_TERMS:
         return None
     right = scipy.sparse.csr_array((values, (term, columns)), (keys.size, n)) @ basis
     left, which = basis[keys % n], keys // n
     if with_trace:
-        left, right, which = np.vstack([left, np.eye(k)]), np.vstack([right, np.eye(k)]), np.append(which, np.full(k, m))
+        left, right, which = (
+            np.vstack([left, np.eye(k)]),
+            np.vstack([right, np.eye(k)]),
+            np.append(which, np.full(k, m)),
+        )
     parts: tuple[Any, ...] = np.arange(k, dtype=np.uint32)[None], left, right, which.astype(np.uint32)
     groups: tuple[Group, ...] = (OuterGroup(*parts),)
     if slackened:
         scalars = np.arange(2 * m, dtype=np.uint32)[:, None]
-        parts = k + scalars, np.where(scalars < m, 1.0, -1.0)[:, :, None, None], scalars % m
-        groups += (DenseGroup(*parts),)
+        others: tuple[Any, ...] = k + scalars, np.where(scalars < m, 1.0, -1.0)[:, :, None, None], scalars % m
+        groups += (DenseGroup(*others),)
     return Layout(groups, 2.0 ** math.ceil(math.log2(which.size**2 * (4 * k + 200) + 2**26)))

@@ -1,7 +1,7 @@
 """The points x of a simple set at which a matrix A[x] = A₀ + Σ xᵢ Aᵢ is positive semidefinite.
 
-For any Y ⪰ 0 such a point has c · x ≤ <A₀, Y> + (c + A(Y)) · x, and the set bounds the last term. So here it is
-the solver's factor of Y that proves the bound. There are no measurements, and no linear oracle.
+For any Y ⪰ 0 such a point has c · x ≤ <A₀, Y> + (c + A(Y)) · x, and the set bounds the last term. So the
+solver's factor of Y proves the bound. There are no measurements, and no linear oracle.
 """
 
 import dataclasses
@@ -35,10 +35,14 @@ class Region:
 
     def support(self, direction: Array) -> Array:
         """The largest direction · x."""
-        sizes = jnp.maximum(direction, 0) if self.kind in ("nonnegative ball", "simplex") else jnp.abs(direction)
+        sizes = (
+            jnp.maximum(direction, 0) if self.kind in ("nonnegative ball", "simplex") else jnp.abs(direction)
+        )
         if self.kind in ("ball", "nonnegative ball"):
             return self.radius * length(sizes)
-        return self.radius * (sizes.sum() if self.kind == "box" else (direction if "flat" in self.kind else sizes).max())
+        return self.radius * (
+            sizes.sum() if self.kind == "box" else (direction if "flat" in self.kind else sizes).max()
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -50,7 +54,9 @@ class _ProvedByFactor(Slack):
         domain, factor = self.domain, question.factor
         cost_value, z, _, _ = domain.matrices.atom(factor)
         squares, norms = row_inner(factor, factor), domain.matrices.operator._norms()
-        terms = inner(domain.matrices.cost.row_sums, squares) + domain.region.support(jnp.abs(z) + norms * squares.max())
+        terms = inner(domain.matrices.cost.row_sums, squares) + domain.region.support(
+            jnp.abs(z) + norms * squares.max()
+        )
         rounding = jnp.finfo(z.dtype).eps * (8 + len(factor) ** 0.5) * terms
         above = jnp.maximum(cost_value + domain.region.support(domain.c + z) + rounding - question.centre, 0)
         return Answer(above, Bracket(above, above), jnp.bool_(True))
@@ -85,7 +91,7 @@ class Inequality(Domain):
     def radius(self, target: Target) -> Array:
         return jnp.ones((), self.c.dtype)
 
-    def start(self, *_: object) -> NoReturn:  # type: ignore[override]
+    def start(self, *_: object) -> NoReturn:
         raise ValueError("a linear matrix inequality needs MirrorProx")
 
     best = start  # type: ignore[assignment]
@@ -94,7 +100,14 @@ class Inequality(Domain):
         size, one = self.region.support(jnp.abs(self.c)), jnp.ones((), self.c.dtype)
         allowance = 4 * jnp.finfo(size.dtype).eps * size
         return _ProvedByFactor(
-            total=one, weights=one, fold=None, norm=size, allowance=allowance, cost_size=size, pull=0 * one, domain=self
+            total=one,
+            weights=one,
+            fold=None,
+            norm=size,
+            allowance=allowance,
+            cost_size=size,
+            pull=0 * one,
+            domain=self,
         )
 
     def cost_never_helps(self, sign: int) -> bool:

@@ -63,7 +63,7 @@ class Kronecker(Matrix):
         first, second = (self.values * divide(size, unit)) ** 2, divide(self.others, size) ** 2
         return jnp.append(0, _sandwich(first, parts_of(vector[:, None], second.shape[-1])[1], second))
 
-    def sweep(self, *_: object) -> NoReturn:  # type: ignore[override]
+    def sweep(self, *_: object) -> NoReturn:
         raise NotImplementedError
 
     _spread_rows = sweep  # type: ignore[assignment]

@@ -129,7 +129,10 @@ def estimate_norms(operator: Operator, dtype: jnp.dtype) -> Array:
         return jnp.hypot(total, operator._pair(operator._lift(first), operator._lift(second)))
 
     share = 2 if jnp.issubdtype(dtype, jnp.complexfloating) else 1  # the real part has half of it
-    return lax.fori_loop(0, _NORM_PROBES, add, operator._zeros(jnp.finfo(dtype).dtype)) * (share / _NORM_PROBES) ** 0.5
+    return (
+        lax.fori_loop(0, _NORM_PROBES, add, operator._zeros(jnp.finfo(dtype).dtype))
+        * (share / _NORM_PROBES) ** 0.5
+    )
 
 
 @jax.jit(static_argnums=1)
