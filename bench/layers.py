@@ -14,7 +14,7 @@ from bench.report import Report, timed
 from bench.run_scs import solve_maxcut
 
 _LAYERS, _GRAPHS, _VERTICES, _SAMPLE = 128, 1000, 100, 20
-_TOL = 1e-6
+_TOL = 1e-4
 # The peers' tolerances, from the loosest. The first whose gradients are as accurate as ours is timed.
 _PEER_TOLS = (1e-4, 1e-6, 1e-8, 1e-10)
 # No peer is asked for more accurate gradients than this.

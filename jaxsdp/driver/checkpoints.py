@@ -94,7 +94,9 @@ def _state(solver: Solver[Any], problem: Problem, arrays: Mapping[str, np.ndarra
         if name not in arrays or arrays[name].shape != ((2,) if _is_key(leaf) else leaf.shape):
             return None
         leaves.append(
-            jax.random.wrap_key_data(jnp.asarray(arrays[name])) if _is_key(leaf) else arrays[name].astype(leaf.dtype)
+            jax.random.wrap_key_data(jnp.asarray(arrays[name]))
+            if _is_key(leaf)
+            else arrays[name].astype(leaf.dtype)
         )
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 

@@ -5,6 +5,7 @@ from typing import Any
 from jaxsdp.model import memory
 from jaxsdp.model.dense import form
 from jaxsdp.model.domains.inequality import Inequality
+from jaxsdp.model.operators.assignments import Kronecker
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import UnitDiagonal
 from jaxsdp.solvers import low_rank
@@ -35,7 +36,8 @@ def default_solvers(problem: Problem) -> tuple[Solver[Any], ...]:
     if isinstance(problem.target, UnitDiagonal) or not form.exists(problem):
         return (LowRank(),)
     operations, needed = form.demands(problem)
-    # A builder that names ranks has found LowRank to be the better one.
-    if operations > (_AFFORDABLE if problem.ranks is None else _CHEAP) or needed > memory.available() / 2:
+    if isinstance(problem.cost, Kronecker) and operations > _CHEAP:
+        return (SketchyCGAL(rank=16),)  # the solution has a high rank, and a thin factor gives a poor bound
+    if operations > _AFFORDABLE or needed > memory.available() / 2:
         return (LowRank(),)
     return (LowRank(), InteriorPoint()) if operations > _CHEAP and problem.is_bounded else (InteriorPoint(),)

@@ -5,6 +5,7 @@ The optimal value has its own by the envelope theorem, and a small problem's sol
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp.driver import loop
+from jaxsdp.linalg import platforms
 from jaxsdp.linalg.arrays import divide, inner, select
 from jaxsdp.model import sensitivity
 from jaxsdp.model.problem import Problem
@@ -22,6 +24,9 @@ from jaxsdp.solvers.base import Solver
 
 # Up to this m · n², settling X costs so little that the value's derivative gets it too.
 _TINY = 2**16
+# From this order a small CPU does better with one member of a batch at a time. Its data stay in the cache,
+# and it waits for no slower one.
+_IN_TURN = 48
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -29,7 +34,9 @@ def run(
     solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None, tol: Array, max_steps: Array
 ) -> Solution:
     """`loop.run`, with derivatives."""
-    compiled = functools.partial(loop.run, solver)
+    compiled: Callable[..., Solution] = functools.partial(loop.run, solver)
+    if problem.n >= _IN_TURN and platforms.is_cpu() and platforms.FEW_CORES and jax.device_count() == 1:
+        compiled = platforms.one_by_one(compiled)
     if jax.sharding.get_abstract_mesh().explicit_axes:
         # JAX cannot batch a loop along an explicit axis.
         compiled = jax.sharding.auto_axes(compiled, out_sharding=jax.sharding.PartitionSpec())

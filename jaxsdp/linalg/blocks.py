@@ -67,7 +67,7 @@ def invert_lower(roots: Array) -> Array:
 def largest_eigenvalues(blocks: Array) -> Array:
     if blocks.shape[-1] == 1:
         return blocks[..., 0, 0].real
-    return factorisations.eigh(hermitian_part(blocks))[0][..., -1]
+    return factorisations.largest_eigenvalue(hermitian_part(blocks))
 
 
 def shrink_rates(inverse_roots: Array, changes: Array) -> Array:

@@ -5,10 +5,7 @@ Once every thread is such a caller, the program hangs: on two cores, two indepen
 single matrix is never split, so a machine with few cores takes a batch in loops, one matrix at a time.
 """
 
-import functools
-import itertools
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -18,10 +15,10 @@ from jax import Array, lax
 
 from jaxsdp.linalg import platforms
 
-_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-_FEW_CORES = 8
-# From this many operations, a batch goes in two loops, which XLA runs side by side.
+# From this many operations, a batch goes in two loops.
 _WORTH_SHARING = 1e6
+# From this many matrices, an eigenvalue is found by cutting an interval into this many parts.
+_MANY, _PARTS = 32, 8
 
 
 def _batch_safe(kernel: Callable[..., Any]) -> Callable[..., Any]:
@@ -31,26 +28,30 @@ def _batch_safe(kernel: Callable[..., Any]) -> Callable[..., Any]:
         *leading, rows, columns = stacks[0].shape
         count = math.prod(leading)
         flat = [stack.reshape(count, *stack.shape[len(leading) :]) for stack in stacks]
-        cuts = (0, count // 2, count) if count * rows * columns**2 >= _WORTH_SHARING else (0, count)
-        parts = [
-            lax.map(lambda one: kernel(*one), [stack[start:end] for stack in flat])
-            for start, end in itertools.pairwise(cuts)
-        ]
-        return jax.tree.map(lambda *a: jnp.concatenate(a).reshape(*leading, *a[0].shape[1:]), *parts)
+        loops = 2 if count * rows * columns**2 >= _WORTH_SHARING else 1
+        results = platforms.in_loops(lambda one: kernel(*one), flat, loops)
+        return jax.tree.map(lambda part: part.reshape(*leading, *part.shape[1:]), results)
 
-    @jax.custom_batching.custom_vmap
+    @_whole_batch
     def safe(*stacks: Array) -> Any:
         if math.prod(stacks[0].shape[:-2]) <= 1 or not stacks[0].size:
             return kernel(*stacks)
         return platforms.either(looped, kernel, *stacks)
 
-    @safe.def_vmap
+    return safe if platforms.FEW_CORES else kernel
+
+
+def _whole_batch(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `vmap`, the function sees the batch as one more leading axis, and so knows its size."""
+    seeing = jax.custom_batching.custom_vmap(function)
+
+    @seeing.def_vmap
     def _(size: int, batched: list[bool], *stacks: Array) -> Any:
         pairs = zip(stacks, batched, strict=True)
-        result = safe(*(a if has else jnp.broadcast_to(a, (size, *a.shape)) for a, has in pairs))
+        result = seeing(*(a if has else jnp.broadcast_to(a, (size, *a.shape)) for a, has in pairs))
         return result, jax.tree.map(lambda _: True, result)
 
-    return functools.wraps(kernel)(lambda *stacks: safe(*stacks)) if _CORES <= _FEW_CORES else kernel
+    return seeing
 
 
 @_batch_safe
@@ -76,6 +77,45 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and eigenvectors, from the lower triangles."""
     vectors, values = lax.linalg.eigh(matrices, symmetrize_input=False)
     return values, vectors
+
+
+@_whole_batch
+def largest_eigenvalue(matrices: Array) -> Array:
+    """JAX always computes the eigenvectors too, which for many matrices on a CPU is worth avoiding."""
+
+    def plainly(matrices: Array) -> Array:
+        return eigh(matrices)[0][..., -1]
+
+    if math.prod(matrices.shape[:-2]) < _MANY:
+        return plainly(matrices)
+    return platforms.either(lambda matrices: _bisected(*_tridiagonal(matrices)), plainly, matrices)
+
+
+@_batch_safe
+def _tridiagonal(matrices: Array) -> tuple[Array, Array]:
+    return lax.linalg.tridiagonal(matrices)[1:3]
+
+
+def _bisected(diagonal: Array, beside: Array) -> Array:
+    """From above, to rounding. t is above every eigenvalue exactly when the pivots of t − T are positive."""
+    unit = jnp.max(jnp.abs(diagonal), axis=-1) + 2 * jnp.max(jnp.abs(beside), axis=-1, initial=0)
+    diagonal, beside = (
+        jnp.moveaxis(part, -1, 0) / jnp.where(unit > 0, unit, 1) for part in (diagonal, beside)
+    )
+    rungs = jnp.arange(1, _PARTS, dtype=unit.dtype).reshape(-1, *[1] * unit.ndim)
+
+    def narrow(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        top, width = carry[0], carry[1] / _PARTS
+        trials = top - width * rungs
+
+        def eliminate(pivots: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+            return jnp.where(pivots > 0, trials - row[0] - row[1] / pivots, 0), None
+
+        pivots = lax.scan(eliminate, trials - diagonal[0], (diagonal[1:], beside**2))[0]
+        return (top - width * jnp.sum(pivots > 0, axis=0, dtype=unit.dtype), width), None
+
+    rounds = math.ceil(math.log(4 / jnp.finfo(unit.dtype).eps, _PARTS))
+    return unit * lax.scan(narrow, (jnp.ones_like(unit), jnp.full((), 2, unit.dtype)), length=rounds)[0][0]
 
 
 @_batch_safe

@@ -1,15 +1,19 @@
 """Kernels in two forms. A CPU wants loops over pieces that fit its cache; a GPU, one large kernel."""
 
+import itertools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 T = TypeVar("T")
 
 # The platforms that get the forms for a CPU. Tests empty it, to run the others here.
 LOOPING: tuple[str, ...] = ("cpu",)
+FEW_CORES = (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1) <= 8
 
 
 def either(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *arguments: Any) -> T:
@@ -22,3 +26,36 @@ def either(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *arguments: An
 def is_cpu() -> bool:
     """For layouts, which are chosen on the host."""
     return jax.default_backend() in LOOPING
+
+
+def in_loops(function: Callable[[Any], T], members: Any, loops: int) -> T:
+    """`lax.map`, in this many loops, which XLA runs side by side."""
+    count = len(jax.tree.leaves(members)[0])
+    cuts = sorted({count * index // loops for index in range(loops + 1)})
+    parts = [
+        lax.map(function, jax.tree.map(lambda leaf, span=span: leaf[slice(*span)], members))
+        for span in itertools.pairwise(cuts)
+    ]
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+
+
+def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
+    """The function, which under `vmap` takes the members in turn. Many members get two loops."""
+    looping = jax.custom_batching.custom_vmap(function)
+
+    @looping.def_vmap
+    def _(size: int, batched: Any, *arguments: Any) -> Any:
+        (leaves, structure), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
+
+        def member(own: list[Any]) -> T:
+            given = iter(own)
+            return looping(
+                *structure.unflatten(
+                    next(given) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
+                )
+            )
+
+        result = in_loops(member, list(itertools.compress(leaves, flags)), 2 if size >= 100 else 1)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return looping

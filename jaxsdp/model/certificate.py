@@ -127,7 +127,9 @@ def certify(
     if point.members is not None:
         # The sign at least can be told where the rows differ vastly in size. But a y so large that its
         # rounding rivals C would be a proof that nobody could check.
-        checkable = (allowance * jnp.max(slack.weights) <= 1e-3 * problem.n * slack.cost_size) | (slack.cost_size == 0)
+        checkable = (allowance * jnp.max(slack.weights) <= 1e-3 * problem.n * slack.cost_size) | (
+            slack.cost_size == 0
+        )
         is_negative = checkable & slack.is_negative(4 * eps, point.members)
         largest = jnp.where(is_negative, jnp.minimum(largest, 0), largest)
     infeasible: Array | bool = False

@@ -61,7 +61,8 @@ def qap(A: Any, B: Any = None) -> Problem:
     domain = Semidefinite(
         jax.device_put(inputs.with_precision(cost, real)), operator, jnp.asarray(n + 1, real)
     )
-    ranks = min(8 * -(-n // 8), 32), max(2**22 // order, 32)
+    most = max(2**21 // order, 16)
+    ranks = min(8 * -(-3 * n // 8), most), most
     return Problem(
         domain, jax.device_put(Interval(lower, upper)), jnp.asarray(offset, real), ranks=ranks, source=source
     )

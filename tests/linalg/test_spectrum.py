@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsdp.linalg import spectrum
+from jaxsdp.linalg import factorisations, spectrum
+from tests.cases import hermitian
 
 
 def brackets(values, *, steps, risk, trials, aim=1e-9, dtype=np.float64):
@@ -76,3 +77,26 @@ def test_dense_and_span_agree_with_numpy_in_a_weighted_product():
     block = rng.normal(size=(12, 14))  # spans everything, with columns to spare
     assert spectrum.largest_in_span(block, weighted @ block, weights) == pytest.approx(expected)
     assert spectrum.largest_in_span(block[:, :3], weighted @ block[:, :3], weights) < expected
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_a_batch_has_the_largest_eigenvalues_that_numpy_finds(dtype):
+    rng = np.random.default_rng(0)
+    matrices = hermitian(rng, (5, 8, 9, 9), "complex" if dtype == np.complex128 else "real")
+    matrices[0, :3] = np.array([0, 1, -1])[:, None, None] * np.eye(9)
+    matrices = (matrices * 10.0 ** rng.integers(-20, 20, (5, 8, 1, 1))).astype(dtype)
+    values = np.linalg.eigvalsh(matrices)
+    found = jax.jit(jax.vmap(factorisations.largest_eigenvalue))(matrices)
+    assert np.all(np.abs(found - values[..., -1]) <= 16 * np.finfo(dtype).eps * np.abs(values).max(axis=-1))
+
+
+def test_independent_batches_of_factorisations_do_not_hang(python):
+    code = """
+import jax, numpy as np
+from jaxsdp.linalg import factorisations as f
+both = jax.jit(jax.vmap(lambda a, b: (f.eigh(a * 2), f.cholesky(b * 2), f.eigh(b * 3))))
+stack = np.tile(np.eye(40), (128, 1, 1))
+for _ in range(100):
+    jax.block_until_ready(both(stack, stack))
+"""
+    assert python("-c", code).returncode == 0
