@@ -13,51 +13,59 @@ SUITES = {
     suite.__name__.removeprefix("bench."): suite
     for suite in (maxcut, cgal, conic, phase, sdplib, layers, structure, qap, reading)
 }
-_NEEDS = dict.fromkeys((maxcut.speed, maxcut.command, maxcut.quality, cgal.speed), "gset") | {
+_NEEDS = {
+    **dict.fromkeys(
+        (maxcut.speed, maxcut.command, maxcut.quality, cgal.speed, structure.projections), "gset"
+    ),
     sdplib.files: "sdplib",
-    structure.projections: "gset",
     structure.formulas: "cnf",
     qap.instances: "qaplib",
     qap.large: "tsplib",
 }
 
 
+def _parser() -> argparse.ArgumentParser:
+    listing = "\n".join(
+        f"{name}: {suite.__doc__}\n  parts: {' '.join(suite.PARTS)}" for name, suite in SUITES.items()
+    )
+    parser = argparse.ArgumentParser(
+        prog="python -m bench",
+        description=__doc__,
+        epilog=listing,
+        formatter_class=argparse.RawTextHelpFormatter,
+    )
+    add, names = parser.add_argument, [peer.name for peer in PEERS]
+    add("suite", nargs="?", choices=SUITES, help="default: all")
+    add("--parts", nargs="+", metavar="PART", help="of that suite; by default its shorter ones")
+    add("--full", action="store_true", help="run every part")
+    add("--peers", nargs="*", choices=names, default=names, help="default: all that are found")
+    add("--timeout", type=float, default=60, help="seconds allowed to a peer (default: 60)")
+    add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="holds the public instances")
+    add("--only", nargs="+", metavar="NAME", help="instances of sdplib and qap (default: all)")
+    add("--time-limit", type=float, default=60, help="for qap (default: 60)")
+    add("--trials", type=int, default=10, help="formulas for the feasibility of projections (default: 10)")
+    return parser
+
+
 def main() -> int:
-    names = [peer.name for peer in PEERS]
-    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    suites = parser.add_subparsers(dest="suite", required=True)
-    for name, suite in SUITES.items():
-        add = suites.add_parser(name, help=suite.__doc__).add_argument
-        add(
-            "--parts",
-            nargs="+",
-            choices=suite.PARTS,
-            default=suite.QUICK,
-            help=f"default: {' '.join(suite.QUICK)}",
-        )
-        add("--peers", nargs="*", choices=names, default=names, help="default: all that are found")
-        add("--timeout", type=float, default=60, help="seconds allowed to a peer (default: 60)")
-        add(
-            "--data",
-            type=Path,
-            default=ROOT.parent / "shared" / "data",
-            help="holds the public instances",
-        )
-    for name in ("sdplib", "qap"):
-        suites.choices[name].add_argument("--only", nargs="+", metavar="NAME", help="default: every file")
-    suites.choices["qap"].add_argument("--time-limit", type=float, default=60, help="default: 60")
-    suites.choices["structure"].add_argument("--trials", type=int, default=10, help="formulas (default: 10)")
-    options = parser.parse_args()
+    options = (parser := _parser()).parse_args()
     options.data = options.data.resolve()
-    parts = [SUITES[options.suite].PARTS[part] for part in options.parts]
-    for folder in {_NEEDS[part] for part in parts if part in _NEEDS}:
-        if not (options.data / folder).is_dir():
-            parser.error(f"there is no folder {folder} in {options.data}; say where the data are with --data")
+    if options.parts and not (options.suite and set(options.parts) <= set(SUITES[options.suite].PARTS)):
+        parser.error("--parts needs a suite, and the names of its parts")
+    suites = [SUITES[options.suite]] if options.suite else SUITES.values()
+    parts = [
+        s.PARTS[name] for s in suites for name in options.parts or (s.PARTS if options.full else s.QUICK)
+    ]
 
     print(machine())
     report = Report()
     for part in parts:
-        part(options, report)
+        if part in _NEEDS and not (options.data / _NEEDS[part]).is_dir():
+            report.target(
+                False, f"{part.__module__}.{part.__name__} needs {options.data / _NEEDS[part]}; see --data"
+            )
+        else:
+            part(options, report)
     return 1 if report.missed else 0
 
 

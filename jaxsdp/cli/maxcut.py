@@ -27,7 +27,7 @@ def run(arguments: argparse.Namespace) -> int:
         del graph  # a second copy of the edges, which large graphs cannot spare
     solution = session.solve(problem, cuts.compile_rounding)
     with session.working("rounding"):
-        cut = cuts.round_cut(problem, solution, key=arguments.seed)
+        cut = cuts.round_cut(problem, solution, key=arguments.seed, sweeps=session.unless_interrupted(5))
         bound, rounded, polished = float(solution.bound), float(cut.rounded_value), float(cut.value)
 
     summary = {

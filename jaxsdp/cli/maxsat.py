@@ -28,7 +28,9 @@ def run(arguments: argparse.Namespace) -> int:
         problem = formulas.max2sat(formula)
     solution = session.solve(problem)
     with session.working("rounding"):
-        found = truth.round_formula(problem, solution, key=arguments.seed)
+        found = truth.round_formula(
+            problem, solution, key=arguments.seed, sweeps=session.unless_interrupted(5)
+        )
 
     satisfied, broken, total = float(found.satisfied), int(found.broken), math.fsum(soft)
     bound = min(float(solution.bound), math.fsum(soft.clip(min=0)))

@@ -36,7 +36,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     solution = session.solve(problem, callback=round_on_the_way)
     with session.working("polishing"):
-        found = quadratic.round_permutation(problem, solution, key=arguments.seed, earlier=found)
+        moves = session.unless_interrupted(2 * n)
+        found = quadratic.round_permutation(problem, solution, key=arguments.seed, moves=moves, earlier=found)
         order, cost, bound = np.asarray(found.permutation), float(found.cost), float(solution.bound)
 
     listing = textwrap.fill(" ".join(map(str, order + 1)), 100, subsequent_indent=" " * 13)

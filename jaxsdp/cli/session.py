@@ -52,6 +52,10 @@ class Session:
     def say(self, text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
+    def unless_interrupted(self, little: int) -> int | None:
+        """The effort for polishing: its default, or a little if the user is waiting for the command to end."""
+        return little if self._signals.received() else None
+
     def read_graph(self) -> Graph:
         options = self.arguments
         with self.working("reading"):

@@ -49,11 +49,8 @@ def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
 
         def member(own: list[Any]) -> T:
             given = iter(own)
-            return looping(
-                *structure.unflatten(
-                    next(given) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
-                )
-            )
+            chosen = [next(given) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+            return looping(*jax.tree.unflatten(structure, chosen))
 
         result = in_loops(member, list(itertools.compress(leaves, flags)), 2 if size >= 100 else 1)
         return result, jax.tree.map(lambda _: True, result)

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsdp.linalg import noise
 from jaxsdp.linalg.arrays import accurate_sum, is_number, is_traced, pytree
-from jaxsdp.model import inputs, matrices
+from jaxsdp.model import costs, inputs, matrices
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.graph import adjacency_of, check_adjacency, refuse_jax_sparse
 from jaxsdp.model.operators.explicit import Diagonal
@@ -44,7 +44,7 @@ def maxcut(graph: Any, *, weights: Any = None) -> Problem:
     if is_traced(graph):
         return _problem(*_traced_cost(graph))
     adjacency = _checked(graph)
-    cost = matrices.from_scipy(adjacency.sum(axis=1) / 4, adjacency * -0.25, split=False)
+    cost = costs.from_scipy(adjacency.sum(axis=1) / 4, adjacency * -0.25, split=False)
     return _problem(cost, _size_cap(np, adjacency.data))
 
 
@@ -60,7 +60,7 @@ def maxcut_batch(graphs: Iterable[Any]) -> Problem:
     n = max(adjacency.shape[0] for adjacency in adjacencies)
     for adjacency in adjacencies:
         adjacency.resize(n, n)
-    cost = matrices.stack([a.sum(axis=1) / 4 for a in adjacencies], [a * -0.25 for a in adjacencies])
+    cost = costs.stack([a.sum(axis=1) / 4 for a in adjacencies], [a * -0.25 for a in adjacencies])
     return _problem(cost, np.array([_size_cap(np, adjacency.data) for adjacency in adjacencies]))
 
 
@@ -91,7 +91,7 @@ def _traced_cost(graph: Any) -> tuple[matrices.Matrix, Array]:
     adjacency = adjacency.astype(jnp.promote_types(adjacency.dtype, jnp.float32) if floating else float)
     adjacency = _in_range(jnp.where(jnp.eye(adjacency.shape[0], dtype=bool), 0, adjacency))
     adjacency = (adjacency + adjacency.T) / 2
-    return matrices.from_dense(adjacency.sum(axis=1) / 4, adjacency * -0.25), _size_cap(jnp, adjacency)
+    return costs.from_dense(adjacency.sum(axis=1) / 4, adjacency * -0.25), _size_cap(jnp, adjacency)
 
 
 def _reweighted_cost(graph: Any, weights: Any) -> tuple[matrices.Matrix, Array]:
@@ -101,7 +101,7 @@ def _reweighted_cost(graph: Any, weights: Any) -> tuple[matrices.Matrix, Array]:
     (rows, columns), n = upper.coords, upper.shape[0]
     weights = _in_range(inputs.as_real("weights", weights, rows.shape, inputs.real_type(weights)))
     degrees = jnp.zeros(n, weights.dtype).at[rows].add(weights).at[columns].add(weights)
-    return matrices.from_pattern(n, rows, columns, -weights / 4, degrees / 4), 2 * _size_cap(jnp, weights)
+    return costs.from_pattern(n, rows, columns, -weights / 4, degrees / 4), 2 * _size_cap(jnp, weights)
 
 
 def _in_range(weights: Array) -> Array:

@@ -13,7 +13,7 @@ from jax import Array
 from scipy.sparse.csgraph import connected_components
 
 from jaxsdp.linalg.arrays import check_count, is_traced
-from jaxsdp.model import inputs, matrices
+from jaxsdp.model import costs, inputs, matrices
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.formula import Formula
 from jaxsdp.model.operators.base import Coordinates
@@ -146,9 +146,7 @@ def _quadratic(n: int, clauses: np.ndarray, weights: np.ndarray) -> tuple[matric
     values, on = values * weights[which], rows == columns
     upper = scipy.sparse.csr_array((values[~on], (rows[~on], columns[~on])), (n + 1, n + 1))
     constant = 0.75 * weights[clauses.any(axis=1)].sum() + 2 * values[on].sum()
-    return matrices.from_scipy(
-        np.zeros(n + 1), scipy.sparse.csr_array(upper + upper.T), split=False
-    ), constant
+    return costs.from_scipy(np.zeros(n + 1), scipy.sparse.csr_array(upper + upper.T), split=False), constant
 
 
 def _witness(n: int, hard: np.ndarray) -> np.ndarray:

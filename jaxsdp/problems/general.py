@@ -13,7 +13,7 @@ from jax import Array
 from jaxsdp import operators
 from jaxsdp.linalg.arrays import is_number, is_traced
 from jaxsdp.linalg.chordal import chordal_cover
-from jaxsdp.model import inputs, matrices
+from jaxsdp.model import costs, inputs, matrices
 from jaxsdp.model.domains import chordal
 from jaxsdp.model.domains.capped import Capped
 from jaxsdp.model.domains.semidefinite import Semidefinite
@@ -141,15 +141,15 @@ def as_cost(C: Any, n: int, dtype: np.dtype) -> matrices.Matrix:
             entries.where(entries.rows == entries.columns),
         )
         diagonal = jnp.zeros(n, real).at[on.rows].set(on.values.real.astype(real))
-        return matrices.from_pattern(n, rows, columns, jnp.asarray(values, dtype), diagonal)
+        return costs.from_pattern(n, rows, columns, jnp.asarray(values, dtype), diagonal)
     if is_traced(C):
         C = C.astype(dtype)
-        return matrices.from_dense(jnp.diagonal(C).real, jnp.where(jnp.eye(n, dtype=bool), 0, C))
+        return costs.from_dense(jnp.diagonal(C).real, jnp.where(jnp.eye(n, dtype=bool), 0, C))
     C = scipy.sparse.csr_array((n, n) if C is None else C, dtype=np.result_type(dtype, np.float64))
     rest = scipy.sparse.csr_array(scipy.sparse.triu(C, 1) + scipy.sparse.tril(C, -1))
     if not rest.nnz:
-        return matrices.from_diagonal(jax.device_put(C.diagonal().real.astype(real)), dtype)
-    return inputs.with_precision(matrices.from_scipy(C.diagonal().real, rest), real)
+        return costs.from_diagonal(jax.device_put(C.diagonal().real.astype(real)), dtype)
+    return inputs.with_precision(costs.from_scipy(C.diagonal().real, rest), real)
 
 
 def _positive(name: str, value: Any, real: np.dtype) -> Array:

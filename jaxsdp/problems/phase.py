@@ -12,7 +12,7 @@ from jax import Array
 from jaxsdp import operators
 from jaxsdp.linalg import noise as hashing
 from jaxsdp.linalg.arrays import divide, is_number, is_traced, length
-from jaxsdp.model import inputs, matrices
+from jaxsdp.model import costs, inputs
 from jaxsdp.model.domains.semidefinite import Cover, Semidefinite
 from jaxsdp.model.losses import LeastSquares, Poisson
 from jaxsdp.model.operators.base import Operator
@@ -133,7 +133,7 @@ def _estimate_trace(operator: Operator, b: Array) -> Array:
 @jax.jit(static_argnums=(3, 4))
 def _build(operator: Operator, b: Array, trace_weight: Array, form: str, noise: str) -> Problem:
     n, trace, dtype = operator.shape[1], _estimate_trace(operator, b), _dtype(operator, b.dtype)
-    cost = matrices.from_diagonal(jnp.full(n, (1 if form == "trace" else trace_weight) / trace), dtype)
+    cost = costs.from_diagonal(jnp.full(n, (1 if form == "trace" else trace_weight) / trace), dtype)
     cover = None
     if isinstance(operator, Frames):
         cover = Cover(jnp.ones_like(trace), operator.coverage(jnp.ones(operator.frames_shape[0], b.dtype)))

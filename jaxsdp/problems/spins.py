@@ -73,7 +73,7 @@ def anneal(cost: Matrix, spins: Array, key: Array, sweeps: Array) -> Array:
     """
     # A small table would repeat itself, but a large one for each member of a batch would fill the memory.
     width = spins.shape[1]
-    size = _TABLE_ROWS if width >= 8 else 2 ** (2 * len(spins)).bit_length()
+    size = _TABLE_ROWS if width >= 8 else min(2 ** (2 * len(spins)).bit_length(), _TABLE_ROWS)
     barriers = -jnp.log(noise.uniform(key, (size, width))) / 2
     hot = np.linspace(_WARM, _HOT, width, dtype=np.float32)
 

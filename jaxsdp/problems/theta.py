@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsdp.linalg import noise
 from jaxsdp.linalg.arrays import is_traced, matmul, pytree, row_inner
 from jaxsdp.linalg.sparse import take
-from jaxsdp.model import inputs, matrices, memory
+from jaxsdp.model import costs, inputs, memory
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.graph import adjacency_of
 from jaxsdp.model.operators.base import Coordinates
@@ -46,7 +46,7 @@ def lovasz_theta(graph: Any, *, complement: bool = False) -> Problem:
     rows, columns = (part.astype(np.int64) for part in scipy.sparse.triu(adjacency, 1).tocsr().tocoo().coords)
     edges = Coordinates(np.arange(rows.size), rows, columns, np.full(rows.size, 0.5))
     operator = inputs.with_precision(from_coordinates(rows.size, n, edges), real)
-    domain = Semidefinite(matrices.all_ones(n, real), operator, jnp.ones((), real))
+    domain = Semidefinite(costs.all_ones(n, real), operator, jnp.ones((), real))
     domain = structure.with_layout(domain, edges, np.zeros(n, int))
     return Problem(domain, ZeroOnEdges(jnp.zeros(rows.size, real)), jnp.zeros((), real), maximize=True)
 

@@ -13,7 +13,7 @@ from jaxsdp.linalg import sparse
 from jaxsdp.linalg.arrays import STATIC, divide, inner, is_traced, matmul, pytree, row_inner, scale_rows
 from jaxsdp.linalg.lanczos import Product
 from jaxsdp.linalg.tiling import Tiling, tile
-from jaxsdp.model.matrices import prevailing
+from jaxsdp.model.costs import prevailing
 from jaxsdp.model.operators.base import Coordinates, LiftedOperator, Operator
 
 
