@@ -53,7 +53,7 @@ class Session:
         print(text, file=sys.stderr, flush=True)
 
     def unless_interrupted(self, little: int) -> int | None:
-        """The effort for polishing: its default, or a little if the user is waiting for the command to end."""
+        """The effort for polishing: its default, or a little if the user is waiting."""
         return little if self._signals.received() else None
 
     def read_graph(self) -> Graph:
