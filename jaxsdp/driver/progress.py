@@ -1,11 +1,17 @@
 """What a running solve tells its caller."""
 
 import dataclasses
+import importlib
 import sys
+from typing import Any
 
 import jax
 
 from jaxsdp.model.solution import Solution
+
+_ROW = "{:>8} {:>9} {:>5} {:>17} {:>17} {:>9} {:>9}"
+_HEADING = _ROW.format("step", "seconds", "rank", "objective", "bound", "gap", "violation")
+_NOTEBOOK_ROWS = 20
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -32,26 +38,33 @@ def snapshot(solution: Solution, seconds: float) -> Progress:
 
 
 class Table:
-    """Prints each report as a row of an aligned table on standard error."""
+    """Shows each report as a row of an aligned table: on standard error, or in place in a notebook."""
 
     def __init__(self) -> None:
-        self._started = False
+        self._rows: list[str] = []
+        self._output: Any = None
 
     def __call__(self, report: Progress) -> None:
-        if not self._started:
-            print(
-                _ROW.format("step", "seconds", "rank", "objective", "bound", "gap", "violation"),
-                file=sys.stderr,
-            )
-            self._started = True
         figures = (
             f"{report.objective:.10g}",
             f"{report.bound:.10g}",
             f"{report.gap:.1e}",
             f"{report.infeasibility:.1e}",
         )
-        row = _ROW.format(report.steps, f"{report.seconds:.2f}", report.rank or "-", *figures)
-        print(row, file=sys.stderr, flush=True)
+        self._rows.append(_ROW.format(report.steps, f"{report.seconds:.2f}", report.rank or "-", *figures))
+        if _in_notebook():
+            self._display("\n".join([_HEADING, *self._rows[-_NOTEBOOK_ROWS:]]))
+        else:
+            print(*[_HEADING] * (len(self._rows) == 1), self._rows[-1], sep="\n", file=sys.stderr, flush=True)
+
+    def _display(self, text: str) -> None:
+        """A notebook would paint standard error as a warning."""
+        if self._output is None:
+            self._output = importlib.import_module("IPython.display").DisplayHandle()
+            self._output.display({"text/plain": text}, raw=True)
+        else:
+            self._output.update({"text/plain": text}, raw=True)
 
 
-_ROW = "{:>8} {:>9} {:>5} {:>17} {:>17} {:>9} {:>9}"
+def _in_notebook() -> bool:
+    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")

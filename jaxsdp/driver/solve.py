@@ -47,7 +47,7 @@ def solve(
         key: a JAX random key, or a seed.
         init: a solution to start from, of this problem or of one with the same sizes.
         time_limit: seconds after which to stop stepping, compilation included.
-        progress: True prints a table on standard error; a function receives each `Progress`.
+        progress: True shows a table, on standard error or in a notebook; a function receives each `Progress`.
         callback: receives the `Solution` at each check. Until the last, its status is `INTERRUPTED`.
         stop: asked a few times a second. Once it returns true, the solve ends as `INTERRUPTED`.
         checkpoint: a file that is saved now and then, and at the end. If it exists, the solve goes on from it
