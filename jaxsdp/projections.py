@@ -57,7 +57,9 @@ def sparse(k: int, n: int, density: float, *, seed: int = 0) -> scipy.sparse.csr
 
 def _check_shape(k: int, n: int) -> None:
     check_count("k", k, 1)
-    check_count("n", n, k)
+    check_count("n", n, 1)
+    if k > n:
+        raise ValueError(f"k must be at most n = {n}, not {k}")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

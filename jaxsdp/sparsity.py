@@ -81,7 +81,10 @@ def split(matrix: Any, structure: Structure) -> list[np.ndarray]:
 
 
 def is_completable(matrix: Any, structure: Structure) -> bool:
-    """Whether some choice of the entries outside the blocks makes the matrix positive semidefinite."""
+    """Whether some choice of the entries outside the blocks makes the matrix positive semidefinite.
+
+    Every entry inside a block counts as given, zeros too, and the blocks may cover more than their pattern.
+    """
     return _is_completable(*_table(matrix, structure)[:2])
 
 

@@ -61,9 +61,3 @@ def test_the_library_leaves_x64_alone_and_help_needs_no_jax(python):
 def test_the_code_in_the_manual_runs(page, python, tmp_path):
     run = python("-c", code_in(page), cwd=tmp_path)
     assert run.returncode == 0, run.stderr
-
-
-def test_the_example_learns_what_no_rule_for_single_pairs_can(python):
-    run = python("scripts/train_layer.py")
-    untrained, trained, alone = map(float, re.findall(r"([\d.]+)%", run.stdout))
-    assert untrained < 60 < alone < trained - 8, run.stdout

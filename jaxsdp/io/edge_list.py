@@ -16,6 +16,7 @@ _COLUMNS = (
     re.compile(rf"{_END}(target|tgt|dst|dest|destination|to|end|tail){_END}|(node|vertex|id)[2b]"),
     re.compile(r"(edge)?(weights?|w|value|cost)"),
 )
+_NO_END = re.compile(r"(edge)?(weights?|value|cost|id|index)|edge|row|no|unnamed0")
 _MAX_LABEL = 1000
 # Whole numbers as a column of floats is printed: 7.0 or 7.000e+00, but never 007.
 _FLOAT_ID = re.compile(r"(0|[1-9]\d{0,14})(\.0+)?|\d\.\d+[eE]\+?(0?\d|1[0-4])", re.ASCII)
@@ -24,9 +25,13 @@ _MISSING = re.compile(r"(?i)[-+]?(nan|inf(inity)?)|n/?a|null|none|[-?]|#.*[!?]|#
 
 def named_columns(line: Line) -> list[int] | None:
     """Where the two ends are and any weight, if this line names its columns in a usual way."""
-    names = [re.sub(r"[\W_]", "", word.lower()) for word in line.words[:100]]
+    names = list(map(_plain, line.words[:100]))
     found = [next((k for k, name in enumerate(names) if kind.fullmatch(name)), None) for kind in _COLUMNS]
     return None if None in found[:2] else [column for column in found if column is not None]
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
 
 
 def read(text: Text, merge: str | None, stated: bool) -> Graph:
@@ -58,6 +63,12 @@ def read(text: Text, merge: str | None, stated: bool) -> Graph:
 
     notes = [f"line {line.number} skipped as a title or header: {quote(line.words)}" for line in skipped]
     notes = notes[: len(notes) - is_named]
+    names = skipped[-1].words if skipped and len(skipped[-1].words) == len(fields) else None
+    if names and not is_named and len(names) == 3 and any(_NO_END.fullmatch(_plain(n)) for n in names[:2]):
+        cause = "does not seem to start with the two ends; name the columns source, target and weight"
+        raise text.error(skipped[-1].number, f"{quote(names)} {cause}")
+    if names and len(columns) == 3 and not _COLUMNS[2].fullmatch(_plain(names[columns[2]])):
+        notes.append(f"weights are from the column {quote([names[columns[2]]])}")
     if len(columns) < len(fields):
         notes.append(f"columns ignored: {quote([f for k, f in enumerate(fields) if k not in columns])}")
     if comments := text.data.count(COMMENT_LINE, first.end):  # a label may have begun with # or %

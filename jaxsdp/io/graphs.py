@@ -82,7 +82,13 @@ def _recognise(text: Text) -> str:
         return "edges"
     if len(first.words) == width == 3 and text.number(first.words[2]) is not None:
         return "gset" if _is_bare_gset(text, first) else "edges"
+    if len(first.words) == width and _is_list(text):  # its third cell is a bad weight, and no stray word
+        return "edges"
     return "gset" if width == 3 or len(first.words) == 2 else "edges"
+
+
+def _is_list(text: Text) -> bool:
+    return text.source.ending in _EDGE_LISTS or text.separator in b",;"
 
 
 def _is_metis(text: Text, first: Line, rest: list[Line]) -> bool:
@@ -106,7 +112,7 @@ def _is_bare_gset(text: Text, first: Line) -> bool:
     words, start = text.words, text.words.before[first.number - 1]
     if not np.isin(text.widths(first), (0, 3)).all() or np.isnan(words.values[start:]).any():
         return False
-    is_list = text.source.ending in _EDGE_LISTS or text.separator in b",;"
+    is_list = _is_list(text)
     if gset.is_header(text, first):
         if is_list:
             raise _ambiguous(text, first, "gset")

@@ -1,17 +1,19 @@
 """Upper and lower limits on the largest eigenvalue of a Hermitian matrix.
 
-The upper limit comes from Lanczos with a random start v₁. The recurrence gives vⱼ₊₁ = pⱼ(M) v₁ for
-a polynomial pⱼ whose roots are the Ritz values. If x is the top eigenvector and λ its eigenvalue,
+The upper limit comes from Lanczos on a random block V₁ of k columns, taken as one long vector. The recurrence
+gives Vⱼ₊₁ = pⱼ(M) V₁ for a polynomial pⱼ whose roots are the Ritz values. If x is the top eigenvector and λ its
+eigenvalue,
 
-    |x* v₁| · |pⱼ(λ)| = |x* vⱼ₊₁| ≤ 1.
+    ‖x* V₁‖ · |pⱼ(λ)| = ‖x* Vⱼ₊₁‖ ≤ 1.
 
-For v₁ uniform on the sphere, |x* v₁| ≥ δ / √n except with probability δ. Beyond its roots pⱼ
-increases, so any t above all Ritz values with pⱼ(t) ≥ √n / δ is above λ. The same event serves every
+For V₁ uniform on the sphere, ‖x* V₁‖ ≥ s except with a probability δ that `_least_overlap` relates to s. Beyond
+its roots pⱼ increases, so any t above all Ritz values with pⱼ(t) ≥ 1 / s is above λ. The same event serves every
 j and every t, so the run may stop as soon as it has an answer, and the argument never uses the
-orthogonality of the Lanczos vectors, which rounding destroys. The idea is that of van Dorsselaer,
-Hochstenbach and van der Vorst.
+orthogonality of the Lanczos vectors, which rounding destroys. The idea, for one column, is that of van
+Dorsselaer, Hochstenbach and van der Vorst. s is about δ^(1/k) / √n, so a few columns save most of the steps.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -59,6 +61,7 @@ def bracket_largest(
     norm: Array,
     risk: Array | float,
     effort: Effort,
+    columns: int = 1,
 ) -> Bracket:
     """Try to prove that no eigenvalue exceeds `aim` > 0, and return the best limit that was proved.
 
@@ -69,8 +72,10 @@ def bracket_largest(
     eps = float(jnp.finfo(dtype).eps)
     unit = jnp.maximum(norm, aim)  # a square that vanished or overflowed would void the proof
     limits = _trial_limits(aim / unit, jnp.maximum(8 * norm, 2 * aim) / unit)
-    needed = weights.shape[0] ** 0.5 / risk
-    start = jax.random.normal(key, weights.shape, dtype) * divide(1, jnp.sqrt(weights))
+    needed = 1 / _least_overlap(weights.size, columns * (1 + jnp.issubdtype(dtype, jnp.complexfloating)), risk)
+    shape = weights.shape if columns == 1 else (weights.size, columns)
+    weights = weights if columns == 1 else weights[:, None]
+    start = jax.random.normal(key, shape, dtype) * divide(1, jnp.sqrt(weights))
 
     # pⱼ(t) is the product of pivot / β over the steps, where the pivots are those of the Cholesky
     # factorisation of t − T. They stay positive exactly while t is above every Ritz value. A limit
@@ -101,6 +106,15 @@ def bracket_largest(
         axis=1,
     )
     return Bracket(unit * ends[0], -unit * ends[1])
+
+
+def _least_overlap(n: int, k: int, risk: Array | float) -> Array | float:
+    """The length that a given k of a random unit vector's n · k real coordinates reach, but for this risk.
+
+    Its square has the law Beta(k / 2, (n − 1) k / 2), and so is below t with probability at most
+    (t n k / 2)^(k / 2) / Γ(k / 2 + 1).
+    """
+    return (risk * math.gamma(k / 2 + 1)) ** (1 / k) * (2 / (n * k)) ** 0.5
 
 
 def _trial_limits(aim: Array, top: Array) -> Array:

@@ -11,13 +11,13 @@ The domain supplies `total`, such as the trace, and an upper limit on λ, such a
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp.linalg import spectrum
 from jaxsdp.linalg.arrays import divide, inner, select, sum_roundings
 from jaxsdp.model import rays
 from jaxsdp.model.denominators import gap_floor, infeasibility, relative, row_sizes
-from jaxsdp.model.domains.base import Question
+from jaxsdp.model.domains.base import Question, Slack
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Residuals
 
@@ -54,6 +54,19 @@ class Certificate(NamedTuple):
     unbounded: Array | bool
     convex: Array | bool  # if not, nothing is proved, and `within_tol` means only a stationary point
     outlook: Outlook
+
+
+def _by_rows(problem: Problem, slack: Slack, members: tuple[Array, ...], aim: Array, provable: bool) -> Array:
+    """0 or `aim` if that limits λ, or else infinity. Each row has its own allowance, so sizes may differ vastly."""
+    eps = jnp.finfo(aim.dtype).eps
+    levels = jnp.stack([jnp.zeros_like(aim), aim])
+    # With no trace a positive level is only a residual, and no bound rests on it.
+    shares = eps * jnp.where(provable | (levels <= 0), 4, 1).astype(aim.dtype)
+    holds = lax.map(lambda pair: slack.is_below(*pair, members), (levels, shares))
+    # A y so large that its rounding rivals C would be a proof that nobody could check.
+    rounding = 4 * eps * slack.norm * jnp.max(slack.weights)
+    checkable = (rounding <= 1e-3 * problem.n * slack.cost_size) | (slack.cost_size == 0)
+    return jnp.min(jnp.where(checkable & holds, levels, jnp.inf))
 
 
 def certify(
@@ -125,13 +138,7 @@ def certify(
             jnp.abs(point.z - target._project(point.z)) <= tol * row_sizes(problem, point.z, point.terms, tol)
         )
     if point.members is not None:
-        # The sign at least can be told where the rows differ vastly in size. But a y so large that its
-        # rounding rivals C would be a proof that nobody could check.
-        checkable = (allowance * jnp.max(slack.weights) <= 1e-3 * problem.n * slack.cost_size) | (
-            slack.cost_size == 0
-        )
-        is_negative = checkable & slack.is_negative(4 * eps, point.members)
-        largest = jnp.where(is_negative, jnp.minimum(largest, 0), largest)
+        largest = jnp.minimum(largest, _by_rows(problem, slack, point.members, centre + wanted, provable))
     infeasible: Array | bool = False
     unbounded: Array | bool = False
     if rays.applies(problem):

@@ -29,10 +29,12 @@ class Scales(NamedTuple):
 def row_weights(problem: Problem) -> Array | float:
     """Weights for the measurements that make the Aᵢ equally long, as far as the constraint allows."""
     norms = problem.matrices.operator._norms()
-    if isinstance(norms, float):
-        return 1 / norms
+    return 1 / norms if isinstance(norms, float) else weights_for(norms, problem.target)
+
+
+def weights_for(norms: Array, target: Target) -> Array:
     longest = jnp.max(norms, initial=jnp.finfo(norms.dtype).tiny ** 0.25)
-    return 1 / jnp.where(norms > 0, norms, longest) if problem.target._is_separable else 1 / longest
+    return 1 / jnp.where(norms > 0, norms, longest) if target._is_separable else 1 / longest
 
 
 def measure_scales(problem: Problem, z: Array, key: Array) -> Scales:

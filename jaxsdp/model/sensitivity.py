@@ -7,7 +7,8 @@ they are the positive and the negative part of one Hermitian matrix V. So a solu
 
 In the eigenbasis of V the derivative of V₊ multiplies each entry by a share between 0 and 1, which stays
 finite at repeated eigenvalues. V is then eliminated, which leaves one dense system in y. A trace is one
-more measurement, the last. X, T and each Aᵢ are scaled to length one.
+more measurement, the last. The rows of X get units of their own, and then X, T and each Aᵢ are scaled to
+length one, so that only a problem that is nearly degenerate looks so.
 """
 
 from typing import NamedTuple
@@ -31,6 +32,8 @@ _SINGULAR = {"float32": 1e-3, "float64": 1e-6}
 # Newton's method stops at this size of F.
 _SETTLED = {"float32": 5e-6, "float64": 1e-10}
 _MOST_STEPS, _ROUNDS = 8, 3
+# A row whose terms in T are below one part in this many may shrink its part of X by as much, to raise them.
+_LEEWAY = 20
 
 
 class Point(NamedTuple):
@@ -44,6 +47,10 @@ class Units(NamedTuple):
     primal: Array
     dual: Array
     rows: Array  # what each measurement is multiplied by
+    sides: Array  # (n,): entry (i, j) of X is divided by sides[i] · sides[j], and that of T multiplied
+
+    def spread(self, matrices: Array) -> Array:
+        return self.sides[:, None] * self.sides * matrices
 
 
 class Optimum(NamedTuple):
@@ -62,8 +69,9 @@ def applies(problem: Problem) -> bool:
 
 def settle(problem: Problem, near: Optimum) -> tuple[Point, Units]:
     """Newton's method on F, from an approximate solution. Its best point is never worse than that."""
-    start, units = _start(problem, near)
-    matrices = _matrices(problem, units)
+    matrices = _matrices(problem)
+    start, units = _start(problem, near, matrices)
+    matrices = _scaled(matrices, units)
 
     def step(carry: tuple[Array, Point, Point, Array]) -> tuple[Array, Point, Point, Array]:
         count, point, best, least = carry
@@ -80,57 +88,79 @@ def settle(problem: Problem, near: Optimum) -> tuple[Point, Units]:
 
 
 def optimum(problem: Problem, point: Point, units: Units) -> Optimum:
-    factor = jnp.sqrt(units.primal) * _spectrum(point.matrix)[2]
+    factor = jnp.sqrt(units.primal) * units.sides[:, None] * _spectrum(point.matrix)[2]
     y = (units.dual * units.rows * point.y)[: problem.domain.m]
     return Optimum(factor, y, problem.matrices.operator.measure(factor))
 
 
 def tangents(problem: Problem, change: Problem, point: Point, units: Units) -> tuple[Array, Array, Array]:
     """The changes in X, y and A(X) for a change in the problem. They are linear in it."""
-    system, m = _System.at(problem, units, _matrices(problem, units), point), problem.domain.m
+    system, m = _System.at(problem, units, _scaled(_matrices(problem), units), point), problem.domain.m
 
     def at_point(problem: Problem) -> tuple[Point, Array]:
-        z = problem.matrices.operator.measure(system.root)
+        z = problem.matrices.operator.measure(units.sides[:, None] * system.root)
         return _equations(problem, units, point, system.root), z
 
     error, z = jax.jvp(at_point, (problem,), (change,))[1]
     way = system.solve(Point(-error.matrix, -error.y))
     turned = system.shares * system.into(way.matrix)
     z += (system.measure(turned) / units.rows)[:m]
-    return units.primal * system.out_of(turned), (units.dual * units.rows * way.y)[:m], units.primal * z
+    primal = units.primal * units.spread(system.out_of(turned))
+    return primal, (units.dual * units.rows * way.y)[:m], units.primal * z
 
 
-def _start(problem: Problem, near: Optimum) -> tuple[Point, Units]:
+def _start(problem: Problem, near: Optimum, matrices: Array) -> tuple[Point, Units]:
     domain, target, labels = problem.matrices, problem.target, layout.stated(problem.n, problem.blocks)
     identity = jnp.eye(problem.n, dtype=domain.dtype)
     primal = matmul(near.factor, blocks.dagger(near.factor))
     if problem.blocks is not None:
         primal = jnp.where(jnp.asarray(labels)[:, None] == labels, primal, 0)
-    y, rows = near.y, penalties.row_weights(problem) * jnp.ones_like(near.z)
-    slack = problem.sign * (domain.cost @ identity) - domain.operator.adjoint(y)(identity)
+    y, cost = near.y, problem.sign * (domain.cost @ identity)
+    slack = cost - domain.operator.adjoint(y)(identity)
     if domain.trace is not None:
         level = divide(inner(primal, slack), domain.trace)
         slack, y = slack - level * identity, jnp.append(y, level)
-        rows = jnp.append(rows, jnp.asarray(problem.n**-0.5, rows.dtype))
+
+    terms = jnp.abs(domain.cost.diagonal) + matmul(jnp.abs(y), jnp.abs(blocks.diagonal(matrices)))
+    sides = _sides(blocks.diagonal(primal), terms)
+    outer = sides[:, None] * sides
+    primal, slack, norms = primal / outer, slack * outer, jax.vmap(length)(outer * matrices)
+    rows = jnp.broadcast_to(penalties.weights_for(norms[: domain.m], target), domain.m)
+    rows = jnp.append(rows, 1 / norms[domain.m :])
 
     # Where X or T is zero but for the solver's error, that error must not set the unit.
-    sizes = [length(primal), length(slack), 0.01 * domain.cost.frobenius_norm()]
+    sizes = [length(primal), length(slack), 0.01 * length(outer * cost)]
     if target._has_loss:
         pull = jax.jvp(target._gradient, (near.z,), (near.z,))[1]
-        sizes[2] = jnp.maximum(sizes[2], 0.1 * length(domain.operator.adjoint(pull)(identity)))
+        sizes[2] = jnp.maximum(sizes[2], 0.1 * length(outer * domain.operator.adjoint(pull)(identity)))
     else:
         sizes[0] = jnp.maximum(sizes[0], 1e-3 * denominators.natural_entry(problem))
     scales = (jnp.where(size > 0, size, 1) for size in (sizes[0], jnp.maximum(*sizes[1:])))
-    units = Units(*scales, rows)  # type: ignore[call-arg]
+    units = Units(*scales, rows, sides)  # type: ignore[call-arg]
     return Point(primal / units.primal + slack / units.dual, y / rows / units.dual), units
 
 
-def _matrices(problem: Problem, units: Units) -> Array:
-    """The scaled Aᵢ."""
+def _sides(primal: Array, terms: Array) -> Array:
+    """Units, as near to one as they can be, in which no row stands out in X's diagonal or in T's terms.
+
+    A small entry may be a true zero, so it says little of its row's unit.
+    """
+    primal, terms = divide(primal, jnp.mean(primal)), divide(terms, jnp.max(terms))
+    typical = jnp.maximum(jnp.mean(primal * terms), denominators.NEGLIGIBLE * jnp.median(terms))
+    most = jnp.where(typical > 0, typical / jnp.maximum(terms, jnp.finfo(terms.dtype).eps * typical), 1)
+    balanced = jnp.sqrt(primal * most)
+    least = jnp.minimum(jnp.clip(most / _LEEWAY, primal, _LEEWAY * primal), balanced)
+    return jnp.sqrt(jnp.clip(1, least, jnp.maximum(most, balanced)))
+
+
+def _matrices(problem: Problem) -> Array:
     domain, identity = problem.matrices, jnp.eye(problem.n, dtype=problem.cost.dtype)
     images = jax.vmap(lambda y: domain.operator.adjoint(y)(identity))(jnp.eye(domain.m, dtype=problem.real))
-    images = images if domain.trace is None else jnp.concatenate([images, identity[None]])
-    return units.rows[:, None, None] * images
+    return images if domain.trace is None else jnp.concatenate([images, identity[None]])
+
+
+def _scaled(matrices: Array, units: Units) -> Array:
+    return units.rows[:, None, None] * units.spread(matrices)
 
 
 def _spectrum(matrix: Array) -> tuple[Array, Array, Array]:
@@ -141,13 +171,14 @@ def _spectrum(matrix: Array) -> tuple[Array, Array, Array]:
 
 def _equations(problem: Problem, units: Units, point: Point, root: Array) -> Point:
     domain, identity = problem.matrices, jnp.eye(problem.n, dtype=root.dtype)
-    y, z = units.rows * point.y, domain.operator.measure(root)
+    factor = units.sides[:, None] * root
+    y, z = units.rows * point.y, domain.operator.measure(factor)
     slack = problem.sign * (domain.cost @ identity) / units.dual
     slack -= domain.operator.adjoint(y[: domain.m])(identity)
     if domain.trace is not None:
-        slack, z = slack - y[-1] * identity, jnp.append(z, inner(root, root))
+        slack, z = slack - y[-1] * identity, jnp.append(z, inner(factor, factor))
     negative = point.matrix - matmul(root, blocks.dagger(root))
-    return Point(slack - negative, _mismatch(problem, units, units.rows * z, point.y))
+    return Point(units.spread(slack) - negative, _mismatch(problem, units, units.rows * z, point.y))
 
 
 def _mismatch(problem: Problem, units: Units, z: Array, y: Array) -> Array:

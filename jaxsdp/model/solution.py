@@ -11,7 +11,6 @@ from jaxsdp.linalg import blocks
 from jaxsdp.linalg.arrays import STATIC, is_traced, matmul, pytree, row_inner
 from jaxsdp.model.status import Status
 
-
 _FORMATS = {"objective": ".8g", "bound": ".8g", "gap": ".1e", "infeasibility": ".1e", "steps": ","}
 
 

@@ -107,7 +107,7 @@ def _checked(formula: Any, weights: Any, variables: int | None) -> tuple[int, np
         weights, variables = formula.weights if weights is None else weights, variables or formula.variables
         formula = formula.clauses
     try:
-        clauses = np.asarray(formula)
+        clauses = np.asarray(formula) if np.size(formula) else np.zeros((0, 2), int)
     except ValueError:
         raise ValueError("formula must have two literals in each clause; give a lone one twice") from None
     if clauses.shape[1:] != (2,) or clauses.dtype.kind not in "iu":

@@ -24,7 +24,7 @@ def test_a_picture_is_simulated_recovered_and_drawn(python, tmp_path):
     )
     assert run.returncode == 0, run.stderr
     printed, stored = json.loads(run.stdout), np.load(tmp_path / "r.npz")
-    assert set(stored) == {*printed, "format_version", "y", "factor", "signal"}
+    assert set(stored) == {*printed, "format_version", "y", "factor", "signal", "residuals", "measurements"}
     signal = stored["signal"] * np.sign(np.vdot(stored["signal"], truth))
     assert np.linalg.norm(signal - truth) / np.linalg.norm(truth) == pytest.approx(printed["error"], abs=1e-5)
     assert (printed["status"], printed["determined"], printed["error"] < 1e-3) == ("solved", True, True)

@@ -119,6 +119,22 @@ def test_a_batch_of_gradients_agrees_with_a_loop_and_with_cvxpylayers_and_can_ma
                 assert np.linalg.norm(ours[index] - part) <= 1e-4 * np.linalg.norm(part)
 
 
+@pytest.mark.parametrize(("dtype", "unit", "error"), [(np.float32, 30, 1e-2), (np.float64, 1000, 1e-7)])
+def test_a_row_in_other_units_changes_no_gradient(dtype, unit, error):
+    C = hermitian(np.random.default_rng(0), (16, 4, 4), "real")
+
+    def entry(C, d):
+        problem = jaxsdp.sdp(C * jnp.outer(d, d), jnp.diag(d * d)[None], jnp.ones(1, dtype))
+        return jaxsdp.solve(problem).matrix()[0, 1]
+
+    expected = jax.vmap(jax.grad(lambda C: jnp.prod(jnp.linalg.eigh(C)[1][:2, 0])))(C)
+    gradients = jax.jit(jax.vmap(jax.grad(entry), (0, None)))
+    for last in (unit, 1 / unit):
+        found = gradients(C.astype(dtype), np.array([1, 1, 1, last], dtype))
+        errors = np.linalg.norm(found - expected, axis=(1, 2)) / np.linalg.norm(expected, axis=(1, 2))
+        assert np.isfinite(errors).sum() >= 14 and np.nanmax(errors) <= error
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_solutions_that_are_not_unique_have_moderate_derivatives(dtype):
     graphs = np.stack([1 - np.eye(8), reference.cycle(8), np.zeros((8, 8))]).astype(dtype)

@@ -12,7 +12,7 @@ import jaxsdp
 from jaxsdp import Status
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.losses import Loss
-from jaxsdp.model.matrices import from_dense
+from jaxsdp.model.costs import from_dense
 from jaxsdp.model.operators.explicit import Diagonal
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.targets import Ball, Equality, Interval

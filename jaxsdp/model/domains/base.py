@@ -73,8 +73,8 @@ class Slack(abc.ABC):
     def search(self, question: Question) -> Answer:
         """Limits on λ."""
 
-    def is_negative(self, share: Array, members: tuple[Array, ...]) -> Array:
-        """Whether the slack on these blocks is negative by this share of each row's terms."""
+    def is_below(self, level: Array, share: Array, members: tuple[Array, ...]) -> Array:
+        """Whether λ on these blocks is at most `level`, with this share of each row's terms to spare."""
         return jnp.bool_(False)
 
 

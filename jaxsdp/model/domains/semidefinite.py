@@ -56,11 +56,14 @@ class MatrixSlack(Slack):
     def search(self, question: Question) -> Answer:
         return self.domain.search(self, question)
 
-    def is_negative(self, share: Array, members: tuple[Array, ...]) -> Array:
-        def product(block: Array) -> Array:
-            return self.sign * (self.domain.cost @ block) - self.adjoint(block)
+    def is_below(self, level: Array, share: Array, members: tuple[Array, ...]) -> Array:
+        shift = level * self.weights
 
-        return spectrum.is_negative(product, share * self.row_sizes, self.domain.dtype, members)
+        def product(block: Array) -> Array:
+            return self.sign * (self.domain.cost @ block) - self.adjoint(block) - scale_rows(shift, block)
+
+        margins = share * (self.row_sizes + jnp.abs(shift))
+        return spectrum.is_negative(product, margins, self.domain.dtype, members)
 
 
 class Cover(NamedTuple):
