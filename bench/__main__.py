@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--peers", nargs="*", choices=names, default=names, help="default: all that are found")
     add("--timeout", type=float, default=60, help="seconds allowed to a peer (default: 60)")
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="holds the public instances")
-    add("--only", nargs="+", metavar="NAME", help="instances of sdplib and qap (default: all)")
+    add("--only", nargs="+", metavar="NAME", help="instances of sdplib, qap and scale (default: all)")
     add("--time-limit", type=float, default=60, help="for qap (default: 60)")
     add("--trials", type=int, default=10, help="formulas for the feasibility of projections (default: 10)")
     return parser

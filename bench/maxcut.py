@@ -28,9 +28,14 @@ OPTIMA = {
 # The published 14142 is below the value of a feasible point. CSDP and the mixing method agree on this.
 _CORRECTIONS = {"G23": "14146"}
 # Tolerance: (times faster than the mixing method, the graphs that it is averaged over)
-_SPEED_TARGETS = {1e-4: (3, list(OPTIMA)), 1e-6: (5, list(OPTIMA)[:-1])}
-# Graph: (tolerance, seconds, gigabytes)
-_SCALE_TARGETS = {"random": (1e-2, 60, 2), "torus": (1e-3, 60, 2), "triangulation": (1e-2, 600, 8)}
+_SPEED_TARGETS = {1e-4: (5, list(OPTIMA)), 1e-6: (10, list(OPTIMA)[:-1])}
+# Graph, tolerance, seconds, gigabytes
+_SCALE_TARGETS = [
+    ("random", 1e-2, 60, 2),
+    ("random", 1e-3, 180, math.inf),
+    ("torus", 1e-3, 60, 2),
+    ("triangulation", 1e-2, 600, 8),
+]
 _COMMAND = (sys.executable, "-m", "jaxsdp", "maxcut")
 
 
@@ -40,7 +45,7 @@ def speed(options: argparse.Namespace, report: Report) -> None:
     print("\nPeers not found:", ", ".join(peer.name for peer, found in peers.items() if not found) or "none")
     for tol, (wanted, names) in _SPEED_TARGETS.items():
         report.table(f"Speed at {tol:g}", "graph", "solver", "seconds", "error", "peak MB", "notes")
-        ratios = []
+        ratios, lost = [], []
         for name in names:
             path = options.data / "gset" / name
             (ours,), run = _solve(path, 5, tol)
@@ -53,6 +58,7 @@ def speed(options: argparse.Namespace, report: Report) -> None:
                 for peer, found in peers.items()
                 if found
             }
+            lost += [f"{name} to {peer}" for peer, theirs in seconds.items() if theirs < ours["compiled"]]
             if "mixing" in seconds:
                 theirs = seconds["mixing"] if ours["status"] == "solved" else math.nan
                 ratios.append((theirs / ours["compiled"], theirs / (ours["compiled"] + ours["setup"])))
@@ -62,6 +68,7 @@ def speed(options: argparse.Namespace, report: Report) -> None:
             )
             text = f"{alone:.1f} times faster than mixing, wanted {wanted} ({with_setup:.1f} with set-up)"
             report.target(alone >= wanted, text)
+            report.target(not lost, f"on no graph slower than a peer; lost: {', '.join(lost) or 'none'}")
 
 
 def _race(
@@ -75,7 +82,7 @@ def _race(
         run = process.median([program, *peer.arguments(graph, tol, Path(folder))], timeout, peer.accept)
     error = "" if run.failure else f"{abs(peer.objective(run.output) / OPTIMA[name] - 1):.0e}"
     report.row(name, peer.name, f"{run.seconds:.3f}", error, f"{run.megabytes:.0f}", run.failure or "")
-    return run.seconds
+    return math.nan if run.failure and run.seconds < timeout else run.seconds
 
 
 def command(options: argparse.Namespace, report: Report) -> None:
@@ -89,6 +96,7 @@ def command(options: argparse.Namespace, report: Report) -> None:
                         process.measure([*_COMMAND, options.data / "gset" / "G22"], 60, XDG_CACHE_HOME=cache)
                     )
                 )
+    helps = process.checked(process.median([*_COMMAND[:-1], "--help"], 60)).seconds
     report.table("The command on G22", "cache", "median s", "slowest s", "peak MB")
     medians = {name: statistics.median(run.seconds for run in series) for name, series in runs.items()}
     for name, series in runs.items():
@@ -96,6 +104,7 @@ def command(options: argparse.Namespace, report: Report) -> None:
     report.target(
         medians["empty"] <= 5 and medians["warm"] <= 2.5, "within 5 s the first time, and 2.5 s after"
     )
+    report.target(helps <= 0.3, f"--help within 0.3 s: {helps:.2f}")
 
 
 def quality(options: argparse.Namespace, report: Report) -> None:
@@ -144,7 +153,9 @@ def scale(options: argparse.Namespace, report: Report) -> None:
     """The whole command on large generated files, with an empty cache."""
     report.table("Scale", "graph", "vertices", "edges", "status", "gap", "seconds", "peak GB", "cut / bound")
     verdicts = []
-    for name, (tol, seconds, gigabytes) in _SCALE_TARGETS.items():
+    for name, tol, seconds, gigabytes in _SCALE_TARGETS:
+        if options.only and name not in options.only:
+            continue
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, name)
             graphs.write_gset(graphs.LARGE[name](), path)
@@ -161,7 +172,9 @@ def scale(options: argparse.Namespace, report: Report) -> None:
             *cost,
         )
         met = result["status"] == "solved" and run.seconds <= seconds and run.megabytes <= 1000 * gigabytes
-        verdicts.append((met, f"{name} to {tol:g} within {seconds} s and {gigabytes} GB"))
+        verdicts.append(
+            (met, f"{name} to {tol:g} within {seconds} s" + f" and {gigabytes} GB" * math.isfinite(gigabytes))
+        )
     for verdict in verdicts:
         report.target(*verdict)
 

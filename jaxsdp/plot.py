@@ -36,7 +36,13 @@ def convergence(
 
     gaps.set_yscale("log", nonpositive="mask")
     gaps.plot(steps, gap, "o-", color="C2", markersize=4, label="proved gap")
-    gaps.plot([min(steps[0], max(steps[-1] - 1, 0)), max(steps[-1], 1)], [tol, tol], "--", color="0.4", label="tolerance")
+    gaps.plot(
+        [min(steps[0], max(steps[-1] - 1, 0)), max(steps[-1], 1)],
+        [tol, tol],
+        "--",
+        color="0.4",
+        label="tolerance",
+    )
     gaps.set(xlabel="step", ylabel="relative gap")
 
     for axes in (values, gaps):

@@ -14,6 +14,7 @@ from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.plan import RUNNING
 from jaxsdp.driver.progress import Progress, snapshot
 from jaxsdp.linalg.spectrum import FEWEST_STEPS
+from jaxsdp.model import buckets
 from jaxsdp.model.certificate import Proof
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -30,7 +31,7 @@ class Watch(NamedTuple):
     checkpoint: Checkpoint | None
 
     def show(self, solver: Solver[Any], solution: Solution, is_last: bool) -> None:
-        solution = solution if is_last else _unfinished(solution)
+        solution = solution if is_last or not (self.checkpoint or self.callback) else _unfinished(solution)
         if (
             self.checkpoint
             and solution.status != Status.NOT_FINITE
@@ -56,7 +57,9 @@ def run(
     max_steps: int,
     watch: Watch,
 ) -> Solution:
-    clock = watch.clock
+    clock, order = watch.clock, problem.n
+    problem = solver._padded(problem)
+    earlier = buckets.resized(earlier, order, problem.n)
     # A cautious guess, until a slice has been timed.
     clock.step_seconds = 2e-7 * max(problem.n, problem.domain.m) * solver._pace.step_cost
     state, proof = loop.start(solver, problem, key, earlier)
@@ -84,31 +87,34 @@ def run(
             elif watch.checkpoint and watch.checkpoint.is_due(False) and done < plan.steps:
                 # Checks grow far apart. This one searches for no bound, and the plan never hears of it.
                 request = planning.request(np, plan._replace(ending=np.int32(RUNNING)), affordable=0)
-                watch.checkpoint.save(
-                    solver, _unfinished(loop.check(solver, problem, state, proof, tol, request)[0])
-                )
+                rough = loop.check(solver, problem, state, proof, tol, request)[0]
+                watch.checkpoint.save(solver, _unfinished(buckets.resized(rough, problem.n, order)))
+                del rough
         if clock.remaining() <= 0 and (done < plan.steps or plan.ending == RUNNING):
             plan = plan._replace(steps=np.int32(done), ending=np.int32(clock.ending))
 
         request = planning.request(np, plan, least, clock.proof_steps())
         solution, outlook = loop.check(solver, problem, state, proof, tol, request)
         code, outlook = jax.device_get((solution._code, outlook))
+        proof = Proof(solution.bound, solution.y)
+        if code != RUNNING or watch.callback or watch.checkpoint:
+            solution = buckets.resized(solution, problem.n, order)
         watch.show(solver, solution, code != RUNNING)
         if code != RUNNING:
             return solution
-        proof = Proof(solution.bound, solution.y)
         del solution  # its factor is the largest array there is
         with np.errstate(all="ignore"):
             plan = planning.after(np, plan, outlook, max_steps, solver._pace)
 
         stuck = plan.ending in (Status.RANK_LIMIT, Status.STALLED)
         if stuck or (plan.done >= next_growth and plan.missing and plan.ending == RUNNING):
-            larger = solver._enlarge(problem, state, bool(plan.missing))
+            missing = float(np.fmax(outlook.seen / tol, 0.1)) if plan.missing else 0.0
+            larger = solver._enlarge(problem, state, missing)
             if larger is not None:
                 # The new state needs time to settle, and is not to blame for the lack of progress so far.
                 state, next_growth, larger = larger, 2 * plan.done, None
                 plan = plan._replace(best=np.float32(np.inf), best_steps=plan.done, missing=np.False_)
-                plan = planning.schedule(np, plan, plan.done // 4 + 24, max_steps)
+                plan = planning.schedule(np, plan, max(plan.done // 4 + 24, min(plan.done, 96)), max_steps)
 
 
 def run_after_trial(

@@ -8,7 +8,7 @@ import math
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from jaxsdp.linalg.spectrum import GIVE_UP, Effort
+from jaxsdp.linalg.spectrum import GIVE_UP, PROMISING, Effort
 from jaxsdp.model.certificate import RISK, Outlook
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.status import Status
@@ -97,7 +97,7 @@ def after(xp: ModuleType, plan: Plan, outlook: Outlook, max_steps: Any, pace: Pa
     power = xp.clip(xp.nan_to_num(power, nan=4, posinf=4), 2, 8)
     stretch = xp.clip(xp.nan_to_num(outlook.seen / (0.4 * outlook.aim)) ** (1 / power), 1.25, 2)
     # After a costly proof that was forecast and then failed, the forecast is no guide.
-    misled = (outlook.forecast < GIVE_UP * outlook.aim) & (outlook.seen > 1.1 * outlook.forecast)
+    misled = (outlook.forecast < PROMISING * outlook.aim) & (outlook.seen > 1.1 * outlook.forecast)
     stretch = xp.minimum(xp.where(misled, 2, stretch), pace.stretch)
 
     # The rank is to blame if the gap comes from outside the factor, and the objective is not closing it.

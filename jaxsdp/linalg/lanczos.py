@@ -29,24 +29,19 @@ class Recurrence(NamedTuple):
     beta: Array
 
 
-def begin(start: Array, weights: Array | float = 1.0) -> Recurrence:
-    """Start at a nonzero vector. Lengths are measured as `sqrt(sum(weights * abs(v)**2))`."""
-    length = jnp.sqrt(inner(start, weights * start))
+def begin(start: Array) -> Recurrence:
+    """Start at a nonzero vector."""
+    length = jnp.sqrt(inner(start, start))
     zero = jnp.zeros_like(length)
     return Recurrence(jnp.zeros_like(start), start * divide(1, length), zero, zero)
 
 
-def extend(
-    product: Product, last: Recurrence, weights: Array | float = 1.0, least_beta: Array | float = 0.0
-) -> Recurrence:
-    """One step, for a matrix that is self-adjoint in the weighted inner product.
-
-    β is raised to `least_beta`, which shortens the next vector and leaves the recurrence exact.
-    """
+def extend(product: Product, last: Recurrence, least_beta: Array | float = 0.0) -> Recurrence:
+    """One step. β is raised to `least_beta`, which shortens the next vector and keeps the recurrence."""
     residual = product(last.vector) - last.behind
-    alpha = inner(last.vector, weights * residual)
+    alpha = inner(last.vector, residual)
     residual = residual - alpha * last.vector
-    beta = jnp.maximum(jnp.sqrt(inner(residual, weights * residual)), least_beta)
+    beta = jnp.maximum(jnp.sqrt(inner(residual, residual)), least_beta)
     return Recurrence(beta * last.vector, residual * divide(1, beta), alpha, beta)
 
 

@@ -103,6 +103,11 @@ def spread_rows(tiling: Tiling, per_row: Array) -> Array:
     return take(take(per_row, jnp.minimum(tiling.rows, tiling.n - 1)), tiling.slab_tile)[:, None, :]
 
 
+def spread_both(tiling: Tiling, per_row: Array) -> Array:
+    """At each entry, the product of the values for its row and for its column."""
+    return spread_rows(tiling, per_row) * take(per_row, tiling.columns)
+
+
 def sweep(tiling: Tiling, values: Array, block: Array, update: Update) -> Array:
     """Replace each row of `block` (n, r) in turn, from the product with the rows as they then stand."""
     slabs = tiling.columns.shape[0]
@@ -128,7 +133,8 @@ def sweep(tiling: Tiling, values: Array, block: Array, update: Update) -> Array:
         new = update(in_range, take(block, in_range), sums)
         return block.at[rows].set(new, mode="drop", wrap_negative_indices=False)
 
-    return lax.fori_loop(jnp.uint32(0), jnp.uint32(tiles), update_tile, block)
+    used = jnp.uint32(tiles) if tiling.used is None else tiling.used
+    return lax.fori_loop(jnp.uint32(0), used, update_tile, block)
 
 
 def _slab_product(columns: Array, values: Array, block: Array) -> Array:

@@ -1,19 +1,17 @@
 """Upper and lower limits on the largest eigenvalue of a Hermitian matrix.
 
-The upper limit comes from Lanczos on a random block V₁ of k columns, taken as one long vector. The recurrence
-gives Vⱼ₊₁ = pⱼ(M) V₁ for a polynomial pⱼ whose roots are the Ritz values. If x is the top eigenvector and λ its
-eigenvalue,
+The upper limit comes from Lanczos with a random start v₁. The recurrence gives vⱼ₊₁ = pⱼ(M) v₁ for
+a polynomial pⱼ whose roots are the Ritz values. If x is the top eigenvector and λ its eigenvalue,
 
-    ‖x* V₁‖ · |pⱼ(λ)| = ‖x* Vⱼ₊₁‖ ≤ 1.
+    |x* v₁| · |pⱼ(λ)| = |x* vⱼ₊₁| ≤ 1.
 
-For V₁ uniform on the sphere, ‖x* V₁‖ ≥ s except with a probability δ that `_least_overlap` relates to s. Beyond
-its roots pⱼ increases, so any t above all Ritz values with pⱼ(t) ≥ 1 / s is above λ. The same event serves every
+For v₁ uniform on the sphere, |x* v₁| ≥ δ / √n except with probability δ. Beyond its roots pⱼ
+increases, so any t above all Ritz values with pⱼ(t) ≥ √n / δ is above λ. The same event serves every
 j and every t, so the run may stop as soon as it has an answer, and the argument never uses the
-orthogonality of the Lanczos vectors, which rounding destroys. The idea, for one column, is that of van
-Dorsselaer, Hochstenbach and van der Vorst. s is about δ^(1/k) / √n, so a few columns save most of the steps.
+orthogonality of the Lanczos vectors, which rounding destroys. The idea is that of van Dorsselaer,
+Hochstenbach and van der Vorst.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -24,10 +22,11 @@ from jax import Array, lax
 from jaxsdp.linalg import blocks, factorisations, lanczos
 from jaxsdp.linalg.arrays import divide, matmul, scale_rows
 
-# The trial limits: this many below the aim, each √2 times the last, then the aim, then this many above.
+# The trial limits: this many below the aim, each √2 times the last; then the aim; then this many above.
 _BELOW_AIM, _ABOVE_AIM = 16, 111
-# The nearer an eigenvalue is to the aim, the longer its proof. An impatient run gives up at this share.
-GIVE_UP = 2**-0.5
+# The nearer an eigenvalue is to the aim, the longer its proof. An impatient one is begun only if the forecast
+# is below the first share of the aim, and is given up at the second.
+PROMISING, GIVE_UP = 0.7, 0.87
 # A loose aim is proved almost at once, and these few steps give a much better limit.
 FEWEST_STEPS = 48
 
@@ -53,7 +52,7 @@ class Effort(NamedTuple):
 
 def bracket_largest(
     product: lanczos.Product,
-    weights: Array,
+    present: Array,
     dtype: jnp.dtype,
     key: Array,
     *,
@@ -61,21 +60,18 @@ def bracket_largest(
     norm: Array,
     risk: Array | float,
     effort: Effort,
-    columns: int = 1,
 ) -> Bracket:
     """Try to prove that no eigenvalue exceeds `aim` > 0, and return the best limit that was proved.
 
-    `product` must be self-adjoint in the inner product with these `weights` (n,), and about `norm`
-    in size at most. Coordinates of weight zero are left out. `upper` is false with probability at
-    most `risk`, if the matrix does not depend on `key`. The caller allows for rounding.
+    `product` must be Hermitian, and about `norm` in size at most. It must keep zeros where `present` (n,) is
+    false, and those coordinates are left out. `upper` is false with probability at most `risk`, if the
+    matrix does not depend on `key`. The caller allows for rounding.
     """
     eps = float(jnp.finfo(dtype).eps)
     unit = jnp.maximum(norm, aim)  # a square that vanished or overflowed would void the proof
     limits = _trial_limits(aim / unit, jnp.maximum(8 * norm, 2 * aim) / unit)
-    needed = 1 / _least_overlap(weights.size, columns * (1 + jnp.issubdtype(dtype, jnp.complexfloating)), risk)
-    shape = weights.shape if columns == 1 else (weights.size, columns)
-    weights = weights if columns == 1 else weights[:, None]
-    start = jax.random.normal(key, shape, dtype) * divide(1, jnp.sqrt(weights))
+    needed = present.size**0.5 / risk
+    start = jax.random.normal(key, present.shape, dtype) * present
 
     # pⱼ(t) is the product of pivot / β over the steps, where the pivots are those of the Cholesky
     # factorisation of t − T. They stay positive exactly while t is above every Ritz value. A limit
@@ -84,7 +80,7 @@ def bracket_largest(
 
     def step(carry: Carry) -> Carry:
         count, last, pivots, growth = carry
-        new = lanczos.extend(lambda vector: product(vector) * (1 / unit), last, weights, least_beta=eps)
+        new = lanczos.extend(lambda vector: product(vector) * (1 / unit), last, least_beta=eps)
         pivots = limits - new.alpha - last.beta**2 / pivots
         grown = jnp.where(pivots > 0, growth * (pivots / new.beta), 0)
         grown = jnp.where(grown >= needed, jnp.inf, grown)
@@ -99,7 +95,7 @@ def bracket_largest(
         return (count < effort.max_steps) & ~done
 
     ones = jnp.ones_like(limits)
-    *_, growth = lax.while_loop(undecided, step, (jnp.int32(0), lanczos.begin(start, weights), ones, ones))
+    *_, growth = lax.while_loop(undecided, step, (jnp.int32(0), lanczos.begin(start), ones, ones))
     # Refuted limits lie below proved ones. One reduction finds the innermost of each.
     ends = jnp.max(
         jnp.stack([jnp.where(growth == 0, limits, 0), jnp.where(jnp.isinf(growth), -limits, -jnp.inf)]),
@@ -108,29 +104,20 @@ def bracket_largest(
     return Bracket(unit * ends[0], -unit * ends[1])
 
 
-def _least_overlap(n: int, k: int, risk: Array | float) -> Array | float:
-    """The length that a given k of a random unit vector's n · k real coordinates reach, but for this risk.
-
-    Its square has the law Beta(k / 2, (n − 1) k / 2), and so is below t with probability at most
-    (t n k / 2)^(k / 2) / Γ(k / 2 + 1).
-    """
-    return (risk * math.gamma(k / 2 + 1)) ** (1 / k) * (2 / (n * k)) ** 0.5
-
-
 def _trial_limits(aim: Array, top: Array) -> Array:
     """A ladder of limits to test at once, from far below `aim` up to `top`, with `aim` as a rung."""
     rungs = np.arange(-_BELOW_AIM, _ABOVE_AIM + 1).astype(aim.dtype)
-    return aim * 2 ** (np.minimum(rungs, 0) / 2) * (top / aim) ** (np.maximum(rungs, 0) / _ABOVE_AIM)
+    below = np.where(rungs < 0, GIVE_UP * 2 ** ((rungs + 1) / 2), 1)
+    return aim * below * (top / aim) ** (np.maximum(rungs, 0) / _ABOVE_AIM)
 
 
 def largest_dense(
-    product: lanczos.Product, weights: Array, dtype: jnp.dtype, members: tuple[Array, ...] | None = None
+    product: lanczos.Product, n: int, dtype: jnp.dtype, members: tuple[Array, ...] | None = None
 ) -> Array:
     """The largest eigenvalue, by forming the matrix, or its blocks with these rows. No chance is involved."""
-    n, root = weights.size, jnp.sqrt(weights)
     if members is None:
-        return blocks.largest_eigenvalues(scale_rows(root, product(jnp.diag(divide(1, root)).astype(dtype))))
-    image = scale_rows(root, product(scale_rows(divide(1, root), blocks.stacked_identity(members, n, dtype))))
+        return blocks.largest_eigenvalues(product(jnp.eye(n, dtype=dtype)))
+    image = product(blocks.stacked_identity(members, n, dtype))
 
     def largest(rows: Array) -> Array:
         # Padding repeats a diagonal entry, which is never above the largest eigenvalue.

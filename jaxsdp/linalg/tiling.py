@@ -25,7 +25,8 @@ from jaxsdp.linalg.arrays import STATIC, pytree
 from jaxsdp.linalg.colouring import colour
 from jaxsdp.linalg.mesh import padded
 
-_WIDTHS = (4, 6, 8, 12)
+# More widths would fit a little better, but similar graphs would less often get the same one.
+_WIDTHS = (4, 6, 12)
 # What a further slab costs a lane, in entries.
 _SLAB_COST = 3
 
@@ -43,6 +44,7 @@ class Tiling:
     n: int = field(metadata=STATIC)
     chain: int = field(metadata=STATIC)  # no fewer than the additions in a row that any entry goes through
     mesh: Mesh | None = field(default=None, metadata=STATIC)  # the devices that the lanes are split among
+    used: Array | None = None  # how many tiles a sweep visits, if the rest are padding
 
 
 class _Tile(NamedTuple):
@@ -52,26 +54,27 @@ class _Tile(NamedTuple):
 
 
 def tile(
-    matrix: scipy.sparse.csr_array, for_sweeps: bool = True, like: Tiling | None = None
+    matrix: scipy.sparse.csr_array,
+    for_sweeps: bool = True,
+    lanes: int | None = None,
+    widths: Sequence[int] = _WIDTHS,
 ) -> tuple[Tiling, np.ndarray]:
     """The tiling of a square matrix, and its values, laid out as `columns`.
 
     Sweeps need a symmetric pattern with no diagonal. Products alone need neither, and no colouring.
-    The slabs get the shape of those in `like`.
     """
     n = matrix.shape[0]
     lengths = np.diff(matrix.indptr)
     colours = colour(matrix) if for_sweeps else np.zeros(n, int)
     order = np.lexsort((-lengths, colours))
     classes = np.split(order, np.flatnonzero(np.diff(colours[order])) + 1)
-    lanes = _choose_lanes(n, len(classes)) if like is None else like.columns.shape[2]
+    lanes = lanes or _choose_lanes(n, len(classes))
 
     # Spreading rows costs every tile an extra pass, so it has to save more than that.
     whole = _cut(classes, lengths, lanes, longest=n)
     spread = _cut(classes, lengths, lanes, longest=12 * math.ceil((matrix.nnz + 1) / n / 8))
     tiles = min((whole, 0), (spread, 8), key=lambda plan: sum(t.length + 8 + plan[1] for t in plan[0]))[0]
     fullest = np.array([max(t.length, 1) for t in tiles])
-    widths = _WIDTHS if like is None else like.columns.shape[1:2]
     width = min(widths, key=lambda w: np.sum(-(-fullest // w)) * (w + _SLAB_COST))
     depths = -(-fullest // width)
     first_slab = np.concatenate([[0], np.cumsum(depths)])
@@ -131,8 +134,8 @@ def enlarged(
 
 def stacked(matrices: Sequence[scipy.sparse.csr_array]) -> tuple[Tiling, np.ndarray]:
     """Matrices of one order, tiled alike and stacked along a new first axis, on the host."""
-    like = tile(max(matrices, key=lambda matrix: matrix.nnz))[0]
-    tiled, lanes = [tile(matrix, like=like) for matrix in matrices], like.columns.shape[2]
+    _, width, lanes = tile(max(matrices, key=lambda matrix: matrix.nnz))[1].shape
+    tiled = [tile(matrix, lanes=lanes, widths=[width]) for matrix in matrices]
     tiles = max(len(tiling.rows) for tiling, _ in tiled)
     slabs = tiles + max(len(tiling.columns) - len(tiling.rows) for tiling, _ in tiled)
     spread, chain = any(t.leaders is not None for t, _ in tiled), max(t.chain for t, _ in tiled)
@@ -159,7 +162,7 @@ def untile(tiling: Tiling, values: np.ndarray) -> scipy.sparse.csr_array:
 def _choose_lanes(n: int, colours: int) -> int:
     """Few enough to follow the degrees within a colour, and many enough to hide the loop's overhead."""
     most = (128 if n < 100_000 else 4096) if platforms.is_cpu() else 2**17
-    return int(np.clip(16 * round(n / colours / 48), 16, most))
+    return int(np.clip(2 ** round(math.log2(max(n / colours / 3, 1))), 16, most))
 
 
 def _cut(classes: list[np.ndarray], lengths: np.ndarray, lanes: int, longest: int) -> list[_Tile]:

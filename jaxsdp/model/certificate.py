@@ -57,12 +57,12 @@ class Certificate(NamedTuple):
 
 
 def _by_rows(problem: Problem, slack: Slack, members: tuple[Array, ...], aim: Array, provable: bool) -> Array:
-    """0 or `aim` if that limits λ, or else infinity. Each row has its own allowance, so sizes may differ vastly."""
+    """0 or `aim` if that limits λ, or else infinity. Each row has an allowance that suits its size."""
     eps = jnp.finfo(aim.dtype).eps
     levels = jnp.stack([jnp.zeros_like(aim), aim])
     # With no trace a positive level is only a residual, and no bound rests on it.
     shares = eps * jnp.where(provable | (levels <= 0), 4, 1).astype(aim.dtype)
-    holds = lax.map(lambda pair: slack.is_below(*pair, members), (levels, shares))
+    holds = lax.map(lambda pair: slack.is_below(pair[0], pair[1], members), (levels, shares))
     # A y so large that its rounding rivals C would be a proof that nobody could check.
     rounding = 4 * eps * slack.norm * jnp.max(slack.weights)
     checkable = (rounding <= 1e-3 * problem.n * slack.cost_size) | (slack.cost_size == 0)

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsdp.linalg import noise
 from jaxsdp.linalg.arrays import accurate_sum, is_number, is_traced, pytree
-from jaxsdp.model import costs, inputs, matrices
+from jaxsdp.model import buckets, costs, inputs, matrices
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.graph import adjacency_of, check_adjacency, refuse_jax_sparse
 from jaxsdp.model.operators.explicit import Diagonal
@@ -189,15 +189,19 @@ def round_cut(
         sweeps = int(np.clip(_POLISH_WORK / work, _FEWEST_SWEEPS, _MOST_SWEEPS))
     elif not is_traced(sweeps) and not (is_number(sweeps, numbers.Integral) and 0 <= sweeps < 2**30):
         raise ValueError(f"sweeps must be an integer, 0 or more, not {sweeps!r}")
-    return _round(method, tries, keep, problem.cost, vectors, diagonal, noise.as_key(key), sweeps)
+    key = noise.as_key(key)
+    cost = problem.cost if is_traced((vectors, key, sweeps)) else buckets.padded(problem).cost
+    vectors, diagonal = (buckets.resized(part, problem.n, cost.n, axes=1) for part in (vectors, diagonal))
+    return buckets.resized(
+        _round(method, tries, keep, cost, vectors, diagonal, key, sweeps), cost.n, problem.n
+    )
 
 
 def compile_rounding(problem: Problem, rank: int) -> None:
     """Compile `round_cut` for a factor of this rank, so that a spare core can do it during the solve."""
-    factor = jax.ShapeDtypeStruct((problem.n, rank), problem.cost.dtype)
-    _round.lower(
-        "hyperplanes", *spins.counts(problem.n), problem.cost, factor, None, noise.as_key(0), 0
-    ).compile()
+    cost = buckets.padded(problem).cost
+    factor = jax.ShapeDtypeStruct((cost.n, rank), cost.dtype)
+    _round.lower("hyperplanes", *spins.counts(problem.n), cost, factor, None, noise.as_key(0), 0).compile()
 
 
 @jax.jit(static_argnums=(0, 1, 2))

@@ -100,6 +100,10 @@ class Solver(abc.ABC, Generic[S]):
         """The problem with whatever has to be worked out before it is traced."""
         return problem
 
+    def _padded(self, problem: Problem) -> Problem:
+        """On the host: the problem with rows of zeros added, if its solution can be cut back to size."""
+        return problem
+
     def _stored(self, state: S) -> S:
         """For a checkpoint: the state, with None for what `_resume` does not read."""
         return state
@@ -108,10 +112,11 @@ class Solver(abc.ABC, Generic[S]):
         """On the host, before the first step: a cheaper state that should still reach `tol`."""
         return state
 
-    def _enlarge(self, problem: Problem, state: S, missing: bool) -> S | None:
+    def _enlarge(self, problem: Problem, state: S, missing: float) -> S | None:
         """On the host, when progress has stopped: a state that can get further, or None.
 
-        `missing` says that the certificate found an ascent direction outside the span of the factor.
+        If the certificate found an ascent direction outside the span of the factor, `missing` is the gap that
+        it leaves, over the gap that is wanted. Otherwise it is 0.
         """
         return None
 

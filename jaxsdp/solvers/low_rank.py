@@ -29,7 +29,7 @@ from jaxsdp.linalg.arrays import (
 )
 from jaxsdp.linalg.eigenvectors import unit
 from jaxsdp.linalg.lanczos import largest_eigenpair
-from jaxsdp.model import memory, penalties
+from jaxsdp.model import buckets, memory, penalties
 from jaxsdp.model.denominators import natural_entry
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import SparseMatrix
@@ -131,6 +131,9 @@ class LowRank(Solver[LowRankState]):
             )
         return state._replace(age=earlier.state.age) if isinstance(earlier.state, LowRankState) else state
 
+    def _padded(self, problem: Problem) -> Problem:
+        return buckets.padded(problem)
+
     def _stored(self, state: LowRankState) -> LowRankState:
         return state._replace(factor=None, memory=None)  # type: ignore[arg-type]
 
@@ -138,7 +141,7 @@ class LowRank(Solver[LowRankState]):
         narrow = np.dtype(np.complex64 if jnp.iscomplexobj(state.factor) else np.float32)
         return _convert(state, narrow) if tol >= _FLOAT32_TOL and state.memory is None else state
 
-    def _enlarge(self, problem: Problem, state: LowRankState, missing: bool) -> LowRankState | None:
+    def _enlarge(self, problem: Problem, state: LowRankState, missing: float) -> LowRankState | None:
         if not missing:
             return None if state.factor.dtype == problem.cost.dtype else _convert(state, problem.cost.dtype)
         rank = state.factor.shape[1]
@@ -149,6 +152,10 @@ class LowRank(Solver[LowRankState]):
         if problem.target._has_loss:
             # A second column often frees a trapped fit. One that needs more is fitting noise, and needs many.
             grown = 2 if rank == 1 else 8 * math.ceil(2.5 * rank / 8)
+        elif not _descends(problem):
+            # On random graphs the gap falls like rank^(−3/2), until the rank reaches about 0.3 √n.
+            wanted = min(rank * (1.4 * missing) ** (2 / 3), 0.3 * problem.n**0.5, 4 * rank)
+            grown = max(grown, 8 * round(wanted / 8))
         grown = min(grown, self._rank_cap(problem))
         return _escape(self, problem, state, axes, grown) if grown > rank else None
 
@@ -283,7 +290,9 @@ def _escape(solver: LowRank, problem: Problem, state: LowRankState, axes: Array,
         store_basis=False,
     )
     vector = scale_rows(divide(1, root), vector)
-    columns = (0.03 * fill).at[:, 0].set(vector * divide(0.5, jnp.max(jnp.abs(vector))))
+    # Faint columns disturb less, but where most of the factor is new they would take too long to grow.
+    fill *= 1.5 / axes.shape[1] ** 0.5 if rank > 2 * axes.shape[1] > 0 and not _descends(problem) else 0.03
+    columns = fill.at[:, 0].set(vector * divide(0.5, jnp.max(jnp.abs(vector))))
     columns = _beside(problem, state.factor, columns)
     factor = jnp.hstack([matmul(state.factor, axes), columns.astype(state.factor.dtype)])
     return state_at(problem, factor, state.steps, key)._replace(dual=state.dual)

@@ -8,6 +8,7 @@ import pytest
 import jaxsdp
 from jaxsdp import LowRank, Status, problems
 from jaxsdp.driver import host
+from jaxsdp.model.graph import random_graph
 from tests import reference
 from tests.reference import check_solution, cost
 
@@ -106,6 +107,23 @@ def test_bad_arguments_are_named(problem, name, value):
 def test_init_of_another_size_is_refused(problem):
     with pytest.raises(ValueError, match="order 5"):
         jaxsdp.solve(problems.maxcut(reference.cycle(5)), init=jaxsdp.solve(problem))
+
+
+@pytest.mark.parametrize("sizes", [(70, 75, 80), (1160, 1200, 1183)])
+def test_a_graph_of_similar_size_compiles_nothing_and_comes_back_at_its_own_size(sizes, caplog):
+    for n in sizes:
+        adjacency = random_graph(n, 5 * n, n).adjacency.toarray()
+        caplog.clear()
+        with jax.log_compiles():
+            problem, seen = problems.maxcut(adjacency), []
+            solution = jaxsdp.solve(problem, callback=seen.append)
+            cut = problems.round_cut(problem, solution)
+        assert ("Compiling" in caplog.text) == (n == sizes[0])
+        assert {check.y.shape for check in seen} == {(n,)}
+        check_solution(cost(adjacency), solution, 1e-4)
+        sides = np.asarray(cut.assignment, float)
+        assert cut.value == sides @ cost(adjacency) @ sides
+    assert LowRank().solution(problem, solution.state, tol=2e-4).solved
 
 
 def test_blocks_come_back_as_tuples():

@@ -8,14 +8,13 @@ even with a loss: the folded y leaves a slack that is never positive, and h*(y) 
 """
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import field
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.linalg import eigenvectors, noise, spectrum
+from jaxsdp.linalg import eigenvectors, noise, sparse, spectrum
 from jaxsdp.linalg.arrays import (
     STATIC,
     accurate_sum,
@@ -30,7 +29,7 @@ from jaxsdp.linalg.arrays import (
 from jaxsdp.linalg.lanczos import Product
 from jaxsdp.model.dense.layout import Layout
 from jaxsdp.model.domains.base import Answer, Atom, Domain, Question, Search, Slack
-from jaxsdp.model.matrices import DiagonalMatrix, Matrix
+from jaxsdp.model.matrices import DiagonalMatrix, Matrix, SparseMatrix
 from jaxsdp.model.operators.base import Operator
 from jaxsdp.model.operators.explicit import Diagonal
 from jaxsdp.model.targets import Equality, Target
@@ -52,6 +51,23 @@ class MatrixSlack(Slack):
     def product(self, block: Array, cost_product: Array | None = None) -> Array:
         cost_product = self.domain.cost @ block if cost_product is None else cost_product
         return scale_rows(divide(1, self.weights), self.sign * cost_product - self.adjoint(block))
+
+    def hermitian(self, shift: Array) -> Product:
+        """The product with D^(−1/2) S D^(−1/2) − shift, which is zero on rows of weight zero."""
+        cost, scale = self.domain.cost, divide(1, jnp.sqrt(self.weights))
+        shifts = shift * (scale > 0)
+        if isinstance(cost, SparseMatrix) and isinstance(self.domain.operator, Diagonal):
+            # Thousands of products follow, so all is folded into one matrix.
+            values = self.sign * cost.values * sparse.spread_both(cost.tiling, scale)
+            diagonal = (self.sign * cost.diagonal - self.y) * scale * scale - shifts
+            return lambda block: sparse.product(cost.tiling, values, block) + scale_rows(diagonal, block)
+
+        def product(block: Array) -> Array:
+            scaled = scale_rows(scale, block)
+            image = self.sign * (cost @ scaled) - self.adjoint(scaled)
+            return scale_rows(scale, image) - scale_rows(shifts, block)
+
+        return product
 
     def search(self, question: Question) -> Answer:
         return self.domain.search(self, question)
@@ -182,31 +198,28 @@ class Semidefinite(Domain):
         )
 
     def search(self, slack: MatrixSlack, question: Question) -> Answer:
-        def product(block: Array, cost_product: Array | None = None) -> Array:
-            return slack.product(block, cost_product) - question.centre * block
-
         forecast = jnp.zeros_like(question.aim)
         if question.factor is not None and question.cost_product is not None:
-            image = product(question.factor, question.cost_product)
+            image = slack.product(question.factor, question.cost_product) - question.centre * question.factor
             forecast = spectrum.largest_in_span(question.factor, image, slack.weights)
-        return self.limit_eigenvalue(product, slack, question, forecast)
+        return self.limit_eigenvalue(slack.hermitian(question.centre), slack, question, forecast)
 
     def limit_eigenvalue(
-        self, product: Callable[[Array], Array], slack: MatrixSlack, question: Question, forecast: Array
+        self, product: Product, slack: MatrixSlack, question: Question, forecast: Array
     ) -> Answer:
         if self.n <= DENSE_ORDER or question.members is not None:
-            largest = spectrum.largest_dense(product, slack.weights, self.dtype, question.members)
+            largest = spectrum.largest_dense(product, self.n, self.dtype, question.members)
             return Answer(forecast, spectrum.Bracket(largest, largest), jnp.bool_(True))
         effort, aim, norm = question.effort, question.aim, slack.norm
         steps = jnp.where(
-            forecast < jnp.where(effort.patient, 1, spectrum.GIVE_UP) * aim,
+            forecast < jnp.where(effort.patient, 1, spectrum.PROMISING) * aim,
             effort.max_steps,
             jnp.minimum(effort.min_steps, effort.max_steps),
         )
         effort = effort._replace(max_steps=jnp.where(norm > 0, steps, 0))
         bracket = spectrum.bracket_largest(
             product,
-            slack.weights,
+            slack.weights > 0,
             self.dtype,
             question.key,
             aim=aim,
