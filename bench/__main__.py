@@ -4,14 +4,14 @@ import argparse
 import sys
 from pathlib import Path
 
-from bench import cgal, conic, layers, maxcut, phase, qap, reading, sdplib, structure
+from bench import cgal, conic, kernels, layers, maxcut, phase, qap, reading, sdplib, structure
 from bench.peers import PEERS
 from bench.process import ROOT
 from bench.report import Report, machine
 
 SUITES = {
     suite.__name__.removeprefix("bench."): suite
-    for suite in (maxcut, cgal, conic, phase, sdplib, layers, structure, qap, reading)
+    for suite in (maxcut, kernels, cgal, conic, phase, sdplib, layers, structure, qap, reading)
 }
 _NEEDS = {
     **dict.fromkeys(
@@ -35,14 +35,14 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawTextHelpFormatter,
     )
     add, names = parser.add_argument, [peer.name for peer in PEERS]
-    add("suite", nargs="?", choices=SUITES, help="default: all")
+    add("suite", nargs="?", choices=SUITES, help="default: a quick run of all")
     add("--parts", nargs="+", metavar="PART", help="of that suite; by default its shorter ones")
     add("--full", action="store_true", help="run every part")
     add("--peers", nargs="*", choices=names, default=names, help="default: all that are found")
-    add("--timeout", type=float, default=60, help="seconds allowed to a peer (default: 60)")
+    add("--timeout", type=float, help="seconds allowed to a peer (default: 60; in a quick run, 5)")
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="holds the public instances")
     add("--only", nargs="+", metavar="NAME", help="instances of sdplib, qap and scale (default: all)")
-    add("--time-limit", type=float, default=60, help="for qap (default: 60)")
+    add("--time-limit", type=float, help="for qap (default: 60; in a quick run, 5)")
     add("--trials", type=int, default=10, help="formulas for the feasibility of projections (default: 10)")
     return parser
 
@@ -52,12 +52,18 @@ def main() -> int:
     options.data = options.data.resolve()
     if options.parts and not (options.suite and set(options.parts) <= set(SUITES[options.suite].PARTS)):
         parser.error("--parts needs a suite, and the names of its parts")
+    is_quick = not (options.suite or options.full)
+    options.timeout, options.time_limit = (
+        given or (5 if is_quick else 60) for given in (options.timeout, options.time_limit)
+    )
+    options.only = options.only or (sdplib.SAMPLE if is_quick else None)
     suites = [SUITES[options.suite]] if options.suite else SUITES.values()
     parts = [
         s.PARTS[name] for s in suites for name in options.parts or (s.PARTS if options.full else s.QUICK)
     ]
 
     print(machine())
+    print("Peers:", ", ".join(f"{peer.name} {'found' if peer.find() else 'missing'}" for peer in PEERS))
     report = Report()
     for part in parts:
         if part in _NEEDS and not (options.data / _NEEDS[part]).is_dir():

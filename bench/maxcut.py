@@ -42,7 +42,6 @@ _COMMAND = (sys.executable, "-m", "jaxsdp", "maxcut")
 def speed(options: argparse.Namespace, report: Report) -> None:
     """jaxsdp and each peer on the same graph, one after the other."""
     peers = {peer: peer.find() for peer in PEERS if peer.name in options.peers}
-    print("\nPeers not found:", ", ".join(peer.name for peer, found in peers.items() if not found) or "none")
     for tol, (wanted, names) in _SPEED_TARGETS.items():
         report.table(f"Speed at {tol:g}", "graph", "solver", "seconds", "error", "peak MB", "notes")
         ratios, lost = [], []

@@ -214,4 +214,4 @@ def _run_plain(signal: np.ndarray, masks: np.ndarray, intensities: np.ndarray) -
 
 
 PARTS = {"speed": speed, "images": images, "trials": trials, "large": large}
-QUICK = ["speed", "images"]
+QUICK = ["speed"]

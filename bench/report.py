@@ -1,6 +1,7 @@
 """Tables that print a row at a time, and verdicts on targets."""
 
 import importlib.metadata
+import importlib.util
 import os
 import platform
 import re
@@ -17,7 +18,10 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     device = measure([sys.executable, "-c", "import jax; print(jax.devices()[0].device_kind)"], 120).output
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpy", "scipy"))
+    names = filter(
+        importlib.util.find_spec, ("jax", "numpy", "scipy", "scs", "cvxpylayers", "diffcp", "moreau")
+    )
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
     processor = model[1] if model else platform.machine()
     hardware = f"{processor}, {os.cpu_count()} cores, JAX on {device.strip()}"
     return f"{hardware}; Python {platform.python_version()}, {versions}"

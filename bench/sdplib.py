@@ -22,6 +22,8 @@ _RAYS = {"infp1": "unbounded", "infd1": "infeasible"}
 # SCS seldom reaches this tolerance, so it is given this share of the time that CSDP is.
 _SCS_SHARE = 0.1
 _SCS_MAX_ORDER = 2000
+# For a quick run: one file from each of several families.
+SAMPLE = ["arch0", "infd1", "maxG11", "qap10", "theta3", "truss8"]
 
 
 def references(folder: Path) -> dict[str, float]:

@@ -223,4 +223,4 @@ PARTS = {
     "projections": projections,
     "feasibility": feasibility,
 }
-QUICK = ["staircases", "formulas"]
+QUICK = ["formulas"]

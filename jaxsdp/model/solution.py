@@ -11,7 +11,7 @@ from jaxsdp.linalg import blocks
 from jaxsdp.linalg.arrays import STATIC, is_traced, matmul, pytree, row_inner
 from jaxsdp.model.status import Status
 
-_FORMATS = {"objective": ".8g", "bound": ".8g", "gap": ".1e", "infeasibility": ".1e", "steps": ","}
+_FORMATS = {"objective": ".10g", "bound": ".10g", "gap": ".1e", "infeasibility": ".1e", "steps": "d"}
 
 
 class Residuals(NamedTuple):
@@ -100,21 +100,24 @@ class Solution:
         return tuple(map(block, np.cumsum([0, *map(abs, self._blocks)]).tolist(), self._blocks))
 
     def __repr__(self) -> str:
-        return f"Solution({', '.join(f'{name}={getattr(self, name)}' for name in ('status', *_FORMATS))})"
+        return f"Solution({', '.join(f'{name}={text}' for name, text in self._summary().items())})"
 
     def _repr_html_(self) -> str | None:
-        """For notebooks. A batch shows how many members have each status, and the range of each figure."""
+        """For notebooks."""
         if is_traced(self):
             return None
-        codes, counts = np.unique(self._code, return_counts=True)
-        statuses = [Status(code) for code in codes]
-        is_batch = np.ndim(self._code) > 0
-        tally = (f"{count:,} {status}" for count, status in zip(counts, statuses, strict=True))
-        rows = {"status": ", ".join(tally if is_batch else map(str, statuses))}
+        cells = "".join(f"<tr><th>{name}</th><td>{text}</td></tr>" for name, text in self._summary().items())
+        advice = "".join(f"<p>{Status(code).message}</p>" for code in np.unique(self._code) if code)
+        title = f"{np.size(self._code):,} solutions" if np.ndim(self._code) else "Solution"
+        return f"<table><caption>{title}</caption>{cells}</table>{advice}"
+
+    def _summary(self) -> dict[str, Any]:
+        """A batch shows how many members have each status, and the range of each figure."""
+        if not isinstance(self._code, Array | np.ndarray | np.generic) or is_traced(self):
+            return {"status": self._code} | {name: getattr(self, name) for name in _FORMATS}
+        tally = (f"{count} {Status(code)}" for code, count in zip(*np.unique_counts(self._code), strict=True))
+        rows = {"status": " + ".join(tally) if np.ndim(self._code) else str(self.status)}
         for name, form in _FORMATS.items():
             ordered = np.sort(getattr(self, name), axis=None)
             rows[name] = " to ".join(dict.fromkeys(f"{end:{form}}" for end in (*ordered[:1], *ordered[-1:])))
-        cells = "".join(f"<tr><th>{name}</th><td>{text}</td></tr>" for name, text in rows.items())
-        advice = "".join(f"<p>{status.message}</p>" for status in statuses if status != Status.SOLVED)
-        title = f"{np.size(self._code):,} solutions" if is_batch else "Solution"
-        return f"<table><caption>{title}</caption>{cells}</table>{advice}"
+        return rows

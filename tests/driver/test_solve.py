@@ -49,6 +49,14 @@ def test_max_steps_is_kept_exactly(problem, steps):
     assert "max_steps" in repr(solution)
 
 
+def test_a_batch_prints_a_tally_and_what_to_try(problem):
+    pair = jaxsdp.solve(problem), jaxsdp.solve(problem, max_steps=3)
+    batch = jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *pair)
+    for text in (repr(batch), batch._repr_html_()):
+        assert "1 solved + 1 max_steps" in text and f"3 to {pair[0].steps}" in text
+    assert Status.MAX_STEPS.message in batch._repr_html_()
+
+
 def test_a_loose_tolerance_still_gets_a_useful_bound(problem):
     assert jaxsdp.solve(problem, tol=100).gap < 0.25
 
