@@ -12,9 +12,9 @@ ROOT = Path(__file__).parents[1]
 
 jax.config.update("jax_enable_x64", True)
 
-# Compiling is most of the tests' time, and this flag halves it. Only JAX 0.10 knows it,
-# so later versions test the code as users get it.
-if jax.__version__.startswith("0.10."):
+# Compiling is most of the tests' time, so JAX 0.10 does less. Later versions get what users get.
+IS_THRIFTY = jax.__version__.startswith("0.10.")
+if IS_THRIFTY:
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
@@ -45,6 +45,13 @@ def python(tmp_path_factory):
         return subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=600)
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request, monkeypatch):
+    unoptimised = IS_THRIFTY and not request.node.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", unoptimised)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(unoptimised)))
 
 
 @pytest.fixture(autouse=True, scope="module")
