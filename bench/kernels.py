@@ -26,7 +26,12 @@ def _copy_rate(size: int) -> float:
     """Bytes read and written in a second by NumPy, between two arrays of this size in all."""
     source, target = np.ones((2, size // 2), np.uint8)
     repeats = max(10**9 // size, 1)
-    return size * repeats / _least(lambda: [np.copyto(target, source) for _ in range(repeats)])
+
+    def copy() -> None:
+        for _ in range(repeats):
+            np.copyto(target, source)
+
+    return size * repeats / _least(copy)
 
 
 def run_graph(name: str) -> list[tuple[str, float, float, float]]:
