@@ -5,6 +5,8 @@ import pytest
 
 from jaxsdp.linalg.lanczos import largest_eigenpair
 
+pytestmark = pytest.mark.optimised
+
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
 

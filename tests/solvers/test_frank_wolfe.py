@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -46,17 +48,18 @@ def test_one_sample_rounds_as_goemans_and_williamson_promise():
     problem, epsilon = problems.maxcut(weights), 0.1
     value = float(jaxsdp.solve(problem).objective)
     # The paper's β and M, and its Lemma 4.2.
-    solver = FrankWolfe(rank=0, line_search=None, penalty=weights.sum(), sharpness=4 * np.log(48) / epsilon)
+    settings = {"line_search": None, "penalty": weights.sum(), "sharpness": 4 * np.log(48) / epsilon}
+    assert jax.eval_shape(lambda: jaxsdp.solve(problem, FrankWolfe(rank=0))).samples.shape == (1, 24)
+    # The promise is about a mean, so many independent samples are each rounded alone.
+    solution = jaxsdp.solve(problem, FrankWolfe(rank=0, samples=200, **settings), max_steps=10_000)
 
-    def run(key):
-        solution = jaxsdp.solve(problem, solver, max_steps=10_000, key=key)
-        return solution, problems.round_cut(problem, solution, key=key)
+    def round_one(sample, key):
+        return problems.round_cut(problem, dataclasses.replace(solution, samples=sample[None]), key=key)
 
-    solution, cut = jax.jit(lambda keys: jax.lax.map(run, keys))(np.arange(6))
+    cut = jax.jit(jax.vmap(round_one))(solution.samples, np.arange(200))
     assert solution.factor is None
-    assert solution.samples.shape == (6, 1, 24)
     assert np.abs(solution.measurements - 1).max() <= epsilon
     np.testing.assert_allclose(solution.objective, value, rtol=epsilon)
     sides = np.asarray(cut.rounded_assignment, float)
     np.testing.assert_allclose(cut.rounded_value, (weights.sum() - np.sum(sides @ weights * sides, 1)) / 4)
-    assert cut.rounded_value.mean() >= 0.878 * np.mean(solution.objective / solution.measurements.max(1))
+    assert cut.rounded_value.mean() >= 0.878 * solution.objective / solution.measurements.max()

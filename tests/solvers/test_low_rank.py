@@ -16,6 +16,10 @@ def solve_traced(adjacency, tol):
     return jaxsdp.solve(problems.maxcut(adjacency), tol=tol)
 
 
+# This family takes many steps.
+MARKED = [pytest.param(name, marks=[pytest.mark.optimised] * ("tail" in name)) for name in FAMILIES]
+
+
 def graph(family, n, seed=0):
     return FAMILIES[family](n, np.random.default_rng(seed))
 
@@ -29,7 +33,7 @@ def test_small_graphs_over_many_seeds_and_scales(family, n):
         check_solution(cost(adjacency), jaxsdp.solve(problems.maxcut(adjacency), tol=tol, key=seed), tol)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", MARKED)
 def test_larger_graphs_whose_bound_comes_from_lanczos(family):
     adjacency = graph(family, 400)
     for seed in range(6):
@@ -47,7 +51,7 @@ def test_larger_traced_graphs_which_are_dense_whatever_their_pattern(family, dty
     check_solution(cost(adjacency.astype(float)), solve_traced(adjacency, tol), tol)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", MARKED)
 @pytest.mark.parametrize("n", [60, 400])
 def test_the_default_tolerance_works_in_float32(family, n, x32):
     for seed, scale in enumerate((1, 1e-8, 1e8)):
