@@ -153,8 +153,8 @@ class LowRank(Solver[LowRankState]):
             # A second column often frees a trapped fit. One that needs more is fitting noise, and needs many.
             grown = 2 if rank == 1 else 8 * math.ceil(2.5 * rank / 8)
         elif not _descends(problem):
-            # On random graphs the gap falls like rank^(−3/2), until the rank reaches about 0.3 √n.
-            wanted = min(rank * (1.4 * missing) ** (2 / 3), 0.3 * problem.n**0.5, 4 * rank)
+            # On random graphs the gap falls like rank^(−3/2), until the rank is about 0.3 √n. Aim at 0.4 tol.
+            wanted = min(rank * (2.4 * missing) ** (2 / 3), 0.3 * problem.n**0.5, 4 * rank)
             grown = max(grown, 8 * round(wanted / 8))
         grown = min(grown, self._rank_cap(problem))
         return _escape(self, problem, state, axes, grown) if grown > rank else None
