@@ -81,7 +81,7 @@ def lay_out(m: int, labels: np.ndarray, entries: Coordinates) -> Layout:
     for members in stacks(labels):
         terms = _terms_in(members, labels.size, m, entries)
         count, order = members.shape
-        most = max(np.bincount(terms.part_block, minlength=1).max(), 1)
+        most = int(np.bincount(terms.part_block).max(initial=1))
         # Few constraints in each block are better scattered, and many better multiplied out.
         cost, q = min((dense_cost(count, order, m), m), (dense_cost(count, order, most, _GATHER), most))
         sparse_cost, limits = _plan_buckets(terms, order, m)
