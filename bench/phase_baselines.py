@@ -18,9 +18,12 @@ _SPECTRAL_OFFSET = 0.75
 _GROUP_SIZE = 2**18
 # The Poisson misfit adds this share of each frame's mean to the data and to the model.
 _BACKGROUND_SHARE = 0.01
-# EPRY updates the pupil where its modulus is above this share of the largest.
-_APERTURE_LEVEL = 0.1
+# The step of the sequential methods falls geometrically from 1 to this. With a constant step, frames at the
+# rim of the aperture overwrite one another, and the misfit of real data stays up to seven times higher.
+_LAST_STEP = 0.02
 _TINY = np.float32(1e-20)  # keeps a field of zero from being divided by zero
+
+Start = Literal["spectral", "random", "flat"]
 
 
 class Estimate(NamedTuple):
@@ -37,7 +40,7 @@ def spectral_gerchberg_saxton(
     masks: np.ndarray,
     intensities: np.ndarray,
     *,
-    start: Literal["spectral", "random"] = "spectral",
+    start: Start = "spectral",
     momentum: float = 0.4,
     nonnegative: bool = False,
     steps: int = 1000,
@@ -45,12 +48,13 @@ def spectral_gerchberg_saxton(
     stop: Callable[[np.ndarray], bool] | None = None,
     seed: int = 0,
 ) -> Estimate:
-    """Gerchberg-Saxton steps with momentum for coded diffraction, from a spectral or a random start.
+    """Gerchberg-Saxton steps with momentum for coded diffraction, by default from a spectral start.
 
     Args:
         masks: (frames, *shape).
         intensities: |fftn(masks[j] · x)|² for each frame j. Negative ones count as zero.
-        start: the top eigenvector of the weighted measurements, by Lanczos; or a random signal.
+        start: the top eigenvector of the weighted measurements, by Lanczos; a random signal; or a constant
+            one, which is close to a picture whose phase varies little.
         momentum: the share of the last step that is added before the next projection.
         nonnegative: project on the real, nonnegative signals in each step.
         steps: the most that are taken.
@@ -68,6 +72,8 @@ def spectral_gerchberg_saxton(
     current = rng.standard_normal((*to_signal.shape, 2), np.float32).view(np.complex64)[..., 0]
     if start == "spectral":
         current = _spectral_start(transform, energies, current)
+    elif start == "flat":
+        current = np.ones_like(current)
     if nonnegative:
         current = np.abs(current)
     current = current * np.float32(np.sqrt(energies.sum(dtype=float)) / np.linalg.norm(current))
@@ -163,7 +169,7 @@ def _sweep(
     fit_pupil: bool,
 ) -> Reconstruction:
     pupil = np.array(pupil, np.complex64)
-    aperture = np.abs(pupil) > _APERTURE_LEVEL * np.abs(pupil).max()
+    aperture = pupil != 0
     amplitudes = np.sqrt(np.maximum(intensities, 0), dtype=np.float32)
     windows = _windows(shifts, pupil.shape, shape)
     order = np.argsort(np.hypot(*np.transpose(shifts)), kind="stable")
@@ -174,13 +180,14 @@ def _sweep(
     spectrum[middle] = scipy.fft.fftshift(scipy.fft.fft2(amplitudes[order[0]])) / np.abs(pupil).max()
 
     gain = _gain(pupil)
-    for _ in range(sweeps):
+    for step in np.geomspace(1, _LAST_STEP, sweeps, dtype=np.float32):
         for frame in order:
             patch = spectrum[windows[frame]]
             passed = pupil * patch
             field = scipy.fft.ifft2(passed, workers=WORKERS)
             field *= amplitudes[frame] / (np.abs(field) + _TINY)
             correction = scipy.fft.fft2(field, workers=WORKERS, overwrite_x=True) - passed
+            correction *= step
             if fit_pupil:
                 gain = _gain(pupil)
                 pupil += aperture * _gain(patch) * correction
