@@ -3,6 +3,7 @@
 import argparse
 import sys
 from pathlib import Path
+from types import ModuleType
 
 from bench import cgal, conic, kernels, layers, maxcut, phase, qap, reading, sdplib, structure
 from bench.peers import PEERS
@@ -36,15 +37,22 @@ def _parser() -> argparse.ArgumentParser:
     )
     add, names = parser.add_argument, [peer.name for peer in PEERS]
     add("suite", nargs="?", choices=SUITES, help="default: a quick run of all")
-    add("--parts", nargs="+", metavar="PART", help="of that suite; by default its shorter ones")
+    add("--parts", nargs="+", metavar="PART", help="of that suite; by default its main ones")
     add("--full", action="store_true", help="run every part")
     add("--peers", nargs="*", choices=names, default=names, help="default: all that are found")
     add("--timeout", type=float, help="seconds allowed to a peer (default: 60; in a quick run, 5)")
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="holds the public instances")
     add("--only", nargs="+", metavar="NAME", help="instances of sdplib, qap and scale (default: all)")
     add("--time-limit", type=float, help="for qap (default: 60; in a quick run, 5)")
-    add("--trials", type=int, default=10, help="formulas for the feasibility of projections (default: 10)")
+    add("--trials", type=int, help="of structure's feasibility (default: 10) and phase's masks (default: 20)")
     return parser
+
+
+def _part_names(suite: ModuleType, options: argparse.Namespace) -> list[str]:
+    """A suite that is run alone may have DEFAULT parts, which take too long for a quick run of all."""
+    if options.parts or options.full:
+        return options.parts or list(suite.PARTS)
+    return getattr(suite, "DEFAULT", suite.QUICK) if options.suite else suite.QUICK
 
 
 def main() -> int:
@@ -58,9 +66,7 @@ def main() -> int:
     )
     options.only = options.only or (sdplib.SAMPLE if is_quick else None)
     suites = [SUITES[options.suite]] if options.suite else SUITES.values()
-    parts = [
-        s.PARTS[name] for s in suites for name in options.parts or (s.PARTS if options.full else s.QUICK)
-    ]
+    parts = [suite.PARTS[name] for suite in suites for name in _part_names(suite, options)]
 
     print(machine())
     print("Peers:", ", ".join(f"{peer.name} {'found' if peer.find() else 'missing'}" for peer in PEERS))

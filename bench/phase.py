@@ -1,36 +1,23 @@
-"""Phase retrieval in complex64: reliability, a megapixel, ptychography, and the paper's SketchyCGAL."""
+"""Phase retrieval in complex64, beside Gerchberg-Saxton and EPRY in SciPy, and the paper's SketchyCGAL."""
 
 import argparse
 import itertools
-import statistics
 import time
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 
 import jaxsdp
-from bench import paper_cgal, process
-from bench.images import scene
+from bench import paper_cgal, phase_masks, phase_ptychography
+from bench.phase_common import relative_error
 from bench.report import Report, timed
 from jaxsdp import operators, problems, simulate
-from jaxsdp.driver import loop
 
-_MASKS, _TRIALS, _WANTED = 12, 20, 20
-_PLAIN_STEPS, _SEEDS = 800, 1
-# Name: (side, the error, seconds and gigabytes that are wanted)
-_IMAGES = {
-    "diffraction": (1024, 1e-3, 120, 3),
-    "ptychography": (320, 1e-2, 300, None),
-    "ptychography, large": (640, None, None, None),
-}
-
-
-def _error(estimate: Any, truth: Any) -> float:
-    estimate, truth = np.asarray(estimate, complex), np.asarray(truth, complex)
-    return float(np.linalg.norm(estimate * np.sign(np.vdot(estimate, truth)) - truth) / np.linalg.norm(truth))
+_MASKS = 12
+_TRIALS = 20
+_WANTED = 20  # times the speed of the paper's SketchyCGAL
+_PLAIN_STEPS = 800
+_SEEDS = 1
 
 
 def _random_instance(n: int, seed: int, scale: float = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -56,92 +43,11 @@ def trials(options: argparse.Namespace, report: Report) -> None:
         for seed in range(_TRIALS):
             signal, masks, intensities = _random_instance(n, seed, 10.0 ** (4 * (seed % 5) - 8))
             solution, found = _recover(masks, intensities)
-            rows.append((bool(solution.solved), _error(found.value, signal), int(solution.steps)))
+            rows.append((bool(solution.solved), relative_error(found.value, signal), int(solution.steps)))
         solved, errors, steps = map(np.array, zip(*rows, strict=True))
         report.row(f"{n:,}", solved.sum(), np.sum(errors <= 1e-3), f"{errors.max():.1e}", steps.max())
         met &= errors.max() <= 1e-3
     report.target(met, f"an error of at most 1e-3 in {_TRIALS} of {_TRIALS} trials at each size")
-
-
-def images(options: argparse.Namespace, report: Report) -> None:
-    """From the intensities to the signal, with set-up and compiling."""
-    _images(report, "diffraction", "ptychography")
-
-
-def large(options: argparse.Namespace, report: Report) -> None:
-    """The paper's larger ptychography, for which there is no target."""
-    _images(report, "ptychography, large")
-
-
-def _images(report: Report, *names: str) -> None:
-    report.table(
-        "Images", "set-up", "side", "status", "steps", "error", "seconds", "peak GB", "step s", "in FFTs"
-    )
-    verdicts = []
-    for name in names:
-        side, error, seconds, gigabytes = _IMAGES[name]
-        result, run = process.call(run_image, name, side, timeout=3600)
-        figures = "{error:.1e} {seconds:.0f} {peak:.2f} {step:.2f} {share:.0%}".format(
-            peak=run.megabytes / 1000, **result
-        )
-        report.row(name, side, result["status"], result["steps"], *figures.split())
-        if error and seconds:
-            verdicts.append(
-                (
-                    result["error"] <= error and result["seconds"] <= seconds,
-                    f"{name} to {error:g} within {seconds} s",
-                )
-            )
-        if gigabytes:
-            verdicts.append((run.megabytes <= 1000 * gigabytes, f"{name} within {gigabytes} GB"))
-            verdicts.append(
-                (result["share"] >= 0.7, f"{result['share']:.0%} of a {name} step is in FFTs, aimed at 70%")
-            )
-    for verdict in verdicts:
-        report.target(*verdict)
-
-
-def run_image(name: str, side: int) -> dict[str, Any]:
-    shape = (side, side)
-    image = ((0.2 + 0.8 * scene(shape, 0)) * np.exp(2j * scene(shape, 1))).astype(np.complex64)
-    if name == "diffraction":
-        operator = operators.coded_diffraction(simulate.masks(_MASKS, shape))
-    else:
-        pupil, shifts = simulate.pupil(side // 5, defocus=1), simulate.illuminations(15, side // 5, shape)
-        operator = operators.ptychography(pupil, shifts, shape)
-    intensities = simulate.intensities(operator, image)
-
-    began = time.perf_counter()
-    problem = problems.phase_retrieval(operator, intensities)
-    solution = jaxsdp.solve(problem)
-    value = problems.extract_signal(problem, solution).value.block_until_ready()
-    seconds = time.perf_counter() - began
-    error = _error(operator._from_signal(value), operator._from_signal(jnp.asarray(image)))
-    result = {
-        "status": str(solution.status),
-        "steps": int(solution.steps),
-        "error": error,
-        "seconds": seconds,
-    }
-    del solution
-
-    # A step holds two batches of FFTs. They are timed bare, in turns with the steps, as the load varies.
-    solver, count = jaxsdp.LowRank(), 5
-    state, _ = loop.start(solver, problem, jax.random.key(0), None)
-    bare = jax.jit(lambda fields: jax.lax.fori_loop(0, 2 * count, lambda _, part: jnp.fft.fft2(part), fields))
-    fields = jnp.zeros((state.factor.shape[1], *intensities.shape), np.complex64)
-    pairs = [
-        (
-            timed(loop.advance, solver, problem, state, np.int32(count), np.float32(0))[1],
-            timed(bare, fields)[1],
-        )
-        for _ in range(4)
-    ][1:]
-    return {
-        **result,
-        "step": min(pairs)[0] / count,
-        "share": statistics.median(ffts / step for step, ffts in pairs),
-    }
 
 
 def speed(options: argparse.Namespace, report: Report) -> None:
@@ -163,7 +69,7 @@ def speed(options: argparse.Namespace, report: Report) -> None:
             (timed(_recover, masks, intensities) for _ in range(3)), key=lambda run: run[1]
         )[1]
         plain, steps = _run_plain(signal, masks, intensities)
-        error = _error(found.value, signal)
+        error = relative_error(found.value, signal)
         report.row(
             seed,
             f"{'over ' if steps == _PLAIN_STEPS else ''}{plain:.1f}",
@@ -208,10 +114,19 @@ def _run_plain(signal: np.ndarray, masks: np.ndarray, intensities: np.ndarray) -
     for step in itertools.islice(paper_cgal.iterate(problem, rank=5, seed=0), _PLAIN_STEPS):
         if step.number % 10 == 0:
             vectors, values = step.eigenvectors()
-            if _error(vectors[:, 0] * (trace * values[0]) ** 0.5, signal) <= 1e-2:
+            if relative_error(vectors[:, 0] * (trace * values[0]) ** 0.5, signal) <= 1e-2:
                 break
     return time.perf_counter() - began, step.number
 
 
-PARTS = {"speed": speed, "images": images, "trials": trials, "large": large}
+PARTS = {
+    "megapixel": phase_masks.megapixel,
+    "noise": phase_masks.noise,
+    "masks": phase_masks.masks,
+    "microscope": phase_ptychography.microscope,
+    "ptychography": phase_ptychography.ptychography,
+    "speed": speed,
+    "trials": trials,
+}
 QUICK = ["speed"]
+DEFAULT = ["megapixel", "noise", "masks", "microscope", "ptychography"]

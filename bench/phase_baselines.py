@@ -40,6 +40,7 @@ def spectral_gerchberg_saxton(
     masks: np.ndarray,
     intensities: np.ndarray,
     *,
+    valid: np.ndarray | None = None,
     start: Start = "spectral",
     momentum: float = 0.4,
     nonnegative: bool = False,
@@ -53,6 +54,7 @@ def spectral_gerchberg_saxton(
     Args:
         masks: (frames, *shape).
         intensities: |fftn(masks[j] · x)|² for each frame j. Negative ones count as zero.
+        valid: false for a pixel whose field is left as it is.
         start: the top eigenvector of the weighted measurements, by Lanczos; a random signal; or a constant
             one, which is close to a picture whose phase varies little.
         momentum: the share of the last step that is added before the next projection.
@@ -68,6 +70,9 @@ def spectral_gerchberg_saxton(
     transform = _MaskedTransform((masks * to_signal).astype(np.complex64, copy=False))
     energies = np.maximum(intensities, 0).astype(np.float32, copy=False) / np.float32(to_signal.size)
 
+    if valid is not None:
+        energies[~valid] = energies[valid].mean()  # which the spectral start gives no weight
+
     rng = np.random.default_rng(seed)
     current = rng.standard_normal((*to_signal.shape, 2), np.float32).view(np.complex64)[..., 0]
     if start == "spectral":
@@ -82,7 +87,8 @@ def spectral_gerchberg_saxton(
     def amplitude_ratio(group: slice, fields: np.ndarray) -> np.ndarray:
         moduli = np.abs(fields)
         moduli += _TINY
-        return np.divide(amplitudes[group], moduli, out=moduli)
+        ratios = np.divide(amplitudes[group], moduli, out=moduli)
+        return ratios if valid is None else np.where(valid[group], ratios, 1)
 
     change = np.zeros_like(current)
     for step in range(1, steps + 1):
@@ -144,20 +150,26 @@ def _spectral_start(transform: _MaskedTransform, energies: np.ndarray, first: np
 
 
 def sequential_gerchberg_saxton(
-    pupil: np.ndarray, shifts: np.ndarray, shape: tuple[int, int], intensities: np.ndarray, sweeps: int = 10
+    pupil: np.ndarray,
+    shifts: np.ndarray,
+    shape: tuple[int, int],
+    intensities: np.ndarray,
+    sweeps: int = 10,
+    last_step: float = _LAST_STEP,
 ) -> Reconstruction:
     """Fourier ptychography one frame at a time, with the given pupil and rounded shifts.
 
-    It starts from the bright-field frame, and takes the frames in order of increasing angle.
+    It starts from the bright-field frame, and takes the frames in order of increasing angle. The step
+    falls from 1 to `last_step`; exact intensities converge fastest with a step of 1 throughout.
     """
-    return _sweep(pupil, shifts, shape, intensities, sweeps, fit_pupil=False)
+    return _sweep(pupil, shifts, shape, intensities, np.geomspace(1, last_step, sweeps), fit_pupil=False)
 
 
 def epry(
     pupil: np.ndarray, shifts: np.ndarray, shape: tuple[int, int], intensities: np.ndarray, sweeps: int = 20
 ) -> Reconstruction:
     """Embedded pupil recovery: `sequential_gerchberg_saxton`, and each frame also updates the pupil."""
-    return _sweep(pupil, shifts, shape, intensities, sweeps, fit_pupil=True)
+    return _sweep(pupil, shifts, shape, intensities, np.geomspace(1, _LAST_STEP, sweeps), fit_pupil=True)
 
 
 def _sweep(
@@ -165,22 +177,22 @@ def _sweep(
     shifts: np.ndarray,
     shape: tuple[int, int],
     intensities: np.ndarray,
-    sweeps: int,
+    step_sizes: np.ndarray,
     fit_pupil: bool,
 ) -> Reconstruction:
     pupil = np.array(pupil, np.complex64)
     aperture = pupil != 0
     amplitudes = np.sqrt(np.maximum(intensities, 0), dtype=np.float32)
-    windows = _windows(shifts, pupil.shape, shape)
+    windows = windows_of(shifts, pupil.shape, shape)
     order = np.argsort(np.hypot(*np.transpose(shifts)), kind="stable")
 
     # The bright-field amplitude with a flat phase, enlarged by padding its spectrum with zeros.
     spectrum = np.zeros(shape, np.complex64)
-    (middle,) = _windows(np.zeros((1, 2)), pupil.shape, shape)
+    (middle,) = windows_of(np.zeros((1, 2)), pupil.shape, shape)
     spectrum[middle] = scipy.fft.fftshift(scipy.fft.fft2(amplitudes[order[0]])) / np.abs(pupil).max()
 
     gain = _gain(pupil)
-    for step in np.geomspace(1, _LAST_STEP, sweeps, dtype=np.float32):
+    for step in step_sizes.astype(np.float32):
         for frame in order:
             patch = spectrum[windows[frame]]
             passed = pupil * patch
@@ -201,7 +213,9 @@ def _gain(factor: np.ndarray) -> np.ndarray:
     return factor.conj() * (1 / (np.abs(factor).max() ** 2 + _TINY))
 
 
-def _windows(shifts: np.ndarray, size: tuple[int, ...], shape: tuple[int, ...]) -> list[tuple[slice, slice]]:
+def windows_of(
+    shifts: np.ndarray, size: tuple[int, ...], shape: tuple[int, ...]
+) -> list[tuple[slice, slice]]:
     """Each frame's part of the centred spectrum, at the nearest whole shift."""
     corners = np.round(shifts).astype(int) + np.array(shape) // 2 - np.array(size) // 2
     if np.any(corners < 0) or np.any(corners + size > np.array(shape)):
@@ -212,7 +226,7 @@ def _windows(shifts: np.ndarray, size: tuple[int, ...], shape: tuple[int, ...]) 
 def ptychography_frames(pupil: np.ndarray, shifts: np.ndarray, picture: np.ndarray) -> np.ndarray:
     """The intensities that the baselines' model, with its rounded shifts, gives of a picture."""
     spectrum = scipy.fft.fftshift(scipy.fft.fft2(picture, workers=WORKERS))
-    patches = np.stack([spectrum[window] for window in _windows(shifts, pupil.shape, picture.shape)])
+    patches = np.stack([spectrum[window] for window in windows_of(shifts, pupil.shape, picture.shape)])
     return np.abs(scipy.fft.ifft2(pupil * patches, workers=WORKERS)) ** 2
 
 

@@ -17,6 +17,7 @@ _GSET = {"G1": (82.79, 86.99), "G6": (18.52, 37.09), "G11": (22.17, 44.71), "G14
 _OTHERS = {"mcp-5000-5": 91.16, "urand-5000-5000": 66.95, "c-petersen-20-2": 99, "c-helm-21": 100}
 _FEASIBLE = {0.5: (100, 100), 1: (0, 100), 2: (0, 100)}
 _FRB = {"frb10-6-1": (37037, 1), "frb15-9-1": (341783, 2), "frb20-11-1": (1245134, 3)}
+_TRIALS = 10  # formulas for the feasibility of projections
 
 
 def _x64() -> None:
@@ -166,12 +167,12 @@ def run_feasibility(ratio: float, trials: int) -> list[float]:
 def feasibility(options: argparse.Namespace, report: Report) -> None:
     columns = ("feasible at 20%", "at 50%", "paper", "s at 20%", "at 50%", "unprojected")
     report.table(
-        f"The gap relaxation of {options.trials} planted formulas in 500 variables; first calls",
+        f"The gap relaxation of {options.trials or _TRIALS} planted formulas in 500 variables; first calls",
         "clauses",
         *columns,
     )
     for ratio, paper in _FEASIBLE.items():
-        low, high, *seconds = process.call(run_feasibility, ratio, options.trials)[0]
+        low, high, *seconds = process.call(run_feasibility, ratio, options.trials or _TRIALS)[0]
         report.row(
             int(500 * ratio),
             f"{low:.0f}%",
