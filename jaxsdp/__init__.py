@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from jaxsdp import graphs, io, operators, problems, projections, simulate, sparsity, streaming
+    from jaxsdp import graphs, io, microscope, operators, problems, projections, simulate, sparsity, streaming
     from jaxsdp.driver.devices import shard, shard_batch
     from jaxsdp.driver.progress import Progress
     from jaxsdp.driver.solve import solve
@@ -40,6 +40,7 @@ __all__ = [
     "Status",
     "graphs",
     "io",
+    "microscope",
     "operators",
     "problems",
     "projections",

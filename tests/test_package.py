@@ -6,13 +6,15 @@ import pytest
 import jaxsdp
 from tests.conftest import ROOT
 
-LAYERS = ["files", "linalg", "model", "operators", "simulate", "streaming", "graphs", "sparsity", "solvers"]
+LAYERS = ["files", "linalg", "model", "operators", "microscope", "simulate", "streaming", "graphs"]
+LAYERS += ["sparsity", "solvers"]
 LAYERS += ["driver", "problems", "projections", "io", "plot", "cvxpy", "cli", "__main__", "__init__"]
 MODULES = [
     "cvxpy",
     "graphs",
     "io",
     "operators",
+    "microscope",
     "problems",
     "projections",
     "simulate",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsdp import files
-from jaxsdp.io.phase import read_picture
+from jaxsdp.io.pictures import read_picture
 
 
 def run(arguments: argparse.Namespace) -> int:

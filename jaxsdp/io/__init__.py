@@ -1,6 +1,7 @@
 """Reading and writing problems."""
 
 from jaxsdp.io.cnf import read_formula
+from jaxsdp.io.frames import read_frames
 from jaxsdp.io.graphs import read_graph
 from jaxsdp.io.qaplib import read_qap
 from jaxsdp.io.results import Result, read_result, write_result
@@ -18,6 +19,7 @@ __all__ = [
     "Graph",
     "Result",
     "read_formula",
+    "read_frames",
     "read_graph",
     "read_qap",
     "read_result",

@@ -1,13 +1,14 @@
-"""The adjacency matrix in a MATLAB file of versions 5 to 7.
+"""MATLAB files of versions 5 to 7: an adjacency matrix, or dense arrays by name.
 
 SciPy's `loadmat` trusts the sizes and indices in a file, and expands it without a limit. A file is a run of
 elements, each a type, a size and bytes; an array is an element that holds further ones.
 """
 
+import functools
 import math
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ _ARRAY, _COMPRESSED = 14, 15
 _STRUCT, _SPARSE, _LAST_NUMERIC = 2, 5, 15  # classes of array
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
+# The type of each dense class. The file may hold the numbers in a narrower one, such as doubles in bytes.
+_CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
+_DAMAGE = (struct.error, KeyError, IndexError, TypeError, OverflowError)
 
 Element = tuple[int, memoryview]
 
@@ -39,15 +43,9 @@ def has_header(source: Source) -> bool:
 
 def read(source: Source) -> tuple[scipy.sparse.coo_array, tuple[str, ...]]:
     """The only square matrix, or else the one called Problem.A or A; and a note if there was a choice."""
-    if not has_header(source) or source.data.startswith(b"MATLAB 7.3"):
-        raise source.error(None, "this is not a MATLAB file of versions 5 to 7; write it with save -v7")
-    order = _BYTE_ORDERS[source.data[126:128]]
-    with source.decoding("MATLAB file", struct.error, KeyError, IndexError, TypeError, OverflowError):
-        found: list[_Matrix] = []
-        for element in _elements(memoryview(source.data)[128:], order):
-            if element[0] == _COMPRESSED:
-                (element,) = _elements(_inflate(source, element[1]), order)
-            found += _matrices(element, order, "")
+    order = _byte_order(source)
+    with source.decoding("MATLAB file", *_DAMAGE):
+        found = [matrix for matrix in _variables(source, order) if len(matrix.shape) == 2]
         square = [matrix for matrix in found if matrix.shape[0] == matrix.shape[1] > 1] or found
         chosen = [matrix for matrix in square if matrix.name in ("Problem.A", "A")] or square
         if len(chosen) != 1:
@@ -55,6 +53,31 @@ def read(source: Source) -> tuple[scipy.sparse.coo_array, tuple[str, ...]]:
             raise source.error(None, f"expected one matrix, or one called A or Problem.A, but found {names}")
         notes = (f"read {quote([chosen[0].name])}, of {len(square)} square matrices",) * (len(square) > 1)
         return _entries(source, chosen[0], order), notes
+
+
+def arrays(source: Source) -> dict[str, Callable[[], np.ndarray]]:
+    """A function that decodes each numeric variable. A field of a struct is called `struct.field`."""
+    order = _byte_order(source)
+    with source.decoding("MATLAB file", *_DAMAGE):
+        found = list(_variables(source, order))
+    return {matrix.name: functools.partial(_dense, source, matrix, order) for matrix in found}
+
+
+def _byte_order(source: Source) -> str:
+    if source.data.startswith(b"MATLAB 7.3"):
+        raise source.error(
+            None, "this is not a MATLAB file of versions 5 to 7, but of 7.3; write it with save -v7"
+        )
+    if not has_header(source):
+        raise source.error(None, "this is not a MATLAB file of versions 5 to 7; write it with save -v7")
+    return _BYTE_ORDERS[source.data[126:128]]
+
+
+def _variables(source: Source, order: str) -> Iterator[_Matrix]:
+    for element in _elements(memoryview(source.data)[128:], order):
+        if element[0] == _COMPRESSED:
+            (element,) = _elements(_inflate(source, element[1]), order)
+        yield from _matrices(element, order, "")
 
 
 def _elements(data: memoryview, order: str) -> Iterator[Element]:
@@ -96,12 +119,29 @@ def _matrices(element: Element, order: str, field: str) -> Iterator[_Matrix]:
         return
     shape, name = list(map(int, _numbers(parts[0], order))), field or str(parts[1][1], "latin-1")
     if flags & 0xFF != _STRUCT:
-        if len(shape) == 2 and name:
+        if name:
             yield _Matrix(name, flags, shape, parts[2:])
     elif not field and math.prod(shape) == 1:
         width, names = int(_numbers(parts[2], order)[0]), str(parts[3][1], "latin-1")
         for k, part in enumerate(parts[4:]):
             yield from _matrices(part, order, name + "." + names[k * width :][:width].partition("\0")[0])
+
+
+def _dense(source: Source, matrix: _Matrix, order: str) -> np.ndarray:
+    """The array in the type of its class, with its axes as MATLAB shows them."""
+    if matrix.flags & 0xFF == _SPARSE:
+        raise source.error(None, f"{quote([matrix.name])} is sparse; save full() of it")
+    with source.decoding("MATLAB file", *_DAMAGE):
+        dtype = np.dtype(bool if matrix.flags & _LOGICAL else _CLASSES[matrix.flags & 0xFF])
+        if matrix.flags & _COMPLEX:
+            dtype = np.result_type(dtype, np.complex64)
+        real = _numbers(matrix.parts[0], order)
+        if real.size != math.prod(matrix.shape):
+            raise EOFError
+        values = real.astype(dtype)
+        if matrix.flags & _COMPLEX:
+            values.imag = _numbers(matrix.parts[1], order).reshape(real.shape)
+        return values.reshape(matrix.shape, order="F")
 
 
 def _entries(source: Source, matrix: _Matrix, order: str) -> scipy.sparse.coo_array:
