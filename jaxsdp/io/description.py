@@ -174,14 +174,15 @@ class Description:
             text = data.decode("utf-16" if wide else "utf-8-sig")
         except UnicodeDecodeError:
             text = data.decode("cp1252", errors="replace")  # Windows' own encoding, which has µ
+        text = re.sub(r"\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ")
         try:
-            return tomllib.loads(re.sub(r"\r\n?", "\n", text))
+            return tomllib.loads(text)
         except (ValueError, RecursionError) as error:
             hint = 'words and lengths with a unit go in straight quotes, as in pitch = "4 mm"'
             raise self.error(f"this is not valid TOML: {error}; {hint}") from None
 
     def _flatten(self, document: dict[str, Any]) -> dict[str, Any]:
-        values = {}
+        values: dict[str, Any] = {}
         for table, entries in document.items():
             if not isinstance(entries, dict):
                 raise self._unknown(table)

@@ -213,9 +213,9 @@ def _mismatch(
     for layout in layouts.values():
         if layout[0] == count:
             return variables.error(f"pupil has shape {arrays['pupil'].shape}, but a frame has {layout[1:]}")
-    # The likelier layout has the frames of the pupil, or else the squarer ones.
+    # The likelier layout has the frames of the pupil, or else square ones; and otherwise it is the first.
     frame = arrays["pupil"].shape if "pupil" in arrays else None
-    found, *_ = min(layouts.values(), key=lambda each: (each[1:] != frame, max(each[1:]) / min(each[1:])))
+    found, *_ = min(layouts.values(), key=lambda each: (each[1:] != frame, each[1] != each[2]))
     if points is None:
         return variables.error(
             f"intensities have shape {shape}, which is {found} frames, but there are {count} shifts"

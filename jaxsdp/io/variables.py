@@ -62,7 +62,8 @@ def open_variables(path: str | os.PathLike[str], limits: bool) -> Iterator[Varia
             except _UNREADABLE as error:
                 raise FormatError(f"{name}: cannot be read: {error}") from None
             with archive:
-                yield Variables(name, "npz", {key: functools.partial(archive.get, key) for key in archive})
+                decode = archive.__getitem__
+                yield Variables(name, "npz", {key: functools.partial(decode, key) for key in archive})
         return
     if name.lower().endswith(".npz"):
         with open(name, "rb"):  # a file that cannot be opened raises OSError

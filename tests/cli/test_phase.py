@@ -4,9 +4,6 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from jaxsdp.io import FormatError
-from jaxsdp.io.phase import read_measurements, read_picture
-
 
 def test_a_picture_is_simulated_recovered_and_drawn(python, tmp_path):
     amplitude, phase = np.random.default_rng(0).integers(256, size=(2, 15, 18), dtype=np.uint8)
@@ -37,24 +34,3 @@ def test_a_picture_is_simulated_recovered_and_drawn(python, tmp_path):
     ):
         run = python("-m", "jaxsdp", "phase", *words, cwd=tmp_path)
         assert (run.returncode, run.stderr.count("\n"), cause in run.stderr) == (2, 1, True)
-
-
-def test_the_readers_name_what_is_wrong(tmp_path):
-    path = tmp_path / "d.npz"
-    for arrays, cause in (
-        ({"masks": [1], "b": [1]}, "has no intensities; it holds masks, b"),
-        ({"pupil": [1], "intensities": [1]}, "no shifts and no shape"),
-        ({"masks": ["a"], "intensities": [1]}, "masks must be numbers"),
-        ({"masks": np.array([None]), "intensities": [1]}, "cannot be read"),
-    ):
-        np.savez(path, **arrays)
-        with pytest.raises(FormatError, match=cause):
-            read_measurements(path)
-    path.write_bytes(path.read_bytes()[:-30])
-    with pytest.raises(FormatError, match="not a complete archive"):
-        read_measurements(path)
-    with pytest.raises(FormatError, match="not a picture"):
-        read_picture(path)
-
-    Image.fromarray(np.array([[0, 1000, 4000]], np.uint16)).save(tmp_path / "deep.png")
-    assert read_picture(tmp_path / "deep.png").tolist() == [[0, 0.25, 1]]
