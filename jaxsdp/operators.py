@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp.linalg.arrays import check_count, is_traced
+from jaxsdp.linalg.arrays import check_count
 from jaxsdp.model import inputs
-from jaxsdp.model.operators import composite, explicit, frames
+from jaxsdp.model.operators import composite, explicit, windows
 from jaxsdp.model.operators.base import Coordinates, Operator
+from jaxsdp.model.operators.masks import Masked
 
 __all__ = [
     "coded_dct",
@@ -87,7 +88,7 @@ def low_rank(vectors: Any, weights: Any = 1.0) -> Operator:
 def coded_diffraction(masks: Any) -> Operator:
     """The intensities abs(fftn(mask · x))², in NumPy's scaling, for `masks` (L, *x.shape). X is complex."""
     masks = _as_masks(masks)
-    return frames.Masked(
+    return Masked(
         jax.device_put(masks.astype(np.result_type(masks.dtype, np.complex64))), masks.ndim - 1, False
     )
 
@@ -97,7 +98,7 @@ def coded_dct(masks: Any) -> Operator:
     masks = _as_masks(masks)
     if jnp.iscomplexobj(masks):
         raise TypeError("masks must be real for coded_dct")
-    return frames.Masked(jax.device_put(masks), masks.ndim - 1, True)
+    return Masked(jax.device_put(masks), masks.ndim - 1, True)
 
 
 def _as_masks(masks: Any) -> Any:
@@ -107,7 +108,7 @@ def _as_masks(masks: Any) -> Any:
     return masks.astype(jnp.promote_types(masks.dtype, np.float32))
 
 
-def ptychography(pupil: Any, shifts: Any, shape: tuple[int, int]) -> Operator:
+def ptychography(pupil: Any, shifts: Any, shape: tuple[int, int] | None) -> Operator:
     """Fourier ptychography: small images of one object, each made from another part of its spectrum.
 
     With spectrum = fftshift(fft2(x)), frame j is abs(ifft2(pupil · window))², for the window of the
@@ -115,38 +116,11 @@ def ptychography(pupil: Any, shifts: Any, shape: tuple[int, int]) -> Operator:
 
     Args:
         pupil: (h, w), centred, and zero outside the aperture. Its phase is the aberration.
-        shifts: (L, 2) integers, in rows and columns of the spectrum.
-        shape: of the object x.
+        shifts: (L, 2), in rows and columns of the spectrum. They may be fractional.
+        shape: of the object x. None chooses the least whole multiple of (h, w) that holds every window.
+            Traced shifts need a shape, and X is over the whole spectrum if they or the pupil are traced.
     """
-    if is_traced((pupil, shifts)):
-        raise TypeError("pupil and shifts must not be traced, since they decide the order of X")
-    pupil, shifts, size = (
-        inputs.as_array("pupil", pupil),
-        inputs.as_array("shifts", shifts),
-        np.asarray(shape),
-    )
-    if pupil.ndim != 2 or not pupil.any():
-        raise ValueError(f"pupil must be a matrix that is not all zero; its shape is {pupil.shape}")
-    if size.shape != (2,) or size.dtype.kind not in "iu" or size.min() < 1:
-        raise ValueError(f"shape must be two positive integers, not {shape!r}")
-    if shifts.shape[1:] != (2,) or not shifts.size or np.any(shifts != shifts.real.round()):
-        raise ValueError(f"shifts must be whole numbers of shape (L, 2); its shape is {shifts.shape}")
-    size = size.astype(int)
-    corners = size // 2 - np.array(pupil.shape) // 2 + shifts.real
-    if (outside := np.flatnonzero(((corners < 0) | (corners + pupil.shape > size)).any(axis=1))).size:
-        raise ValueError(
-            f"shifts[{outside[0]}] puts a window {pupil.shape} outside the spectrum {tuple(size.tolist())}"
-        )
-    corners, seen = corners.astype(np.int32), np.zeros(size, bool)
-    for top, left in corners:
-        seen[top : top + pupil.shape[0], left : left + pupil.shape[1]] |= (
-            np.abs(pupil) > 1e-6 * np.abs(pupil).max()
-        )
-    places = np.where(seen, np.cumsum(seen).reshape(size) - 1, seen.sum()).astype(np.uint32)
-    pupil = pupil.astype(np.result_type(pupil.dtype, np.complex64))
-    return frames.Ptychography(
-        *jax.device_put((pupil, corners, np.flatnonzero(seen).astype(np.uint32), places))
-    )
+    return windows.lay_out(pupil, shifts, shape)
 
 
 def stack(*operators: Operator) -> Operator:

@@ -4,24 +4,25 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from jaxsdp.driver.progress import Progress
 
+# The phase's colours span all but this share of the pixels, so that a few wild ones do not flatten the rest.
+_CLIPPED = 0.002
 
-def convergence(
-    history: Sequence[Progress], tol: float, title: str, signal: Any = None, tour: Any = None
-) -> Figure:
-    """The bound and the objective closing in on each other, and the gap; above them, a signal or a tour."""
+
+def convergence(history: Sequence[Progress], tol: float, title: str, tour: Any = None) -> Figure:
+    """The bound and the objective closing in on each other, and the gap; above them, any tour."""
     steps, objective, bound, gap = np.array([(p.steps, p.objective, p.bound, p.gap) for p in history]).T
-    figure = Figure(figsize=(9, 3.6 if signal is None and tour is None else 7.2), layout="constrained")
+    figure = Figure(figsize=(9, 3.6 if tour is None else 7.2), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    if signal is None and tour is None:
+    if tour is None:
         values, gaps = figure.subplots(1, 2, sharex=True)
     else:
         grid = figure.add_gridspec(2, 1, height_ratios=[4, 3])
-        draw, drawn = (_draw_signal, signal) if tour is None else (_draw_tour, tour)
-        draw(figure.add_subfigure(grid[0]), np.asarray(drawn))
+        _draw_tour(figure.add_subfigure(grid[0]), np.asarray(tour))
         values, gaps = figure.add_subfigure(grid[1]).subplots(1, 2, sharex=True)
 
     values.fill_between(steps, objective, bound, color="0.92", label="the SDP optimum is in here")
@@ -29,10 +30,6 @@ def convergence(
     values.plot(steps, objective, "o-", color="C0", markersize=4, label="objective")
     values.ticklabel_format(axis="y", useOffset=False)
     values.set(xlabel="step", ylabel="value")
-    if signal is not None and np.any(objective > 0):
-        values.set_yscale("log")  # a misfit falls by orders of magnitude
-        if not np.any(bound > 0):
-            values.lines[0].set_label("proved bound: 0, off the scale")
 
     gaps.set_yscale("log", nonpositive="mask")
     gaps.plot(steps, gap, "o-", color="C2", markersize=4, label="proved gap")
@@ -51,6 +48,31 @@ def convergence(
     return figure
 
 
+def recovery(history: Sequence[Progress], title: str, signal: Any, pupil: Any = None) -> Figure:
+    """A recovered signal; below it, the misfit with any bound above zero, and any fitted pupil."""
+    steps, objective, bound = np.array([(p.steps, p.objective, p.bound) for p in history]).T
+    has_second_row = len(steps) > 1 or pupil is not None
+    figure = Figure(figsize=(10, 7 if has_second_row else 4.6), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    grid = figure.add_gridspec(2, 1, height_ratios=[2, 1]) if has_second_row else figure.add_gridspec(1, 1)
+    _draw_signal(figure.add_subfigure(grid[0]), np.asarray(signal))
+    if not has_second_row:
+        return figure
+
+    values, *others = figure.add_subfigure(grid[1]).subplots(1, 1 if pupil is None else 3, squeeze=False)[0]
+    values.plot(steps, objective, "o-", color="C0", markersize=4, label="objective")
+    if np.any(bound > 0):
+        values.plot(steps[bound > 0], bound[bound > 0], "o-", color="C3", markersize=4, label="proved bound")
+    if np.any(objective > 0):
+        values.set_yscale("log")  # a misfit falls by orders of magnitude
+    values.set(xlabel="step")
+    values.legend(frameon=False)
+    values.spines[["top", "right"]].set_visible(False)
+    if pupil is not None:
+        _draw_parts(others, np.asarray(pupil), "pupil's ")
+    return figure
+
+
 def _draw_tour(figure: SubFigure, stops: np.ndarray) -> None:
     axes = figure.subplots()
     axes.plot(*np.vstack([stops, stops[:1]]).T, "o-", markersize=3, linewidth=1, markerfacecolor="black")
@@ -62,18 +84,22 @@ def _draw_signal(figure: SubFigure, signal: np.ndarray) -> None:
     """Amplitude and phase; of a volume, its middle slice."""
     signal = np.atleast_1d(np.squeeze(signal))
     signal = signal[len(signal) // 2] if signal.ndim == 3 else signal
-    left, right = figure.subplots(1, 2)
-    amplitude, phase = np.abs(signal), np.angle(signal)
+    _draw_parts(figure.subplots(1, 2), signal)
+
+
+def _draw_parts(pair: Sequence[Axes], field: np.ndarray, prefix: str = "") -> None:
+    amplitude, phase = np.abs(field), np.angle(field)
     # The phase of a dark pixel is noise, and must not set the scale.
-    reach = max(np.max(np.abs(phase[amplitude >= 0.1 * amplitude.max()]), initial=0), 0.1)
+    lit = np.abs(phase[amplitude >= 0.1 * amplitude.max()])
+    reach = max(np.quantile(lit, 1 - _CLIPPED) if lit.size else 0, 0.1)
     panels = (
-        (left, "amplitude", amplitude, "gray", 0, None),
-        (right, "phase, radians", phase, "twilight_shifted" if reach > 3 else "viridis", -reach, reach),
+        ("amplitude", amplitude, "gray", 0, np.quantile(amplitude, 1 - _CLIPPED) or None),
+        ("phase, radians", phase, "twilight_shifted" if reach > 3 else "viridis", -reach, reach),
     )
-    for axes, name, values, colours, low, high in panels:
-        axes.set_title(name)
-        if signal.ndim == 1:
+    for axes, (name, values, colours, low, high) in zip(pair, panels, strict=True):
+        axes.set_title(prefix + name)
+        if field.ndim == 1:
             axes.plot(values, linewidth=0.8)
         else:
-            figure.colorbar(axes.imshow(values, cmap=colours, vmin=low, vmax=high), shrink=0.85)
+            axes.figure.colorbar(axes.imshow(values, cmap=colours, vmin=low, vmax=high), shrink=0.85)
             axes.set_axis_off()

@@ -74,7 +74,10 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxsdp",
         description="Solve large semidefinite programs, with a bound that you can check.",
-        epilog="Exit code 0: solved. 1: another status, with the results still written. 2: bad input.",
+        epilog=(
+            "Exit code 0: solved or recovered. 1: another status, with the results "
+            "still written. 2: bad input."
+        ),
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"jaxsdp {jaxsdp.__version__}")
@@ -109,7 +112,17 @@ def _parser() -> argparse.ArgumentParser:
     _add_input(add, "QAPLIB or TSPLIB", ("qaplib", "tsplib"))
 
     add = _add_options(command("phase", "phase", "recover a signal from the intensities in a file"))
-    add("file", metavar="FILE.npz", type=Path, help="intensities, with masks or with pupil, shifts and shape")
+    add("file", metavar="FILE.npz", type=Path, help="the frames and their set-up; also .mat, or a TIFF stack")
+    add("--microscope", type=Path, metavar="FILE.toml", help="the optics and LEDs that took the frames")
+    _add_limits(add)
+    add("--fit-pupil", action="store_true", help="fit the pupil too, and store it")
+    add(
+        "--centred",
+        action="store_true",
+        help="the diffraction patterns have the zero frequency in the middle",
+    )
+    add("--real", action="store_true", help="the signal is real")
+    add("--nonnegative", action="store_true", help="the signal is real and not negative")
     add("--form", choices=["fit", "trace"], help="default: fit, or trace with --solver cgal")
     add("--noise", choices=["gaussian", "poisson"], help="default: poisson for counts and for ptychography")
     weight = _checked(float, lambda x: 0 <= x < math.inf, "a number, 0 or more")
@@ -176,6 +189,10 @@ def _add_graph(command: argparse.ArgumentParser) -> Callable[..., object]:
 def _add_input(add: Callable[..., object], what: str, formats: Sequence[str]) -> None:
     add("file", metavar="FILE", type=Path, help=f"{what}; it may be compressed, or - for standard input")
     add("--format", choices=formats, help="default: told from the content")
+    _add_limits(add)
+
+
+def _add_limits(add: Callable[..., object]) -> None:
     add("--no-limits", dest="limits", action="store_false", help="lift the limits on sizes and on unpacking")
 
 

@@ -92,13 +92,17 @@ class Session:
 
         A solve from `init` continues the table, and shares the user's limits on steps and time.
         """
+        from jaxsdp.driver import choice
         from jaxsdp.driver.progress import Table
 
-        self._table = table = self._table or Table()
         options, spent, began = self.arguments, self._spent, time.perf_counter()
         settings = {} if options.rank is None else {"rank": options.rank}
         # The problems of the commands are all LowRank's if they are not InteriorPoint's, which has no rank.
         solver = getattr(jaxsdp, SOLVERS.get(options.solver, "LowRank"))(**settings)
+        is_default = options.solver == "auto" and not settings
+        if self._table is None:
+            self._table = Table(choice.seeks_bound(choice.default(problem).solver if is_default else solver))
+        table = self._table
 
         latest = None
 
@@ -116,7 +120,7 @@ class Session:
         def solve() -> "jaxsdp.Solution":
             return jaxsdp.solve(
                 problem,
-                None if options.solver == "auto" and not settings else solver,
+                None if is_default else solver,
                 tol=options.tol,
                 max_steps=options.max_steps and options.max_steps - (0 if init is None else int(init.steps)),
                 key=options.seed,
@@ -144,10 +148,12 @@ class Session:
         arrays: Mapping[str, Any],
         table: Mapping[str, Any] | None = None,
         infeasible: str | None = None,
+        advice: str | None = None,
     ) -> int:
         """Print and store the results with the command's own additions, and return the exit code.
 
         `table` has the columns of a spreadsheet, labels first. `infeasible` says why the input has no answer.
+        `advice` replaces the status's own message.
         """
         from jaxsdp.model import records
 
@@ -166,9 +172,10 @@ class Session:
             self._print(record, summary)
         finally:
             self._store(title, {**records.to_arrays(solution), **record, **arrays}, table or {})
-        if status != jaxsdp.Status.SOLVED:
-            self.say(infeasible or status.message)
-        return 0 if status == jaxsdp.Status.SOLVED else 1
+        if status in (jaxsdp.Status.SOLVED, jaxsdp.Status.RECOVERED):
+            return 0
+        self.say(infeasible or advice or status.message)
+        return 1
 
     def _print(self, record: Mapping[str, Any], summary: Mapping[str, str]) -> None:
         if self.arguments.json:
@@ -192,7 +199,10 @@ class Session:
 
             tour = arrays["coordinates"][arrays["permutation"]] if "coordinates" in arrays else None
             with files.replacing(options.plot) as file:
-                figure = plot.convergence(self.history, options.tol, title, arrays.get("signal"), tour)
+                if "signal" in arrays:
+                    figure = plot.recovery(self.history, title, arrays["signal"], arrays.get("pupil"))
+                else:
+                    figure = plot.convergence(self.history, options.tol, title, tour)
                 figure.savefig(file, format=options.plot.suffix[1:].lower(), dpi=130)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxsdp.linalg.arrays import is_number, is_traced
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
+from jaxsdp.solvers.amplitude_flow.solver import AmplitudeFlow
 from jaxsdp.solvers.base import Solver
 
 _DEFAULT_STEPS, _MOST_STEPS = 100_000, 2**28
@@ -25,6 +26,11 @@ def check_problem(problem: object) -> None:
 def check_objects(problem: Problem, solver: object, init: object) -> None:
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a solver object such as jaxsdp.LowRank(), not {solver!r}")
+    recovery = getattr(problem, "recovery", None)
+    if recovery is not None and not recovery.is_plain and not isinstance(solver, AmplitudeFlow):
+        raise ValueError(
+            "real, nonnegative and fit_pupil need the default solver; leave the solver and rank out"
+        )
     if init is None:
         return
     if not isinstance(init, Solution):

@@ -1,14 +1,16 @@
 """Which solver takes a problem when the user names none."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxsdp.model import memory
 from jaxsdp.model.dense import form
 from jaxsdp.model.domains.inequality import Inequality
 from jaxsdp.model.operators.assignments import Kronecker
 from jaxsdp.model.problem import Problem
+from jaxsdp.model.recovery import is_provable
 from jaxsdp.model.targets import UnitDiagonal
 from jaxsdp.solvers import low_rank
+from jaxsdp.solvers.amplitude_flow.solver import AmplitudeFlow
 from jaxsdp.solvers.base import Solver
 from jaxsdp.solvers.cgal import SketchyCGAL
 from jaxsdp.solvers.conic_descent import ConicDescent
@@ -20,24 +22,53 @@ from jaxsdp.solvers.mirror_prox import MirrorProx
 # Operations in one interior-point step: a few tenths of a second on a CPU, and several seconds.
 _CHEAP, _AFFORDABLE = 8e9, 3e11
 # What LowRank is allowed when it has the first try.
-TRIAL_STEPS = 600
+_TRIAL_STEPS = 600
 
 
-def default_solvers(problem: Problem) -> tuple[Solver[Any], ...]:
-    """One solver; or one that is often far faster and is worth a try, and then one that is sure."""
+class Choice(NamedTuple):
+    """The solver, and perhaps one that goes first because it is often far faster."""
+
+    solver: Solver[Any]
+    trial: Solver[Any] | None = None
+    trial_steps: int = 2**30
+    trial_when_traced: bool = False  # a compiled loop runs only one of the two
+
+
+def default(problem: Problem) -> Choice:
     if isinstance(problem.domain, Inequality):
-        return (MirrorProx(),)
+        return Choice(MirrorProx())
     if not low_rank.takes(problem):
         if not problem.is_bounded:
-            return (ConicDescent(),)
-        return (SketchyCGAL() if problem.target._has_constraint else FrankWolfe(),)
+            return Choice(ConicDescent())
+        return Choice(SketchyCGAL() if problem.target._has_constraint else FrankWolfe())
+    if problem.recovery is not None and problem.target._has_loss:
+        return _for_signal(problem)
     if problem.matrices.cover is not None and problem.target._has_constraint:
-        return (ConicDescent(),)  # intensities leave one feasible point, which fitting finds soonest
+        return Choice(ConicDescent())  # intensities leave one feasible point, which fitting finds soonest
     if isinstance(problem.target, UnitDiagonal) or not form.exists(problem):
-        return (LowRank(),)
+        return Choice(LowRank())
     operations, needed = form.demands(problem)
     if isinstance(problem.cost, Kronecker) and operations > _CHEAP:
-        return (SketchyCGAL(rank=16),)  # the solution has a high rank, and a thin factor gives a poor bound
+        # The solution has a high rank, and a thin factor gives a poor bound.
+        return Choice(SketchyCGAL(rank=16))
     if operations > _AFFORDABLE or needed > memory.available() / 2:
-        return (LowRank(),)
-    return (LowRank(), InteriorPoint()) if operations > _CHEAP and problem.is_bounded else (InteriorPoint(),)
+        return Choice(LowRank())
+    if operations > _CHEAP and problem.is_bounded:
+        return Choice(InteriorPoint(), trial=LowRank(), trial_steps=_TRIAL_STEPS)
+    return Choice(InteriorPoint())
+
+
+def seeks_bound(solver: Solver[Any]) -> bool:
+    """Whether a solver's bounds are worth showing."""
+    return not isinstance(solver, AmplitudeFlow)
+
+
+def _for_signal(problem: Problem) -> Choice:
+    """A fit of rank one; then the convex problem, where that has another optimum or can be proved."""
+    recovery = problem.recovery
+    assert recovery is not None
+    if recovery.has_trace_term:
+        return Choice(LowRank(), trial=AmplitudeFlow())
+    if recovery.is_plain and recovery.valid is None and is_provable(problem.matrices.operator):
+        return Choice(LowRank(), trial=AmplitudeFlow(), trial_when_traced=True)
+    return Choice(AmplitudeFlow())

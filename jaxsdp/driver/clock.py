@@ -10,8 +10,11 @@ from jax.sharding import Mesh
 from jaxsdp.linalg import mesh
 from jaxsdp.model.status import Status
 
-# Python regains control about this often, to read the clock and to notice Ctrl-C.
+# Python regains control about this often, to read the clock and to notice Ctrl-C. Each slice copies the
+# state, so slow steps go a few at a time, for up to the longer span.
 _SLICE_SECONDS = 0.25
+_FEWEST_STEPS = 8
+_LONGEST_SLICE_SECONDS = 2.0
 # After the end, the last bound may take about this long, or this many products if that is more.
 _GRACE_SECONDS, _GRACE_STEPS = 1.0, 32
 
@@ -36,7 +39,8 @@ class Clock:
         return self._limit - self.elapsed()
 
     def slice_steps(self) -> int:
-        return max(int(min(_SLICE_SECONDS, self.remaining()) / self.step_seconds), 1)
+        seconds = np.clip(_FEWEST_STEPS * self.step_seconds, _SLICE_SECONDS, _LONGEST_SLICE_SECONDS)
+        return max(int(min(seconds, self.remaining()) / self.step_seconds), 1)
 
     def proof_steps(self) -> int:
         # A step multiplies a whole block, and costs several of Lanczos's single products.

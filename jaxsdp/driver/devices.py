@@ -16,7 +16,7 @@ from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.mesh import COPIED, padded, place, split
 from jaxsdp.model.losses import LeastSquares, Poisson
 from jaxsdp.model.matrices import DenseMatrix, SparseMatrix
-from jaxsdp.model.operators.frames import Masked
+from jaxsdp.model.operators.masks import Masked
 from jaxsdp.model.operators.sharded import ShardedMasks
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import Equality, UnitDiagonal
@@ -81,7 +81,17 @@ def _by_masks(problem: Problem, mesh: Mesh) -> Problem:
 
     operator = ShardedMasks(place(masks, mesh, split(0)), operator.axes, operator.cosine, mesh)
     domain = dataclasses.replace(problem.matrices, operator=operator)
-    return dataclasses.replace(problem, domain=domain, target=jax.tree.map(by_frames, target))
+    recovery = problem.recovery
+    if recovery is not None:
+        # The blank frames are not valid.
+        whole = recovery.valid is None and len(masks) == len(recovery.intensities)
+        recovery = dataclasses.replace(recovery, valid=None if whole else recovery.usable)
+        recovery = jax.tree.map(
+            lambda leaf: place(padded(leaf, 0, len(masks)), mesh, split(0)) if np.ndim(leaf) == 2 else leaf,
+            recovery,
+        )
+    target = jax.tree.map(by_frames, target)
+    return dataclasses.replace(problem, domain=domain, target=target, recovery=recovery)
 
 
 def shard_batch(function: Callable[..., Any], devices: Devices = None) -> Callable[..., Any]:

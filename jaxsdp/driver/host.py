@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsdp.driver import loop
+from jaxsdp.driver import loop, precompile
 from jaxsdp.driver import plan as planning
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.clock import Clock
@@ -62,9 +62,10 @@ def run(
     earlier = buckets.resized(earlier, order, problem.n)
     # A cautious guess, until a slice has been timed.
     clock.step_seconds = 2e-7 * max(problem.n, problem.domain.m) * solver._pace.step_cost
-    state, proof = loop.start(solver, problem, key, earlier)
-    state = solver._economise(problem, state, float(tol))
     plan = planning.first(np, problem, tol, max_steps, resumed=earlier is not None)
+    with precompile.pieces(solver, problem, key, earlier, tol, planning.request(np, plan)):
+        state, proof = loop.start(solver, problem, key, earlier)
+    state = solver._economise(problem, state, float(tol))
     # Someone who is watching wants a bound at every check, and a fair one where that is cheap. Beside
     # the steps on a loss it never is.
     watched = watch.report is not None and not problem.target._has_loss
@@ -97,6 +98,10 @@ def run(
         solution, outlook = loop.check(solver, problem, state, proof, tol, request)
         code, outlook = jax.device_get((solution._code, outlook))
         proof = Proof(solution.bound, solution.y)
+        if code == Status.STALLED and plan.ending == RUNNING:
+            other = solver._second_chance(problem, state)
+            if other is not None:
+                state, code = other, RUNNING
         if code != RUNNING or watch.callback or watch.checkpoint:
             solution = buckets.resized(solution, problem.n, order)
         watch.show(solver, solution, code != RUNNING)
@@ -136,6 +141,8 @@ def run_after_trial(
     if first.status in (Status.SOLVED, Status.INFEASIBLE, watch.clock.ending) or left <= 0:
         return first
     second = run(solver, problem, key, first, tol, left, watch)
+    if first.status == Status.RECOVERED and second.status != Status.SOLVED:
+        return dataclasses.replace(first, steps=second.steps)
     if second.status in (Status.MAX_STEPS, watch.clock.ending) and max(first.residuals) < max(
         second.residuals
     ):

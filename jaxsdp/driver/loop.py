@@ -41,12 +41,12 @@ def check(
     solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Any, request: Request
 ) -> tuple[Solution, Outlook]:
     """Certify the state, keeping `proof` if it is the better. The code is RUNNING if the solve goes on."""
-    solution, outlook = _check(solver, problem, state, proof, tol, request)
+    solution, outlook = certified(solver, problem, state, proof, tol, request)
     return dataclasses.replace(solution, state=state), outlook
 
 
 @_compiled
-def _check(
+def certified(
     solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Array, request: Request
 ) -> tuple[Solution, Outlook]:
     solution, outlook = judge(
@@ -72,7 +72,7 @@ def run(
         )
         return solution, planning.after(jnp, plan, outlook, max_steps, solver._pace)
 
-    shapes, _ = _check.eval_shape(solver, problem, state, proof, tol, planning.request(jnp, plan))
+    shapes, _ = certified.eval_shape(solver, problem, state, proof, tol, planning.request(jnp, plan))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     blank = dataclasses.replace(blank, bound=proof.bound, state=state, _code=jnp.int32(RUNNING))
     return lax.while_loop(lambda carry: carry[0]._code == RUNNING, next_round, (blank, plan))[0]

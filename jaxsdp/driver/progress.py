@@ -3,14 +3,16 @@
 import dataclasses
 import importlib
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 
 from jaxsdp.model.solution import Solution
 
-_ROW = "{:>8} {:>9} {:>5} {:>17} {:>17} {:>9} {:>9}"
-_HEADING = _ROW.format("step", "seconds", "rank", "objective", "bound", "gap", "violation")
+# Each column's heading and width. A fit whose only bound is zero shows the first four.
+_COLUMNS = {"step": 8, "seconds": 9, "rank": 5, "objective": 17, "bound": 17, "gap": 9, "violation": 9}
+_UNBOUNDED_COLUMNS = 4
 _NOTEBOOK_ROWS = 20
 
 
@@ -40,22 +42,30 @@ def snapshot(solution: Solution, seconds: float) -> Progress:
 class Table:
     """Shows each report as a row of an aligned table: on standard error, or in place in a notebook."""
 
-    def __init__(self) -> None:
+    def __init__(self, shows_bound: bool = True) -> None:
+        self._widths = list(_COLUMNS.values())[: None if shows_bound else _UNBOUNDED_COLUMNS]
         self._rows: list[str] = []
         self._output: Any = None
 
     def __call__(self, report: Progress) -> None:
-        figures = (
+        cells = (
+            report.steps,
+            f"{report.seconds:.2f}",
+            report.rank or "-",
             f"{report.objective:.10g}",
             f"{report.bound:.10g}",
             f"{report.gap:.1e}",
             f"{report.infeasibility:.1e}",
         )
-        self._rows.append(_ROW.format(report.steps, f"{report.seconds:.2f}", report.rank or "-", *figures))
+        heading = self._aligned(_COLUMNS)
+        self._rows.append(self._aligned(cells))
         if _in_notebook():
-            self._display("\n".join([_HEADING, *self._rows[-_NOTEBOOK_ROWS:]]))
+            self._display("\n".join([heading, *self._rows[-_NOTEBOOK_ROWS:]]))
         else:
-            print(*[_HEADING] * (len(self._rows) == 1), self._rows[-1], sep="\n", file=sys.stderr, flush=True)
+            print(*[heading] * (len(self._rows) == 1), self._rows[-1], sep="\n", file=sys.stderr, flush=True)
+
+    def _aligned(self, cells: Iterable[object]) -> str:
+        return " ".join(f"{cell:>{width}}" for cell, width in zip(cells, self._widths, strict=False))
 
     def _display(self, text: str) -> None:
         """A notebook would paint standard error as a warning."""

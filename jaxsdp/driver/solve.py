@@ -57,7 +57,8 @@ def solve(
         A `Solution`. Its bound holds whatever its status is.
     """
     arguments.check_problem(problem)
-    *trials, solver = choice.default_solvers(problem) if solver is None else (solver,)
+    chosen = choice.default(problem) if solver is None else choice.Choice(solver)
+    solver, trial = chosen.solver, chosen.trial
     arguments.check_objects(problem, solver, init)
     arguments.check_time_limit(time_limit)
     arguments.check_functions(callback=callback, stop=stop)
@@ -70,17 +71,17 @@ def solve(
                 "time_limit and progress do not work under jit, vmap or grad, nor do callback, stop and "
                 "checkpoint; use max_steps"
             )
+        solver = trial if trial is not None and chosen.trial_when_traced else solver
         return derivatives.run(solver, problem, key, init, *limits)
 
     clock, saved = Clock(time_limit, stop, mesh.spanning_processes(problem)), None
     if checkpoint is not None:
         saved = Checkpoint(Path(checkpoint), problem)
-        init = saved.load([*trials, solver]) or init
-    watch = host.Watch(
-        clock, progress if callable(progress) else Table() if progress else None, callback, saved
-    )
-    if trials:
-        return host.run_after_trial(trials[0], choice.TRIAL_STEPS, solver, problem, key, init, *limits, watch)
+        init = saved.load([solver] if trial is None else [trial, solver]) or init
+    report = progress if callable(progress) else Table(choice.seeks_bound(solver)) if progress else None
+    watch = host.Watch(clock, report, callback, saved)
+    if trial is not None:
+        return host.run_after_trial(trial, chosen.trial_steps, solver, problem, key, init, *limits, watch)
     return host.run(solver, problem, key, init, *limits, watch)
 
 

@@ -69,6 +69,28 @@ def _by_rows(problem: Problem, slack: Slack, members: tuple[Array, ...], aim: Ar
     return jnp.min(jnp.where(checkable & holds, levels, jnp.inf))
 
 
+def _certify_by_zero(problem: Problem, point: Iterate, tol: Array) -> Certificate:
+    """For a misfit and a cost that are never negative, y = 0 proves that the offset is a lower bound."""
+    objective = problem.objective(point.cost_value, point.z)
+    floor = gap_floor(problem, point, jnp.mean(jnp.abs(problem.cost.diagonal)), tol)
+    scale = jnp.maximum(jnp.abs(objective), floor)
+    gap, zero = relative(objective - problem.offset, scale), jnp.zeros_like(scale)
+    no = jnp.bool_(False)
+    return Certificate(
+        objective=objective,
+        proof=Proof(problem.offset + zero, problem.domain.zeros()),
+        gap=gap,
+        residuals=Residuals(zero, zero, gap),
+        within_tol=gap <= tol,
+        infeasible=False,
+        unbounded=False,
+        convex=True,
+        outlook=Outlook(
+            aim=tol, forecast=gap, seen=gap, objective=objective, scale=scale, searched=no, at_precision=no
+        ),
+    )
+
+
 def certify(
     problem: Problem,
     point: Iterate,
@@ -79,6 +101,8 @@ def certify(
     earlier: Proof | None = None,
 ) -> Certificate:
     """Judge a point. `key` must be fresh. The better of the new proof and an `earlier` one is kept."""
+    if point.y is None:
+        return _certify_by_zero(problem, point, tol)
     sign, domain, target = problem.sign, problem.domain, problem.target
     objective = problem.objective(point.cost_value, point.z)
     y, conjugate = target._conjugate(domain.admissible(target, sign * point.y), point.z)

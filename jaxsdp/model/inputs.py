@@ -13,8 +13,8 @@ from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.model.operators.base import Coordinates
 
 
-def as_array(name: str, value: Any, infinite: bool = False) -> Any:
-    """Floating-point numbers, as a NumPy array or a tracer."""
+def as_array(name: str, value: Any, infinite: bool = False, missing: bool = False) -> Any:
+    """Floating-point numbers, as a NumPy array or a tracer. With `missing` the caller checks the values."""
     if is_jax_sparse(value):
         raise TypeError(f"{name} must not be a JAX sparse array here; pass a SciPy one, or a dense one")
     if scipy.sparse.issparse(value):
@@ -27,7 +27,7 @@ def as_array(name: str, value: Any, infinite: bool = False) -> Any:
         raise TypeError(f"{name} must be an array of numbers, not a {type(value).__name__}")
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         array = array.astype(float)
-    if not is_traced(array) and (np.isnan(array) if infinite else ~np.isfinite(array)).any():
+    if not (missing or is_traced(array)) and (np.isnan(array) if infinite else ~np.isfinite(array)).any():
         raise ValueError(f"{name} has an entry that is NaN{'' if infinite else ' or infinite'}")
     return array
 

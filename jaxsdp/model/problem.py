@@ -12,6 +12,7 @@ from jaxsdp.linalg.arrays import STATIC, pytree
 from jaxsdp.model.domains.base import Domain
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import Matrix
+from jaxsdp.model.recovery import Recovery
 from jaxsdp.model.targets import Target
 
 
@@ -34,6 +35,7 @@ class Problem:
     size_cap: Array | float = math.inf
     # Where a builder knows better than LowRank: the rank to start at, and the most that is worth trying.
     ranks: tuple[int, int] | None = field(default=None, metadata=STATIC)
+    recovery: Recovery | None = None  # for phase retrieval, the readings and what is known of the signal
     source: Any = None  # what a builder keeps for its rounding
     saddle: Any = None  # MirrorProx's tables, which can be made only while the pattern is not traced
 
@@ -79,7 +81,7 @@ class Iterate:
 
     cost_value: Array  # <C, X>
     z: Array  # A(X), shape (m,)
-    y: Array  # the solver's estimate of the multipliers, shape (m,)
+    y: Array | None  # the solver's estimate of the multipliers, shape (m,), if it has one
     size: Array  # tr X
     factor: Array | None = None  # (n, r), with X equal or close to factor · factor*
     cost_product: Array | None = None  # C · factor, if X is exactly that: it gives a cheap forecast
@@ -90,3 +92,4 @@ class Iterate:
     members: tuple[Array, ...] | None = None  # the rows of blocks that are small enough to be formed
     terms: Array | None = None  # the summed magnitudes of the terms in z, if each constraint is to be met
     is_last: Array | None = None  # whether the solver can get no further
+    is_recovered: Array | None = None  # whether a signal's fit has converged, and explains the intensities

@@ -64,7 +64,8 @@ class Optimum(NamedTuple):
 def applies(problem: Problem) -> bool:
     m, n = problem.domain.m, problem.n
     fits = m <= _MOST_MEASUREMENTS and max(m, n) * n * n <= _MOST_ENTRIES
-    return type(problem.domain) is Semidefinite and fits
+    is_stated = problem.recovery is None or problem.recovery.is_plain
+    return type(problem.domain) is Semidefinite and fits and is_stated
 
 
 def settle(problem: Problem, near: Optimum) -> tuple[Point, Units]:

@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 11
     PROJECTED = 12
     INCONCLUSIVE = 13
+    RECOVERED = 14
 
     @property
     def message(self) -> str:
@@ -68,4 +69,5 @@ _MESSAGES = {
         "The projection is infeasible, which says nothing of the problem itself. "
         "Give the projector more rows or more entries, or give dual_bounds."
     ),
+    Status.RECOVERED: "The signal's fit has converged and is good, but is not proved optimal.",
 }

@@ -120,6 +120,10 @@ class Solver(abc.ABC, Generic[S]):
         """
         return None
 
+    def _second_chance(self, problem: Problem, state: S) -> S | None:
+        """On the host, when the solve is about to end as `STALLED`: a state to go on from, or None."""
+        return None
+
 
 def same_layout(first: Any, second: Any) -> bool:
     """Whether two pytrees have the same structure, shapes and types."""
@@ -167,7 +171,12 @@ def judge(
     broken = ~jnp.isfinite(certificate.objective) | jnp.isnan(certificate.proof.bound)
     broken |= jnp.isnan(certificate.residuals.primal)
     spent = certificate.outlook.at_precision | (False if point.is_last is None else point.is_last)
-    code = jnp.where(spent, too_fine.value, ending)
+    if point.is_recovered is None:
+        code = jnp.where(spent, too_fine.value, ending)
+    else:
+        code = jnp.where(
+            spent, jnp.where(point.is_recovered, Status.RECOVERED.value, Status.STALLED.value), ending
+        )
     code = jnp.where(certificate.unbounded, Status.UNBOUNDED.value, code)
     code = jnp.where(certificate.infeasible, Status.INFEASIBLE.value, code)
     success = jnp.where(certificate.convex, Status.SOLVED.value, Status.STATIONARY.value)

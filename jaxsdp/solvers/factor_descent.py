@@ -64,7 +64,10 @@ class Walker(NamedTuple):
 
 
 def stiffness_of(domain: Semidefinite) -> Array | None:
-    return None if domain.cover is None else domain.cover.diagonal
+    if domain.cover is None:
+        return None
+    coverage = domain.cover.diagonal
+    return jnp.where(coverage > 0, coverage, jnp.mean(coverage))  # a row that nothing sees has no gradient
 
 
 def begin(landscape: Landscape, factor: Array, lean: Array) -> Walker:

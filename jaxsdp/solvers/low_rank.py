@@ -281,6 +281,7 @@ def _escape(solver: LowRank, problem: Problem, state: LowRankState, axes: Array,
     key = noise.branch(state.key, state.steps)
     fill = noise.box(key, (problem.n, rank - axes.shape[1]), problem.cost.dtype)
     point = solver._iterate(problem, state)
+    assert point.y is not None
     matrix = problem.matrices.slack(problem.target, problem.sign, problem.sign * point.y, point.z)
     root = jnp.sqrt(matrix.weights)
     _, vector = largest_eigenpair(

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.ndimage
 
 from jaxsdp import operators, simulate
 from jaxsdp.model.operators import frames
@@ -56,6 +57,24 @@ def test_each_operator_matches_its_dense_matrix_whole_and_in_groups(kind, dtype,
     ]
     for ours, theirs in wanted:
         assert np.linalg.norm(ours - theirs) <= 200 * np.finfo(real).eps * np.linalg.norm(theirs)
+
+
+def test_a_fractional_shift_moves_the_pupil_and_the_pupil_has_its_gradient():
+    rng = np.random.default_rng(0)
+    pupil, image = np.pad(gaussian(rng, (4, 3), "complex"), 1), gaussian(rng, (14, 12), "complex")
+    shifts = np.array([[0.25, -0.4], [-2.3, 1], [1.5, 2.1]])
+    operator = operators.ptychography(pupil, shifts, image.shape)
+    # The pupil is laid on the whole spectrum by SciPy's interpolation.
+    laid = np.pad(pupil, ((4, 4), (4, 3)))
+    for frame, shift in zip(simulate.intensities(operator, image), shifts, strict=True):
+        passed = scipy.ndimage.shift(laid, shift, order=1) * np.fft.fftshift(np.fft.fft2(image))
+        window = np.roll(passed, -shift.round().astype(int), (0, 1))[4:10, 4:9]
+        np.testing.assert_allclose(frame, np.abs(np.fft.ifft2(window)) ** 2, atol=1e-10)
+
+    factor, y = operator._from_signal(image)[:, None], rng.normal(size=(3, 30))
+    found = operator.reweighted_with_pupil(factor, lambda _, y: y, (y,))[1]
+    wanted = jax.grad(lambda pupil: y.ravel() @ operator.with_pupil(pupil).measure(factor))(pupil)
+    np.testing.assert_allclose(2 * found.conj(), wanted, atol=1e-10)
 
 
 def test_the_simulators():

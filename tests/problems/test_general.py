@@ -6,20 +6,20 @@ import scipy.sparse
 
 import jaxsdp
 from jaxsdp import Ball, Interval, Loss, operators, problems, sdp
-from jaxsdp.driver.choice import default_solvers
+from jaxsdp.driver import choice
 
 EYE, ONE, SKEW = np.eye(3), np.eye(3)[None], np.triu(np.ones((3, 3)))
 
 
 def test_only_a_true_unit_diagonal_takes_the_fast_path():
     units = [scipy.sparse.diags_array(row) for row in EYE]
-    assert default_solvers(sdp(EYE, units, np.ones(3), max_trace=3)) == (jaxsdp.LowRank(),)
+    assert choice.default(sdp(EYE, units, np.ones(3), max_trace=3)) == choice.Choice(jaxsdp.LowRank())
     for other in (
         sdp(EYE, operators.diagonal(3), 2.0),
         sdp(EYE, units, np.ones(3), max_trace=2),
         sdp(EYE, [2 * unit for unit in units], np.ones(3)),
     ):
-        assert default_solvers(other) == (jaxsdp.InteriorPoint(),)
+        assert choice.default(other) == choice.Choice(jaxsdp.InteriorPoint())
 
 
 @pytest.mark.parametrize(

@@ -28,8 +28,8 @@ def test_the_rank_grows_and_a_failed_trial_is_followed_by_the_interior_point_met
     assert grown.objective == pytest.approx(29**0.5, rel=3e-6) and grown.bound >= 29**0.5
 
     monkeypatch.setattr(choice, "_CHEAP", 0)
-    monkeypatch.setattr(choice, "TRIAL_STEPS", 5)
-    assert choice.default_solvers(problem) == (LowRank(), jaxsdp.InteriorPoint())
+    monkeypatch.setattr(choice, "_TRIAL_STEPS", 5)
+    assert choice.default(problem)[:2] == (jaxsdp.InteriorPoint(), LowRank())
     both = jaxsdp.solve(problem, tol=1e-8)
     assert both.solved and 5 < both.steps < 30 and both.objective == pytest.approx(29**0.5, rel=1e-8)
     cut_short = jaxsdp.solve(problem, tol=1e-8, max_steps=6)

@@ -1,7 +1,7 @@
 """The linear map A from Hermitian matrices to real measurements, used only through thin blocks."""
 
 import abc
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,9 @@ from jax.typing import ArrayLike
 from jaxsdp.linalg import noise
 from jaxsdp.linalg.eigenvectors import estimate_norm
 from jaxsdp.linalg.lanczos import Product
+
+# (z, *data) -> a weight for each measurement. All are arrays (frames, pixels), or broadcast to that.
+Weigh = Callable[..., Array]
 
 
 class Coordinates(NamedTuple):
@@ -131,6 +134,17 @@ class Operator(abc.ABC):
     def _lower(self, y: Array, lifted: Any) -> Array:
         """A*(y) U, from the lift of U."""
         return self.adjoint(y)(lifted)
+
+    @property
+    def _frame_count(self) -> int:
+        """The measurements fall into this many equal runs, each with a brightness of its own."""
+        return 1
+
+    def _reweighted(self, factor: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:
+        """A*(w) U for the weights w = weigh(z, *data), and z = A(U U*) as (frames, pixels)."""
+        lifted = self._lift(factor)
+        z = self._pair(lifted, lifted).reshape(self._frame_count, -1)
+        return self._lower(weigh(z, *data).ravel(), lifted), z
 
 
 def _checked(name: str, value: ArrayLike, rows: int, *ndims: int) -> Array:

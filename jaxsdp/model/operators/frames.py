@@ -5,26 +5,33 @@ is constant on each frame. That gives a bound with no limit on the trace, and a 
 """
 
 import abc
+import functools
 import math
 from collections.abc import Callable
-from dataclasses import field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.fft
 from jax import Array, lax
 
-from jaxsdp.linalg import platforms, sparse
-from jaxsdp.linalg.arrays import STATIC, divide, pytree, scale_rows
-from jaxsdp.model.operators.base import LiftedOperator
+from jaxsdp.linalg import platforms
+from jaxsdp.model.operators.base import LiftedOperator, Weigh
+
+T = TypeVar("T")
 
 # The most transformed numbers to hold at once. Beyond it frames go in groups, and are transformed afresh.
 MAX_FIELD_ENTRIES = 2**25
+# A CPU takes groups of this many numbers through both transforms, so that they stay in its cache.
+_CACHED_ENTRIES = 2**17
+# A sum of up to this many arrays is written out, since XLA then fuses it into one pass.
+_UNROLLED_TERMS = 16
 
 
 class Frames(LiftedOperator):
-    """A lift is the transformed factor (r, frames, *frame shape), or if that is too large, the factor."""
+    """A subclass lays the columns of a factor out as *planes* (r, *signal shape), and transforms those.
+
+    A lift is the transformed factor (r, frames, *frame shape), or if that is too large, the factor.
+    """
 
     @property
     @abc.abstractmethod
@@ -33,225 +40,142 @@ class Frames(LiftedOperator):
 
     @property
     @abc.abstractmethod
-    def _settings(self) -> Array:
-        """What differs between frames, along the first axis."""
+    def _settings(self) -> Any:
+        """What differs between frames: arrays with the frames along their first axis."""
 
     @abc.abstractmethod
-    def _forward(self, settings: Array, factor: Array) -> Array:
-        """The fields of these frames: (n, r) -> (r, frames, *frame shape)."""
+    def _to_planes(self, factor: Array) -> Array:
+        """(n, r) -> (r, *signal shape)."""
 
     @abc.abstractmethod
-    def _backward(self, settings: Array, fields: Array) -> Array:
-        """The adjoint of `_forward`."""
+    def _from_planes(self, planes: Array) -> Array:
+        """The adjoint of `_to_planes`."""
+
+    @abc.abstractmethod
+    def _forward(self, settings: Any, planes: Array) -> Array:
+        """The fields of these frames, (r, frames, *frame shape)."""
+
+    @abc.abstractmethod
+    def _add_backward(self, settings: Any, fields: Array, total: Array) -> Array:
+        """`total` plus the adjoint of `_forward` applied to the fields."""
 
     @abc.abstractmethod
     def coverage(self, weights: Array) -> Array:
         """The diagonal (n,) of A*(y), where y is weights[j] all over frame j."""
 
     @property
+    def _frame_count(self) -> int:
+        return self.frames_shape[0]
+
+    @property
     def _chain(self) -> int:
         # The errors of a fast transform, and of the sum over frames, grow like a random walk.
-        return 4 * math.isqrt(2 * self.shape[0].bit_length() + self.frames_shape[0])
+        return 4 * math.isqrt(2 * self.shape[0].bit_length() + self._frame_count)
 
     def per_measurement(self, per_frame: Array) -> Array:
         return jnp.repeat(per_frame, math.prod(self.frames_shape[1:]))
 
     def _adjoint_sizes(self, y: Array) -> Array:
         # An estimate. The largest |y| of each frame would be a bound, but for noise a very loose one.
-        sizes = jnp.abs(y).reshape(self.frames_shape[0], -1)
+        sizes = jnp.abs(y).reshape(self._frame_count, -1)
         return self.coverage(jnp.maximum(2 * sizes.mean(axis=1), sizes.max(axis=1) / 4))
 
     def _lift(self, factor: Array) -> Array:
-        whole = self._group(factor.shape[1], self.frames_shape[0]) == self.frames_shape[0]
-        return self._forward(self._settings, factor) if whole else factor
+        if not self._fits_at_once(factor.shape[1], self._frame_count):
+            return factor
+        return self._forward(self._settings, self._to_planes(factor))
+
+    def _measure(self, factor: Array) -> Array:
+        return self._pair(factor, factor)
 
     def _pair(self, first: Array, second: Array) -> Array:
         if first.ndim > 2:
-            return _intensities(first, second).ravel()
+            return intensities(first, second).ravel()
+        first_planes = self._to_planes(first)
 
-        def pair(settings: Array) -> Array:
-            fields = self._forward(settings, first)
-            return _intensities(fields, fields if second is first else self._forward(settings, second))
+        def visit(_: None, settings: Any, data: None) -> tuple[None, Array]:
+            fields = self._forward(settings, first_planes)
+            others = fields if second is first else self._forward(settings, self._to_planes(second))
+            return None, intensities(fields, others)
 
-        return lax.map(pair, self._grouped(self._settings, first.shape[1])).ravel()
+        return self._over_groups(visit, None, None, first.shape[1])[1].ravel()
 
     def _lower(self, y: Array, lifted: Array) -> Array:
-        y = y.reshape(self.frames_shape)
-        if lifted.ndim > 2:
-            return self._backward(self._settings, y * lifted)
+        if lifted.ndim == 2:
+            return self._reweighted(lifted, lambda _, y: y, (y.reshape(self._frame_count, -1),))[0]
+        fields = y.reshape(1, *self.frames_shape).astype(lifted.dtype) * lifted
+        blank = jnp.zeros((len(lifted), *self._signal_shape), lifted.dtype)
+        return self._from_planes(self._add_backward(self._settings, fields, blank))
 
-        def add(total: Array, group: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + self._backward(group[0], group[1] * self._forward(group[0], lifted)), None
+    def _reweighted(self, factor: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:
+        planes = self._to_planes(factor)
 
-        groups = (self._grouped(self._settings, lifted.shape[1]), self._grouped(y, lifted.shape[1]))
-        return lax.scan(add, jnp.zeros_like(lifted), groups)[0]
+        def visit(total: Array, settings: Any, data: tuple[Array, ...]) -> tuple[Array, Array]:
+            fields, z = reweigh(self._forward(settings, planes), weigh, data)
+            return self._add_backward(settings, fields, total), z
 
-    def _group(self, rank: int, count: int) -> int:
-        """How many of `count` frames to transform at once."""
-        size = rank * math.prod(self.frames_shape[1:])
-        if count * size <= MAX_FIELD_ENTRIES:
-            return count
-        return max(
-            k for k in range(1, count + 1) if count % k == 0 and (k == 1 or 4 * k * size <= MAX_FIELD_ENTRIES)
-        )
+        blank = jnp.zeros(planes.shape, jnp.result_type(planes, 1j) if self._is_complex else planes.dtype)
+        total, z = self._over_groups(visit, blank, data, factor.shape[1])
+        return self._from_planes(total), z
 
-    def _grouped(self, array: Array, rank: int) -> Array:
-        return array.reshape(-1, self._group(rank, len(array)), *array.shape[1:])
+    def _over_groups(
+        self, visit: Callable[[T, Any, Any], tuple[T, Array]], zero: T, data: Any, rank: int
+    ) -> tuple[T, Array]:
+        """Scan `visit(total, settings, data)` over groups of frames. Its outputs become (frames, pixels)."""
+        count = self._frame_count
+
+        def scan(size: int, zero: T) -> tuple[T, Array]:
+            if size == count:
+                total, outputs = visit(zero, self._settings, data)
+                return total, outputs.reshape(count, -1)
+
+            # The groups are sliced in place. Reshaping the arrays for `lax.scan` would copy them.
+            def visit_group(total: T, first: Array) -> tuple[T, Array]:
+                group = jax.tree.map(
+                    lambda array: lax.dynamic_slice_in_dim(array, first, size), (self._settings, data)
+                )
+                return visit(total, *group)
+
+            total, outputs = lax.scan(visit_group, zero, jnp.arange(0, count, size, dtype=jnp.int32))
+            return total, outputs.reshape(count, -1)
+
+        # A group is held several times over, on its way through the transforms.
+        widest = count if self._fits_at_once(rank, count) else self._group(rank, MAX_FIELD_ENTRIES // 4)
+        cached = min(self._group(rank, _CACHED_ENTRIES), widest)
+        if cached == widest:
+            return scan(widest, zero)
+        return platforms.either(functools.partial(scan, cached), functools.partial(scan, widest), zero)
+
+    def _fits_at_once(self, rank: int, count: int) -> bool:
+        return count * rank * math.prod(self.frames_shape[1:]) <= MAX_FIELD_ENTRIES
+
+    def _group(self, rank: int, entries: int) -> int:
+        """The most frames, and at least one, that divide the stack evenly and fit in so many numbers."""
+        count = self._frame_count
+        most = max(entries // (rank * math.prod(self.frames_shape[1:])), 1)
+        return max(size for size in range(1, min(most, count) + 1) if count % size == 0)
 
 
-def _intensities(first: Array, second: Array) -> Array:
-    return _sum_over((first.conj() * second).real, axis=0)
+def reweigh(fields: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The fields times the weights that their intensities z give, and z as (frames, pixels)."""
+    z = intensities(fields, fields).reshape(fields.shape[1], -1)
+    weights = weigh(z, *data).reshape(1, *fields.shape[1:])
+    if jnp.iscomplexobj(fields):
+        return lax.complex(weights * fields.real, weights * fields.imag), z
+    return weights * fields, z
 
 
-def _sum_over(terms: Array, axis: int) -> Array:
-    """A short sum is written out, since XLA then fuses it into one pass."""
-    if terms.shape[axis] > 16:
+def intensities(first: Array, second: Array) -> Array:
+    return sum_over((first.conj() * second).real, axis=0)
+
+
+def sum_over(terms: Array, axis: int) -> Array:
+    if terms.shape[axis] > _UNROLLED_TERMS:
         return terms.sum(axis=axis)
     parts = jnp.unstack(terms, axis=axis)
     return sum(parts[1:], parts[0])
 
 
-@pytree
-class Masked(Frames):
-    """Frame j is |fftn(masks[j] · x)|², or with `cosine`, the square of its orthonormal DCT."""
-
-    masks: Array  # (frames, *signal shape)
-    axes: int = field(metadata=STATIC)  # of the signal
-    cosine: bool = field(metadata=STATIC)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return math.prod(self.frames_shape), math.prod(self._signal_shape)
-
-    @property
-    def frames_shape(self) -> tuple[int, ...]:
-        return self.masks.shape[-self.axes - 1 :]
-
-    @property
-    def _settings(self) -> Array:
-        return self.masks
-
-    @property
-    def _is_complex(self) -> bool:
-        return not self.cosine
-
-    @property
-    def _signal_shape(self) -> tuple[int, ...]:
-        return self.frames_shape[1:]
-
-    def _forward(self, settings: Array, factor: Array) -> Array:
-        masked = factor.T.reshape(-1, 1, *self._signal_shape) * settings
-        return self._transform(jax.scipy.fft.dctn, jnp.fft.fftn, masked)
-
-    def _backward(self, settings: Array, fields: Array) -> Array:
-        masked = self._transform(jax.scipy.fft.idctn, _adjoint_fftn, fields)
-        return _sum_over(settings.conj() * masked, axis=1).reshape(-1, self.shape[1]).T
-
-    def coverage(self, weights: Array) -> Array:
-        return self._gain() * scale_rows(weights, jnp.abs(self.masks) ** 2).sum(axis=0).ravel()
-
-    def _norms(self) -> Array:
-        return self.per_measurement(
-            self._gain() * jnp.mean(jnp.abs(self.masks.reshape(len(self.masks), -1)) ** 2, axis=1)
-        )
-
-    def _check(self, dtype: jnp.dtype) -> None:
-        if self.cosine and jnp.issubdtype(dtype, jnp.complexfloating):
-            raise ValueError("coded_dct measures only real matrices")
-
-    def _gain(self) -> float:
-        return 1.0 if self.cosine else float(self.shape[1])
-
-    def _transform(self, cosine: Callable[..., Array], fourier: Callable[..., Array], fields: Array) -> Array:
-        axes = tuple(range(2, fields.ndim))
-        return cosine(fields, axes=axes, norm="ortho") if self.cosine else fourier(fields, axes=axes)
-
-
-def _adjoint_fftn(fields: Array, axes: Any) -> Array:
+def adjoint_fftn(fields: Array, axes: Any) -> Array:
     """The inverse transform without its scaling, which would cost a pass of its own."""
     return jnp.fft.fftn(fields.conj(), axes=axes).conj()
-
-
-@pytree
-class Ptychography(Frames):
-    """Frame j is |ifft2(pupil · window j of the centred spectrum)|².
-
-    X is over the coefficients of the spectrum that some frame observes, in row-major order.
-    """
-
-    pupil: Array  # (h, w)
-    corners: Array  # (frames, 2)
-    observed: Array  # (n,): places in the ravelled spectrum
-    places: Array  # (H, W): the inverse, with n where nothing is observed
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return math.prod(self.frames_shape), self.observed.shape[-1]
-
-    @property
-    def frames_shape(self) -> tuple[int, ...]:
-        return self.corners.shape[-2], *self.pupil.shape[-2:]
-
-    @property
-    def _settings(self) -> Array:
-        return self.corners
-
-    @property
-    def _is_complex(self) -> bool:
-        return True
-
-    @property
-    def _signal_shape(self) -> tuple[int, ...]:
-        return self.places.shape
-
-    def _from_signal(self, signal: Array) -> Array:
-        return sparse.take(jnp.fft.fftshift(jnp.fft.fft2(signal)).ravel(), self.observed)
-
-    def _to_signal(self, vector: Array) -> Array:
-        return jnp.fft.ifft2(jnp.fft.ifftshift(self.spectrum(vector[:, None])[0]))
-
-    def spectrum(self, factor: Array) -> Array:
-        """(n, r) -> (r, H, W)."""
-        return jax.vmap(lambda column: sparse.take(jnp.append(column, 0), self.places))(factor.T)
-
-    def _forward(self, settings: Array, factor: Array) -> Array:
-        windows = jax.vmap(lambda spectrum: self._windows(settings, spectrum))(self.spectrum(factor))
-        return _adjoint_fftn(self._weighted_pupil() * windows, (2, 3))
-
-    def _backward(self, settings: Array, fields: Array) -> Array:
-        return self._overlay(settings, self._weighted_pupil().conj() * jnp.fft.fft2(fields))
-
-    def coverage(self, weights: Array) -> Array:
-        return (
-            self._overlay(self.corners, weights[None, :, None, None] * jnp.abs(self.pupil) ** 2)[:, 0]
-            / self.pupil.size
-        )
-
-    def _norms(self) -> Array:
-        return jnp.full(self.shape[0], jnp.sum(jnp.abs(self._weighted_pupil()) ** 2))
-
-    def _weighted_pupil(self) -> Array:
-        return divide(self.pupil, self.pupil.size)
-
-    def _windows(self, corners: Array, spectrum: Array) -> Array:
-        return jax.vmap(lambda corner: lax.dynamic_slice(spectrum, corner, self.pupil.shape))(corners)
-
-    def _overlay(self, corners: Array, windows: Array) -> Array:
-        """Add windows (r, frames, h, w) up in their places: -> (n, r)."""
-
-        def add(index: Array, spectra: Array) -> Array:
-            start, window = (jnp.zeros((), corners.dtype), *corners[index]), windows[:, index]
-            return lax.dynamic_update_slice(
-                spectra, lax.dynamic_slice(spectra, start, window.shape) + window, start
-            )
-
-        def scatter(spectra: Array) -> Array:
-            rows, columns = (
-                corners[:, axis, None] + jnp.arange(size, dtype=corners.dtype)
-                for axis, size in enumerate(self.pupil.shape)
-            )
-            return spectra.at[:, rows[:, :, None], columns[:, None]].add(windows)
-
-        blank = jnp.zeros((len(windows), *self.places.shape), windows.dtype)
-        spectra = platforms.either(lambda blank: lax.fori_loop(0, len(corners), add, blank), scatter, blank)
-        return sparse.take(spectra.reshape(len(windows), -1).T, self.observed)

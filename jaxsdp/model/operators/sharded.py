@@ -11,7 +11,8 @@ from jax.sharding import Mesh
 from jaxsdp.linalg import mesh as meshes
 from jaxsdp.linalg.arrays import STATIC, pytree
 from jaxsdp.linalg.mesh import COPIED, split
-from jaxsdp.model.operators.frames import Masked
+from jaxsdp.model.operators.base import Weigh
+from jaxsdp.model.operators.masks import Masked
 
 
 @pytree
@@ -21,8 +22,7 @@ class ShardedMasks(Masked):
     mesh: Mesh = field(metadata=STATIC)
 
     def _lift(self, factor: Array) -> Array:
-        count = self.frames_shape[0] // self.mesh.size
-        if self._group(factor.shape[1], count) < count:
+        if not self._fits_at_once(factor.shape[1], self._frame_count // self.mesh.size):
             return factor
         return self._on_each(Masked._lift, (COPIED,), split(1), factor)
 
@@ -40,13 +40,18 @@ class ShardedMasks(Masked):
 
         return self._on_each(lower, (split(0), _spec(lifted)), COPIED, y, lifted)
 
+    def _reweighted(self, factor: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:
+        def reweighted(own: Masked, factor: Array, data: tuple[Array, ...]) -> tuple[Array, Array]:
+            product, z = own._reweighted(factor, weigh, data)
+            return lax.psum(product, meshes.AXIS), z
+
+        return self._on_each(reweighted, (COPIED, split(0)), (COPIED, split(0)), factor, data)
+
     def _zeros(self, real: jnp.dtype) -> Array:
         return meshes.constrain(super()._zeros(real), self.mesh, split(0))
 
-    def _on_each(
-        self, method: Callable[..., Array], specs: tuple[Any, ...], result: Any, *rest: Array
-    ) -> Array:
-        def run(masks: Array, *rest: Array) -> Array:
+    def _on_each(self, method: Callable[..., Any], specs: tuple[Any, ...], result: Any, *rest: Any) -> Any:
+        def run(masks: Array, *rest: Any) -> Any:
             return method(Masked(masks, self.axes, self.cosine), *rest)
 
         return meshes.on_each(run, self.mesh, (split(0), *specs), result)(self.masks, *rest)
