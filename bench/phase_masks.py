@@ -233,7 +233,7 @@ def _compare_bad_pixels(instances: list[_Noisy], clean_errors: list[float], repo
 
 class _Setting(NamedTuple):
     side: int
-    count: int  # of masks
+    mask_count: int
     nonnegative: bool
     unit_modulus: bool
 
@@ -249,11 +249,11 @@ def masks(options: argparse.Namespace, report: Report) -> None:
     )
     settings = [
         *(
-            _Setting(side=_TRIAL_SIDE, count=count, nonnegative=nonnegative, unit_modulus=False)
+            _Setting(side=_TRIAL_SIDE, mask_count=count, nonnegative=nonnegative, unit_modulus=False)
             for nonnegative, count in itertools.product((False, True), _MASK_COUNTS)
         ),
-        _Setting(side=_UNIT_MODULUS_SIDE, count=3, nonnegative=False, unit_modulus=True),
-        _Setting(side=_UNIT_MODULUS_SIDE, count=2, nonnegative=True, unit_modulus=True),
+        _Setting(side=_UNIT_MODULUS_SIDE, mask_count=3, nonnegative=False, unit_modulus=True),
+        _Setting(side=_UNIT_MODULUS_SIDE, mask_count=2, nonnegative=True, unit_modulus=True),
     ]
     behind, lifting_wins = [], []
     for setting in settings:
@@ -264,7 +264,7 @@ def masks(options: argparse.Namespace, report: Report) -> None:
         wins = sum(not any(outcome.baselines) for outcome in lifted)
         complex_kind = "complex picture" if setting.unit_modulus else "complex Gaussian"
         signal_name = "nonnegative picture" if setting.nonnegative else complex_kind
-        masks_name = f"{setting.count} {'unit-modulus' if setting.unit_modulus else 'octanary'}"
+        masks_name = f"{setting.mask_count} {'unit-modulus' if setting.unit_modulus else 'octanary'}"
         seconds = np.median([outcome.seconds for outcome in outcomes])
         report.row(
             *(signal_name, setting.side, masks_name, *baseline_counts),
@@ -332,5 +332,5 @@ def _trial_instance(setting: _Setting, seed: int) -> tuple[np.ndarray, np.ndarra
     else:
         truth = (rng.normal(size=shape) + 1j * rng.normal(size=shape)).astype(np.complex64)
     if setting.unit_modulus:
-        return truth, np.exp(2j * np.pi * rng.random((setting.count, *shape))).astype(np.complex64)
-    return truth, simulate.masks(setting.count, shape, seed=seed)
+        return truth, np.exp(2j * np.pi * rng.random((setting.mask_count, *shape))).astype(np.complex64)
+    return truth, simulate.masks(setting.mask_count, shape, seed=seed)

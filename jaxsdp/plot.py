@@ -48,8 +48,16 @@ def convergence(history: Sequence[Progress], tol: float, title: str, tour: Any =
     return figure
 
 
-def recovery(history: Sequence[Progress], title: str, signal: Any, pupil: Any = None) -> Figure:
-    """A recovered signal; below it, the misfit with any bound above zero, and any fitted pupil."""
+def recovery(
+    history: Sequence[Progress], title: str, signal: Any, pupil: Any = None, flatten: bool = False
+) -> Figure:
+    """A recovered signal; below it, the misfit with any bound above zero, and any fitted pupil.
+
+    With `flatten`, the phase is drawn without the tilt and the curvature of the illumination.
+    """
+    if flatten:
+        signal = flattened(np.asarray(signal))
+        title += "\nwith a paraboloid taken out of the phase"
     steps, objective, bound = np.array([(p.steps, p.objective, p.bound) for p in history]).T
     has_second_row = len(steps) > 1 or pupil is not None
     figure = Figure(figsize=(10, 7 if has_second_row else 4.6), layout="constrained")
@@ -71,6 +79,24 @@ def recovery(history: Sequence[Progress], title: str, signal: Any, pupil: Any = 
     if pupil is not None:
         _draw_parts(others, np.asarray(pupil), "pupil's ")
     return figure
+
+
+def flattened(image: np.ndarray) -> np.ndarray:
+    """The image without the paraboloid that fits its phase best. An LED is a point source, and adds one."""
+    y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in image.shape), indexing="ij")
+    basis = np.stack([np.ones_like(x), x, y, x * x, x * y, y * y], axis=-1)
+
+    def without_fit(field: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        weights = np.abs(field)
+        coefficients = np.linalg.lstsq(weights[:, None] * terms, weights * np.angle(field))[0]
+        return image * np.exp(-1j * (basis @ coefficients))
+
+    # The phase may wrap, but its differences between neighbours do not. They give a first fit.
+    differences = np.append(image[1:] * image[:-1].conj(), image[:, 1:] * image[:, :-1].conj())
+    slopes = np.vstack([np.diff(basis, axis=axis).reshape(-1, basis.shape[-1]) for axis in (0, 1)])
+    image = without_fit(differences, slopes)
+    image = image * np.exp(-1j * np.angle(image.sum()))
+    return without_fit(image.ravel(), basis.reshape(image.size, -1))
 
 
 def _draw_tour(figure: SubFigure, stops: np.ndarray) -> None:

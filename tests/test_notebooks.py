@@ -35,7 +35,7 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
 
     assert len(shown(notebook, "image/png")) >= 2
     if path.stem == "image":
-        table = r"step +seconds +rank +objective +bound +gap +violation\n +\d+ "
+        table = r"step +seconds +rank +objective\n +\d+ "
         assert any(re.search(table, text) for text in shown(notebook, "text/plain"))
         assert any("<caption>Solution</caption>" in html for html in shown(notebook, "text/html"))
 

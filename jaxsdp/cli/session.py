@@ -200,7 +200,10 @@ class Session:
             tour = arrays["coordinates"][arrays["permutation"]] if "coordinates" in arrays else None
             with files.replacing(options.plot) as file:
                 if "signal" in arrays:
-                    figure = plot.recovery(self.history, title, arrays["signal"], arrays.get("pupil"))
+                    flatten = options.microscope is not None
+                    figure = plot.recovery(
+                        self.history, title, arrays["signal"], arrays.get("pupil"), flatten
+                    )
                 else:
                     figure = plot.convergence(self.history, options.tol, title, tour)
                 figure.savefig(file, format=options.plot.suffix[1:].lower(), dpi=130)

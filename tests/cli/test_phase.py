@@ -3,6 +3,9 @@ import json
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.ndimage import gaussian_filter
+
+from jaxsdp import microscope, operators, plot, problems, simulate
 
 
 def test_a_picture_is_simulated_recovered_and_drawn(python, tmp_path):
@@ -34,3 +37,67 @@ def test_a_picture_is_simulated_recovered_and_drawn(python, tmp_path):
     ):
         run = python("-m", "jaxsdp", "phase", *words, cwd=tmp_path)
         assert (run.returncode, run.stderr.count("\n"), cause in run.stderr) == (2, 1, True)
+
+
+MICROSCOPE = """
+[optics]
+na = 0.1
+wavelength = "532 nm"
+pixel_size = "1.6 um"
+object_shape = 64
+
+[leds]
+grid = 7
+pitch = "6 mm"
+order = "spiral"
+height = "80 mm"
+"""
+
+
+def test_noisy_frames_of_a_microscope_with_an_unknown_defocus_are_recovered(python, tmp_path):
+    optics = {"wavelength": 532e-9, "pixel_size": 1.6e-6}
+    pupil = microscope.pupil((24, 24), na=0.1, defocus=2e-5, **optics)
+    shifts = microscope.shifts(
+        microscope.led_positions(7, 6e-3, order="spiral"), (24, 24), height=0.08, **optics
+    )
+    amplitude, phase = gaussian_filter(
+        np.random.default_rng(0).normal(size=(2, 64, 64)), (0, 1.5, 1.5), mode="wrap"
+    )
+    image = (1 + amplitude) * np.exp(2j * phase)
+    frames = simulate.intensities(operators.ptychography(pupil, shifts, image.shape), image, photons=2000)
+    np.savez(tmp_path / "frames.npz", amplitudes=np.sqrt(np.moveaxis(frames, 0, -1)))
+    (tmp_path / "m.toml").write_text(MICROSCOPE)
+
+    words = [
+        "frames.npz",
+        "--microscope",
+        "m.toml",
+        "--fit-pupil",
+        "--json",
+        "--out",
+        "r.npz",
+        "--plot",
+        "r.png",
+    ]
+    run = python("-m", "jaxsdp", "phase", *words, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert json.loads(run.stdout)["status"] == "recovered" and "bound" not in run.stderr
+    stored = np.load(tmp_path / "r.npz")
+    assert problems.signal_error(stored["pupil"], pupil) < problems.signal_error(np.abs(pupil), pupil) / 2
+    assert problems.signal_error(stored["signal"] / np.abs(stored["signal"]).mean(), image) < 0.15
+
+
+def test_frames_that_belong_to_other_masks_end_with_exit_code_1(python, tmp_path):
+    image = np.random.default_rng(0).random((48, 48))
+    frames = np.abs(np.fft.fft2(simulate.masks(8, image.shape, seed=1) * image)) ** 2
+    np.savez(tmp_path / "d.npz", masks=simulate.masks(8, image.shape), intensities=frames)
+    run = python("-m", "jaxsdp", "phase", "d.npz", "--json", cwd=tmp_path)
+    assert run.returncode == 1 and "do not belong to these masks" in run.stderr
+    assert not json.loads(run.stdout)["determined"]
+
+
+def test_a_wrapped_paraboloid_is_taken_out_of_a_drawn_phase():
+    y, x = np.mgrid[-1:1:60j, -1:1:80j]
+    cells = np.exp(0.3j * np.sin(40 * x) * np.sin(30 * y))
+    flat = plot.flattened(cells * np.exp(1j * (9 * x * x + 7 * y * y + 4 * x + 2)))
+    np.testing.assert_allclose(flat, cells, atol=0.03)

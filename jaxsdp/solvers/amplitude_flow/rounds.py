@@ -20,7 +20,7 @@ _PLATEAU_PATIENCE = 0.1
 # What a microscope's model leaves unexplained is mostly its own error, and fitting that bends the phase and
 # mottles the amplitude. So ptychography stops once progress is below this multiple of the loss over Σ b.
 # A poor fit is given until the next number.
-_MODEL_ERROR_PROGRESS = 0.15
+_MODEL_ERROR_PROGRESS = 0.3
 _POOR_PROGRESS = 2e-4
 # A new weighting starts another round if it changes the loss by this share, up to this many rounds.
 _MATERIAL_CHANGE = 2e-3
