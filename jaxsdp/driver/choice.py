@@ -23,6 +23,9 @@ from jaxsdp.solvers.mirror_prox import MirrorProx
 _CHEAP, _AFFORDABLE = 8e9, 3e11
 # What LowRank is allowed when it has the first try.
 _TRIAL_STEPS = 600
+# What the convex problem is allowed after a poor fit of rank one: enough to grow the rank once or twice. The
+# optimum for frames that no signal explains takes thousands of steps, and is no picture.
+_RESCUE_STEPS = 200
 
 
 class Choice(NamedTuple):
@@ -32,6 +35,7 @@ class Choice(NamedTuple):
     trial: Solver[Any] | None = None
     trial_steps: int = 2**30
     trial_when_traced: bool = False  # a compiled loop runs only one of the two
+    rescue_steps: int | None = None  # if set, a trial that stalls stands unless so many steps solve it
 
 
 def default(problem: Problem) -> Choice:
@@ -70,5 +74,5 @@ def _for_signal(problem: Problem) -> Choice:
     if recovery.has_trace_term:
         return Choice(LowRank(), trial=AmplitudeFlow())
     if recovery.is_plain and recovery.valid is None and is_provable(problem.matrices.operator):
-        return Choice(LowRank(), trial=AmplitudeFlow(), trial_when_traced=True)
+        return Choice(LowRank(), trial=AmplitudeFlow(), trial_when_traced=True, rescue_steps=_RESCUE_STEPS)
     return Choice(AmplitudeFlow())

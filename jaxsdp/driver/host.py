@@ -10,6 +10,7 @@ import numpy as np
 from jaxsdp.driver import loop, precompile
 from jaxsdp.driver import plan as planning
 from jaxsdp.driver.checkpoints import Checkpoint
+from jaxsdp.driver.choice import Choice
 from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.plan import RUNNING
 from jaxsdp.driver.progress import Progress, snapshot
@@ -123,9 +124,7 @@ def run(
 
 
 def run_after_trial(
-    trial: Solver[Any],
-    trial_steps: int,
-    solver: Solver[Any],
+    choice: Choice,
     problem: Problem,
     key: jax.Array,
     earlier: Solution | None,
@@ -134,14 +133,20 @@ def run_after_trial(
     watch: Watch,
 ) -> Solution:
     """Give one solver a few steps, and unless that settles it, another the rest. They share the limits."""
+    trial, trial_steps, solver = choice.trial, choice.trial_steps, choice.solver
+    assert trial is not None
     if earlier is not None and earlier.steps >= trial_steps:
         return run(solver, problem, key, earlier, tol, max_steps, watch)
     first = run(trial, problem, key, earlier, tol, min(trial_steps, max_steps), watch)
     left = max_steps - int(first.steps) + (0 if earlier is None else int(earlier.steps))
     if first.status in (Status.SOLVED, Status.INFEASIBLE, watch.clock.ending) or left <= 0:
         return first
+    stands = first.status == Status.RECOVERED
+    if first.status == Status.STALLED and choice.rescue_steps is not None:
+        stands = True
+        left = min(left, choice.rescue_steps)
     second = run(solver, problem, key, first, tol, left, watch)
-    if first.status == Status.RECOVERED and second.status != Status.SOLVED:
+    if stands and second.status != Status.SOLVED:
         return dataclasses.replace(first, steps=second.steps)
     if second.status in (Status.MAX_STEPS, watch.clock.ending) and max(first.residuals) < max(
         second.residuals

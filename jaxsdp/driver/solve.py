@@ -81,7 +81,7 @@ def solve(
     report = progress if callable(progress) else Table(choice.seeks_bound(solver)) if progress else None
     watch = host.Watch(clock, report, callback, saved)
     if trial is not None:
-        return host.run_after_trial(trial, chosen.trial_steps, solver, problem, key, init, *limits, watch)
+        return host.run_after_trial(chosen, problem, key, init, *limits, watch)
     return host.run(solver, problem, key, init, *limits, watch)
 
 

@@ -152,8 +152,8 @@ def test_a_start_is_used_and_a_second_column_frees_a_trapped_one():
     problem = problems.phase_retrieval(operators.coded_diffraction(masks), b, start=start)
     assert jax.jit(jaxsdp.solve)(problem).status == Status.STALLED
     solution = jaxsdp.solve(problem, progress=lambda report: ranks.append(report.rank))
-    assert (bool(solution.solved), max(ranks), ranks[-1]) == (True, 2, 1)
-    assert error(solution.factor.reshape(SHAPE), TRUTH) < 1e-3
+    assert (bool(solution.solved), max(ranks)) == (True, 2)
+    assert error(problems.extract_signal(problem, solution).value, TRUTH) < 1e-3
 
 
 OPTICS = {"wavelength": 0.5e-6, "pixel_size": 1.8e-6}
