@@ -16,6 +16,7 @@ from jaxsdp.linalg.arrays import divide
 from jaxsdp.model import noise_model
 from jaxsdp.model.noise_model import Rejected, Weighting
 from jaxsdp.model.operators.base import Operator
+from jaxsdp.model.operators.ptychography import Ptychography
 from jaxsdp.model.recovery import Recovery, frame_sums
 
 _UNRELATED_LOSS = 0.383
@@ -33,6 +34,10 @@ _BACKGROUND_SHARE = 0.1
 _BACKGROUND_LOSS = 1e-3
 # A fit that has to leave out more than this share of the readings is poor, whatever it does with the rest.
 _MOST_OUTLIERS = 0.05
+# An LED or two may fail. If more frames of a microscope are empty, and should hold more than this share of
+# the light, then it is the geometry that is wrong: it takes dark-field frames for bright-field ones.
+_MOST_FAILED_FRAMES = 2
+_MOST_MISSING_LIGHT = 0.05
 
 
 class FitQuality(NamedTuple):
@@ -75,6 +80,8 @@ def assess(
     within_noise = (noise_ratio <= NOISE_MARGIN) & (variance <= _MOST_NOISE * mean(b**2))
     is_good = within_noise | ((amplitude_loss <= good_loss(oversampling)) & ~spoiled)
     is_good &= (oversampling > 2) & (rejected.outliers.astype(z.dtype) <= _MOST_OUTLIERS * z.size)
+    if isinstance(operator, Ptychography):
+        is_good &= ~_contradicts_geometry(fitted, rejected.empty_frames)
     return FitQuality(
         misfit=recovery.misfit(operator, used)._loss(z.ravel()),
         amplitude_loss=amplitude_loss,
@@ -84,6 +91,12 @@ def assess(
         rejected=rejected,
         is_good=is_good,
     )
+
+
+def _contradicts_geometry(z: Array, empty_frames: Array) -> Array:
+    light = jnp.sum(z, axis=1)
+    missing = jnp.sum(jnp.where(empty_frames, light, 0))
+    return (jnp.sum(empty_frames) > _MOST_FAILED_FRAMES) & (missing > _MOST_MISSING_LIGHT * jnp.sum(light))
 
 
 def unrelated_loss(oversampling: Any) -> Any:

@@ -194,3 +194,12 @@ def test_fitting_the_pupil_finds_a_defocus():
     assert plain.pupil is None
     assert fitted.misfit < 2 * fitted.noise < plain.misfit / 10
     assert error(fitted.pupil, blurred.pupil) < error(microscope().pupil, blurred.pupil) / 3
+
+
+@pytest.mark.parametrize(("dark", "is_good"), [([40], True), ([31, 39, 41, 49], False)])
+def test_a_failed_led_is_left_out_but_many_dark_bright_field_frames_blame_the_geometry(dark, is_good):
+    frames = np.array(simulate.intensities(microscope(), picture(0, OBJECT), photons=1e4))
+    frames[dark] = 0
+    signal = recover(frames, operator=microscope())[1]
+    assert bool(signal.determined) == is_good
+    assert is_good or "frame order" in signal.warning

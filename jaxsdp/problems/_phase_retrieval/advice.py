@@ -58,7 +58,8 @@ def _faults(quality: FitQuality) -> list[str]:
     rejected, found = quality.rejected, []
     if (empty := np.flatnonzero(rejected.empty_frames)).size:
         listed = ", ".join(map(str, empty[:_FRAMES_LISTED])) + ", …" * (empty.size > _FRAMES_LISTED)
-        found.append(f"an empty frame was left out (counting from 0: {listed})")
+        which = "an empty frame was" if empty.size == 1 else f"{empty.size:,} frames look empty, and were"
+        found.append(f"{which} left out (counting from 0: {listed})")
     if rejected.saturated:
         found.append(f"saturation: {int(rejected.saturated):,} readings at the camera's limit were left out")
     if quality.background > 0:
@@ -76,7 +77,7 @@ def _faults(quality: FitQuality) -> list[str]:
 
 
 def _likely_cause(findings: Findings) -> str:
-    causes = _faults(findings.quality)
+    causes = _faults(findings.quality)[:1]
     if findings.quality.oversampling < _FEW:
         causes.append(_too_few(findings))
     if findings.is_ptychography:
