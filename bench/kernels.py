@@ -41,16 +41,16 @@ def run_graph(name: str) -> list[tuple[str, float, float, float]]:
 
     import jaxsdp
     from jaxsdp.linalg import lanczos
-    from jaxsdp.model import buckets
-    from jaxsdp.solvers import sweeps
+    from jaxsdp.presolve import padding
+    from jaxsdp.solvers.low_rank import mixing
 
     jax.config.update("jax_enable_x64", True)
     graph = _GRAPHS[name]()
-    problem, n, entries = buckets.padded(jaxsdp.problems.maxcut(graph)), graph.vertices, 2 * graph.edges
+    problem, n, entries = padding.padded(jaxsdp.problems.maxcut(graph)), graph.vertices, 2 * graph.edges
     factor, count = jaxsdp.LowRank(rank=_RANK).init(problem, 0).factor, max(10**7 // entries, 8)
 
     def sweep(problem: Any, factor: Any) -> Any:
-        return sweeps.advance(problem.cost, 1, factor, jnp.int32(0), jnp.int32(count))
+        return mixing.advance(problem.cost, 1, factor, jnp.int32(0), jnp.int32(count))
 
     def prove(problem: Any, start: Any) -> Any:
         y = problem.cost.row_sums

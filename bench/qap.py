@@ -40,13 +40,13 @@ def _baselines(path: Path) -> tuple[float, float]:
     """SciPy's default method, and the same polishing as the command's from random permutations."""
     import jax
 
-    from jaxsdp.problems import permutations
+    from jaxsdp.problems._qap import local_search
 
     data, rng = jaxsdp.io.read_qap(path), np.random.default_rng(0)
     starts = np.array([rng.permutation(len(data.A)) for _ in range(16)], np.int32)
     with jax.enable_x64(True):
         A, B, starts = jax.device_put((data.A, data.B, starts))
-        cost = permutations.polish(A, B, data.format == "tsplib", starts, jax.random.key(0), None)[0]
+        cost = local_search.polish(A, B, data.format == "tsplib", starts, jax.random.key(0), None)[0]
     return quadratic_assignment(data.A, data.B, options={"rng": rng}).fun, float(cost)
 
 

@@ -8,7 +8,7 @@ import jax
 import jaxsdp
 from bench.report import timed
 from jaxsdp import io, problems
-from jaxsdp.model import buckets
+from jaxsdp.presolve import padding
 
 
 def load(path: str) -> jaxsdp.Problem:
@@ -27,7 +27,7 @@ def figures(path: str, repeats: int, tol: float) -> dict[str, Any]:
         "cut": None if repeats else float(problems.round_cut(problem, solution).value),
         "first": first,
         "compiled": statistics.median(seconds for _, seconds in again) if repeats else None,
-        "setup": timed(lambda: buckets.padded(load(path)))[1],
+        "setup": timed(lambda: padding.padded(load(path)))[1],
     }
 
 

@@ -15,13 +15,13 @@ if TYPE_CHECKING:
     from jaxsdp.model.solution import Solution
     from jaxsdp.model.status import Status
     from jaxsdp.model.targets import Ball, Interval
-    from jaxsdp.problems.general import sdp
-    from jaxsdp.solvers.cgal import SketchyCGAL
-    from jaxsdp.solvers.conic_descent import ConicDescent
-    from jaxsdp.solvers.frank_wolfe import FrankWolfe
-    from jaxsdp.solvers.interior_point import InteriorPoint
-    from jaxsdp.solvers.low_rank import LowRank
-    from jaxsdp.solvers.mirror_prox import MirrorProx
+    from jaxsdp.problems._sdp.builder import sdp
+    from jaxsdp.solvers.conditional_gradient.cgal import SketchyCGAL
+    from jaxsdp.solvers.conditional_gradient.conic_descent import ConicDescent
+    from jaxsdp.solvers.conditional_gradient.frank_wolfe import FrankWolfe
+    from jaxsdp.solvers.interior_point.solver import InteriorPoint
+    from jaxsdp.solvers.low_rank.solver import LowRank
+    from jaxsdp.solvers.mirror_prox.solver import MirrorProx
 
 __all__ = [
     "Ball",
@@ -56,20 +56,20 @@ __all__ = [
 # Names load on first use, so that the command can answer --help or refuse a file without importing JAX.
 _HOMES = {
     "Ball": "model.targets",
-    "ConicDescent": "solvers.conic_descent",
-    "FrankWolfe": "solvers.frank_wolfe",
-    "InteriorPoint": "solvers.interior_point",
+    "ConicDescent": "solvers.conditional_gradient.conic_descent",
+    "FrankWolfe": "solvers.conditional_gradient.frank_wolfe",
+    "InteriorPoint": "solvers.interior_point.solver",
     "Interval": "model.targets",
     "LeastSquares": "model.losses",
     "Loss": "model.losses",
-    "LowRank": "solvers.low_rank",
-    "MirrorProx": "solvers.mirror_prox",
+    "LowRank": "solvers.low_rank.solver",
+    "MirrorProx": "solvers.mirror_prox.solver",
     "Problem": "model.problem",
     "Progress": "driver.progress",
-    "SketchyCGAL": "solvers.cgal",
+    "SketchyCGAL": "solvers.conditional_gradient.cgal",
     "Solution": "model.solution",
     "Status": "model.status",
-    "sdp": "problems.general",
+    "sdp": "problems._sdp.builder",
     "shard": "driver.devices",
     "shard_batch": "driver.devices",
     "solve": "driver.solve",

@@ -21,7 +21,7 @@ from jaxsdp.linalg.elimination import Reduced, eliminate
 from jaxsdp.model.operators.base import Coordinates
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status
-from jaxsdp.problems.general import from_entries
+from jaxsdp.problems._sdp.builder import from_entries
 from jaxsdp.solvers.base import Solver
 
 __all__ = ["JaxSDP"]

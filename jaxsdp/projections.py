@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxsdp.linalg.arrays import check_count, is_number, is_traced, matmul
 from jaxsdp.model import inputs, memory
-from jaxsdp.model.dense import outer
+from jaxsdp.model.blockwise import outer_products
 from jaxsdp.model.domains.capped import Capped
 from jaxsdp.model.domains.semidefinite import Cover, Semidefinite
 from jaxsdp.model.operators.composite import estimate_norms
@@ -25,7 +25,7 @@ from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status
 from jaxsdp.model.targets import Equality, Interval, Target
-from jaxsdp.problems.general import as_cost
+from jaxsdp.problems._sdp.builder import as_cost
 from jaxsdp.solvers.base import DEFAULT_TOL, as_tolerance, last_word
 
 __all__ = ["Lifted", "Projection", "achlioptas", "gaussian", "project", "sparse"]
@@ -154,8 +154,8 @@ def project(problem: Problem, projector: Any, *, dual_bounds: tuple[Any, Any] | 
     operator = dataclasses.replace(operator, norms=estimate_norms(operator, domain.dtype))
     slackened, with_trace = dual_bounds is not None, dual_bounds is not None and domain.trace is not None
     layout = None
-    if domain.operator._has_entries:
-        layout = outer.lay_out(m, domain.operator._coordinates(), wide, slackened, with_trace)
+    if domain.operator.has_entries:
+        layout = outer_products.lay_out(m, domain.operator.coordinates(), wide, slackened, with_trace)
         layout = jax.device_put(inputs.with_precision(layout, real))
 
     target, blocks = problem.target, None
@@ -200,7 +200,7 @@ def _basis(projector: Any, n: int) -> np.ndarray:
 def _trace_kept(problem: Problem, operator: Restricted) -> dict[str, Any]:
     """A blend of the constraints that is the plain trace is still one. Other weights are lost."""
     domain, identity = problem.matrices, jnp.eye(operator.shape[1], dtype=problem.cost.dtype)
-    found = domain._implied(problem.target, jnp.ones(problem.n, problem.real))
+    found = domain.implied_trace(problem.target, jnp.ones(problem.n, problem.real))
     if (
         found is not None
         and jnp.abs(operator.adjoint(found[1])(identity) - identity).max()

@@ -68,10 +68,8 @@ def intensities(
     if photons is not None and not (is_number(photons, numbers.Real) and 0 < photons < 1e12):
         raise ValueError(f"photons must be a positive number below 1e12, not {photons!r}")
     signal = inputs.as_array("signal", signal)
-    if signal.shape != A._signal_shape:
-        raise ValueError(
-            f"signal has shape {signal.shape}, but A measures signals of shape {A._signal_shape}"
-        )
+    if signal.shape != A.signal_shape:
+        raise ValueError(f"signal has shape {signal.shape}, but A measures signals of shape {A.signal_shape}")
     real = inputs.widest_type(A, signal)
     clean = np.asarray(_measure(*inputs.with_precision((A, signal), real)))
     clean, rng = (
@@ -88,4 +86,4 @@ def intensities(
 
 @jax.jit
 def _measure(operator: Operator, signal: jax.Array) -> jax.Array:
-    return operator.measure(operator._from_signal(signal)[:, None])
+    return operator.measure(operator.from_signal(signal)[:, None])

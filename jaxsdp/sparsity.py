@@ -10,8 +10,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxsdp.linalg import clique_tree, envelope
-from jaxsdp.linalg.clique_tree import CliqueTree
+from jaxsdp.linalg.chordal import clique_tree, envelope
+from jaxsdp.linalg.chordal.clique_tree import CliqueTree
 from jaxsdp.model import inputs, memory
 from jaxsdp.model.graph import Graph, adjacency_of
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import check_count, divide, is_number, is_traced, matmul, pytree
 from jaxsdp.linalg.sketch import Sketch
 
@@ -37,7 +37,7 @@ class Covariance:
     def empty(cls, n: int, rank: int, *, key: Array | int = 0, dtype: DTypeLike = float) -> Self:
         """For samples of length n, in the memory of `rank` of them. Complex ones need a complex `dtype`."""
         _check_sizes(n, rank)
-        return cls(jnp.zeros((), int), Sketch.of_zero(n, rank, _as_dtype(dtype), noise.as_key(key)))
+        return cls(jnp.zeros((), int), Sketch.of_zero(n, rank, _as_dtype(dtype), random.as_key(key)))
 
     def update(self, samples: ArrayLike) -> "Covariance":
         """Take in a batch of shape (k, n), or one sample of shape (n,)."""
@@ -92,7 +92,7 @@ class Oja:
             raise ValueError(f"rate must be a positive number, not {rate!r}")
         dtype = _as_dtype(dtype)
         real = jnp.finfo(dtype).dtype
-        basis = _random_basis(noise.as_key(key), (n, rank), dtype)
+        basis = _random_basis(random.as_key(key), (n, rank), dtype)
         return cls(jnp.zeros((), int), basis, jnp.zeros(rank, real), jnp.asarray(rate, real))
 
     def update(self, samples: ArrayLike) -> "Oja":
@@ -165,7 +165,7 @@ class FrequentIndices:
 
 @jax.jit(static_argnames=("shape", "dtype"))
 def _random_basis(key: Array, shape: tuple[int, int], dtype: jnp.dtype) -> Array:
-    return jnp.linalg.qr(noise.normal(key, shape, dtype))[0]
+    return jnp.linalg.qr(random.normal(key, shape, dtype))[0]
 
 
 def _check_sizes(n: int, rank: int) -> None:

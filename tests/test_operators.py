@@ -10,12 +10,12 @@ from tests.cases import gaussian, make_operator, measure
 
 @jax.jit
 def everything(operator, factor, other, y):
-    lifted = operator._lift(factor)
+    lifted = operator.lift(factor)
     product = operator.adjoint(y)
     return (
-        (operator.measure(factor), operator._pair(lifted, operator._lift(other))),
-        (product(factor), operator._lower(y, lifted), product(factor[:, 0])),
-        operator._adjoint_sizes(y),
+        (operator.measure(factor), operator.measure_pair(lifted, operator.lift(other))),
+        (product(factor), operator.adjoint_of_lifted(y, lifted), product(factor[:, 0])),
+        operator.adjoint_sizes(y),
     )
 
 
@@ -35,7 +35,7 @@ def test_each_operator_matches_its_dense_matrices(kind, field):
     np.testing.assert_allclose([product, lowered], [adjoint @ factor] * 2, atol=1e-10)
     np.testing.assert_allclose(single, product[:, 0], atol=1e-10)
     assert all(np.linalg.eigvalsh(sizes * np.eye(21) + sign * adjoint)[0] > -1e-9 for sign in (1, -1))
-    np.testing.assert_allclose(operator._norms(), np.linalg.norm(matrices, axis=(1, 2)), rtol=0.5)
+    np.testing.assert_allclose(operator.frobenius_norms(), np.linalg.norm(matrices, axis=(1, 2)), rtol=0.5)
 
 
 def test_entries_come_from_either_triangle_and_may_repeat():

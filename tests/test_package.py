@@ -6,8 +6,18 @@ import pytest
 import jaxsdp
 from tests.conftest import ROOT
 
-LAYERS = ["files", "linalg", "model", "operators", "microscope", "simulate", "streaming", "graphs"]
-LAYERS += ["sparsity", "solvers"]
+LAYERS = [
+    "files",
+    "linalg",
+    "model",
+    "certificate",
+    "operators",
+    "microscope",
+    "simulate",
+    "streaming",
+    "graphs",
+]
+LAYERS += ["sparsity", "solvers", "presolve"]
 LAYERS += ["driver", "problems", "projections", "io", "plot", "cvxpy", "cli", "__main__", "__init__"]
 MODULES = [
     "cvxpy",

@@ -20,14 +20,16 @@ def run(arguments: argparse.Namespace) -> int:
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime
-        from jaxsdp.problems import cuts
+        from jaxsdp.problems._maxcut import relaxation
 
         runtime.configure()
-        problem, whole = cuts.maxcut(graph), _has_whole_weights(graph)
+        problem, whole = relaxation.maxcut(graph), _has_whole_weights(graph)
         del graph  # a second copy of the edges, which large graphs cannot spare
-    solution = session.solve(problem, cuts.compile_rounding)
+    solution = session.solve(problem, relaxation.compile_rounding)
     with session.working("rounding"):
-        cut = cuts.round_cut(problem, solution, key=arguments.seed, sweeps=session.unless_interrupted(5))
+        cut = relaxation.round_cut(
+            problem, solution, key=arguments.seed, sweeps=session.unless_interrupted(5)
+        )
         bound, rounded, polished = float(solution.bound), float(cut.rounded_value), float(cut.value)
 
     summary = {

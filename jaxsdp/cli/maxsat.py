@@ -22,13 +22,13 @@ def run(arguments: argparse.Namespace) -> int:
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime
-        from jaxsdp.problems import formulas, truth
+        from jaxsdp.problems._max2sat import relaxation, rounding
 
         runtime.configure()
-        problem = formulas.max2sat(formula)
+        problem = relaxation.max2sat(formula)
     solution = session.solve(problem)
     with session.working("rounding"):
-        found = truth.round_formula(
+        found = rounding.round_formula(
             problem, solution, key=arguments.seed, sweeps=session.unless_interrupted(5)
         )
 

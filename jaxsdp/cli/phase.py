@@ -38,11 +38,11 @@ def run(arguments: argparse.Namespace) -> int:
         try:
             problem = _build(arguments, arrays)
             operator = problem.matrices.operator
-            _check_truth(truth, operator._signal_shape)
+            _check_truth(truth, operator.signal_shape)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{arguments.file}: {error}") from None
     title = f"Phase retrieval of {arguments.file.name}"
-    picture = " × ".join(map(str, operator._signal_shape))
+    picture = " × ".join(map(str, operator.signal_shape))
     session.say(
         f"{title}: {problem.n:,} unknowns for a signal of {picture}, {describe(arrays['intensities'].shape)}"
     )

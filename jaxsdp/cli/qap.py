@@ -25,19 +25,21 @@ def run(arguments: argparse.Namespace) -> int:
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime
-        from jaxsdp.problems import quadratic
+        from jaxsdp.problems._qap import relaxation
 
         runtime.configure()
-        problem, found = quadratic.qap(data), None
+        problem, found = relaxation.qap(data), None
 
-    def round_on_the_way(solution: "quadratic.Solution") -> None:
+    def round_on_the_way(solution: "relaxation.Solution") -> None:
         nonlocal found
-        found = quadratic.round_permutation(problem, solution, key=arguments.seed, moves=0, earlier=found)
+        found = relaxation.round_permutation(problem, solution, key=arguments.seed, moves=0, earlier=found)
 
     solution = session.solve(problem, callback=round_on_the_way)
     with session.working("polishing"):
         moves = session.unless_interrupted(2 * n)
-        found = quadratic.round_permutation(problem, solution, key=arguments.seed, moves=moves, earlier=found)
+        found = relaxation.round_permutation(
+            problem, solution, key=arguments.seed, moves=moves, earlier=found
+        )
         order, cost, bound = np.asarray(found.permutation), float(found.cost), float(solution.bound)
 
     listing = textwrap.fill(" ".join(map(str, order + 1)), 100, subsequent_indent=" " * 13)

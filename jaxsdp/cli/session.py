@@ -16,8 +16,8 @@ import numpy as np
 
 import jaxsdp
 from jaxsdp import files
+from jaxsdp.cli.interrupts import Interrupts
 from jaxsdp.cli.main import SOLVERS
-from jaxsdp.cli.signals import Signals
 from jaxsdp.io import Assignment, Formula, Graph, read_graph, spreadsheet
 
 
@@ -30,7 +30,7 @@ class Session:
         self.history: list[jaxsdp.Progress] = []
         self._table: Callable[[jaxsdp.Progress], None] | None = None
         self._spent = 0.0
-        self._signals = Signals()
+        self._interrupts = Interrupts()
         source = getattr(arguments, "file", None)
         self.name = "standard input" if str(source) == "-" else getattr(source, "name", "")
         outputs = [path for path in (arguments.out, arguments.plot, arguments.checkpoint) if path]
@@ -54,7 +54,7 @@ class Session:
 
     def unless_interrupted(self, little: int) -> int | None:
         """The effort for polishing: its default, or a little if the user is waiting."""
-        return little if self._signals.received() else None
+        return little if self._interrupts.received() else None
 
     def read_graph(self) -> Graph:
         options = self.arguments
@@ -107,14 +107,14 @@ class Session:
         latest = None
 
         def report(progress: jaxsdp.Progress) -> None:
-            if not self._signals.abandoned:
+            if not self._interrupts.abandoned:
                 self.history.append(dataclasses.replace(progress, seconds=spent + progress.seconds))
                 table(self.history[-1])
 
         def keep(solution: "jaxsdp.Solution") -> None:
             nonlocal latest
             latest = dataclasses.replace(solution, state=None)
-            if callback and not self._signals.abandoned:
+            if callback and not self._interrupts.abandoned:
                 callback(solution)
 
         def solve() -> "jaxsdp.Solution":
@@ -128,14 +128,14 @@ class Session:
                 time_limit=None if options.time_limit is None else max(options.time_limit - spent, 0),
                 progress=report,
                 callback=keep,
-                stop=self._signals.received,
+                stop=self._interrupts.received,
                 checkpoint=options.checkpoint,
             )
 
         with self.working("solving"), ThreadPoolExecutor(1) as pool:
             if prepare and (rank := solver._start_rank(problem)):
                 pool.submit(prepare, problem, rank)
-            solution = self._signals.run(solve, lambda: latest)
+            solution = self._interrupts.run(solve, lambda: latest)
         self._spent += time.perf_counter() - began
         return solution
 

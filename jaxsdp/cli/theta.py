@@ -17,13 +17,13 @@ def run(arguments: argparse.Namespace) -> int:
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime
-        from jaxsdp.problems import theta
+        from jaxsdp.problems import _theta
 
         runtime.configure()
-        problem = theta.lovasz_theta(graph, complement=arguments.complement)
+        problem = _theta.lovasz_theta(graph, complement=arguments.complement)
     solution = session.solve(problem)
     with session.working("rounding"):
-        found = theta.round_stable_set(problem, solution, key=arguments.seed)
+        found = _theta.round_stable_set(problem, solution, key=arguments.seed)
 
     kind, size, bound = (
         "clique" if arguments.complement else "stable set",

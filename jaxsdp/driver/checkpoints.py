@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxsdp import files
 from jaxsdp.driver import loop
-from jaxsdp.linalg import mesh, noise
+from jaxsdp.linalg import mesh, random
 from jaxsdp.model import records
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -117,8 +117,8 @@ def _marks(problem: Problem) -> dict[str, np.ndarray]:
 @jax.jit
 def _probes(problem: Problem) -> list[Array]:
     target, found = problem.target, problem.domain.probes()
-    y = noise.probe(problem.domain.m, problem.real)
-    if (ends := target._ends()) is not None:
+    y = random.probe(problem.domain.m, problem.real)
+    if (ends := target.endpoints()) is not None:
         return [
             *found,
             jnp.asarray(problem.offset, problem.real),
@@ -127,7 +127,7 @@ def _probes(problem: Problem) -> list[Array]:
             y * jnp.isinf(ends[1]),
         ]
     z = found[0] if found[0].shape == y.shape else y
-    asked = target._project(z), target._gradient(z), target._conjugate(y, z)[1]
+    asked = target.project(z), target.gradient(z), target.conjugate(y, z)[1]
     return [
         *found,
         jnp.asarray(problem.offset, problem.real),

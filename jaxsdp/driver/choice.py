@@ -3,21 +3,21 @@
 from typing import Any, NamedTuple
 
 from jaxsdp.model import memory
-from jaxsdp.model.dense import form
 from jaxsdp.model.domains.inequality import Inequality
 from jaxsdp.model.operators.assignments import Kronecker
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.recovery import is_provable
 from jaxsdp.model.targets import UnitDiagonal
-from jaxsdp.solvers import low_rank
 from jaxsdp.solvers.amplitude_flow.solver import AmplitudeFlow
 from jaxsdp.solvers.base import Solver
-from jaxsdp.solvers.cgal import SketchyCGAL
-from jaxsdp.solvers.conic_descent import ConicDescent
-from jaxsdp.solvers.frank_wolfe import FrankWolfe
-from jaxsdp.solvers.interior_point import InteriorPoint
-from jaxsdp.solvers.low_rank import LowRank
-from jaxsdp.solvers.mirror_prox import MirrorProx
+from jaxsdp.solvers.conditional_gradient.cgal import SketchyCGAL
+from jaxsdp.solvers.conditional_gradient.conic_descent import ConicDescent
+from jaxsdp.solvers.conditional_gradient.frank_wolfe import FrankWolfe
+from jaxsdp.solvers.interior_point import standard_form
+from jaxsdp.solvers.interior_point.solver import InteriorPoint
+from jaxsdp.solvers.low_rank import solver
+from jaxsdp.solvers.low_rank.solver import LowRank
+from jaxsdp.solvers.mirror_prox.solver import MirrorProx
 
 # Operations in one interior-point step: a few tenths of a second on a CPU, and several seconds.
 _CHEAP, _AFFORDABLE = 8e9, 3e11
@@ -41,17 +41,17 @@ class Choice(NamedTuple):
 def default(problem: Problem) -> Choice:
     if isinstance(problem.domain, Inequality):
         return Choice(MirrorProx())
-    if not low_rank.takes(problem):
+    if not solver.takes(problem):
         if not problem.is_bounded:
             return Choice(ConicDescent())
-        return Choice(SketchyCGAL() if problem.target._has_constraint else FrankWolfe())
-    if problem.recovery is not None and problem.target._has_loss:
+        return Choice(SketchyCGAL() if problem.target.has_constraint else FrankWolfe())
+    if problem.recovery is not None and problem.target.has_loss:
         return _for_signal(problem)
-    if problem.matrices.cover is not None and problem.target._has_constraint:
+    if problem.matrices.cover is not None and problem.target.has_constraint:
         return Choice(ConicDescent())  # intensities leave one feasible point, which fitting finds soonest
-    if isinstance(problem.target, UnitDiagonal) or not form.exists(problem):
+    if isinstance(problem.target, UnitDiagonal) or not standard_form.exists(problem):
         return Choice(LowRank())
-    operations, needed = form.demands(problem)
+    operations, needed = standard_form.demands(problem)
     if isinstance(problem.cost, Kronecker) and operations > _CHEAP:
         # The solution has a high rank, and a thin factor gives a poor bound.
         return Choice(SketchyCGAL(rank=16))

@@ -109,7 +109,7 @@ def _solution_change(problem: Problem, change: Problem, near: Optimum) -> tuple[
 def _lagrangian(problem: Problem, at: Optimum) -> Array:
     """At a fixed optimal X and y this has the same derivative in the data as the optimal value."""
     z, trace = problem.matrices.operator.measure(at.factor), problem.matrices.trace
-    _, conjugate = problem.target._conjugate(at.y, at.z)
+    _, conjugate = problem.target.conjugate(at.y, at.z)
     slack_value = inner(at.factor, problem.cost @ at.factor) - problem.sign * inner(at.y, z)
     if trace is not None:
         # The slack's mean under X is the trace's multiplier, so X may be taken to scale with the trace.

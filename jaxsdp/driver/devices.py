@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from jaxsdp.driver.arguments import check_problem
 from jaxsdp.linalg import mesh as meshes
-from jaxsdp.linalg import tiling as tilings
+from jaxsdp.linalg import sliced_ell as tilings
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.mesh import COPIED, padded, place, split
 from jaxsdp.model.losses import LeastSquares, Poisson

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsdp.certificate.certify import Proof
 from jaxsdp.driver import loop, precompile
-from jaxsdp.driver import plan as planning
+from jaxsdp.driver import schedule as planning
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.choice import Choice
 from jaxsdp.driver.clock import Clock
-from jaxsdp.driver.plan import RUNNING
 from jaxsdp.driver.progress import Progress, snapshot
-from jaxsdp.linalg.spectrum import FEWEST_STEPS
-from jaxsdp.model import buckets
-from jaxsdp.model.certificate import Proof
+from jaxsdp.driver.schedule import RUNNING
+from jaxsdp.linalg.eigenvalue_bounds import FEWEST_STEPS
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status
+from jaxsdp.presolve import padding
 from jaxsdp.solvers.base import Solver
 
 
@@ -60,7 +60,7 @@ def run(
 ) -> Solution:
     clock, order = watch.clock, problem.n
     problem = solver._padded(problem)
-    earlier = buckets.resized(earlier, order, problem.n)
+    earlier = padding.resized(earlier, order, problem.n)
     # A cautious guess, until a slice has been timed.
     clock.step_seconds = 2e-7 * max(problem.n, problem.domain.m) * solver._pace.step_cost
     plan = planning.first(np, problem, tol, max_steps, resumed=earlier is not None)
@@ -69,7 +69,7 @@ def run(
     state = solver._economise(problem, state, float(tol))
     # Someone who is watching wants a bound at every check, and a fair one where that is cheap. Beside
     # the steps on a loss it never is.
-    watched = watch.report is not None and not problem.target._has_loss
+    watched = watch.report is not None and not problem.target.has_loss
     least = int(np.clip(4e6 / problem.n, FEWEST_STEPS, 400)) if watched else 0
     next_growth = 0
     while True:
@@ -90,31 +90,31 @@ def run(
                 # Checks grow far apart. This one searches for no bound, and the plan never hears of it.
                 request = planning.request(np, plan._replace(ending=np.int32(RUNNING)), affordable=0)
                 rough = loop.check(solver, problem, state, proof, tol, request)[0]
-                watch.checkpoint.save(solver, _unfinished(buckets.resized(rough, problem.n, order)))
+                watch.checkpoint.save(solver, _unfinished(padding.resized(rough, problem.n, order)))
                 del rough
         if clock.remaining() <= 0 and (done < plan.steps or plan.ending == RUNNING):
             plan = plan._replace(steps=np.int32(done), ending=np.int32(clock.ending))
 
         request = planning.request(np, plan, least, clock.proof_steps())
-        solution, outlook = loop.check(solver, problem, state, proof, tol, request)
-        code, outlook = jax.device_get((solution._code, outlook))
+        solution, diagnostics = loop.check(solver, problem, state, proof, tol, request)
+        code, diagnostics = jax.device_get((solution._code, diagnostics))
         proof = Proof(solution.bound, solution.y)
         if code == Status.STALLED and plan.ending == RUNNING:
             other = solver._second_chance(problem, state)
             if other is not None:
                 state, code = other, RUNNING
         if code != RUNNING or watch.callback or watch.checkpoint:
-            solution = buckets.resized(solution, problem.n, order)
+            solution = padding.resized(solution, problem.n, order)
         watch.show(solver, solution, code != RUNNING)
         if code != RUNNING:
             return solution
         del solution  # its factor is the largest array there is
         with np.errstate(all="ignore"):
-            plan = planning.after(np, plan, outlook, max_steps, solver._pace)
+            plan = planning.after(np, plan, diagnostics, max_steps, solver._pace)
 
         stuck = plan.ending in (Status.RANK_LIMIT, Status.STALLED)
         if stuck or (plan.done >= next_growth and plan.missing and plan.ending == RUNNING):
-            missing = float(np.fmax(outlook.seen / tol, 0.1)) if plan.missing else 0.0
+            missing = float(np.fmax(diagnostics.seen / tol, 0.1)) if plan.missing else 0.0
             larger = solver._enlarge(problem, state, missing)
             if larger is not None:
                 # The new state needs time to settle, and is not to blame for the lack of progress so far.

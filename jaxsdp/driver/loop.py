@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.driver import plan as planning
-from jaxsdp.driver.plan import RUNNING, Plan, Request
-from jaxsdp.model.certificate import Outlook, Proof
+from jaxsdp.certificate.certify import Diagnostics, Proof
+from jaxsdp.driver import schedule as planning
+from jaxsdp.driver.schedule import RUNNING, Plan, Request
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.base import Solver, State, judge
@@ -39,20 +39,20 @@ def advance(
 
 def check(
     solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Any, request: Request
-) -> tuple[Solution, Outlook]:
+) -> tuple[Solution, Diagnostics]:
     """Certify the state, keeping `proof` if it is the better. The code is RUNNING if the solve goes on."""
-    solution, outlook = certified(solver, problem, state, proof, tol, request)
-    return dataclasses.replace(solution, state=state), outlook
+    solution, diagnostics = certified(solver, problem, state, proof, tol, request)
+    return dataclasses.replace(solution, state=state), diagnostics
 
 
 @_compiled
 def certified(
     solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Array, request: Request
-) -> tuple[Solution, Outlook]:
-    solution, outlook = judge(
+) -> tuple[Solution, Diagnostics]:
+    solution, diagnostics = judge(
         problem, solver._iterate(problem, state), state, tol, **request._asdict(), earlier=proof
     )
-    return dataclasses.replace(solution, state=None), outlook  # compiled code would return a copy of it
+    return dataclasses.replace(solution, state=None), diagnostics  # compiled code would return a copy of it
 
 
 @_compiled
@@ -67,10 +67,10 @@ def run(
         last, plan = carry
         state, _ = advance(solver, problem, last.state, plan.steps - plan.done, tol)
         plan = planning.cut_short(jnp, plan, plan.done + state.steps - last.state.steps)
-        solution, outlook = check(
+        solution, diagnostics = check(
             solver, problem, state, Proof(last.bound, last.y), tol, planning.request(jnp, plan)
         )
-        return solution, planning.after(jnp, plan, outlook, max_steps, solver._pace)
+        return solution, planning.after(jnp, plan, diagnostics, max_steps, solver._pace)
 
     shapes, _ = certified.eval_shape(solver, problem, state, proof, tol, planning.request(jnp, plan))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp.driver import loop
-from jaxsdp.driver.plan import Request
+from jaxsdp.driver.schedule import Request
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.base import Solver

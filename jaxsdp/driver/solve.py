@@ -14,7 +14,7 @@ from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.progress import Progress, Table
 from jaxsdp.linalg import mesh
 from jaxsdp.linalg.arrays import is_traced
-from jaxsdp.linalg.noise import as_key
+from jaxsdp.linalg.random import as_key
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.base import DEFAULT_TOL, Solver, as_tolerance

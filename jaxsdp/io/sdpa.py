@@ -52,13 +52,13 @@ def read_sdpa(path: str | os.PathLike[str], *, limits: bool = True) -> "Problem"
 
 def to_problem(entries: Entries) -> "Problem":
     from jaxsdp.model.operators.base import Coordinates
-    from jaxsdp.problems import general
+    from jaxsdp.problems._sdp import builder
 
     blocks, c, matrix, *terms = entries
     every = Coordinates(matrix - 1, *terms)
     (_, rows, columns, values), n = every.where(matrix == 0), sum(map(abs, blocks))
     upper = scipy.sparse.csr_array((values, (rows, columns)), (n, n))
-    return general.from_entries(upper, every.where(matrix > 0), c, blocks, maximize=True)
+    return builder.from_entries(upper, every.where(matrix > 0), c, blocks, maximize=True)
 
 
 def parse(path: str | os.PathLike[str], limits: bool = True) -> Entries:

@@ -34,12 +34,12 @@ def write_sdpa(path: str | os.PathLike[str], problem: "Problem") -> None:
 
 def _entries(problem: "Problem") -> Entries:
     from jaxsdp.driver.arguments import check_problem
-    from jaxsdp.model.dense import form
     from jaxsdp.model.operators.base import Coordinates
+    from jaxsdp.solvers.interior_point import standard_form
 
     check_problem(problem)
     if (
-        not (form.exists(problem) and problem.matrices.operator._has_entries)
+        not (standard_form.exists(problem) and problem.matrices.operator.has_entries)
         or problem.cost.dtype.kind == "c"
     ):
         raise ValueError(
@@ -47,7 +47,7 @@ def _entries(problem: "Problem") -> Entries:
             "and no pattern or max_eigenvalue"
         )
     domain, n = problem.matrices, problem.n
-    (lower, upper), terms = np.array(problem.target._ends(), float), domain.operator._coordinates()
+    (lower, upper), terms = np.array(problem.target.endpoints(), float), domain.operator.coordinates()
     if domain.trace is not None:
         terms = Coordinates.joined(
             [terms, Coordinates(np.full(n, lower.size), np.arange(n), np.arange(n), np.ones(n))]

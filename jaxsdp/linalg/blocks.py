@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import factorisations, noise, platforms
+from jaxsdp.linalg import factorisations, platforms, random
 from jaxsdp.linalg.arrays import matmul
 from jaxsdp.linalg.lanczos import largest_eigenpair
 
@@ -78,7 +78,7 @@ def shrink_rates(inverse_roots: Array, changes: Array) -> Array:
     order = changes.shape[-1]
     if order <= _EXACT_ORDER:
         return largest_eigenvalues(-times(times(inverse_roots, changes), dagger(inverse_roots)))
-    start = noise.box(jax.random.key(0), (order,), changes.dtype)
+    start = random.uniform(jax.random.key(0), (order,), changes.dtype)
 
     def rate(inverse: Array, change: Array) -> Array:
         def product(vector: Array) -> Array:

@@ -1,6 +1,5 @@
 """The memory of L-BFGS (Nocedal): recent steps, and what each did to the gradient. Vectors are pytrees."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg.arrays import divide, inner
+from jaxsdp.linalg.arrays import divide
+from jaxsdp.linalg.tree import add, dot
 
 
 class Secants(NamedTuple):
@@ -47,12 +47,3 @@ class Secants(NamedTuple):
         ages = jnp.arange(self.weights.size, dtype=jnp.int32)
         vector, shares = lax.scan(back, gradient, ages)
         return lax.scan(forth, precondition(vector), (ages, shares), reverse=True)[0]
-
-
-def dot(first: Any, second: Any) -> Array:
-    return functools.reduce(jnp.add, jax.tree.leaves(jax.tree.map(inner, first, second)))
-
-
-def add(base: Any, weight: Array | int, other: Any) -> Any:
-    """base + weight · other, where `other` may be None."""
-    return base if other is None else jax.tree.map(lambda a, b: a + weight * b, base, other)

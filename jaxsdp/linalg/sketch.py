@@ -9,7 +9,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg import factorisations, noise
+from jaxsdp.linalg import factorisations, random
 from jaxsdp.linalg.arrays import divide, inner, matmul, pytree
 
 
@@ -28,7 +28,7 @@ class Sketch:
         n, rank = self.image.shape
         if rank == n:
             return (jnp.arange(n) == index).astype(self.image.dtype)
-        return noise.bell(noise.branch(self.key, index), (n,), self.image.dtype)
+        return random.approximate_normal(random.fold_in(self.key, index), (n,), self.image.dtype)
 
     def tested(self, block: Array) -> Array:
         """Ω* B for a block (n, k), with only one column of Ω in memory at a time."""

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsdp.linalg import mesh, platforms
 from jaxsdp.linalg.arrays import matmul, scale_rows
-from jaxsdp.linalg.tiling import Tiling
+from jaxsdp.linalg.sliced_ell import Tiling
 
 # (rows (k,), their values (k, r), their rows of the product (k, r)) -> their new values (k, r)
 Update = Callable[[Array, Array, Array], Array]

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsdp.linalg import sparse
 from jaxsdp.linalg.arrays import divide
-from jaxsdp.linalg.tiling import Tiling, stacked, tile
+from jaxsdp.linalg.sliced_ell import Tiling, stacked, tile
 from jaxsdp.model.matrices import ConstantPlus, DenseMatrix, DiagonalMatrix, Matrix, SparseMatrix
 
 # Up to this order, or from this share of nonzeros, dense products beat gathers.

@@ -83,7 +83,7 @@ def assess(
     if isinstance(operator, Ptychography):
         is_good &= ~_contradicts_geometry(fitted, rejected.empty_frames)
     return FitQuality(
-        misfit=recovery.misfit(operator, used)._loss(z.ravel()),
+        misfit=recovery.misfit(operator, used).loss_at(z.ravel()),
         amplitude_loss=amplitude_loss,
         noise_ratio=noise_ratio,
         background=jnp.where(has_background, unit * pull / stiffness, 0),

@@ -18,18 +18,18 @@ from jaxsdp.model.targets import Section, Target
 class Smooth(Target):
     """A target with no constraint."""
 
-    _has_constraint, _has_loss = False, True
+    has_constraint, has_loss = False, True
 
-    def _project(self, z: Array) -> Array:
+    def project(self, z: Array) -> Array:
         return z
 
-    def _constrained(self, values: Array) -> Array:
+    def constrained(self, values: Array) -> Array:
         return jnp.zeros_like(values)
 
-    def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
+    def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         # The conjugate of an arbitrary function is known only at its gradients.
-        gradient = lax.stop_gradient(self._gradient(z))  # h*(y) depends on the data at a fixed y
-        return gradient, accurate_sum(gradient * z) - self._loss(z)
+        gradient = lax.stop_gradient(self.gradient(z))  # h*(y) depends on the data at a fixed y
+        return gradient, accurate_sum(gradient * z) - self.loss_at(z)
 
 
 @pytree
@@ -44,9 +44,9 @@ class Loss(Smooth):
     data: Any = None
     convex: bool = field(default=True, metadata=STATIC)
 
-    _is_nonnegative = False
+    is_nonnegative = False
 
-    def _fitted(self, m: int, real: jnp.dtype) -> "Loss":
+    def checked_for(self, m: int, real: jnp.dtype) -> "Loss":
         if not callable(self.function):
             raise TypeError(f"Loss takes a function first, not a {type(self.function).__name__}")
         value = jax.eval_shape(
@@ -56,14 +56,14 @@ class Loss(Smooth):
             raise ValueError(f"Loss's function must return one real number, not {value}")
         return Loss(self.function, jax.device_put(self.data), bool(self.convex))
 
-    def _loss(self, z: Array) -> Array:
+    def loss_at(self, z: Array) -> Array:
         return call(self.function, z, self.data).astype(z.dtype)
 
-    def _looks_convex(self, z: Array) -> Array | bool:
+    def looks_convex(self, z: Array) -> Array | bool:
         """A false claim of convexity would give a false bound. This catches the plain cases."""
         if not self.convex:
             return False
-        values = lax.map(lambda t: self._loss(t * z), jnp.linspace(0, 2, 17, dtype=z.dtype))
+        values = lax.map(lambda t: self.loss_at(t * z), jnp.linspace(0, 2, 17, dtype=z.dtype))
         size = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0))
         return ~jnp.any(jnp.diff(values, 2) < -(jnp.finfo(z.dtype).eps ** 0.5) * size)
 
@@ -75,23 +75,23 @@ class LeastSquares(Smooth):
     b: Any
     weights: Any = 1.0
 
-    def _fitted(self, m: int, real: jnp.dtype) -> "LeastSquares":
+    def checked_for(self, m: int, real: jnp.dtype) -> "LeastSquares":
         weights = as_real("LeastSquares' weights", self.weights, (m,) if np.ndim(self.weights) else (), real)
         return LeastSquares(as_real("LeastSquares' b", self.b, (m,), real), weights)
 
     # The weights are never squared, since that may leave the range of float32.
 
-    def _loss(self, z: Array) -> Array:
+    def loss_at(self, z: Array) -> Array:
         return inner(*(self.weights * (z - self.b),) * 2)
 
-    def _gradient(self, z: Array) -> Array:
+    def gradient(self, z: Array) -> Array:
         return 2 * self.weights * (self.weights * (z - self.b))
 
-    def _section(self, z: Array, first: Array, second: Array | None) -> Section:
+    def section(self, z: Array, first: Array, second: Array | None) -> Section:
         other = None if second is None else self.weights * second
         return quadratic_section(2 * self.weights * (z - self.b), 2, self.weights * first, other)
 
-    def _conjugate_at(self, y: Array) -> Array:
+    def conjugate_at(self, y: Array) -> Array:
         return accurate_sum(y * self.b + jnp.where(y == 0, 0, y / self.weights / 2) ** 2)
 
 
@@ -103,18 +103,18 @@ class Poisson(Smooth):
     background: Array  # positive, so that the loss is smooth where z is zero
     weight: Array
 
-    def _fitted(self, m: int, real: jnp.dtype) -> "Poisson":
+    def checked_for(self, m: int, real: jnp.dtype) -> "Poisson":
         return self
 
-    def _loss(self, z: Array) -> Array:
+    def loss_at(self, z: Array) -> Array:
         counts = self.b + self.background
         excess = (z - self.b) / counts
         return inner(self.weight * counts, excess - jnp.log1p(excess))
 
-    def _gradient(self, z: Array) -> Array:
+    def gradient(self, z: Array) -> Array:
         return self.weight * ((z - self.b) / (z + self.background))
 
-    def _conjugate_at(self, y: Array) -> Array:
+    def conjugate_at(self, y: Array) -> Array:
         terms = self.weight * (self.b + self.background) * jnp.log1p(-y / self.weight) + y * self.background
         return jnp.where(jnp.all(y < self.weight), -accurate_sum(terms), jnp.inf)
 

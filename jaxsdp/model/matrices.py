@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsdp.linalg import sparse
 from jaxsdp.linalg.arrays import divide, length, matmul, pytree, scale_rows
-from jaxsdp.linalg.tiling import Tiling, untile
+from jaxsdp.linalg.sliced_ell import Tiling, untile
 
 
 @pytree
@@ -51,10 +51,10 @@ class Matrix(abc.ABC):
         """One value for each row, placed to broadcast against `values`."""
 
     @abc.abstractmethod
-    def _host_off_diagonal(self) -> scipy.sparse.csr_array: ...
+    def host_off_diagonal(self) -> scipy.sparse.csr_array: ...
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        return self._host_off_diagonal() + scipy.sparse.diags_array(np.asarray(self.diagonal), format="csr")
+        return self.host_off_diagonal() + scipy.sparse.diags_array(np.asarray(self.diagonal), format="csr")
 
     def mapped(self, function: Callable[[Array], Array]) -> Self:
         """With a function that keeps zeros applied off the diagonal. Only `off_diagonal_product` is right."""
@@ -105,7 +105,7 @@ class DenseMatrix(Matrix):
     def _spread_rows(self, per_row: Array) -> Array:
         return jnp.pad(per_row, (0, len(self.values) - self.n))[:, None]
 
-    def _host_off_diagonal(self) -> scipy.sparse.csr_array:
+    def host_off_diagonal(self) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(np.asarray(self.values)[: self.n])
 
 
@@ -126,7 +126,7 @@ class DiagonalMatrix(Matrix):
     def _spread_rows(self, per_row: Array) -> Array:
         return per_row[:0]
 
-    def _host_off_diagonal(self) -> scipy.sparse.csr_array:
+    def host_off_diagonal(self) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array((self.n, self.n), dtype=self.dtype)
 
 
@@ -149,7 +149,7 @@ class SparseMatrix(Matrix):
     def _spread_rows(self, per_row: Array) -> Array:
         return sparse.spread_rows(self.tiling, per_row)
 
-    def _host_off_diagonal(self) -> scipy.sparse.csr_array:
+    def host_off_diagonal(self) -> scipy.sparse.csr_array:
         return untile(self.tiling, np.asarray(self.values))
 
 
@@ -180,7 +180,7 @@ class ConstantPlus(Matrix):
     def _spread_rows(self, per_row: Array) -> Array:
         raise NotImplementedError
 
-    def _host_off_diagonal(self) -> scipy.sparse.csr_array:
-        return self.rest._host_off_diagonal() + scipy.sparse.csr_array(
+    def host_off_diagonal(self) -> scipy.sparse.csr_array:
+        return self.rest.host_off_diagonal() + scipy.sparse.csr_array(
             np.asarray(self.values) * (1 - np.eye(self.n))
         )

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg import eigenvectors, noise
+from jaxsdp.linalg import eigenvectors, random
 from jaxsdp.linalg.arrays import divide, inner, length, pytree
 from jaxsdp.model.losses import Smooth, quadratic_section
 from jaxsdp.model.problem import Problem
@@ -28,20 +28,20 @@ class Scales(NamedTuple):
 
 def row_weights(problem: Problem) -> Array | float:
     """Weights for the measurements that make the Aᵢ equally long, as far as the constraint allows."""
-    norms = problem.matrices.operator._norms()
+    norms = problem.matrices.operator.frobenius_norms()
     return 1 / norms if isinstance(norms, float) else weights_for(norms, problem.target)
 
 
 def weights_for(norms: Array, target: Target) -> Array:
     longest = jnp.max(norms, initial=jnp.finfo(norms.dtype).tiny ** 0.25)
-    return 1 / jnp.where(norms > 0, norms, longest) if target._is_separable else 1 / longest
+    return 1 / jnp.where(norms > 0, norms, longest) if target.is_separable else 1 / longest
 
 
 def measure_scales(problem: Problem, z: Array, key: Array) -> Scales:
     """The scales near a point with measurements `z`."""
     domain, target = problem.matrices, problem.target
-    weights = target._constrained(row_weights(problem) * jnp.ones_like(z))
-    start = eigenvectors.unit(noise.box(key, (problem.n,), domain.dtype))
+    weights = target.constrained(row_weights(problem) * jnp.ones_like(z))
+    start = eigenvectors.unit(random.uniform(key, (problem.n,), domain.dtype))
 
     # The power method on A*A, kept to matrices of rank one. That gives ‖A‖ from below, as CGAL allows.
     def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -52,8 +52,8 @@ def measure_scales(problem: Problem, z: Array, key: Array) -> Scales:
     _, gain = lax.fori_loop(0, _GAIN_STEPS, step, (start, jnp.ones((), z.dtype)))
     cost = domain.cost.frobenius_norm()
     floor = 0.1 * cost / problem.n**0.5
-    if target._has_loss:
-        cost += problem.n**0.5 * length(domain.operator.adjoint(target._gradient(z))(start))
+    if target.has_loss:
+        cost += problem.n**0.5 * length(domain.operator.adjoint(target.gradient(z))(start))
     return Scales(jnp.where(cost > 0, cost, 1), gain, floor, jnp.ones_like(gain))
 
 
@@ -61,7 +61,7 @@ def measure_scales(problem: Problem, z: Array, key: Array) -> Scales:
 class _Penalised(Smooth):
     target: Target
 
-    def _fitted(self, m: int, real: jnp.dtype) -> Self:
+    def checked_for(self, m: int, real: jnp.dtype) -> Self:
         return self
 
 
@@ -74,22 +74,22 @@ class Augmented(_Penalised):
 
     def violation(self, z: Array) -> Array:
         """z − w, for the best w."""
-        return self.target._constrained(z - self.target._project(z + self.y / self.penalty))
+        return self.target.constrained(z - self.target.project(z + self.y / self.penalty))
 
     def multipliers(self, z: Array) -> Array:
         return self.y + self.penalty * self.violation(z)
 
-    def _loss(self, z: Array) -> Array:
+    def loss_at(self, z: Array) -> Array:
         violation = self.violation(z)
-        return self.target._loss(z) + inner(self.y + self.penalty / 2 * violation, violation)
+        return self.target.loss_at(z) + inner(self.y + self.penalty / 2 * violation, violation)
 
-    def _gradient(self, z: Array) -> Array:
-        return self.target._gradient(z) + self.multipliers(z)
+    def gradient(self, z: Array) -> Array:
+        return self.target.gradient(z) + self.multipliers(z)
 
-    def _section(self, z: Array, first: Array, second: Array | None) -> Section:
+    def section(self, z: Array, first: Array, second: Array | None) -> Section:
         if isinstance(self.target, Equality):
-            return quadratic_section(self._gradient(z), self.penalty, first, second)
-        return super()._section(z, first, second)
+            return quadratic_section(self.gradient(z), self.penalty, first, second)
+        return super().section(z, first, second)
 
 
 @pytree
@@ -103,10 +103,10 @@ class LogSumExp(_Penalised):
     sharpness: Array
     row_weights: Array | float
 
-    def _loss(self, z: Array) -> Array:
-        violation = self.sharpness * self.row_weights * (z - self.target._project(z))
+    def loss_at(self, z: Array) -> Array:
+        violation = self.sharpness * self.row_weights * (z - self.target.project(z))
         softened = jax.nn.logsumexp(jnp.stack([violation, -violation]))
-        return self.target._loss(z) + self.weight / self.sharpness * softened
+        return self.target.loss_at(z) + self.weight / self.sharpness * softened
 
 
 def typical_penalty(problem: Problem, scales: Scales, size: Array) -> Array:

@@ -33,8 +33,6 @@ class Problem:
     # The floor under the gap's denominator goes by the size of C. A builder that knows the optimal value
     # to be far smaller than that, because C holds penalties, caps the size here.
     size_cap: Array | float = math.inf
-    # Where a builder knows better than LowRank: the rank to start at, and the most that is worth trying.
-    ranks: tuple[int, int] | None = field(default=None, metadata=STATIC)
     recovery: Recovery | None = None  # for phase retrieval, the readings and what is known of the signal
     source: Any = None  # what a builder keeps for its rounding
     saddle: Any = None  # MirrorProx's tables, which can be made only while the pattern is not traced
@@ -72,7 +70,7 @@ class Problem:
 
     def objective(self, cost_value: Array, z: Array) -> Array:
         """The objective at a point with <C, X> = `cost_value` and A(X) = `z`."""
-        return cost_value + self.offset - self.sign * self.target._loss(z)
+        return cost_value + self.offset - self.sign * self.target.loss_at(z)
 
 
 @pytree

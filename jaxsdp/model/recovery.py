@@ -49,7 +49,7 @@ class Recovery:
     def oversampling(self, operator: Operator) -> float:
         """Measurements for each complex unknown, where a real one counts as half. Uniqueness needs over 2."""
         m, n = operator.shape
-        return m / n * (1 if operator._is_complex and not self.real else 2)
+        return m / n * (1 if operator.is_complex and not self.real else 2)
 
     def coverage(self, operator: Operator, weights: Array) -> Array:
         """The diagonal (n,) of A*(y) for y = weights[j] on frame j; an estimate unless A is `Frames`."""

@@ -17,11 +17,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp.certificate import kkt_residuals
 from jaxsdp.linalg import blocks, factorisations
 from jaxsdp.linalg.arrays import divide, inner, length, matmul, select
-from jaxsdp.linalg.secants import add, dot
-from jaxsdp.model import denominators, penalties
-from jaxsdp.model.dense import layout
+from jaxsdp.linalg.tree import add, dot
+from jaxsdp.model import penalties
+from jaxsdp.model.blockwise import layout
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.problem import Problem
 
@@ -131,11 +132,11 @@ def _start(problem: Problem, near: Optimum, matrices: Array) -> tuple[Point, Uni
 
     # Where X or T is zero but for the solver's error, that error must not set the unit.
     sizes = [length(primal), length(slack), 0.01 * length(outer * cost)]
-    if target._has_loss:
-        pull = jax.jvp(target._gradient, (near.z,), (near.z,))[1]
+    if target.has_loss:
+        pull = jax.jvp(target.gradient, (near.z,), (near.z,))[1]
         sizes[2] = jnp.maximum(sizes[2], 0.1 * length(outer * domain.operator.adjoint(pull)(identity)))
     else:
-        sizes[0] = jnp.maximum(sizes[0], 1e-3 * denominators.natural_entry(problem))
+        sizes[0] = jnp.maximum(sizes[0], 1e-3 * kkt_residuals.natural_entry(problem))
     scales = (jnp.where(size > 0, size, 1) for size in (sizes[0], jnp.maximum(*sizes[1:])))
     units = Units(*scales, rows, sides)  # type: ignore[call-arg]
     return Point(primal / units.primal + slack / units.dual, y / rows / units.dual), units
@@ -147,7 +148,7 @@ def _sides(primal: Array, terms: Array) -> Array:
     A small entry may be a true zero, so it says little of its row's unit.
     """
     primal, terms = divide(primal, jnp.mean(primal)), divide(terms, jnp.max(terms))
-    typical = jnp.maximum(jnp.mean(primal * terms), denominators.NEGLIGIBLE * jnp.median(terms))
+    typical = jnp.maximum(jnp.mean(primal * terms), kkt_residuals.NEGLIGIBLE * jnp.median(terms))
     most = jnp.where(typical > 0, typical / jnp.maximum(terms, jnp.finfo(terms.dtype).eps * typical), 1)
     balanced = jnp.sqrt(primal * most)
     least = jnp.minimum(jnp.clip(most / _LEEWAY, primal, _LEEWAY * primal), balanced)
@@ -185,10 +186,10 @@ def _equations(problem: Problem, units: Units, point: Point, root: Array) -> Poi
 def _mismatch(problem: Problem, units: Units, z: Array, y: Array) -> Array:
     """Zero where the scaled y is a subgradient of the target at the scaled z."""
     domain, scale, m = problem.matrices, units.primal / units.rows, problem.domain.m
-    if problem.target._has_loss:
-        found = problem.target._gradient((scale * z)[:m]) / (units.dual * units.rows[:m]) - y[:m]
+    if problem.target.has_loss:
+        found = problem.target.gradient((scale * z)[:m]) / (units.dual * units.rows[:m]) - y[:m]
     else:
-        found = z[:m] - problem.target._project((scale * (z + y))[:m]) / scale[:m]
+        found = z[:m] - problem.target.project((scale * (z + y))[:m]) / scale[:m]
     if domain.trace is None:
         return found
     limit = domain.trace / scale[-1]

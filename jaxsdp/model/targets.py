@@ -24,53 +24,53 @@ Section = Callable[[Array, Array | int], Array]
 class Target(abc.ABC):
     """The function h: a constraint, a loss, or each on a part of z. Subclasses are pytrees."""
 
-    _has_constraint: ClassVar[bool] = True
-    _has_loss: ClassVar[bool] = False
+    has_constraint: ClassVar[bool] = True
+    has_loss: ClassVar[bool] = False
     # Whether each measurement is constrained by itself, and so may have a weight of its own.
-    _is_separable: ClassVar[bool] = True
-    _is_nonnegative: ClassVar[bool] = True
+    is_separable: ClassVar[bool] = True
+    is_nonnegative: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _fitted(self, m: int, real: jnp.dtype) -> Self:
+    def checked_for(self, m: int, real: jnp.dtype) -> Self:
         """A checked copy for m measurements of this type."""
 
     @abc.abstractmethod
-    def _project(self, z: Array) -> Array:
+    def project(self, z: Array) -> Array:
         """The nearest point at which h is finite."""
 
     @abc.abstractmethod
-    def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
+    def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         """Multipliers at which h* is finite and known, as near to `y` as may be, and h* there."""
 
-    def _conjugate_at(self, y: Array) -> Array:
+    def conjugate_at(self, y: Array) -> Array:
         """h*(y) for any y, where there is a formula."""
         raise NotImplementedError
 
-    def _ends(self) -> tuple[Array, Array] | None:
+    def endpoints(self) -> tuple[Array, Array] | None:
         """Lower and upper ends for z, if the target is no more than that."""
         return None
 
-    def _blocked(self, direction: Array) -> Array:
+    def blocked_part(self, direction: Array) -> Array:
         """The part of a direction that a feasible z cannot follow for ever."""
-        if (ends := self._ends()) is None:
+        if (ends := self.endpoints()) is None:
             return direction
         return jnp.where(jnp.isinf(jnp.where(direction > 0, ends[1], ends[0])), 0, direction)
 
-    def _constrained(self, values: Array) -> Array:
+    def constrained(self, values: Array) -> Array:
         """One value for each measurement, set to zero where no constraint applies."""
         return values
 
-    def _loss(self, z: Array) -> Array:
+    def loss_at(self, z: Array) -> Array:
         """h(z), leaving a constraint out."""
         return jnp.zeros((), z.dtype)
 
-    def _gradient(self, z: Array) -> Array:
-        return jax.grad(self._loss)(z)
+    def gradient(self, z: Array) -> Array:
+        return jax.grad(self.loss_at)(z)
 
-    def _section(self, z: Array, first: Array, second: Array | None) -> Section:
-        return lambda a, b: self._loss(z + a * first if second is None else z + a * first + b * second)
+    def section(self, z: Array, first: Array, second: Array | None) -> Section:
+        return lambda a, b: self.loss_at(z + a * first if second is None else z + a * first + b * second)
 
-    def _looks_convex(self, z: Array) -> Array | bool:
+    def looks_convex(self, z: Array) -> Array | bool:
         return True
 
 
@@ -80,19 +80,19 @@ class Equality(Target):
 
     b: Any
 
-    def _fitted(self, m: int, real: jnp.dtype) -> "Equality":
+    def checked_for(self, m: int, real: jnp.dtype) -> "Equality":
         return Equality(as_real("b", self.b, (m,), real))
 
-    def _project(self, z: Array) -> Array:
+    def project(self, z: Array) -> Array:
         return self.b
 
-    def _ends(self) -> tuple[Array, Array]:
+    def endpoints(self) -> tuple[Array, Array]:
         return self.b, self.b
 
-    def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
-        return y, self._conjugate_at(y)
+    def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
+        return y, self.conjugate_at(y)
 
-    def _conjugate_at(self, y: Array) -> Array:
+    def conjugate_at(self, y: Array) -> Array:
         return accurate_sum(y * self.b)
 
 
@@ -116,7 +116,7 @@ class Interval(Target):
     lower: Any = -np.inf
     upper: Any = np.inf
 
-    def _fitted(self, m: int, real: jnp.dtype) -> "Interval":
+    def checked_for(self, m: int, real: jnp.dtype) -> "Interval":
         lower = as_real("Interval's lower", self.lower, (m,), real, infinite=True)
         upper = as_real("Interval's upper", self.upper, (m,), real, infinite=True)
         ordered = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
@@ -124,13 +124,13 @@ class Interval(Target):
             refuse_unless(ordered, "Interval is empty: lower must not exceed upper", lower), upper
         )
 
-    def _project(self, z: Array) -> Array:
+    def project(self, z: Array) -> Array:
         return jnp.clip(z, self.lower, self.upper)
 
-    def _ends(self) -> tuple[Array, Array]:
+    def endpoints(self) -> tuple[Array, Array]:
         return self.lower, self.upper
 
-    def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
+    def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         end = jnp.where(y > 0, self.upper, self.lower)
         y, end = jnp.where(jnp.isinf(end), 0, y), jnp.where(jnp.isinf(end), 0, end)
         return y, accurate_sum(y * end)
@@ -144,16 +144,16 @@ class Ball(Target):
     radius: Any
     norm: float = field(default=2, metadata=STATIC)
 
-    _is_separable = False
+    is_separable = False
 
-    def _fitted(self, m: int, real: jnp.dtype) -> "Ball":
+    def checked_for(self, m: int, real: jnp.dtype) -> "Ball":
         if self.norm not in (1, 2, np.inf):
             raise ValueError(f"Ball's norm must be 1, 2 or math.inf, not {self.norm!r}")
         radius = as_real("Ball's radius", self.radius, (), real)
         radius = refuse_unless(radius >= 0, "Ball's radius must not be negative", radius)
         return Ball(as_real("Ball's centre", self.centre, (m,), real), radius, self.norm)
 
-    def _project(self, z: Array) -> Array:
+    def project(self, z: Array) -> Array:
         offset = z - self.centre
         if self.norm == 2:
             distance = jnp.sqrt(jnp.maximum(inner(offset, offset), jnp.finfo(z.dtype).tiny))
@@ -165,10 +165,10 @@ class Ball(Target):
             return z - jnp.clip(offset, -amount, amount)
         return self.centre + jnp.clip(offset, -self.radius, self.radius)
 
-    def _ends(self) -> tuple[Array, Array] | None:
+    def endpoints(self) -> tuple[Array, Array] | None:
         return (self.centre - self.radius, self.centre + self.radius) if self.norm == np.inf else None
 
-    def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
+    def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         dual_norm = {1: np.inf, 2: 2, np.inf: 1}[self.norm]
         return y, accurate_sum(y * self.centre) + self.radius * jnp.linalg.norm(y, dual_norm)
 
@@ -180,25 +180,25 @@ class Padded(Target):
     target: Target
     count: int = field(metadata=STATIC)
 
-    _has_loss = property(lambda self: self.target._has_loss)
-    _is_separable = property(lambda self: self.target._is_separable)
-    _is_nonnegative = property(lambda self: self.target._is_nonnegative)
+    has_loss = property(lambda self: self.target.has_loss)
+    is_separable = property(lambda self: self.target.is_separable)
+    is_nonnegative = property(lambda self: self.target.is_nonnegative)
 
-    def _fitted(self, m: int, real: jnp.dtype) -> "Padded":
-        return Padded(self.target._fitted(m - self.count, real), self.count)
+    def checked_for(self, m: int, real: jnp.dtype) -> "Padded":
+        return Padded(self.target.checked_for(m - self.count, real), self.count)
 
-    def _project(self, z: Array) -> Array:
-        return jnp.pad(self.target._project(z[: -self.count]), (0, self.count))
+    def project(self, z: Array) -> Array:
+        return jnp.pad(self.target.project(z[: -self.count]), (0, self.count))
 
-    def _conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
-        head, value = self.target._conjugate(y[: -self.count], z[: -self.count])
+    def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
+        head, value = self.target.conjugate(y[: -self.count], z[: -self.count])
         return y.at[: -self.count].set(head), value
 
-    def _constrained(self, values: Array) -> Array:
-        return values.at[: -self.count].set(self.target._constrained(values[: -self.count]))
+    def constrained(self, values: Array) -> Array:
+        return values.at[: -self.count].set(self.target.constrained(values[: -self.count]))
 
-    def _loss(self, z: Array) -> Array:
-        return self.target._loss(z[: -self.count])
+    def loss_at(self, z: Array) -> Array:
+        return self.target.loss_at(z[: -self.count])
 
-    def _looks_convex(self, z: Array) -> Array | bool:
-        return self.target._looks_convex(z[: -self.count])
+    def looks_convex(self, z: Array) -> Array | bool:
+        return self.target.looks_convex(z[: -self.count])

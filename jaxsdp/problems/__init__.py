@@ -1,17 +1,17 @@
 """Applications: each has a builder that states its relaxation, and a way back to its own answer."""
 
+from jaxsdp.problems._completion import matrix_completion
+from jaxsdp.problems._lasserre import lasserre
+from jaxsdp.problems._lmi import matrix_inequality
+from jaxsdp.problems._max2sat.relaxation import gap_relaxation, max2sat
+from jaxsdp.problems._max2sat.rounding import Truth, round_formula
+from jaxsdp.problems._maxcut.relaxation import Cut, maxcut, maxcut_batch, round_cut
+from jaxsdp.problems._oracle import from_oracle, nonnegative
 from jaxsdp.problems._phase_retrieval.builder import estimate_trace, phase_retrieval
 from jaxsdp.problems._phase_retrieval.signal import Signal, extract_signal, signal_error
-from jaxsdp.problems.completion import matrix_completion
-from jaxsdp.problems.cuts import Cut, maxcut, maxcut_batch, round_cut
-from jaxsdp.problems.formulas import gap_relaxation, max2sat
-from jaxsdp.problems.inequalities import matrix_inequality
-from jaxsdp.problems.oracles import from_oracle, nonnegative
-from jaxsdp.problems.quadratic import Permutation, qap, round_permutation
-from jaxsdp.problems.selection import compressive_sensing, sensor_selection
-from jaxsdp.problems.squares import lasserre
-from jaxsdp.problems.theta import StableSet, lovasz_theta, round_stable_set
-from jaxsdp.problems.truth import Truth, round_formula
+from jaxsdp.problems._qap.relaxation import Permutation, qap, round_permutation
+from jaxsdp.problems._selection import compressive_sensing, sensor_selection
+from jaxsdp.problems._theta import StableSet, lovasz_theta, round_stable_set
 
 __all__ = [
     "Cut",

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import noise
+from jaxsdp.certificate.certify import RISK, Diagnostics, Proof, certify
+from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import is_number, is_traced
-from jaxsdp.linalg.spectrum import Effort
+from jaxsdp.linalg.eigenvalue_bounds import LanczosBudget
 from jaxsdp.model import sensitivity
-from jaxsdp.model.certificate import RISK, Outlook, Proof, certify
 from jaxsdp.model.problem import Iterate, Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status
@@ -150,27 +150,27 @@ def judge(
     state: State,
     tol: Array,
     *,
-    effort: Effort,
+    budget: LanczosBudget,
     number: Array | int,
     risk: Array | float,
     ending: Array | int,
     earlier: Proof | None = None,
-) -> tuple[Solution, Outlook]:
+) -> tuple[Solution, Diagnostics]:
     """The solution at a state's point, with the status `ending` unless the certificate settles another.
 
     Each `number` gives the certificate another key, and none that the state's past has used.
     """
     # The last word on a state gets as much work as suits the steps that went into it.
-    least = jnp.where(effort.patient, 4 * state.steps + 64, effort.min_steps)
+    least = jnp.where(budget.patient, 4 * state.steps + 64, budget.min_steps)
     # A step on a loss may cost no more than one of Lanczos's products.
-    effort = effort._replace(min_steps=least // 8 if problem.target._has_loss else least)
-    key = noise.branch(state.key, state.steps, number)
-    certificate = certify(problem, point, key, tol, effort, risk, earlier)
+    budget = budget._replace(min_steps=least // 8 if problem.target.has_loss else least)
+    key = random.fold_in(state.key, state.steps, number)
+    certificate = certify(problem, point, key, tol, budget, risk, earlier)
 
     too_fine = Status.NEEDS_X64 if certificate.gap.dtype == jnp.float32 else Status.STALLED
     broken = ~jnp.isfinite(certificate.objective) | jnp.isnan(certificate.proof.bound)
     broken |= jnp.isnan(certificate.residuals.primal)
-    spent = certificate.outlook.at_precision | (False if point.is_last is None else point.is_last)
+    spent = certificate.diagnostics.at_precision | (False if point.is_last is None else point.is_last)
     if point.is_recovered is None:
         code = jnp.where(spent, too_fine.value, ending)
     else:
@@ -202,7 +202,7 @@ def judge(
         _blocks=problem.blocks,
         _change=jnp.zeros((problem.n,) * 2, problem.domain.dtype) if is_small else None,
     )
-    return solution, certificate.outlook
+    return solution, certificate.diagnostics
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -211,7 +211,7 @@ def _solution(solver: Solver[Any], problem: Problem, state: State, tol: Array) -
 
 
 def last_word(problem: Problem, point: Iterate, state: State, tol: Array) -> Solution:
-    effort = Effort(jnp.int32(0), jnp.int32(MAX_PROOF_STEPS), patient=jnp.bool_(True))
+    budget = LanczosBudget(jnp.int32(0), jnp.int32(MAX_PROOF_STEPS), patient=jnp.bool_(True))
     return judge(
-        problem, point, state, tol, effort=effort, number=0, risk=RISK, ending=Status.MAX_STEPS.value
+        problem, point, state, tol, budget=budget, number=0, risk=RISK, ending=Status.MAX_STEPS.value
     )[0]

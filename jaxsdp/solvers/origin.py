@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import inner, length
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.problem import Problem
@@ -26,8 +26,8 @@ class Origin(NamedTuple):
         cost_value, z, size, _ = domain.start(problem.target, key)
         cost_size = size * jnp.max(domain.cost.row_sums) if isinstance(domain, Semidefinite) else cost_value
         z_size = length(jnp.abs(z) + size * domain.measurement_sizes())
-        probes = jnp.stack([cost_value, inner(z, noise.box(key, z.shape, z.dtype))])
-        return cls(noise.checksum(domain), probes, jnp.stack([cost_size, z_size]))
+        probes = jnp.stack([cost_value, inner(z, random.uniform(key, z.shape, z.dtype))])
+        return cls(random.checksum(domain), probes, jnp.stack([cost_size, z_size]))
 
     def resembles(self, other: "Origin") -> Array:
         """True for the same data, however they were rounded. Functions have no checksum, but show here."""

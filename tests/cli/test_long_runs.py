@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from jaxsdp import io
-from jaxsdp.cli import main, signals
+from jaxsdp.cli import interrupts, main
 from tests import reference
 from tests.conftest import ROOT
 
@@ -72,9 +72,9 @@ def test_a_killed_run_resumes(started, tmp_path):
 
 
 def test_work_that_does_not_stop_is_abandoned(monkeypatch):
-    monkeypatch.setattr(signals, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(interrupts, "_PATIENCE_SECONDS", 0)
     monkeypatch.setattr(signal, "signal", lambda number, handler: handler())
-    watcher, release = signals.Signals(), threading.Event()
+    watcher, release = interrupts.Interrupts(), threading.Event()
     assert watcher.run(lambda: release.wait(60), lambda: "earlier") == "earlier" and watcher.abandoned
     release.set()
 

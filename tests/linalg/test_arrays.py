@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import accurate_sum
 
 
@@ -17,8 +17,8 @@ def test_float32_sums_of_millions_of_like_terms_lose_nothing(scale):
 
 def test_hashed_numbers_are_uniform_and_unrelated_between_keys():
     key = jax.random.key(0)
-    keys = [key, jax.random.key(1), noise.branch(key, 0), noise.branch(key, 1), noise.branch(key, 0, 1)]
-    draws = np.stack([noise.uniform(k, (20_000,)) for k in keys])
+    keys = [key, jax.random.key(1), random.fold_in(key, 0), random.fold_in(key, 1), random.fold_in(key, 0, 1)]
+    draws = np.stack([random.unit_uniform(k, (20_000,)) for k in keys])
     assert 0 < draws.min() < draws.max() < 1
     assert min(scipy.stats.kstest(row, "uniform").pvalue for row in draws) > 1e-3
     streams = np.vstack([draws[:, 1:], draws[:, :-1]])

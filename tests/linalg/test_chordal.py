@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from jaxsdp.linalg.chordal import chordal_cover
+from jaxsdp.linalg.chordal.cover import chordal_cover
 
 
 def pattern_of(graph):

@@ -6,7 +6,7 @@ import scipy.sparse
 
 from jaxsdp.linalg import sparse
 from jaxsdp.linalg.colouring import colour
-from jaxsdp.linalg.tiling import tile
+from jaxsdp.linalg.sliced_ell import tile
 from jaxsdp.model.graph import from_edges
 from tests import reference
 

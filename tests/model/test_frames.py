@@ -42,7 +42,7 @@ def test_each_operator_matches_its_dense_matrix_whole_and_in_groups(kind, dtype,
 
     @jax.jit
     def run(operator):
-        cross = operator._pair(operator._lift(U), operator._lift(V))
+        cross = operator.measure_pair(operator.lift(U), operator.lift(V))
         return operator.measure(U), cross, operator.adjoint(y)(U), operator.coverage(levels)
 
     z, cross, product, coverage = found = run(operator)
@@ -71,7 +71,7 @@ def test_a_fractional_shift_moves_the_pupil_and_the_pupil_has_its_gradient():
         window = np.roll(passed, -shift.round().astype(int), (0, 1))[4:10, 4:9]
         np.testing.assert_allclose(frame, np.abs(np.fft.ifft2(window)) ** 2, atol=1e-10)
 
-    factor, y = operator._from_signal(image)[:, None], rng.normal(size=(3, 30))
+    factor, y = operator.from_signal(image)[:, None], rng.normal(size=(3, 30))
     found = operator.reweighted_with_pupil(factor, lambda _, y: y, (y,))[1]
     wanted = jax.grad(lambda pupil: y.ravel() @ operator.with_pupil(pupil).measure(factor))(pupil)
     np.testing.assert_allclose(2 * found.conj(), wanted, atol=1e-10)

@@ -183,7 +183,7 @@ def test_the_tiles_of_a_field_are_recovered_at_once_each_with_its_own_angles():
     assert (statuses == Status.RECOVERED).all()
     assert signals.determined.all()
     for value, tile, centre in zip(np.asarray(signals.value), tiles, centres, strict=True):
-        seen = microscope(centre)._to_signal(microscope(centre)._from_signal(tile))
+        seen = microscope(centre).to_signal(microscope(centre).from_signal(tile))
         assert error(value / np.linalg.norm(value), seen / np.linalg.norm(seen)) < 0.03
 
 

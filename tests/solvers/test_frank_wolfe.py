@@ -6,7 +6,7 @@ import pytest
 
 import jaxsdp
 from jaxsdp import FrankWolfe, problems
-from jaxsdp.problems import spins
+from jaxsdp.problems._maxcut import local_search
 from tests.cases import PATTERNS, case
 
 
@@ -37,7 +37,7 @@ def test_it_agrees_with_cvxpy(kind, solver):
 def test_an_uneven_diagonal_is_rounded_as_the_feasible_matrix_of_algorithm_three():
     X = np.array([[0.5, -0.4, 0.1], [-0.4, 1.0, 0.6], [0.1, 0.6, 2.0]])
     samples = np.random.default_rng(0).multivariate_normal(np.zeros(3), X, 100_000).T
-    signs = np.asarray(spins.from_samples(samples, np.diag(X), jax.random.key(0)))
+    signs = np.asarray(local_search.from_samples(samples, np.diag(X), jax.random.key(0)))
     feasible = X / 2 + np.diag(1 - np.diag(X) / 2)
     np.testing.assert_allclose(signs @ signs.T / 100_000, 2 / np.pi * np.arcsin(feasible), atol=0.012)
 

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.linalg.spectrum import Bracket, Effort
+from jaxsdp.linalg.eigenvalue_bounds import Bracket, LanczosBudget
 from jaxsdp.model.targets import Target
 
 
@@ -34,14 +34,14 @@ class Search(NamedTuple):
     by_power: bool
 
 
-class Question(NamedTuple):
+class EigenvalueQuery(NamedTuple):
     """What the certificate wants to know of the slack's largest value for each unit of `total`."""
 
     centre: Array  # the answer is to be measured from here
     aim: Array  # an upper limit this far above the centre is good enough
     key: Array
     risk: Array | float
-    effort: Effort
+    budget: LanczosBudget
     # What the solver has at hand: a factor, its product with C, and the oracle's last eigenvectors.
     factor: Array | None
     cost_product: Array | None
@@ -49,7 +49,7 @@ class Question(NamedTuple):
     members: tuple[Array, ...] | None  # if given, the slack is formed, on blocks with these rows
 
 
-class Answer(NamedTuple):
+class EigenvalueBound(NamedTuple):
     """Distances above the centre. Only an exact one can be negative."""
 
     forecast: Array  # a lower limit from the factor alone
@@ -70,7 +70,7 @@ class Slack(abc.ABC):
     pull: Array  # the like size of y · z
 
     @abc.abstractmethod
-    def search(self, question: Question) -> Answer:
+    def search(self, query: EigenvalueQuery) -> EigenvalueBound:
         """Limits on λ."""
 
     def is_below(self, level: Array, share: Array, members: tuple[Array, ...]) -> Array:

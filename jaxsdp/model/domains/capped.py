@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp.linalg import eigenvectors, factorisations, noise
+from jaxsdp.linalg import eigenvectors, factorisations, random
 from jaxsdp.linalg.arrays import STATIC, divide, matmul, pytree
-from jaxsdp.model.domains.base import Answer, Atom, Question, Search
+from jaxsdp.model.domains.base import Atom, EigenvalueBound, EigenvalueQuery, Search
 from jaxsdp.model.domains.semidefinite import MatrixSlack, Semidefinite
 from jaxsdp.model.targets import Target
 
@@ -30,7 +30,7 @@ class Capped(Semidefinite):
         return self._cap() * math.sqrt(np.sum(self._shares() ** 2))
 
     def start(self, target: Target, key: Array) -> Atom:
-        basis = factorisations.orthonormal(noise.box(key, (self.n, self._shares().size), self.dtype))
+        basis = factorisations.orthonormal(random.uniform(key, (self.n, self._shares().size), self.dtype))
         return self.atom(basis * jnp.sqrt(self._cap() * self._shares()))
 
     def best(self, target: Target, sign: int, y: Array, search: Search) -> tuple[Atom, Array | None]:
@@ -39,13 +39,13 @@ class Capped(Semidefinite):
         shares = jnp.where(values < 0, 0, self._shares()) if self.shrinks else self._shares()
         return self.atom(vectors * jnp.sqrt(self._cap() * shares)), vectors
 
-    def search(self, slack: MatrixSlack, question: Question) -> Answer:
-        assert question.warm is not None
-        values, vectors = eigenvectors.block_lanczos(slack.product, question.warm, jnp.int32(_PROOF_ROUNDS))
+    def search(self, slack: MatrixSlack, query: EigenvalueQuery) -> EigenvalueBound:
+        assert query.warm is not None
+        values, vectors = eigenvectors.block_lanczos(slack.product, query.warm, jnp.int32(_PROOF_ROUNDS))
         level = values[-1] if self.count <= self.n else 0  # or the trace is never used up
         level = jnp.maximum(level, 0) if self.shrinks else level
         excess = jnp.maximum(values - level, 0)
-        shift = jnp.sum(excess) / self.count - question.centre
+        shift = jnp.sum(excess) / self.count - query.centre
 
         def product(block: Array) -> Array:
             return (
@@ -55,7 +55,7 @@ class Capped(Semidefinite):
             )
 
         wider = dataclasses.replace(slack, norm=3 * slack.norm)
-        answer = self.limit_eigenvalue(product, wider, question, jnp.zeros_like(shift))
+        answer = self.limit_eigenvalue(product, wider, query, jnp.zeros_like(shift))
         upper = jnp.maximum(answer.bracket.upper, shift) if self.shrinks else answer.bracket.upper
         return answer._replace(bracket=answer.bracket._replace(upper=upper + 2 * slack.allowance))
 

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsdp.linalg import factorisations, noise, sparse
+from jaxsdp.linalg import factorisations, random, sparse
 from jaxsdp.linalg.arrays import divide, pytree
-from jaxsdp.linalg.spectrum import Bracket
-from jaxsdp.model.domains.base import Answer, Atom, Question, Search
+from jaxsdp.linalg.eigenvalue_bounds import Bracket
+from jaxsdp.model.domains.base import Atom, EigenvalueBound, EigenvalueQuery, Search
 from jaxsdp.model.domains.semidefinite import MatrixSlack, Semidefinite
 from jaxsdp.model.operators.base import Coordinates
 from jaxsdp.model.targets import Target
@@ -57,7 +57,7 @@ class Chordal(Semidefinite):
     cliques: Cliques | None = None
 
     def start(self, target: Target, key: Array) -> Atom:
-        vertex = jnp.argmax(noise.uniform(key, (self.n, 1)))
+        vertex = jnp.argmax(random.unit_uniform(key, (self.n, 1)))
         return self.atom(jnp.zeros((self.n, 1), self.dtype).at[vertex].set(jnp.sqrt(self.reach(target))))
 
     def best(self, target: Target, sign: int, y: Array, search: Search) -> tuple[Atom, Array | None]:
@@ -67,11 +67,11 @@ class Chordal(Semidefinite):
         vector = jnp.zeros(self.n, self.dtype).at[members[winner]].set(top, mode="drop")
         return self.along(target, sign, y, vector), vector[:, None]
 
-    def search(self, slack: MatrixSlack, question: Question) -> Answer:
+    def search(self, slack: MatrixSlack, query: EigenvalueQuery) -> EigenvalueBound:
         _, blocks = self._blocks(slack.sign, slack.y, slack.weights)
         largest = jnp.max(factorisations.eigh(blocks)[0])
-        above = jnp.maximum(largest - question.centre, 0)
-        return Answer(above, Bracket(above, above), jnp.bool_(True))
+        above = jnp.maximum(largest - query.centre, 0)
+        return EigenvalueBound(above, Bracket(above, above), jnp.bool_(True))
 
     def _blocks(self, sign: int, y: Array, weights: Array) -> tuple[Array, Array]:
         """The cliques, and the slack on each with its rows and columns divided by √weights."""

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.linalg.arrays import STATIC, divide, inner, length, pytree, row_inner
-from jaxsdp.linalg.spectrum import Bracket
-from jaxsdp.model.domains.base import Answer, Domain, Question, Slack
+from jaxsdp.linalg.eigenvalue_bounds import Bracket
+from jaxsdp.model.domains.base import Domain, EigenvalueBound, EigenvalueQuery, Slack
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.targets import Ball, Target
 
@@ -31,7 +31,7 @@ class Region:
             x = x - jnp.max(x) + self.radius
         x = jnp.maximum(x, 0) if self.kind in ("nonnegative ball", "simplex", "flat simplex") else x
         norm = {"ball": 2, "nonnegative ball": 2, "box": jnp.inf}.get(self.kind, 1)
-        return Ball(jnp.zeros_like(x), self.radius, norm)._project(x)
+        return Ball(jnp.zeros_like(x), self.radius, norm).project(x)
 
     def support(self, direction: Array) -> Array:
         """The largest direction · x."""
@@ -49,17 +49,17 @@ class Region:
 class _ProvedByFactor(Slack):
     domain: "Inequality"
 
-    def search(self, question: Question) -> Answer:
-        assert question.factor is not None
-        domain, factor = self.domain, question.factor
+    def search(self, query: EigenvalueQuery) -> EigenvalueBound:
+        assert query.factor is not None
+        domain, factor = self.domain, query.factor
         cost_value, z, _, _ = domain.matrices.atom(factor)
-        squares, norms = row_inner(factor, factor), domain.matrices.operator._norms()
+        squares, norms = row_inner(factor, factor), domain.matrices.operator.frobenius_norms()
         terms = inner(domain.matrices.cost.row_sums, squares) + domain.region.support(
             jnp.abs(z) + norms * squares.max()
         )
         rounding = jnp.finfo(z.dtype).eps * (8 + len(factor) ** 0.5) * terms
-        above = jnp.maximum(cost_value + domain.region.support(domain.c + z) + rounding - question.centre, 0)
-        return Answer(above, Bracket(above, above), jnp.bool_(True))
+        above = jnp.maximum(cost_value + domain.region.support(domain.c + z) + rounding - query.centre, 0)
+        return EigenvalueBound(above, Bracket(above, above), jnp.bool_(True))
 
 
 @pytree

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import inner, pytree
-from jaxsdp.linalg.spectrum import Bracket
-from jaxsdp.model.domains.base import Answer, Atom, Domain, Question, Search, Slack
+from jaxsdp.linalg.eigenvalue_bounds import Bracket
+from jaxsdp.model.domains.base import Atom, Domain, EigenvalueBound, EigenvalueQuery, Search, Slack
 from jaxsdp.model.targets import Target
 
 
@@ -18,9 +18,9 @@ from jaxsdp.model.targets import Target
 class _KnownSlack(Slack):
     largest: Array
 
-    def search(self, question: Question) -> Answer:
-        above = jnp.maximum(self.largest - question.centre, 0)
-        return Answer(above, Bracket(above, above), jnp.bool_(True))
+    def search(self, query: EigenvalueQuery) -> EigenvalueBound:
+        above = jnp.maximum(self.largest - query.centre, 0)
+        return EigenvalueBound(above, Bracket(above, above), jnp.bool_(True))
 
 
 @pytree
@@ -83,7 +83,7 @@ class OracleDomain(Domain):
         return True
 
     def probes(self) -> list[Array]:
-        return [self.first, self._best(noise.probe(self.m, self.dtype)).z]
+        return [self.first, self._best(random.probe(self.m, self.dtype)).z]
 
     def _best(self, y: Array) -> Atom:
         point = self.extreme(y)

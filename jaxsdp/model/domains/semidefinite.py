@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.linalg import eigenvectors, noise, sparse, spectrum
+from jaxsdp.linalg import eigenvalue_bounds, eigenvectors, random, sparse
 from jaxsdp.linalg.arrays import (
     STATIC,
     accurate_sum,
@@ -27,8 +27,8 @@ from jaxsdp.linalg.arrays import (
     sum_roundings,
 )
 from jaxsdp.linalg.lanczos import Product
-from jaxsdp.model.dense.layout import Layout
-from jaxsdp.model.domains.base import Answer, Atom, Domain, Question, Search, Slack
+from jaxsdp.model.blockwise.layout import Layout
+from jaxsdp.model.domains.base import Atom, Domain, EigenvalueBound, EigenvalueQuery, Search, Slack
 from jaxsdp.model.matrices import DiagonalMatrix, Matrix, SparseMatrix
 from jaxsdp.model.operators.base import Operator
 from jaxsdp.model.operators.explicit import Diagonal
@@ -69,8 +69,8 @@ class MatrixSlack(Slack):
 
         return product
 
-    def search(self, question: Question) -> Answer:
-        return self.domain.search(self, question)
+    def search(self, query: EigenvalueQuery) -> EigenvalueBound:
+        return self.domain.search(self, query)
 
     def is_below(self, level: Array, share: Array, members: tuple[Array, ...]) -> Array:
         shift = level * self.weights
@@ -79,7 +79,7 @@ class MatrixSlack(Slack):
             return self.sign * (self.domain.cost @ block) - self.adjoint(block) - scale_rows(shift, block)
 
         margins = share * (self.row_sizes + jnp.abs(shift))
-        return spectrum.is_negative(product, margins, self.domain.dtype, members)
+        return eigenvalue_bounds.is_negative(product, margins, self.domain.dtype, members)
 
 
 class Cover(NamedTuple):
@@ -125,7 +125,7 @@ class Semidefinite(Domain):
         return self.trace_is_bound
 
     def radius(self, target: Target) -> Array | None:
-        implied = self._implied(target, jnp.ones(self.n, self.cost.diagonal.dtype))
+        implied = self.implied_trace(target, jnp.ones(self.n, self.cost.diagonal.dtype))
         return self.trace if implied is None else implied[2] / jnp.min(implied[0])
 
     def reach(self, target: Target) -> Array:
@@ -139,7 +139,7 @@ class Semidefinite(Domain):
 
     def start(self, target: Target, key: Array) -> Atom:
         return self.atom(
-            jnp.sqrt(self.reach(target) / self.n) * jnp.sign(noise.box(key, (self.n, 1), self.dtype))
+            jnp.sqrt(self.reach(target) / self.n) * jnp.sign(random.uniform(key, (self.n, 1), self.dtype))
         )
 
     def best(self, target: Target, sign: int, y: Array, search: Search) -> tuple[Atom, Array | None]:
@@ -147,7 +147,7 @@ class Semidefinite(Domain):
         assert search.start is not None
         start = search.start[:, 0]
         if search.by_power:
-            norm = eigenvectors.estimate_norm(product, noise.box(search.key, start.shape, start.dtype))
+            norm = eigenvectors.estimate_norm(product, random.uniform(search.key, start.shape, start.dtype))
             vector = eigenvectors.shifted_power(product, start, search.rounds, 1.25 * norm)
         else:
             vector = eigenvectors.restarted_lanczos(product, start, search.rounds)
@@ -164,7 +164,7 @@ class Semidefinite(Domain):
     def scaled_slack(self, sign: int, y: Array) -> Product:
         """The product with a positive multiple of S, whose squares fit the number type."""
         scale = divide(
-            1, jnp.max(self.cost.row_sums) + jnp.max(jnp.abs(y) * self.operator._norms(), initial=0)
+            1, jnp.max(self.cost.row_sums) + jnp.max(jnp.abs(y) * self.operator.frobenius_norms(), initial=0)
         )
         adjoint = self.operator.adjoint(scale * y)
         return lambda block: sign * scale * (self.cost @ block) - adjoint(block)
@@ -174,13 +174,15 @@ class Semidefinite(Domain):
         total = jnp.asarray(jnp.inf if self.trace is None else self.trace, y.dtype)
         if self.cover is not None:
             fold, weights = self.cover
-            total = jnp.sum(fold * target._project(z))
-        elif (implied := self._implied(target, self.cost.row_sums)) is not None:
+            total = jnp.sum(fold * target.project(z))
+        elif (implied := self.implied_trace(target, self.cost.row_sums)) is not None:
             weights, fold, total = implied
-        sizes = self.operator._adjoint_sizes(y)
+        sizes = self.operator.adjoint_sizes(y)
         norm = jnp.max(divide(self.cost.row_sums + sizes, weights))
         roundings = (
-            3 + (self.cost.chain + self.operator._chain) / 4 + sum_roundings(max(self.n, self.m), y.dtype)
+            3
+            + (self.cost.chain + self.operator.rounding_chain) / 4
+            + sum_roundings(max(self.n, self.m), y.dtype)
         )
         return MatrixSlack(
             total=total,
@@ -197,37 +199,39 @@ class Semidefinite(Domain):
             row_sizes=self.cost.row_sums + sizes,
         )
 
-    def search(self, slack: MatrixSlack, question: Question) -> Answer:
-        forecast = jnp.zeros_like(question.aim)
-        if question.factor is not None and question.cost_product is not None:
-            image = slack.product(question.factor, question.cost_product) - question.centre * question.factor
-            forecast = spectrum.largest_in_span(question.factor, image, slack.weights)
-        return self.limit_eigenvalue(slack.hermitian(question.centre), slack, question, forecast)
+    def search(self, slack: MatrixSlack, query: EigenvalueQuery) -> EigenvalueBound:
+        forecast = jnp.zeros_like(query.aim)
+        if query.factor is not None and query.cost_product is not None:
+            image = slack.product(query.factor, query.cost_product) - query.centre * query.factor
+            forecast = eigenvalue_bounds.largest_in_span(query.factor, image, slack.weights)
+        return self.limit_eigenvalue(slack.hermitian(query.centre), slack, query, forecast)
 
     def limit_eigenvalue(
-        self, product: Product, slack: MatrixSlack, question: Question, forecast: Array
-    ) -> Answer:
-        if self.n <= DENSE_ORDER or question.members is not None:
-            largest = spectrum.largest_dense(product, self.n, self.dtype, question.members)
-            return Answer(forecast, spectrum.Bracket(largest, largest), jnp.bool_(True))
-        effort, aim, norm = question.effort, question.aim, slack.norm
+        self, product: Product, slack: MatrixSlack, query: EigenvalueQuery, forecast: Array
+    ) -> EigenvalueBound:
+        if self.n <= DENSE_ORDER or query.members is not None:
+            largest = eigenvalue_bounds.largest_dense(product, self.n, self.dtype, query.members)
+            return EigenvalueBound(forecast, eigenvalue_bounds.Bracket(largest, largest), jnp.bool_(True))
+        budget, aim, norm = query.budget, query.aim, slack.norm
         steps = jnp.where(
-            forecast < jnp.where(effort.patient, 1, spectrum.PROMISING) * aim,
-            effort.max_steps,
-            jnp.minimum(effort.min_steps, effort.max_steps),
+            forecast < jnp.where(budget.patient, 1, eigenvalue_bounds.PROMISING) * aim,
+            budget.max_steps,
+            jnp.minimum(budget.min_steps, budget.max_steps),
         )
-        effort = effort._replace(max_steps=jnp.where(norm > 0, steps, 0))
-        bracket = spectrum.bracket_largest(
+        budget = budget._replace(max_steps=jnp.where(norm > 0, steps, 0))
+        bracket = eigenvalue_bounds.bracket_largest(
             product,
             slack.weights > 0,
             self.dtype,
-            question.key,
+            query.key,
             aim=aim,
             norm=norm,
-            risk=question.risk,
-            effort=effort,
+            risk=query.risk,
+            budget=budget,
         )
-        return Answer(forecast, bracket._replace(upper=jnp.where(norm == 0, 0, bracket.upper)), steps > 0)
+        return EigenvalueBound(
+            forecast, bracket._replace(upper=jnp.where(norm == 0, 0, bracket.upper)), steps > 0
+        )
 
     def cost_never_helps(self, sign: int) -> Array | bool:
         return isinstance(self.cost, DiagonalMatrix) and jnp.all(sign * self.cost.diagonal <= 0)
@@ -244,7 +248,7 @@ class Semidefinite(Domain):
         return size * jnp.sum(jnp.maximum(fields, jnp.abs(self.cost.diagonal) * shares))
 
     def probes(self) -> list[Array]:
-        vector = noise.probe(self.n, self.dtype)
+        vector = random.probe(self.n, self.dtype)
         limit = [] if self.trace is None else [-self.trace if self.trace_is_bound else self.trace]
         return [self.operator.measure(vector[:, None]), self.cost @ vector, *limit]
 
@@ -255,23 +259,23 @@ class Semidefinite(Domain):
         return y
 
     def with_trace_multiplier(self, target: Target, y: Array, value: Array) -> Array:
-        implied = self._implied(target, jnp.ones(self.n, y.dtype))
+        implied = self.implied_trace(target, jnp.ones(self.n, y.dtype))
         if implied is None:
             return y
         return y + divide(jnp.maximum(value, 0) if self.shrinks else value, implied[2]) * implied[1]
 
     def zeros(self) -> Array:
-        return self.operator._zeros(self.cost.diagonal.dtype)
+        return self.operator.zero_measurements(self.cost.diagonal.dtype)
 
     def measurement_sizes(self) -> Array | float:
-        return self.operator._norms() / self.n
+        return self.operator.frobenius_norms() / self.n
 
-    def _implied(self, target: Target, wanted: Array) -> tuple[Array, Array, Array] | None:
+    def implied_trace(self, target: Target, wanted: Array) -> tuple[Array, Array, Array] | None:
         """If the constraints limit <D, X>: the diagonal of D, w with A*(w) = D, and that limit."""
         if self.implied is not None:
             multipliers, diagonal = self.implied
-            return diagonal, multipliers, target._conjugate(multipliers, multipliers)[1]
+            return diagonal, multipliers, target.conjugate(multipliers, multipliers)[1]
         if self.trace is not None or not isinstance(target, Equality):
             return None
-        preimage = self.operator._diagonal_preimage(wanted)
+        preimage = self.operator.diagonal_preimage(wanted)
         return None if preimage is None else (*preimage, accurate_sum(preimage[1] * target.b))

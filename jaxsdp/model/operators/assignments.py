@@ -68,7 +68,7 @@ class Kronecker(Matrix):
 
     _spread_rows = sweep  # type: ignore[assignment]
 
-    def _host_off_diagonal(self) -> scipy.sparse.csr_array:
+    def host_off_diagonal(self) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(np.asarray(self @ jnp.eye(self.n, dtype=self.dtype)))
 
 
@@ -92,18 +92,18 @@ class Assignments(LiftedOperator):
         return 1 + 2 * self.n + (4 + self.pairs.shape[-1]) * self.n**2, 1 + self.n**2
 
     @property
-    def _chain(self) -> int:
+    def rounding_chain(self) -> int:
         return 8 * int((self.n + self.pairs.shape[-1]) ** 0.5)
 
-    def _lift(self, factor: Array) -> Parts:
+    def lift(self, factor: Array) -> Parts:
         return _balanced(*parts_of(factor, self.n))
 
-    def _pair(self, first: Parts, second: Parts) -> Array:
+    def measure_pair(self, first: Parts, second: Parts) -> Array:
         if first is second:
             return self._bilinear(first, first)
         return (self._bilinear(first, second) + self._bilinear(second, first)) / 2
 
-    def _lower(self, y: Array, lifted: Parts) -> Array:
+    def adjoint_of_lifted(self, y: Array, lifted: Parts) -> Array:
         pulled = jax.vjp(lambda parts: self._bilinear(parts, parts), lifted)[1](y)[0]
         return _joined(*_balanced(*pulled)) / 2
 
@@ -116,7 +116,7 @@ class Assignments(LiftedOperator):
         parts = (jnp.sum(t * s), p.sum(axis=1), p.sum(axis=0), *traces, squares - p, p, blocks)
         return jnp.concatenate([part.ravel() for part in parts])
 
-    def _norms(self) -> Array:
+    def frobenius_norms(self) -> Array:
         n, rest = self.n, (2 + self.pairs.shape[-1]) * self.n**2
         spans = ((1, 1.0), (2 * n, (n / 2) ** 0.5), (2 * n * n, (n / 2) ** 0.5), (rest, 1.0))
         return jnp.concatenate([jnp.full(size, norm, self.like.dtype) for size, norm in spans])

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import random
 from jaxsdp.linalg.eigenvectors import estimate_norm
 from jaxsdp.linalg.lanczos import Product
 
@@ -58,34 +58,34 @@ class Operator(abc.ABC):
     def _adjoint(self, y: Array) -> Product: ...
 
     @abc.abstractmethod
-    def _norms(self) -> Array | float:
+    def frobenius_norms(self) -> Array | float:
         """The Frobenius norms of the Aᵢ, or estimates. They only set scales."""
 
     @property
-    def _is_complex(self) -> bool:
+    def is_complex(self) -> bool:
         return any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(self))
 
     @property
-    def _chain(self) -> int:
+    def rounding_chain(self) -> int:
         """The number of successive roundings to allow for in one entry of a product."""
         return 2 * int(sum(size**0.5 for size in self.shape))
 
-    def _zeros(self, real: jnp.dtype) -> Array:
+    def zero_measurements(self, real: jnp.dtype) -> Array:
         """One for each measurement, on the device that it belongs to."""
         return jnp.zeros(self.shape[0], real)
 
-    def _adjoint_sizes(self, y: Array) -> Array:
+    def adjoint_sizes(self, y: Array) -> Array:
         """Numbers s, one or n of them, with −Diag(s) ⪯ A*(y) ⪯ Diag(s). They scale the rounding allowance.
 
         This default is an estimate. It takes |y|, since terms that cancel still leave their rounding.
         """
-        dtype = jnp.result_type(y, 1j) if self._is_complex else y.dtype
-        start = noise.box(jax.random.key(0), self.shape[1:], dtype)
+        dtype = jnp.result_type(y, 1j) if self.is_complex else y.dtype
+        start = random.uniform(jax.random.key(0), self.shape[1:], dtype)
         return (
             2 * jax.lax.map(lambda y: estimate_norm(self.adjoint(y), start), jnp.stack([y, jnp.abs(y)])).max()
         )
 
-    def _diagonal_preimage(self, weights: Array) -> tuple[Array, Array] | None:
+    def diagonal_preimage(self, weights: Array) -> tuple[Array, Array] | None:
         """Positive d and multipliers w with A*(w) = Diag(d), or None if none are known.
 
         Such a pair turns the constraints into a trace bound. `weights` (n,) is the d that the caller
@@ -94,57 +94,57 @@ class Operator(abc.ABC):
         return None
 
     @property
-    def _has_entries(self) -> bool:
+    def has_entries(self) -> bool:
         """Whether the entries of the Aᵢ are stored."""
         return False
 
-    def _coordinates(self) -> Coordinates:
+    def coordinates(self) -> Coordinates:
         """Those entries, which must not be traced."""
         raise NotImplementedError
 
-    def _check(self, dtype: jnp.dtype) -> None:
+    def validate(self, dtype: jnp.dtype) -> None:
         """Raise if the operator is not what it claims to be on factors of this type."""
         return None
 
     # Where X = x x* stands for a signal, the user may know x in another shape or basis.
 
     @property
-    def _signal_shape(self) -> tuple[int, ...]:
+    def signal_shape(self) -> tuple[int, ...]:
         return self.shape[1:]
 
-    def _from_signal(self, signal: Array) -> Array:
+    def from_signal(self, signal: Array) -> Array:
         return signal.ravel()
 
-    def _to_signal(self, vector: Array) -> Array:
-        return vector.reshape(self._signal_shape)
+    def to_signal(self, vector: Array) -> Array:
+        return vector.reshape(self.signal_shape)
 
     # Many operators first transform the factor linearly, and that is most of their cost. Descent on a
     # factor carries the transform along, through these three methods.
 
-    def _lift(self, factor: Array) -> Any:
+    def lift(self, factor: Array) -> Any:
         """A pytree that is linear in U."""
         return factor
 
-    def _pair(self, first: Any, second: Any) -> Array:
+    def measure_pair(self, first: Any, second: Any) -> Array:
         """A(U V* + V U*) / 2, from the lifts of U and V."""
         if first is second:
             return self.measure(first)
         return jax.jvp(self.measure, (first,), (second,))[1] / 2
 
-    def _lower(self, y: Array, lifted: Any) -> Array:
+    def adjoint_of_lifted(self, y: Array, lifted: Any) -> Array:
         """A*(y) U, from the lift of U."""
         return self.adjoint(y)(lifted)
 
     @property
-    def _frame_count(self) -> int:
+    def frame_count(self) -> int:
         """The measurements fall into this many equal runs, each with a brightness of its own."""
         return 1
 
-    def _reweighted(self, factor: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:
+    def reweighted(self, factor: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:
         """A*(w) U for the weights w = weigh(z, *data), and z = A(U U*) as (frames, pixels)."""
-        lifted = self._lift(factor)
-        z = self._pair(lifted, lifted).reshape(self._frame_count, -1)
-        return self._lower(weigh(z, *data).ravel(), lifted), z
+        lifted = self.lift(factor)
+        z = self.measure_pair(lifted, lifted).reshape(self.frame_count, -1)
+        return self.adjoint_of_lifted(weigh(z, *data).ravel(), lifted), z
 
 
 def _checked(name: str, value: ArrayLike, rows: int, *ndims: int) -> Array:
@@ -156,13 +156,13 @@ def _checked(name: str, value: ArrayLike, rows: int, *ndims: int) -> Array:
 
 
 class LiftedOperator(Operator):
-    """An operator that is defined by `_lift`, `_pair` and `_lower`."""
+    """An operator that is defined by `lift`, `measure_pair` and `adjoint_of_lifted`."""
 
     def _measure(self, factor: Array) -> Array:
-        lifted = self._lift(factor)
-        return self._pair(lifted, lifted)
+        lifted = self.lift(factor)
+        return self.measure_pair(lifted, lifted)
 
     def _adjoint(self, y: Array) -> Product:
-        return lambda block: self._lower(y, self._lift(block.reshape(block.shape[0], -1))).reshape(
+        return lambda block: self.adjoint_of_lifted(y, self.lift(block.reshape(block.shape[0], -1))).reshape(
             block.shape
         )

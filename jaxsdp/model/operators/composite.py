@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import STATIC, is_traced, matmul, pytree
 from jaxsdp.linalg.lanczos import Product
 from jaxsdp.model.inputs import call
@@ -29,12 +29,12 @@ class Stack(Operator):
         return sum(part.shape[0] for part in self.parts), self.parts[0].shape[1]
 
     @property
-    def _is_complex(self) -> bool:
-        return any(part._is_complex for part in self.parts)
+    def is_complex(self) -> bool:
+        return any(part.is_complex for part in self.parts)
 
     @property
-    def _chain(self) -> int:
-        return max(part._chain for part in self.parts) + len(self.parts)
+    def rounding_chain(self) -> int:
+        return max(part.rounding_chain for part in self.parts) + len(self.parts)
 
     def _measure(self, factor: Array) -> Array:
         return jnp.concatenate([part.measure(factor) for part in self.parts])
@@ -43,30 +43,32 @@ class Stack(Operator):
         products = [part.adjoint(y[span]) for part, span in self._spans()]
         return lambda block: sum((product(block) for product in products[1:]), products[0](block))
 
-    def _norms(self) -> Array:
-        return jnp.concatenate([jnp.broadcast_to(part._norms(), part.shape[:1]) for part in self.parts])
+    def frobenius_norms(self) -> Array:
+        return jnp.concatenate(
+            [jnp.broadcast_to(part.frobenius_norms(), part.shape[:1]) for part in self.parts]
+        )
 
-    def _adjoint_sizes(self, y: Array) -> Array:
-        return sum((part._adjoint_sizes(y[span]) for part, span in self._spans()), jnp.zeros((), y.dtype))
+    def adjoint_sizes(self, y: Array) -> Array:
+        return sum((part.adjoint_sizes(y[span]) for part, span in self._spans()), jnp.zeros((), y.dtype))
 
-    def _diagonal_preimage(self, weights: Array) -> tuple[Array, Array] | None:
+    def diagonal_preimage(self, weights: Array) -> tuple[Array, Array] | None:
         for part, span in self._spans():
             # Other parts may need the rows where the cost is zero, so every row gets a weight.
-            if (found := part._diagonal_preimage(jnp.ones_like(weights))) is not None:
+            if (found := part.diagonal_preimage(jnp.ones_like(weights))) is not None:
                 return found[0], jnp.zeros(self.shape[0], weights.dtype).at[span].set(found[1])
         return None
 
     @property
-    def _has_entries(self) -> bool:
-        return all(part._has_entries for part in self.parts)
+    def has_entries(self) -> bool:
+        return all(part.has_entries for part in self.parts)
 
-    def _coordinates(self) -> Coordinates:
-        lists = ((part._coordinates(), span.start) for part, span in self._spans())
+    def coordinates(self) -> Coordinates:
+        lists = ((part.coordinates(), span.start) for part, span in self._spans())
         return Coordinates.joined(entries._replace(which=entries.which + start) for entries, start in lists)
 
-    def _check(self, dtype: jnp.dtype) -> None:
+    def validate(self, dtype: jnp.dtype) -> None:
         for part in self.parts:
-            part._check(dtype)
+            part.validate(dtype)
 
     def _spans(self) -> Iterator[tuple[Operator, slice]]:
         start = 0
@@ -89,7 +91,7 @@ class Function(Operator):
         return self.norms.shape[-1], self.n
 
     @property
-    def _is_complex(self) -> bool:
+    def is_complex(self) -> bool:
         return self.complex
 
     def call(self, factor: Array) -> Array:
@@ -105,10 +107,10 @@ class Function(Operator):
 
         return product
 
-    def _norms(self) -> Array:
+    def frobenius_norms(self) -> Array:
         return self.norms
 
-    def _check(self, dtype: jnp.dtype) -> None:
+    def validate(self, dtype: jnp.dtype) -> None:
         if is_traced(errors := _departures(self, dtype)):
             return
         if not np.isfinite(errors).all():
@@ -125,12 +127,14 @@ def estimate_norms(operator: Operator, dtype: jnp.dtype) -> Array:
     """For independent Gaussian u and v, the mean square of u* Aᵢ v is the squared Frobenius norm of Aᵢ."""
 
     def add(index: Array, total: Array) -> Array:
-        first, second = noise.normal(noise.branch(jax.random.key(0), index), (2, operator.shape[1], 1), dtype)
-        return jnp.hypot(total, operator._pair(operator._lift(first), operator._lift(second)))
+        first, second = random.normal(
+            random.fold_in(jax.random.key(0), index), (2, operator.shape[1], 1), dtype
+        )
+        return jnp.hypot(total, operator.measure_pair(operator.lift(first), operator.lift(second)))
 
     share = 2 if jnp.issubdtype(dtype, jnp.complexfloating) else 1  # the real part has half of it
     return (
-        lax.fori_loop(0, _NORM_PROBES, add, operator._zeros(jnp.finfo(dtype).dtype))
+        lax.fori_loop(0, _NORM_PROBES, add, operator.zero_measurements(jnp.finfo(dtype).dtype))
         * (share / _NORM_PROBES) ** 0.5
     )
 
@@ -138,7 +142,7 @@ def estimate_norms(operator: Operator, dtype: jnp.dtype) -> Array:
 @jax.jit(static_argnums=1)
 def _departures(operator: Function, dtype: jnp.dtype) -> Array:
     """How far the function is from adding up over columns, and from depending only on U U*."""
-    block = noise.normal(jax.random.key(0), (operator.n, 2), dtype)
+    block = random.normal(jax.random.key(0), (operator.n, 2), dtype)
     phase = 0.6 + 0.8j if jnp.iscomplexobj(block) else -1
     turn = jnp.asarray([[1.2 * phase, 1.6 * phase], [-1.6, 1.2]], dtype)  # twice a unitary matrix
     first, second = operator.measure(block[:, :1]), operator.measure(block[:, 1:])

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsdp.linalg import sparse
 from jaxsdp.linalg.arrays import STATIC, divide, inner, is_traced, matmul, pytree, row_inner, scale_rows
 from jaxsdp.linalg.lanczos import Product
-from jaxsdp.linalg.tiling import Tiling, tile
+from jaxsdp.linalg.sliced_ell import Tiling, tile
 from jaxsdp.model.costs import prevailing
 from jaxsdp.model.operators.base import Coordinates, LiftedOperator, Operator
 
@@ -23,14 +23,14 @@ class Diagonal(Operator):
 
     n: int = field(metadata=STATIC)
 
-    _has_entries = True
+    has_entries = True
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.n, self.n
 
     @property
-    def _chain(self) -> int:
+    def rounding_chain(self) -> int:
         return 0
 
     def _measure(self, factor: Array) -> Array:
@@ -39,16 +39,16 @@ class Diagonal(Operator):
     def _adjoint(self, y: Array) -> Product:
         return lambda block: scale_rows(y, block)
 
-    def _norms(self) -> float:
+    def frobenius_norms(self) -> float:
         return 1.0
 
-    def _adjoint_sizes(self, y: Array) -> Array:
+    def adjoint_sizes(self, y: Array) -> Array:
         return jnp.abs(y)
 
-    def _diagonal_preimage(self, weights: Array) -> tuple[Array, Array]:
+    def diagonal_preimage(self, weights: Array) -> tuple[Array, Array]:
         return weights, weights
 
-    def _coordinates(self) -> Coordinates:
+    def coordinates(self) -> Coordinates:
         places = np.arange(self.n)
         return Coordinates(places, places, places, np.ones(self.n))
 
@@ -57,7 +57,7 @@ class Diagonal(Operator):
 class Dense(Operator):
     matrices: Array  # (m, n, n)
 
-    _has_entries = True
+    has_entries = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -70,13 +70,13 @@ class Dense(Operator):
         matrix = matmul(y, self._rows()).reshape(self.matrices.shape[1:])
         return lambda block: matmul(matrix, block)
 
-    def _norms(self) -> Array:
+    def frobenius_norms(self) -> Array:
         return jnp.linalg.norm(self._rows(), axis=1)
 
-    def _adjoint_sizes(self, y: Array) -> Array:
+    def adjoint_sizes(self, y: Array) -> Array:
         return matmul(jnp.abs(y), jnp.abs(self.matrices).sum(axis=2))
 
-    def _coordinates(self) -> Coordinates:
+    def coordinates(self) -> Coordinates:
         matrices = np.asarray(self.matrices)
         which, rows, columns = places = np.nonzero(matrices)
         return Coordinates(which, rows, columns, matrices[places]).where(rows <= columns)
@@ -101,20 +101,20 @@ class Sparse(Operator):
     longest: int = field(metadata=STATIC)  # the most terms in one measurement, rounded up
     constants: Array | None  # added to every entry of each Aᵢ
 
-    _has_entries = True
+    has_entries = True
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.norms.shape[-1], self.tiling.n
 
     @property
-    def _chain(self) -> int:
+    def rounding_chain(self) -> int:
         return self.tiling.chain + 2 * int(self.longest**0.5)
 
     def _measure(self, factor: Array) -> Array:
-        return self._pair(factor, factor)
+        return self.measure_pair(factor, factor)
 
-    def _pair(self, first: Array, second: Array) -> Array:
+    def measure_pair(self, first: Array, second: Array) -> Array:
         terms = (self.weights.conj() * sparse.sampled(first, second, self.rows, self.columns)).real
         z = terms if self.which is None else sparse.add_at(self.shape[0], self.which, terms)
         return (
@@ -128,15 +128,15 @@ class Sparse(Operator):
         constant = inner(y, self.constants)
         return lambda block: sparse.product(self.tiling, values, block) + constant * block.sum(axis=0)
 
-    def _norms(self) -> Array:
+    def frobenius_norms(self) -> Array:
         return self.norms
 
-    def _adjoint_sizes(self, y: Array) -> Array:
+    def adjoint_sizes(self, y: Array) -> Array:
         values = jnp.abs(self.tiled_values * sparse.take(y, self.tiled_which))
         sizes = sparse.product(self.tiling, values, jnp.ones(self.shape[1], y.dtype))
         return sizes if self.constants is None else sizes + len(sizes) * jnp.sum(jnp.abs(y * self.constants))
 
-    def _coordinates(self) -> Coordinates:
+    def coordinates(self) -> Coordinates:
         rows, columns = np.asarray(self.rows, np.int64), np.asarray(self.columns, np.int64)
         which = np.arange(rows.size) if self.which is None else np.asarray(self.which, np.int64)
         entries = Coordinates(
@@ -215,16 +215,16 @@ class LowRankTerms(LiftedOperator):
     def shape(self) -> tuple[int, int]:
         return self.vectors.shape[-3], self.vectors.shape[-1]
 
-    def _lift(self, factor: Array) -> Array:
+    def lift(self, factor: Array) -> Array:
         return matmul(self.vectors.reshape(-1, self.shape[1]), factor.conj()).conj()
 
-    def _pair(self, first: Array, second: Array) -> Array:
+    def measure_pair(self, first: Array, second: Array) -> Array:
         return jnp.sum(self.weights * row_inner(first, second).reshape(self.weights.shape), axis=1)
 
-    def _lower(self, y: Array, lifted: Array) -> Array:
+    def adjoint_of_lifted(self, y: Array, lifted: Array) -> Array:
         weighted = scale_rows(scale_rows(y, self.weights).ravel(), lifted)
         return matmul(weighted.T, self.vectors.reshape(-1, self.shape[1])).T
 
-    def _norms(self) -> Array:
+    def frobenius_norms(self) -> Array:
         terms = jnp.abs(self.weights) * row_inner(self.vectors, self.vectors)
         return jnp.linalg.norm(terms, axis=1)

@@ -64,31 +64,31 @@ class Frames(LiftedOperator):
         """The diagonal (n,) of A*(y), where y is weights[j] all over frame j."""
 
     @property
-    def _frame_count(self) -> int:
+    def frame_count(self) -> int:
         return self.frames_shape[0]
 
     @property
-    def _chain(self) -> int:
+    def rounding_chain(self) -> int:
         # The errors of a fast transform, and of the sum over frames, grow like a random walk.
-        return 4 * math.isqrt(2 * self.shape[0].bit_length() + self._frame_count)
+        return 4 * math.isqrt(2 * self.shape[0].bit_length() + self.frame_count)
 
     def per_measurement(self, per_frame: Array) -> Array:
         return jnp.repeat(per_frame, math.prod(self.frames_shape[1:]))
 
-    def _adjoint_sizes(self, y: Array) -> Array:
+    def adjoint_sizes(self, y: Array) -> Array:
         # An estimate. The largest |y| of each frame would be a bound, but for noise a very loose one.
-        sizes = jnp.abs(y).reshape(self._frame_count, -1)
+        sizes = jnp.abs(y).reshape(self.frame_count, -1)
         return self.coverage(jnp.maximum(2 * sizes.mean(axis=1), sizes.max(axis=1) / 4))
 
-    def _lift(self, factor: Array) -> Array:
-        if not self._fits_at_once(factor.shape[1], self._frame_count):
+    def lift(self, factor: Array) -> Array:
+        if not self._fits_at_once(factor.shape[1], self.frame_count):
             return factor
         return self._forward(self._settings, self._to_planes(factor))
 
     def _measure(self, factor: Array) -> Array:
-        return self._pair(factor, factor)
+        return self.measure_pair(factor, factor)
 
-    def _pair(self, first: Array, second: Array) -> Array:
+    def measure_pair(self, first: Array, second: Array) -> Array:
         if first.ndim > 2:
             return intensities(first, second).ravel()
         first_planes = self._to_planes(first)
@@ -100,21 +100,21 @@ class Frames(LiftedOperator):
 
         return self._over_groups(visit, None, None, first.shape[1])[1].ravel()
 
-    def _lower(self, y: Array, lifted: Array) -> Array:
+    def adjoint_of_lifted(self, y: Array, lifted: Array) -> Array:
         if lifted.ndim == 2:
-            return self._reweighted(lifted, lambda _, y: y, (y.reshape(self._frame_count, -1),))[0]
+            return self.reweighted(lifted, lambda _, y: y, (y.reshape(self.frame_count, -1),))[0]
         fields = y.reshape(1, *self.frames_shape).astype(lifted.dtype) * lifted
-        blank = jnp.zeros((len(lifted), *self._signal_shape), lifted.dtype)
+        blank = jnp.zeros((len(lifted), *self.signal_shape), lifted.dtype)
         return self._from_planes(self._add_backward(self._settings, fields, blank))
 
-    def _reweighted(self, factor: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:
+    def reweighted(self, factor: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:
         planes = self._to_planes(factor)
 
         def visit(total: Array, settings: Any, data: tuple[Array, ...]) -> tuple[Array, Array]:
             fields, z = reweigh(self._forward(settings, planes), weigh, data)
             return self._add_backward(settings, fields, total), z
 
-        blank = jnp.zeros(planes.shape, jnp.result_type(planes, 1j) if self._is_complex else planes.dtype)
+        blank = jnp.zeros(planes.shape, jnp.result_type(planes, 1j) if self.is_complex else planes.dtype)
         total, z = self._over_groups(visit, blank, data, factor.shape[1])
         return self._from_planes(total), z
 
@@ -122,7 +122,7 @@ class Frames(LiftedOperator):
         self, visit: Callable[[T, Any, Any], tuple[T, Array]], zero: T, data: Any, rank: int
     ) -> tuple[T, Array]:
         """Scan `visit(total, settings, data)` over groups of frames. Its outputs become (frames, pixels)."""
-        count = self._frame_count
+        count = self.frame_count
 
         def scan(size: int, zero: T) -> tuple[T, Array]:
             if size == count:
@@ -151,7 +151,7 @@ class Frames(LiftedOperator):
 
     def _group(self, rank: int, entries: int) -> int:
         """The most frames, and at least one, that divide the stack evenly and fit in so many numbers."""
-        count = self._frame_count
+        count = self.frame_count
         most = max(entries // (rank * math.prod(self.frames_shape[1:])), 1)
         return max(size for size in range(1, min(most, count) + 1) if count % size == 0)
 

@@ -22,7 +22,7 @@ class Masked(Frames):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return math.prod(self.frames_shape), math.prod(self._signal_shape)
+        return math.prod(self.frames_shape), math.prod(self.signal_shape)
 
     @property
     def frames_shape(self) -> tuple[int, ...]:
@@ -33,15 +33,15 @@ class Masked(Frames):
         return self.masks
 
     @property
-    def _is_complex(self) -> bool:
+    def is_complex(self) -> bool:
         return not self.cosine
 
     @property
-    def _signal_shape(self) -> tuple[int, ...]:
+    def signal_shape(self) -> tuple[int, ...]:
         return self.frames_shape[1:]
 
     def _to_planes(self, factor: Array) -> Array:
-        return factor.T.reshape(-1, *self._signal_shape)
+        return factor.T.reshape(-1, *self.signal_shape)
 
     def _from_planes(self, planes: Array) -> Array:
         return planes.reshape(len(planes), -1).T
@@ -62,16 +62,16 @@ class Masked(Frames):
     def coverage(self, weights: Array) -> Array:
         return self._gain * sum_over(scale_rows(weights, self._transmissions()), axis=0)
 
-    def _norms(self) -> Array:
+    def frobenius_norms(self) -> Array:
         return self.per_measurement(self._gain * jnp.mean(self._transmissions(), axis=1))
 
-    def _check(self, dtype: jnp.dtype) -> None:
+    def validate(self, dtype: jnp.dtype) -> None:
         if self.cosine and jnp.issubdtype(dtype, jnp.complexfloating):
             raise ValueError("coded_dct measures only real matrices")
 
     def _transmissions(self) -> Array:
         """|masks|², as (frames, n)."""
-        masks = self.masks.reshape(1, self._frame_count, -1)
+        masks = self.masks.reshape(1, self.frame_count, -1)
         return intensities(masks, masks)
 
     @property

@@ -23,19 +23,19 @@ class Restricted(LiftedOperator):
         return self.operator.shape[0], self.basis.shape[-1]
 
     @property
-    def _is_complex(self) -> bool:
-        return self.operator._is_complex
+    def is_complex(self) -> bool:
+        return self.operator.is_complex
 
-    def _lift(self, factor: Array) -> Any:
-        return self.operator._lift(matmul(self.basis, factor))
+    def lift(self, factor: Array) -> Any:
+        return self.operator.lift(matmul(self.basis, factor))
 
-    def _pair(self, first: Any, second: Any) -> Array:
-        return self.operator._pair(first, second)
+    def measure_pair(self, first: Any, second: Any) -> Array:
+        return self.operator.measure_pair(first, second)
 
-    def _lower(self, y: Array, lifted: Any) -> Array:
-        return matmul(self.basis.T, self.operator._lower(y, lifted))
+    def adjoint_of_lifted(self, y: Array, lifted: Any) -> Array:
+        return matmul(self.basis.T, self.operator.adjoint_of_lifted(y, lifted))
 
-    def _norms(self) -> Array:
+    def frobenius_norms(self) -> Array:
         return self.norms
 
 
@@ -52,23 +52,25 @@ class Slackened(LiftedOperator):
         return m + self.with_trace, k + 2 * m
 
     @property
-    def _is_complex(self) -> bool:
-        return self.operator._is_complex
+    def is_complex(self) -> bool:
+        return self.operator.is_complex
 
-    def _lift(self, factor: Array) -> Any:
-        return self.operator._lift(factor[: self.operator.shape[1]]), factor
+    def lift(self, factor: Array) -> Any:
+        return self.operator.lift(factor[: self.operator.shape[1]]), factor
 
-    def _pair(self, first: Any, second: Any) -> Array:
+    def measure_pair(self, first: Any, second: Any) -> Array:
         m, k = self.operator.shape
         scalars = row_inner(first[1][k:], second[1][k:])
-        z = self.operator._pair(first[0], second[0]) + scalars[:m] - scalars[m:]
+        z = self.operator.measure_pair(first[0], second[0]) + scalars[:m] - scalars[m:]
         return jnp.append(z, inner(first[1][:k], second[1][:k])) if self.with_trace else z
 
-    def _lower(self, y: Array, lifted: Any) -> Array:
+    def adjoint_of_lifted(self, y: Array, lifted: Any) -> Array:
         m, k = self.operator.shape
-        block = self.operator._lower(y[:m], lifted[0]) + (y[m] * lifted[1][:k] if self.with_trace else 0)
+        block = self.operator.adjoint_of_lifted(y[:m], lifted[0]) + (
+            y[m] * lifted[1][:k] if self.with_trace else 0
+        )
         return jnp.vstack([block, scale_rows(jnp.append(y[:m], -y[:m]), lifted[1][k:])])
 
-    def _norms(self) -> Array:
-        norms = jnp.hypot(self.operator._norms(), 2**0.5)
+    def frobenius_norms(self) -> Array:
+        norms = jnp.hypot(self.operator.frobenius_norms(), 2**0.5)
         return jnp.append(norms, self.operator.shape[1] ** 0.5) if self.with_trace else norms

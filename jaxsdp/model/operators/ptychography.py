@@ -50,20 +50,20 @@ class Ptychography(Frames):
         return self.windows
 
     @property
-    def _is_complex(self) -> bool:
+    def is_complex(self) -> bool:
         return True
 
     @property
-    def _signal_shape(self) -> tuple[int, ...]:
+    def signal_shape(self) -> tuple[int, ...]:
         return self.places.shape
 
     def with_pupil(self, pupil: Array) -> "Ptychography":
         return dataclasses.replace(self, pupil=pupil)
 
-    def _from_signal(self, signal: Array) -> Array:
+    def from_signal(self, signal: Array) -> Array:
         return sparse.take(jnp.fft.fftshift(jnp.fft.fft2(signal)).ravel(), self.observed)
 
-    def _to_signal(self, vector: Array) -> Array:
+    def to_signal(self, vector: Array) -> Array:
         return jnp.fft.ifft2(jnp.fft.ifftshift(self._to_planes(vector[:, None])[0]))
 
     def _to_planes(self, factor: Array) -> Array:
@@ -81,16 +81,16 @@ class Ptychography(Frames):
     def coverage(self, weights: Array) -> Array:
         pupils = self._pupils(self.windows)[None]
         patches = self.pupil.size * weights[:, None, None] * intensities(pupils, pupils)
-        blank = jnp.zeros((1, *self._signal_shape), patches.dtype)
+        blank = jnp.zeros((1, *self.signal_shape), patches.dtype)
         return self._from_planes(_paste(self.windows.corners, patches[None], blank))[:, 0]
 
-    def _norms(self) -> Array:
+    def frobenius_norms(self) -> Array:
         return jnp.full(self.shape[0], jnp.sum(jnp.abs(self.pupil / self.pupil.size) ** 2))
 
     def reweighted_with_pupil(
         self, factor: Array, weigh: Weigh, data: tuple[Array, ...]
     ) -> tuple[Array, Array, Array]:
-        """`_reweighted`, and between its two results the like product (h, w) for the pupil.
+        """`reweighted`, and between its two results the like product (h, w) for the pupil.
 
         The fields are linear in the pupil too, so this takes no further transform.
         """
@@ -124,11 +124,11 @@ class Ptychography(Frames):
         window = jax.tree.map(lambda array: array[index][None], self.windows)
         patch = jnp.fft.fftshift(jnp.fft.fft2(field))
         # The field's zero frequency is the object's, which lies off the window's centre by the shift.
-        centre = jnp.asarray(self._signal_shape, jnp.int32) // 2 - window.corners[0]
+        centre = jnp.asarray(self.signal_shape, jnp.int32) // 2 - window.corners[0]
         patch = jnp.roll(patch, centre - jnp.asarray(patch.shape, jnp.int32) // 2, (0, 1))
         passed = jnp.abs(self._pupils(window))
         patch *= (passed > jnp.max(passed) / 2)[0].astype(patch.dtype)
-        blank = jnp.zeros((1, *self._signal_shape), patch.dtype)
+        blank = jnp.zeros((1, *self.signal_shape), patch.dtype)
         return self._from_planes(_paste(window.corners, patch[None, None], blank))[:, 0]
 
     def _pupils(self, windows: Windows) -> Array:

@@ -21,34 +21,34 @@ class ShardedMasks(Masked):
 
     mesh: Mesh = field(metadata=STATIC)
 
-    def _lift(self, factor: Array) -> Array:
-        if not self._fits_at_once(factor.shape[1], self._frame_count // self.mesh.size):
+    def lift(self, factor: Array) -> Array:
+        if not self._fits_at_once(factor.shape[1], self.frame_count // self.mesh.size):
             return factor
-        return self._on_each(Masked._lift, (COPIED,), split(1), factor)
+        return self._on_each(Masked.lift, (COPIED,), split(1), factor)
 
-    def _pair(self, first: Array, second: Array) -> Array:
+    def measure_pair(self, first: Array, second: Array) -> Array:
         lifts = (first,) if first is second else (first, second)
 
         def pair(own: Masked, *lifts: Array) -> Array:
-            return own._pair(lifts[0], lifts[-1])
+            return own.measure_pair(lifts[0], lifts[-1])
 
         return self._on_each(pair, (_spec(first),) * len(lifts), split(0), *lifts)
 
-    def _lower(self, y: Array, lifted: Array) -> Array:
+    def adjoint_of_lifted(self, y: Array, lifted: Array) -> Array:
         def lower(own: Masked, y: Array, lifted: Array) -> Array:
-            return lax.psum(own._lower(y, lifted), meshes.AXIS)
+            return lax.psum(own.adjoint_of_lifted(y, lifted), meshes.AXIS)
 
         return self._on_each(lower, (split(0), _spec(lifted)), COPIED, y, lifted)
 
-    def _reweighted(self, factor: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:
+    def reweighted(self, factor: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:
         def reweighted(own: Masked, factor: Array, data: tuple[Array, ...]) -> tuple[Array, Array]:
-            product, z = own._reweighted(factor, weigh, data)
+            product, z = own.reweighted(factor, weigh, data)
             return lax.psum(product, meshes.AXIS), z
 
         return self._on_each(reweighted, (COPIED, split(0)), (COPIED, split(0)), factor, data)
 
-    def _zeros(self, real: jnp.dtype) -> Array:
-        return meshes.constrain(super()._zeros(real), self.mesh, split(0))
+    def zero_measurements(self, real: jnp.dtype) -> Array:
+        return meshes.constrain(super().zero_measurements(real), self.mesh, split(0))
 
     def _on_each(self, method: Callable[..., Any], specs: tuple[Any, ...], result: Any, *rest: Any) -> Any:
         def run(masks: Array, *rest: Any) -> Any:

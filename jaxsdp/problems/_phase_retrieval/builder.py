@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp.linalg import noise as hashing
+from jaxsdp.linalg import random as hashing
 from jaxsdp.linalg.arrays import divide, is_number, is_traced
 from jaxsdp.model import costs, inputs
 from jaxsdp.model.domains.semidefinite import Cover, Semidefinite
 from jaxsdp.model.operators.base import Operator
-from jaxsdp.model.operators.frames import MAX_FIELD_ENTRIES, Frames
+from jaxsdp.model.operators.frames import Frames
 from jaxsdp.model.operators.ptychography import Ptychography
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.recovery import Recovery, is_provable
+from jaxsdp.model.recovery import Recovery
 from jaxsdp.model.targets import Equality, Interval, Target
 from jaxsdp.problems._phase_retrieval.readings import Readings, are_counts, prepare, signal_dtype
 
@@ -112,9 +112,9 @@ def _as_start(start: Any, operator: Operator, real: np.dtype) -> Array:
     start = inputs.as_array("start", start)
     if not is_traced(start) and not start.any():
         raise ValueError("start is all zero; leave it out, and one is chosen")
-    if jnp.iscomplexobj(start) and not operator._is_complex:
+    if jnp.iscomplexobj(start) and not operator.is_complex:
         raise TypeError("start must be real, since this set-up measures a real signal")
-    start, shape = jnp.asarray(start, signal_dtype(operator, real)), operator._signal_shape
+    start, shape = jnp.asarray(start, signal_dtype(operator, real)), operator.signal_shape
     if isinstance(operator, Ptychography) and start.shape == operator.pupil.shape:
         # A frame's pixels cover the same field as the object's, so its spectrum is padded.
         before = np.array(shape) // 2 - np.array(start.shape) // 2
@@ -122,7 +122,7 @@ def _as_start(start: Any, operator: Operator, real: np.dtype) -> Array:
         start = jnp.fft.ifft2(jnp.fft.ifftshift(jnp.pad(jnp.fft.fftshift(jnp.fft.fft2(start)), widths)))
     if start.shape != shape:
         raise ValueError(f"start has shape {start.shape}, but the signal has shape {shape}")
-    return operator._from_signal(start)
+    return operator.from_signal(start)
 
 
 @jax.jit(static_argnums=3)
@@ -178,8 +178,4 @@ def _build(
     if isinstance(operator, Frames) and not isinstance(target, Interval):
         cover = Cover(jnp.ones_like(trace), operator.coverage(jnp.ones(len(b), b.dtype)))
     domain = Semidefinite(cost, operator, cover=cover, likely_trace=_TRACE_MARGIN * trace)
-
-    # A Poisson fit of rank one is often trapped, between the measurements that it has all but zeroed.
-    first = 2 if options.form == "fit" and recovery.noise == "poisson" else 1
-    most = n if is_provable(operator) else 2 * first if 4 * b.size <= MAX_FIELD_ENTRIES else 2
-    return Problem(domain, target, jnp.zeros_like(trace), ranks=(first, most), recovery=recovery)
+    return Problem(domain, target, jnp.zeros_like(trace), recovery=recovery)

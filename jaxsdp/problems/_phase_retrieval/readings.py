@@ -45,7 +45,7 @@ def prepare(
         raise ValueError("centred applies only to diffraction patterns, whose origin is the zero frequency")
     real = inputs.widest_type(operator, None if is_integer else values)
     operator = inputs.with_precision(operator, real)
-    operator._check(signal_dtype(operator, real))
+    operator.validate(signal_dtype(operator, real))
 
     # Under `jit` the arrays may be constants, which NumPy can still check.
     xp = jnp if is_traced((values, valid, background)) else np
@@ -71,7 +71,7 @@ def prepare(
         array = array.astype(dtype, copy=False).reshape(shape)
         if centred:
             array = xp.fft.ifftshift(array, axes=tuple(range(1, len(shape))))
-        return array.reshape(operator._frame_count, -1)
+        return array.reshape(operator.frame_count, -1)
 
     readings = Readings(
         values=arranged(values, real),
@@ -82,7 +82,7 @@ def prepare(
 
 
 def signal_dtype(operator: Operator, real: jnp.dtype) -> np.dtype:
-    return np.result_type(real, np.complex64) if operator._is_complex else np.dtype(real)
+    return np.result_type(real, np.complex64) if operator.is_complex else np.dtype(real)
 
 
 def are_counts(values: Array) -> Array:

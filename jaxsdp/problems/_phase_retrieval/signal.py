@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp.driver import loop
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import check_count, divide, inner, is_traced, length, pytree, select
 from jaxsdp.model import inputs
 from jaxsdp.model.fit_quality import FitQuality
@@ -110,7 +110,7 @@ def extract_signal(
     """
     _check(problem, solution)
     check_count("restarts", restarts, 0, optional=True)
-    problem, key = _with_recovery(problem), noise.as_key(key)
+    problem, key = _with_recovery(problem), random.as_key(key)
     if restarts is None:
         is_cheap = problem.domain.m < max(_COSTLY, _AMPLE * problem.n)
         restarts = int(is_cheap and not is_traced((problem, solution)))
@@ -142,7 +142,7 @@ def _with_recovery(problem: Problem) -> Problem:
     if not hasattr(problem.target, "b"):
         raise TypeError("give a problem from phase_retrieval, and then its solution")
     operator = problem.matrices.operator
-    readings = Readings(problem.target.b.reshape(operator._frame_count, -1), None, None)
+    readings = Readings(problem.target.b.reshape(operator.frame_count, -1), None, None)
     recovery = builder.recovery_of(operator, readings, None, builder.Options(noise="gaussian"))
     return dataclasses.replace(problem, recovery=recovery)
 
@@ -198,12 +198,12 @@ def _rival(problem: Problem, state: FlowState, key: Array) -> FlowState | None:
 
 @jax.jit
 def _restart_key(key: Array, index: int) -> Array:
-    return noise.branch(key, index, 1)
+    return random.fold_in(key, index, 1)
 
 
 @jax.jit
 def _disturbed(factor: Array, key: Array) -> Array:
-    disturbance = noise.normal(key, factor.shape, factor.dtype)
+    disturbance = random.normal(key, factor.shape, factor.dtype)
     return factor + (_DISTURBANCE * length(factor) / factor.size**0.5).astype(factor.dtype) * disturbance
 
 
@@ -226,7 +226,7 @@ def _picture(problem: Problem, state: FlowState) -> Array:
     if not isinstance(operator, Ptychography):
         return factor
     operator = operator if state.point.pupil is None else operator.with_pupil(state.point.pupil)
-    coverage = operator.coverage(jnp.ones(operator._frame_count, problem.real))
+    coverage = operator.coverage(jnp.ones(operator.frame_count, problem.real))
     frames = coverage * operator.pupil.size / jnp.max(jnp.abs(operator.pupil)) ** 2
     faint = jnp.minimum(_FAINT, _FAINT_PER_LOSS * state.quality.amplitude_loss)
     return divide(frames**2, frames**2 + faint**2).astype(factor.dtype)[:, None] * factor
@@ -247,15 +247,15 @@ def _signal(
             gauge *= _unit_phase(jnp.sum(pupil.conj() * operator.pupil))
             factor, pupil = factor / gauge, pupil * gauge
         z = (operator if pupil is None else operator.with_pupil(pupil)).measure(factor)
-        misfit = recovery.misfit(operator, state.weighting.used)._loss(z)
-    value = operator._to_signal(factor[:, 0])
+        misfit = recovery.misfit(operator, state.weighting.used).loss_at(z)
+    value = operator.to_signal(factor[:, 0])
     value *= _unit_phase(jnp.sum(value)).conj()
 
     findings = advice.Findings(
         quality=quality,
         is_finished=~jnp.isin(status, jnp.array(_UNFINISHED, status.dtype)),
         is_poor=_is_poor(quality, recovery.nonnegative),
-        is_spread=_is_spread(spread, recovery.misfit(operator, recovery.valid)._loss(measurements)),
+        is_spread=_is_spread(spread, recovery.misfit(operator, recovery.valid).loss_at(measurements)),
         disagrees=disagreement > _DISTANCE,
         unseen=jnp.sum(state.preconditioner.factor == 0, dtype=jnp.int32),
         is_ptychography=isinstance(operator, Ptychography),

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.linalg.arrays import divide, inner, select
-from jaxsdp.linalg.secants import add, dot
+from jaxsdp.linalg.tree import add, dot
 from jaxsdp.model import noise_model
 from jaxsdp.model.operators.ptychography import Ptychography
 from jaxsdp.model.problem import Problem
@@ -72,7 +72,7 @@ def _evaluate(problem: Problem, state: FlowState, point: Unknowns) -> tuple[Arra
     recovery, operator = parts(problem)
     if point.pupil is None:
         for_pupil = None
-        for_factor, z = operator._reweighted(point.factor, noise_model.weights, state.weighting)
+        for_factor, z = operator.reweighted(point.factor, noise_model.weights, state.weighting)
     else:
         assert isinstance(operator, Ptychography)
         for_factor, for_pupil, z = operator.with_pupil(point.pupil).reweighted_with_pupil(

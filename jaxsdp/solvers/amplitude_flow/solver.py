@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import divide, inner
 from jaxsdp.model import noise_model
 from jaxsdp.model.problem import Iterate, Problem
@@ -105,7 +105,7 @@ class AmplitudeFlow(Solver[FlowState]):
 def _lifted(problem: Problem, state: FlowState) -> FlowState:
     factor = state.point.factor
     root = jnp.sqrt(state.preconditioner.factor).astype(factor.dtype)
-    column = noise.box(noise.branch(state.key, state.steps), factor.shape, factor.dtype)
+    column = random.uniform(random.fold_in(state.key, state.steps), factor.shape, factor.dtype)
     size = jnp.sqrt(divide(inner(*(divide(factor, root),) * 2), inner(column, column)))
     column *= (_LIFTED_LENGTH * size).astype(factor.dtype) * root
     return state_at(problem, jnp.hstack([factor, column]), state.key)._replace(steps=state.steps)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.linalg import noise
+from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import divide, inner
 from jaxsdp.linalg.lanczos import largest_eigenpair
 from jaxsdp.model.noise_model import Weighting
@@ -41,15 +41,15 @@ def spectral(recovery: Recovery, operator: Operator, weighting: Weighting, key: 
     has_light = frame_sums(b, used) > 0
     spectral_weights = jnp.where(used & has_light, (y - 1) / (y + settings["a"]), 0)
 
-    dtype = jnp.result_type(b, 1j) if operator._is_complex else b.dtype
+    dtype = jnp.result_type(b, 1j) if operator.is_complex else b.dtype
     root = jnp.sqrt(recovery.coverage(operator, jnp.ones(len(b), b.dtype)))
     scale = divide(1, root).astype(dtype)
 
     def product(vector: Array) -> Array:
-        image = operator._reweighted((scale * vector)[:, None], lambda _, t: t, (spectral_weights,))[0]
+        image = operator.reweighted((scale * vector)[:, None], lambda _, t: t, (spectral_weights,))[0]
         return restricted(recovery, scale * image[:, 0])
 
-    start = restricted(recovery, noise.box(key, root.shape, dtype))
+    start = restricted(recovery, random.uniform(key, root.shape, dtype))
     if recovery.nonnegative:
         start = (1 + start) * root.astype(dtype)  # much nearer to the signal than noise alone
     steps = min(int(settings["steps"]), root.size)
@@ -65,7 +65,7 @@ def _bright_field(operator: Ptychography, weighting: Weighting) -> Array:
     b, used = jnp.maximum(weighting.intensities, 0), weighting.used
     light = frame_sums(b, used)[:, 0]
     frame = jnp.asarray(operator.pupil.shape, jnp.int32)
-    centre = jnp.asarray(operator._signal_shape, jnp.int32) // 2 - frame // 2
+    centre = jnp.asarray(operator.signal_shape, jnp.int32) // 2 - frame // 2
     tilts = jnp.sum((operator.windows.corners - centre[None]).astype(b.dtype) ** 2, axis=1)
     index = jnp.argmin(jnp.where(light >= _BRIGHT * jnp.max(light), tilts, jnp.inf))
     filler = divide(light[index], jnp.sum(used[index].astype(b.dtype)))

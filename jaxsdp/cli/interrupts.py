@@ -1,0 +1,52 @@
+"""Ctrl-C and SIGTERM during a solve: the first asks it to stop, and a second gives up on it."""
+
+import concurrent.futures
+import signal
+import threading
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+# Compiled code cannot be stopped, and a proof may run for minutes. It is waited for this long.
+_PATIENCE_SECONDS = 3.0
+
+
+class Interrupts:
+    def __init__(self) -> None:
+        self._received: float | None = None
+        self.abandoned = False
+
+    def received(self) -> bool:
+        return self._received is not None
+
+    def run(self, work: Callable[[], T], fallback: Callable[[], T | None]) -> T:
+        """The result of `work`, which is to watch `received`; or if it is slow to stop, of `fallback`.
+
+        From here on a first signal no longer ends the process, so that the results get written.
+        """
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, self._note)
+        future: concurrent.futures.Future[T] = concurrent.futures.Future()
+
+        def run() -> None:
+            try:
+                future.set_result(work())
+            except BaseException as error:
+                future.set_exception(error)
+
+        threading.Thread(target=run, name="solve", daemon=True).start()
+        while not concurrent.futures.wait([future], 0.1).done:
+            is_late = self._received is not None and time.perf_counter() > self._received + _PATIENCE_SECONDS
+            if is_late and (result := fallback()) is not None:
+                self.abandoned = True
+                return result
+        return future.result()
+
+    def _note(self, *_: object) -> None:
+        # A wrapper such as `timeout` sends one signal to both its child and its group.
+        if self._received is not None and time.perf_counter() > self._received + 0.2:
+            raise KeyboardInterrupt
+        self._received = self._received or time.perf_counter()

@@ -1,0 +1,1 @@
+"""Chordal covers of a sparsity pattern, and matrices stored on their cliques."""

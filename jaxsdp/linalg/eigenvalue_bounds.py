@@ -1,0 +1,152 @@
+"""Upper and lower limits on the largest eigenvalue of a Hermitian matrix.
+
+The upper limit comes from Lanczos with a random start v₁. The recurrence gives vⱼ₊₁ = pⱼ(M) v₁ for
+a polynomial pⱼ whose roots are the Ritz values. If x is the top eigenvector and λ its eigenvalue,
+
+    |x* v₁| · |pⱼ(λ)| = |x* vⱼ₊₁| ≤ 1.
+
+For v₁ uniform on the sphere, |x* v₁| ≥ δ / √n except with probability δ. Beyond its roots pⱼ
+increases, so any t above all Ritz values with pⱼ(t) ≥ √n / δ is above λ. The same event serves every
+j and every t, so the run may stop as soon as it has an answer, and the argument never uses the
+orthogonality of the Lanczos vectors, which rounding destroys. The idea is that of van Dorsselaer,
+Hochstenbach and van der Vorst.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsdp.linalg import blocks, factorisations, lanczos
+from jaxsdp.linalg.arrays import divide, matmul, scale_rows
+
+# The trial limits: this many below the aim, each √2 times the last; then the aim; then this many above.
+_BELOW_AIM, _ABOVE_AIM = 16, 111
+# The nearer an eigenvalue is to the aim, the longer its proof. An impatient one is begun only if the forecast
+# is below the first share of the aim, and is given up at the second.
+PROMISING, GIVE_UP = 0.7, 0.87
+# A loose aim is proved almost at once, and these few steps give a much better limit.
+FEWEST_STEPS = 48
+
+
+class Bracket(NamedTuple):
+    """`lower` is an eigenvalue's size that was seen; `upper` is proved, and infinite if nothing is."""
+
+    lower: Array
+    upper: Array
+
+
+class LanczosBudget(NamedTuple):
+    """When to stop.
+
+    After `min_steps` the run ends if it has proved the aim or has seen an eigenvalue above it; unless it
+    is `patient`, one above `GIVE_UP` times the aim is enough. It always stops at `max_steps`.
+    """
+
+    min_steps: Array
+    max_steps: Array
+    patient: Array
+
+
+def bracket_largest(
+    product: lanczos.Product,
+    present: Array,
+    dtype: jnp.dtype,
+    key: Array,
+    *,
+    aim: Array,
+    norm: Array,
+    risk: Array | float,
+    budget: LanczosBudget,
+) -> Bracket:
+    """Try to prove that no eigenvalue exceeds `aim` > 0, and return the best limit that was proved.
+
+    `product` must be Hermitian, and about `norm` in size at most. It must keep zeros where `present` (n,) is
+    false, and those coordinates are left out. `upper` is false with probability at most `risk`, if the
+    matrix does not depend on `key`. The caller allows for rounding.
+    """
+    eps = float(jnp.finfo(dtype).eps)
+    unit = jnp.maximum(norm, aim)  # a square that vanished or overflowed would void the proof
+    limits = _trial_limits(aim / unit, jnp.maximum(8 * norm, 2 * aim) / unit)
+    needed = present.size**0.5 / risk
+    start = jax.random.normal(key, present.shape, dtype) * present
+
+    # pⱼ(t) is the product of pivot / β over the steps, where the pivots are those of the Cholesky
+    # factorisation of t − T. They stay positive exactly while t is above every Ritz value. A limit
+    # keeps its verdict once it has one: growth is zero if it is refuted, and infinite if proved.
+    Carry = tuple[Array, lanczos.Recurrence, Array, Array]
+
+    def step(carry: Carry) -> Carry:
+        count, last, pivots, growth = carry
+        new = lanczos.extend(lambda vector: product(vector) * (1 / unit), last, least_beta=eps)
+        pivots = limits - new.alpha - last.beta**2 / pivots
+        grown = jnp.where(pivots > 0, growth * (pivots / new.beta), 0)
+        grown = jnp.where(grown >= needed, jnp.inf, grown)
+        return count + 1, new, pivots, jnp.where((growth == 0) | jnp.isinf(growth), growth, grown)
+
+    def undecided(carry: Carry) -> Array:
+        count, _, _, growth = carry
+        hopeless = (growth[_BELOW_AIM] == 0) | ((growth[_BELOW_AIM - 1] == 0) & ~budget.patient)
+        done = (jnp.isinf(growth[_BELOW_AIM]) | hopeless) & (
+            count >= jnp.maximum(budget.min_steps, FEWEST_STEPS)
+        )
+        return (count < budget.max_steps) & ~done
+
+    ones = jnp.ones_like(limits)
+    *_, growth = lax.while_loop(undecided, step, (jnp.int32(0), lanczos.begin(start), ones, ones))
+    # Refuted limits lie below proved ones. One reduction finds the innermost of each.
+    ends = jnp.max(
+        jnp.stack([jnp.where(growth == 0, limits, 0), jnp.where(jnp.isinf(growth), -limits, -jnp.inf)]),
+        axis=1,
+    )
+    return Bracket(unit * ends[0], -unit * ends[1])
+
+
+def _trial_limits(aim: Array, top: Array) -> Array:
+    """A ladder of limits to test at once, from far below `aim` up to `top`, with `aim` as a rung."""
+    rungs = np.arange(-_BELOW_AIM, _ABOVE_AIM + 1).astype(aim.dtype)
+    below = np.where(rungs < 0, GIVE_UP * 2 ** ((rungs + 1) / 2), 1)
+    return aim * below * (top / aim) ** (np.maximum(rungs, 0) / _ABOVE_AIM)
+
+
+def largest_dense(
+    product: lanczos.Product, n: int, dtype: jnp.dtype, members: tuple[Array, ...] | None = None
+) -> Array:
+    """The largest eigenvalue, by forming the matrix, or its blocks with these rows. No chance is involved."""
+    if members is None:
+        return blocks.largest_eigenvalues(product(jnp.eye(n, dtype=dtype)))
+    image = product(blocks.stacked_identity(members, n, dtype))
+
+    def largest(rows: Array) -> Array:
+        # Padding repeats a diagonal entry, which is never above the largest eigenvalue.
+        stack = blocks.cut(image, rows)
+        return jnp.max(
+            blocks.largest_eigenvalues(stack + blocks.from_diagonal((rows == n) * stack[:, 0, :1].real))
+        )
+
+    return jnp.max(jnp.stack([largest(rows) for rows in members]))
+
+
+def is_negative(
+    product: lanczos.Product, margins: Array, dtype: jnp.dtype, members: tuple[Array, ...]
+) -> Array:
+    """Whether a matrix with these blocks is below −Diag(margins). A row with no margin must be zero."""
+    identity = blocks.stacked_identity(members, margins.size, dtype)
+    image = -product(identity) - scale_rows(jnp.where(margins == 0, -1, margins), identity)
+    stacks = (blocks.cut(image, rows) + blocks.from_diagonal(rows == margins.size) for rows in members)
+    return jnp.isfinite(
+        jnp.stack([jnp.sum(blocks.diagonal(blocks.cholesky(stack))) for stack in stacks])
+    ).all()
+
+
+def largest_in_span(block: Array, image: Array, weights: Array) -> Array:
+    """A lower limit on the largest positive eigenvalue, from a block (n, r) and its product (n, r)."""
+    weighted = scale_rows(weights, block).conj().T
+    squares, axes = factorisations.eigh(matmul(weighted, block))
+    # Directions that the block barely contains are rounding noise, which this shift damps.
+    noise = 64 * jnp.finfo(squares.dtype).eps * squares[-1]
+    basis = axes * divide(1, jnp.sqrt(jnp.abs(squares) + noise))
+    projected = matmul(basis.conj().T, matmul(matmul(weighted, image), basis))
+    return jnp.maximum(factorisations.eigh(projected)[0][-1], 0)

@@ -1,0 +1,1 @@
+"""What is done to a problem before a solver sees it, and the way back."""

@@ -1,0 +1,94 @@
+"""Padding a problem with a unit diagonal to one of a few shapes, so that similar graphs share compiled code.
+
+The added rows of C are zero, which changes neither the value nor the bound. All of this runs in NumPy, since
+each new shape would otherwise have something to compile.
+"""
+
+import dataclasses
+import weakref
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxsdp.linalg import mesh
+from jaxsdp.linalg.arrays import is_traced
+from jaxsdp.linalg.sliced_ell import enlarged
+from jaxsdp.model.domains.semidefinite import Semidefinite
+from jaxsdp.model.matrices import DenseMatrix, Matrix, SparseMatrix
+from jaxsdp.model.operators.explicit import Diagonal
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.targets import UnitDiagonal
+
+T = TypeVar("T")
+
+# Below this order padding would outweigh the problem. Above this many entries it costs more than compiling.
+_LEAST_ORDER, _MOST_ENTRIES = 33, 2**21
+
+# Solving again and rounding find the padded C and b here, for as long as the plain C lives.
+_KNOWN: "weakref.WeakKeyDictionary[Matrix, tuple[Matrix, jax.Array]]" = weakref.WeakKeyDictionary()
+
+
+def padded(problem: Problem) -> Problem:
+    """The problem in the shapes of its bucket, for sweeps and rounding; or itself, if it has none."""
+    if not _applies(problem):
+        return problem
+    if problem.cost not in _KNOWN:
+        order = _bucket(problem.n)
+        _KNOWN[problem.cost] = _padded_cost(problem.cost, order), jax.device_put(np.ones(order, problem.real))
+    cost, ones = _KNOWN[problem.cost]
+    return dataclasses.replace(
+        problem, domain=Semidefinite(cost, Diagonal(cost.n)), target=UnitDiagonal(ones), source=None
+    )
+
+
+def resized(tree: T, old: int, new: int, axes: int = 2) -> T:
+    """With those of each array's first `axes` that have length `old` cut to `new`, or filled with zeros."""
+
+    def resize(leaf: Any) -> np.ndarray:
+        shape = [new if size == old and axis < axes else size for axis, size in enumerate(leaf.shape)]
+        result, shared = np.zeros(shape, leaf.dtype), tuple(map(slice, np.minimum(leaf.shape, shape)))
+        result[shared] = np.asarray(leaf)[shared]
+        return result
+
+    leaves, structure = jax.tree.flatten(tree)
+    changed = {k: resize(leaf) for k, leaf in enumerate(leaves) if old != new and old in leaf.shape[:axes]}
+    changed = jax.device_put(changed)
+    return jax.tree.unflatten(structure, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
+
+
+def _applies(problem: Problem) -> bool:
+    if not isinstance(problem.target, UnitDiagonal) or type(problem.domain) is not Semidefinite:
+        return False
+    cost = problem.cost
+    suits = type(cost) in (DenseMatrix, SparseMatrix) and problem.blocks is None and not is_traced(problem)
+    # Whoever placed an array on a device has a reason.
+    is_free = suits and not getattr(cost.values, "committed", True)
+    return is_free and problem.n >= _LEAST_ORDER and cost.values.size <= _MOST_ENTRIES
+
+
+def _bucket(size: int, digits: int = 3) -> int:
+    """The least number from `size` on that has so many leading binary digits, and then only zeros."""
+    step = 1 << max(size.bit_length() - digits, 0)
+    return -(-size // step) * step
+
+
+def _padded_cost(cost: Matrix, order: int) -> Matrix:
+    figures = resized((cost.diagonal, cost.row_sums, cost.field_sizes), cost.n, order)
+    if not isinstance(cost, SparseMatrix):
+        return DenseMatrix(resized(cost.values, cost.n, order), *figures)
+
+    # The new rows get no lanes of their own. They read their zeros from the first one that is unused.
+    (slabs, _, lanes), used = cost.values.shape, len(cost.tiling.rows)
+    spare = np.flatnonzero(np.append(cost.tiling.rows, cost.n) == cost.n)[0]
+    tiles = _bucket(used + int(spare == used * lanes and order > cost.n), 3 if slabs == used else 2)
+    tiling, values = enlarged(
+        cost.tiling, np.asarray(cost.values), tiles, _bucket(slabs + tiles - used), lanes
+    )
+    parts: dict[str, Any] = {
+        "rows": np.where(tiling.rows == cost.n, order, tiling.rows),
+        "home": mesh.padded(tiling.home, 0, order, constant_values=spare),
+        "used": np.uint32(used),
+    }
+    tiling = dataclasses.replace(tiling, **parts, n=order, chain=_bucket(max(tiling.chain, 16), 1))
+    return SparseMatrix(jax.device_put(values), *figures, jax.device_put(tiling))

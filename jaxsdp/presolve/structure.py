@@ -1,0 +1,107 @@
+"""What stored constraints reveal: a unit diagonal, a limit on the trace, and blocks."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxsdp.linalg.arrays import is_traced
+from jaxsdp.model import inputs, memory
+from jaxsdp.model.blockwise import layout
+from jaxsdp.model.domains.semidefinite import Cover, Semidefinite
+from jaxsdp.model.operators.base import Coordinates
+from jaxsdp.model.operators.explicit import Dense, Diagonal
+from jaxsdp.model.targets import Equality, Target, UnitDiagonal
+from jaxsdp.solvers.interior_point import standard_form
+
+_SMALL = 1e9  # operations
+
+
+def exploit(
+    domain: Semidefinite, target: Target, C: Any, blocks: tuple[int, ...] | None
+) -> tuple[Semidefinite, Target]:
+    """The same domain and target, with what can be found out about them. C is a matrix, or None."""
+    operator, real, n = domain.operator, domain.cost.diagonal.dtype, domain.n
+    if is_traced(operator) or not operator.has_entries or not target.has_constraint:
+        return domain, target
+    entries = operator.coordinates()
+    entries = entries.where(entries.values != 0)
+    if _is_unit_diagonal(domain, target, entries):
+        return Semidefinite(domain.cost, Diagonal(n)), UnitDiagonal(jnp.ones(n, real))
+
+    labels, idle = layout.stated(n, blocks), np.zeros(n, bool)
+    if not is_traced(C):
+        rows, columns = scipy.sparse.coo_array((n, n) if C is None else C).coords
+        rows, columns = np.append(rows, entries.rows), np.append(columns, entries.columns)
+        labels, idle = (
+            layout.components(n, rows, columns),
+            np.bincount(np.append(rows, columns), minlength=n) == 0,
+        )
+
+    is_known = isinstance(operator, Diagonal) and isinstance(target, Equality)
+    if domain.trace is None and not is_known and (found := _implied_trace(domain, target, entries, idle)):
+        implied = inputs.with_precision(found[0], real)
+        domain = dataclasses.replace(domain, implied=implied, trace_is_bound=not found[1])
+    # Small dense data keep a dense form, so that problems of one size are alike and can be stacked.
+    is_small = isinstance(operator, Dense) and layout.dense_cost(1, n, domain.m) < _SMALL
+    if is_small or jax.eval_shape(lambda target: target.endpoints(), target) is None:
+        return domain, target
+    return with_layout(domain, entries, labels), target
+
+
+def with_layout(domain: Semidefinite, entries: Coordinates, labels: np.ndarray) -> Semidefinite:
+    """Ready for the interior-point method on blocks with these labels, unless that could not fit."""
+    shapes = [members.shape for members in layout.stacks(labels)]
+    if standard_form.least_numbers(domain.m, shapes) * domain.dtype.itemsize > memory.available():
+        return domain
+    laid_out = layout.lay_out(domain.m, labels, entries._replace(values=entries.values.astype(domain.dtype)))
+    return dataclasses.replace(domain, layout=jax.device_put(laid_out))
+
+
+def _is_unit_diagonal(domain: Semidefinite, target: Target, entries: Coordinates) -> bool:
+    n, limit = domain.n, domain.trace
+    if domain.m != n or not isinstance(target, Equality) or is_traced((target, limit)):
+        return False
+    allowed = limit is None or (float(limit) >= n if domain.trace_is_bound else float(limit) == n)
+    is_diagonal = all(map(np.array_equal, entries, Diagonal(n).coordinates()))
+    return allowed and is_diagonal and bool(np.all(np.asarray(target.b) == 1))
+
+
+def _implied_trace(
+    domain: Semidefinite, target: Target, entries: Coordinates, idle: np.ndarray
+) -> tuple[Cover, bool] | None:
+    """A blend of constraints on the diagonal alone that covers all of it, and whether that fixes the trace.
+
+    `idle` rows, which neither C nor A reads, may as well be zero and need no cover.
+    """
+    m, n = domain.operator.shape
+    if isinstance(target, Equality):
+        lower = upper = np.zeros(m)  # only which ends are finite, and which are equal, matters here
+    elif is_traced(target) or (ends := target.endpoints()) is None or is_traced(ends):
+        return None
+    else:
+        lower, upper = map(np.asarray, ends)
+
+    def count(chosen: np.ndarray) -> np.ndarray:
+        return np.bincount(entries.which[chosen], minlength=m)
+
+    values, on_diagonal = entries.values.real, count(entries.rows != entries.columns) == 0
+    rising = on_diagonal & (count(values < 0) == 0) & np.isfinite(upper)
+    falling = on_diagonal & (count(values > 0) == 0) & np.isfinite(lower)
+    largest = np.zeros(m)
+    np.maximum.at(largest, entries.which, np.abs(values))
+    signs = (rising.astype(int) - falling) / np.where(largest > 0, largest, np.inf)
+
+    # The fewer constraints there are in the blend, the likelier it is to be the plain trace.
+    sizes, equal = np.bincount(entries.which, minlength=m), lower == upper
+    for chosen in (equal & (sizes == n), equal & (sizes == 1), equal, sizes == n, np.ones(m, bool)):
+        multipliers = np.where(chosen, signs, 0)
+        diagonal = np.bincount(entries.rows, multipliers[entries.which] * values, n)
+        if diagonal.max() > 0 and (diagonal > 0)[~idle].all():
+            exact = bool(np.ptp(diagonal) <= 4e-16 * diagonal.max() and equal[multipliers != 0].all())
+            parts = multipliers / diagonal.max(), np.where(idle, 1, diagonal / diagonal.max())
+            return Cover(*jax.device_put(parts)), exact
+    return None

@@ -1,0 +1,97 @@
+"""A sparse linear matrix inequality over a simple set: problem (14) of Lu, Nemirovski and Monteiro."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from jaxsdp.linalg.arrays import check_count, is_traced
+from jaxsdp.model import inputs
+from jaxsdp.model.domains.inequality import REGIONS, Inequality, Region
+from jaxsdp.model.domains.semidefinite import Semidefinite
+from jaxsdp.model.operators.explicit import from_coordinates
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.targets import Equality
+from jaxsdp.problems._sdp.builder import as_cost
+from jaxsdp.solvers.mirror_prox import saddle_point
+from jaxsdp.solvers.mirror_prox.solver import DEFAULT_BLOCK
+
+
+def matrix_inequality(
+    c: Any,
+    A0: Any,
+    A: Any,
+    *,
+    within: str = "ball",
+    radius: float = 1.0,
+    interior: Any = None,
+    max_block: int = DEFAULT_BLOCK,
+) -> Problem:
+    """Maximise c · x over a simple set, subject to A0 + Σ xᵢ A[i] ⪰ 0. `MirrorProx` solves it.
+
+    `solution.x` is always feasible. `solution.factor` is that of a matrix Y that proves the bound.
+
+    Args:
+        c: a real vector (m,).
+        A0: a Hermitian matrix, dense or SciPy sparse.
+        A: m such matrices. Nothing may be traced.
+        within: "ball", "nonnegative ball", "box", "l1 ball", "simplex" (x ≥ 0, Σ x ≤ radius) or
+            "flat simplex" (Σ x = radius). All but the last hold the origin.
+        radius: of that set.
+        interior: a point of the set at which the matrix is positive definite. By default the one nearest
+            the origin. The more definite the matrix is there, the faster the objective converges.
+        max_block: a pattern that needs a block of more rows is refused.
+    """
+    if is_traced((c, A0, A, radius, interior)):
+        raise TypeError("matrix_inequality needs data that are not traced")
+    if within not in REGIONS:
+        raise ValueError(f"within must be one of {', '.join(map(repr, REGIONS))}, not {within!r}")
+    check_count("max_block", max_block, 1)
+    real, A0 = inputs.real_type(), scipy.sparse.csr_array(inputs.as_matrix("A0", A0))
+    m, n, entries = inputs.sparse_entries("A", A)
+    if A0.shape != (n, n):
+        raise ValueError(f"A0 has shape {A0.shape}, but A holds matrices of order {n}")
+    size = inputs.as_real("radius", radius, (), real)
+    region = Region(inputs.refuse_unless(size > 0, "radius must be positive", size), within)
+    given = inputs.as_real("interior", 0 if interior is None else interior, (m,), real)
+    inside = region.project(given)
+    if interior is not None and not np.allclose(inside, given, rtol=0, atol=1e-6 * radius):
+        raise ValueError(f"interior must lie in the {within}")
+
+    dtype = np.result_type(real, np.complex64) if "c" in (A0.dtype.kind, entries.values.dtype.kind) else real
+    matrices = Semidefinite(
+        as_cost(A0, n, dtype), inputs.with_precision(from_coordinates(m, n, entries), real)
+    )
+    saddle = saddle_point.for_inequality(matrices, max_block)
+    upper = scipy.sparse.csr_array((entries.values * np.asarray(inside)[entries.which], entries[1:3]), (n, n))
+    overlaps = np.asarray(saddle.tree.overlaps, float)[np.asarray(saddle.tree.diagonal)]
+    margins = _margins(A0 + upper + scipy.sparse.triu(upper, 1).T.conj(), overlaps)
+    domain = Inequality(
+        matrices, inputs.as_real("c", c, (m,), real), region, inside, jax.device_put(margins.astype(real))
+    )
+    return Problem(domain, Equality(jnp.zeros(0, real)), jnp.zeros((), real), maximize=True, saddle=saddle)
+
+
+def _margins(matrix: Any, shape: np.ndarray) -> np.ndarray:
+    """A multiple of `shape`, within a factor of three of the largest that is a diagonal below the matrix."""
+    largest = np.min(matrix.diagonal().real / shape)
+    for multiple in largest * 0.5 ** np.arange(1, 36):
+        if multiple > 0 and _is_definite(matrix - scipy.sparse.diags_array(multiple * shape)):
+            return 0.9 * multiple * shape
+    raise ValueError(
+        "A0 + Σ xᵢ A[i] must be positive definite at interior, by default the point nearest the origin"
+    )
+
+
+def _is_definite(matrix: Any) -> bool:
+    """Elimination with no exchange of rows leaves positive pivots exactly then."""
+    try:
+        factors = scipy.sparse.linalg.splu(
+            scipy.sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+        )
+    except RuntimeError:
+        return False
+    return np.array_equal(factors.perm_r, factors.perm_c) and bool(np.all(factors.U.diagonal().real > 0))

@@ -1,0 +1,1 @@
+"""MAX-2-SAT: the relaxation and its rounding."""

@@ -1,0 +1,1 @@
+"""MaxCut: the Goemans-Williamson relaxation and its rounding."""

@@ -1,0 +1,113 @@
+"""A smooth loss over a set or a cone that the user gives by its linear oracle, and over the orthant."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp.linalg.arrays import STATIC, divide, matmul, pytree
+from jaxsdp.model import inputs
+from jaxsdp.model.domains.oracle import OracleDomain
+from jaxsdp.model.losses import Smooth
+from jaxsdp.model.problem import Problem
+
+
+@pytree
+class _Given(OracleDomain):
+    oracle: Callable[..., Any] = field(metadata=STATIC)
+    function: Callable[..., Array] = field(metadata=STATIC)
+    point: Any
+    data: Any
+    cone: bool = field(metadata=STATIC)
+
+    @property
+    def n(self) -> int:
+        return max(sum(leaf.size for leaf in jax.tree.leaves(self.point)), 1)
+
+    @property
+    def is_cone(self) -> bool:
+        return self.cone
+
+    def extreme(self, gradient: Array) -> Any:
+        point = inputs.call(self.oracle, gradient, self.data)
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), point, self.point)
+
+    def measure(self, point: Any) -> Array:
+        return inputs.call(self.function, point, self.data)
+
+    def draw(self, key: Array) -> Any:
+        return self.point
+
+
+def from_oracle(
+    oracle: Callable[..., Any],
+    measure: Callable[..., Array],
+    loss: Smooth,
+    start: Any,
+    data: Any = None,
+    *,
+    cone: bool = False,
+) -> Problem:
+    """Minimise loss(z), where z is linear in a point of a compact convex set or of a convex cone.
+
+    The bound is true only if the oracle is exact.
+
+    Args:
+        oracle: `oracle(gradient, data)` returns an extreme point whose z makes gradient · z least. In a
+            cone it chooses among the points of norm up to one, in any norm.
+        measure: `measure(point, data)` returns z, a real vector.
+        loss: a `Loss` or `LeastSquares`.
+        start: an extreme point, or a point of the cone of norm one, at which the loss is finite. In a set
+            a point may be any pytree that describes it, such as an index. In a cone points are added up.
+        data: a pytree for the arrays that the two functions need. Without it they take one argument.
+        cone: whether the domain is a cone, for `ConicDescent`, or compact, for `FrankWolfe`.
+    """
+    if not (callable(oracle) and callable(measure)):
+        raise TypeError("oracle and measure must be functions")
+    start, data = jax.tree.map(jnp.asarray, (np.array(start) if isinstance(start, list) else start, data))
+    if cone:
+        start = jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(leaf, 1.0)), start)
+    z = jnp.asarray(inputs.call(measure, start, data))
+    if z.ndim != 1 or jnp.iscomplexobj(z):
+        raise ValueError(f"measure must return a real vector, not {z.dtype} of shape {z.shape}")
+    z = z.astype(jnp.result_type(z, 1.0, jnp.float32))
+    best = jax.eval_shape(functools.partial(inputs.call, oracle), z, data)
+    found, wanted = (jax.tree.map(np.shape, point) for point in (best, start))
+    if found != wanted:
+        raise ValueError(f"oracle must return a point shaped like start, {wanted}, not {found}")
+    # Storing the oracle's points in a narrower type would change them.
+    start = jax.tree.map(
+        lambda leaf, other: leaf.astype(jnp.promote_types(leaf.dtype, other.dtype)), start, best
+    )
+    return over(_Given(z, oracle, measure, start, data, bool(cone)), loss)
+
+
+def over(domain: OracleDomain, loss: Any, maximize: bool = False) -> Problem:
+    if not isinstance(loss, Smooth):
+        raise TypeError(f"loss must be a jaxsdp.Loss or jaxsdp.LeastSquares, not a {type(loss).__name__}")
+    return Problem(domain, loss.checked_for(domain.m, domain.dtype), jnp.zeros((), domain.dtype), maximize)
+
+
+def nonnegative(A: Any, loss: Smooth) -> Problem:
+    """Minimise loss(A x) over x ≥ 0, for a real matrix A (m, n). `ConicDescent` returns x as `solution.x`."""
+    matrix = inputs.as_array("A", A)
+    if matrix.ndim != 2 or not matrix.size:
+        raise ValueError(f"A must be a matrix, but its shape is {matrix.shape}")
+    real, n = inputs.real_type(A, loss), matrix.shape[1]
+    matrix = inputs.as_real("A", matrix, matrix.shape, real)
+    return from_oracle(_steepest, _multiply, loss, np.full(n, n**-0.5, real), matrix, cone=True)
+
+
+def _steepest(gradient: Array, matrix: Array) -> Array:
+    direction = jnp.maximum(-matmul(gradient, matrix), 0)
+    direction *= divide(1, jnp.max(direction))
+    return direction * divide(1, jnp.linalg.norm(direction))
+
+
+def _multiply(x: Array, matrix: Array) -> Array:
+    return matmul(matrix, x)

@@ -1,0 +1,1 @@
+"""Quadratic assignment: the relaxation and its rounding."""

@@ -1,0 +1,1 @@
+"""A problem from the user's own matrices."""

@@ -1,0 +1,198 @@
+"""A problem from the user's own C, A and b."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxsdp import operators
+from jaxsdp.linalg.arrays import is_number, is_traced
+from jaxsdp.linalg.chordal.cover import chordal_cover
+from jaxsdp.model import costs, inputs, matrices
+from jaxsdp.model.domains import chordal
+from jaxsdp.model.domains.capped import Capped
+from jaxsdp.model.domains.semidefinite import Semidefinite
+from jaxsdp.model.operators.base import Coordinates, Operator
+from jaxsdp.model.operators.explicit import Dense, from_coordinates
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.targets import Equality, Padded, Target
+from jaxsdp.presolve import structure
+from jaxsdp.problems._sdp import block_inputs
+
+# The most numbers that the cliques of a pattern may take, padded to one size.
+_MAX_CLIQUE_ENTRIES = 2**26
+
+
+def sdp(
+    C: Any,
+    A: Any,
+    b: Any,
+    *,
+    maximize: bool = False,
+    trace: Any = None,
+    max_trace: Any = None,
+    offset: Any = 0.0,
+    max_eigenvalue: float | None = None,
+    pattern: Any = None,
+) -> Problem:
+    """Minimise or maximise <C, X> + offset over X ⪰ 0, subject to A(X) = b, or with another demand on A(X).
+
+    X is complex if C or A is. Traced arrays cannot be checked, so their Hermitian parts are used.
+
+    Args:
+        C: a Hermitian matrix, dense, SciPy sparse or BCOO; or None for zero. For a block diagonal X, a tuple
+            with a matrix for each block, or a vector for a block of nonnegative scalars.
+        A: a dense or BCOO array (m, n, n), a list of SciPy sparse matrices, one of `jaxsdp.operators`, or
+            None. With blocks, a tuple with an array or a list for each, or a matrix (m, k) for k scalars.
+        b: a vector (m,), an `Interval` or a `Ball`; or a `Loss` or `LeastSquares`, which is added to the
+            objective, or subtracted when maximising. None if A is.
+        maximize: the sense of the objective.
+        trace: tr X must equal this.
+        max_trace: tr X must not exceed this. Without a trace, given or implied, there is seldom a bound.
+        offset: a constant in the objective.
+        max_eigenvalue: X ⪯ max_eigenvalue · I. It needs a trace or a max_trace, and neither may be traced.
+        pattern: a matrix (n, n). Off the diagonal, X is zero wherever this and its transpose are.
+            C and A must then be stored matrices, and not traced.
+    """
+    if trace is not None and max_trace is not None:
+        raise ValueError("give trace or max_trace, not both")
+    if (A is None) != (b is None) or (A is None and C is None):
+        raise ValueError("give A and b together, and give at least one of C and A")
+    real = inputs.real_type(C, A, b, trace, max_trace, offset)
+    blocks = None
+    if block_inputs.are_blocks(C):
+        C, A, blocks = block_inputs.join(C, A)
+    if inputs.is_jax_sparse(C) and not is_traced(C):
+        _, *places, values = inputs.jax_sparse_entries("C", C, 2)
+        upper = scipy.sparse.csr_array((values, places), C.shape)
+        C = upper + scipy.sparse.triu(upper, 1).T.conj()
+    C = C if C is None or inputs.is_jax_sparse(C) else inputs.as_matrix("C", C)
+    operator = _as_operator(A, 0 if C is None else C.shape[0])
+    m, n = operator.shape
+    if C is not None and C.shape != (n, n):
+        raise ValueError(f"C has shape {C.shape}, but A acts on matrices of order {n}")
+    dtype = np.result_type(real, np.complex64) if operator.is_complex or np.iscomplexobj(C) else real
+    operator = inputs.with_precision(operator, real)
+    operator.validate(dtype)
+    target = (b if isinstance(b, Target) else Equality(0.0 if b is None else b)).checked_for(m, real)
+
+    is_bound, limit = max_trace is not None, trace if max_trace is None else max_trace
+    if limit is not None:
+        name = "max_trace" if is_bound else "trace"
+        limit = inputs.as_real(name, limit, (), real) if is_traced(limit) else _positive(name, limit, real)
+        limit = inputs.refuse_unless(limit > 0, f"{name} must be positive", limit)
+    parts = (as_cost(C, n, dtype), operator, None if limit is None else jax.device_put(limit), is_bound)
+
+    domain = Semidefinite(*parts)
+    if max_eigenvalue is not None and pattern is not None:
+        raise ValueError("give max_eigenvalue or pattern, not both")
+    if max_eigenvalue is not None:
+        domain = Capped(*parts, _count(n, max_trace if is_bound else trace, is_bound, max_eigenvalue))
+    elif pattern is not None:
+        domain, target = _on_pattern(domain, target, C, pattern)
+    else:
+        domain, target = structure.exploit(domain, target, C, blocks)
+    return Problem(domain, target, inputs.as_real("offset", offset, (), real), bool(maximize), blocks)
+
+
+def from_entries(
+    upper: Any,
+    entries: Coordinates,
+    b: np.ndarray,
+    blocks: tuple[int, ...],
+    *,
+    maximize: bool,
+    offset: float = 0,
+) -> Problem:
+    """A real problem with equalities, from the upper triangle of a block diagonal C, and the entries of A."""
+    real, n, C = inputs.real_type(), upper.shape[0], upper + scipy.sparse.triu(upper, 1).T
+    operator = inputs.with_precision(from_coordinates(b.size, n, entries), real)
+    domain, target = Semidefinite(as_cost(C, n, real), operator), Equality(b).checked_for(b.size, real)
+    orders = None if blocks == (n,) else blocks
+    return Problem(*structure.exploit(domain, target, C, orders), jnp.asarray(offset, real), maximize, orders)
+
+
+def _as_operator(A: Any, n: int) -> Operator:
+    if A is None:
+        return Dense(jnp.zeros((0, n, n)))
+    if isinstance(A, Operator):
+        return A
+    if callable(A):
+        raise TypeError("A must not be a plain function; wrap it with jaxsdp.operators.from_function")
+    if (
+        inputs.is_jax_sparse(A)
+        or scipy.sparse.issparse(A)
+        or (isinstance(A, list | tuple) and any(map(scipy.sparse.issparse, A)))
+    ):
+        return operators.sparse(A)
+    return operators.dense(A)
+
+
+def as_cost(C: Any, n: int, dtype: np.dtype) -> matrices.Matrix:
+    real = np.finfo(dtype).dtype
+    if inputs.is_jax_sparse(C):
+        entries = inputs.jax_sparse_entries("C", C, 2)
+        (_, rows, columns, values), on = (
+            entries.where(entries.rows != entries.columns),
+            entries.where(entries.rows == entries.columns),
+        )
+        diagonal = jnp.zeros(n, real).at[on.rows].set(on.values.real.astype(real))
+        return costs.from_pattern(n, rows, columns, jnp.asarray(values, dtype), diagonal)
+    if is_traced(C):
+        C = C.astype(dtype)
+        return costs.from_dense(jnp.diagonal(C).real, jnp.where(jnp.eye(n, dtype=bool), 0, C))
+    C = scipy.sparse.csr_array((n, n) if C is None else C, dtype=np.result_type(dtype, np.float64))
+    rest = scipy.sparse.csr_array(scipy.sparse.triu(C, 1) + scipy.sparse.tril(C, -1))
+    if not rest.nnz:
+        return costs.from_diagonal(jax.device_put(C.diagonal().real.astype(real)), dtype)
+    return inputs.with_precision(costs.from_scipy(C.diagonal().real, rest), real)
+
+
+def _positive(name: str, value: Any, real: np.dtype) -> Array:
+    if not (is_number(value, numbers.Real) and 0 < value < math.inf):
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+    return real.type(value)
+
+
+def _count(n: int, trace: Any, is_bound: bool, cap: Any) -> float:
+    """How many eigenvalues of an extreme point are at the cap."""
+    if trace is None or is_traced(trace):
+        raise ValueError("max_eigenvalue needs a trace or a max_trace that is not traced")
+    count = float(trace) / float(_positive("max_eigenvalue", cap, np.dtype(float)))
+    count = float(round(count)) if math.isclose(count, round(count), rel_tol=1e-14) else count
+    if count > n and not is_bound:
+        raise ValueError(f"no matrix of order {n} has the trace {trace} with eigenvalues up to {cap}")
+    return count
+
+
+def _on_pattern(domain: Semidefinite, target: Target, C: Any, pattern: Any) -> tuple[Semidefinite, Target]:
+    """The domain over a chordal cover of the pattern, and the target with the cover's fill held at zero."""
+    n, operator = domain.n, domain.operator
+    if is_traced((C, operator, pattern)) or not operator.has_entries:
+        raise ValueError("pattern needs C and A as dense or sparse matrices that are not traced")
+    pattern = scipy.sparse.csr_array(
+        pattern if scipy.sparse.issparse(pattern) else inputs.as_array("pattern", pattern)
+    )
+    if pattern.shape != (n, n):
+        raise ValueError(f"pattern must have shape {(n, n)}, not {pattern.shape}")
+    cliques, fill = chordal_cover(
+        (pattern != 0) + (pattern != 0).T, max_clique=math.isqrt(_MAX_CLIQUE_ENTRIES)
+    )
+    if len(cliques) * (width := max(map(len, cliques))) ** 2 > _MAX_CLIQUE_ENTRIES:
+        raise ValueError(
+            f"pattern's chordal cover is too large: {len(cliques):,} cliques of up to {width:,} rows"
+        )
+
+    if fill.size:
+        zeros = operators.entries(n, *fill.T, imaginary=np.dtype(domain.dtype).kind == "c")
+        operator, target = operators.stack(operator, zeros), Padded(target, zeros.shape[0])
+    table = chordal.lay_out(
+        cliques, scipy.sparse.csr_array((n, n) if C is None else C), operator.coordinates()
+    )
+    built = chordal.Chordal(domain.cost, operator, domain.trace, domain.trace_is_bound, table)
+    return inputs.with_precision(built, domain.cost.diagonal.dtype), target

@@ -1,0 +1,1 @@
+"""Conditional gradient methods, which add one extreme point at a time and never store X."""

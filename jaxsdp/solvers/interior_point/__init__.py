@@ -1,0 +1,1 @@
+"""InteriorPoint: primal-dual path following on dense blocks."""

@@ -1,0 +1,47 @@
+"""The rank of the factor: where it starts, and how far it may grow."""
+
+import math
+from typing import NamedTuple
+
+from jaxsdp.model.operators.assignments import Kronecker
+from jaxsdp.model.operators.frames import MAX_FIELD_ENTRIES
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.recovery import is_provable
+
+# Ranks are multiples of this, which fills the vector registers.
+STRIDE = 8
+# The relaxation of an assignment of n items has a rank of a few times n. Its factor is kept within this many
+# entries, since a product with its cost takes n times the usual work.
+_ASSIGNMENT_RANK_PER_ITEM = 3
+_ASSIGNMENT_ENTRIES = 2**21
+
+
+class Ranks(NamedTuple):
+    first: int
+    most: int
+
+
+def rounded_up(rank: float) -> int:
+    return STRIDE * math.ceil(rank / STRIDE)
+
+
+def sufficient(problem: Problem) -> int:
+    """Some optimal X has r(r + 1) / 2 ≤ m (Barvinok and Pataki). One more column leaves room to move."""
+    m = problem.domain.m + (problem.matrices.trace is not None)
+    return min(math.isqrt(2 * m) + 1, problem.n)
+
+
+def for_application(problem: Problem) -> Ranks | None:
+    """The ranks for an application whose solutions are known to differ from the usual ones."""
+    if isinstance(problem.cost, Kronecker):
+        most = max(_ASSIGNMENT_ENTRIES // problem.n, 2 * STRIDE)
+        items = math.isqrt(problem.n - 1)
+        return Ranks(first=min(rounded_up(_ASSIGNMENT_RANK_PER_ITEM * items), most), most=most)
+    if problem.recovery is None:
+        return None
+    # A Poisson fit of rank one is often trapped between the measurements that it has all but zeroed.
+    first = 2 if problem.target.has_loss and problem.recovery.noise == "poisson" else 1
+    if is_provable(problem.matrices.operator):
+        return Ranks(first=first, most=problem.n)
+    four_columns_fit = 4 * problem.domain.m <= MAX_FIELD_ENTRIES
+    return Ranks(first=first, most=2 * first if four_columns_fit else 2)

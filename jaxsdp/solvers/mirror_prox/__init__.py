@@ -1,0 +1,1 @@
+"""MirrorProx: a first-order method for the saddle-point form of a sparse problem."""
