@@ -14,6 +14,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxsdp.certificate.certify import certify_final
+from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.linalg.arrays import check_count, is_number, is_traced, matmul
 from jaxsdp.model import inputs, memory
 from jaxsdp.model.blockwise import outer_products
@@ -21,14 +23,21 @@ from jaxsdp.model.domains.capped import Capped
 from jaxsdp.model.domains.semidefinite import Cover, Semidefinite
 from jaxsdp.model.operators.composite import estimate_norms
 from jaxsdp.model.operators.projected import Restricted, Slackened
-from jaxsdp.model.problem import Iterate, Problem
+from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status
 from jaxsdp.model.targets import Equality, Interval, Target
 from jaxsdp.problems._sdp.builder import as_cost
-from jaxsdp.solvers.base import DEFAULT_TOL, as_tolerance, last_word
+from jaxsdp.solvers.base import DEFAULT_TOL, as_tolerance
 
 __all__ = ["Lifted", "Projection", "achlioptas", "gaussian", "project", "sparse"]
+
+# What orthonormalising a projector holds for each of its entries.
+_BYTES_PER_ENTRY = 40.0
+# Directions in which P Pᵀ is below this share of its largest eigenvalue come from dependent rows.
+_DEPENDENT = 1e-12
+# A projected blend of the constraints counts as the identity within this many eps.
+_IDENTITY_ROUNDINGS = 256
 
 
 def gaussian(k: int, n: int, *, seed: int = 0) -> np.ndarray:
@@ -90,7 +99,8 @@ class Projection:
         """The side is known if the lifted point meets the original constraints to within `tol`."""
         if np.shape(getattr(solution, "_factor", ()))[:-1] != (self.problem.n,):
             raise ValueError("solution must be one of the projected problem, with a factor")
-        original, warm = self._original, getattr(solution.state, "warm", None)
+        original = self._original
+        warm = getattr(solution.state, "warm", None)
         lifted = _lift(
             original,
             self._basis,
@@ -108,7 +118,7 @@ class Projection:
         return Lifted(value, side, dataclasses.replace(lifted, state=None, _code=jnp.int32(status)))
 
 
-class _Origin(NamedTuple):
+class _LiftedState(NamedTuple):
     steps: Array
     key: Array
 
@@ -117,11 +127,20 @@ class _Origin(NamedTuple):
 def _lift(
     problem: Problem, basis: Array, factor: Array, y: Array, warm: Array | None, steps: Array, tol: Array
 ) -> Solution:
-    domain, k = problem.matrices, basis.shape[1]
+    domain = problem.matrices
+    k = basis.shape[1]
     cost_value, z, size, factor = domain.atom(matmul(basis, factor[:k]))
     warm = None if warm is None else matmul(basis, warm[:k])
-    point = Iterate(cost_value, z, y[: domain.m], size, factor, domain.cost @ factor, warm)
-    return last_word(problem, point, _Origin(steps, jax.random.key(1)), tol)
+    point = Iterate(
+        cost_value=cost_value,
+        z=z,
+        y=y[: domain.m],
+        size=size,
+        factor=factor,
+        cost_product=domain.cost @ factor,
+        warm=warm,
+    )
+    return certify_final(problem, point, _LiftedState(steps, jax.random.key(1)), tol)
 
 
 def project(problem: Problem, projector: Any, *, dual_bounds: tuple[Any, Any] | None = None) -> Projection:
@@ -134,6 +153,12 @@ def project(problem: Problem, projector: Any, *, dual_bounds: tuple[Any, Any] | 
         projector: P, of shape (k, n), dense or SciPy sparse.
         dual_bounds: lower and upper limits on the multipliers `y` of equalities, as numbers or vectors.
             A violation then only costs, at those prices, so that the projection is always feasible.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp import problems, projections
+        >>> projections.project(problems.maxcut(1 - np.eye(8)), projections.gaussian(4, 8)).problem.n
+        4
     """
     if (
         not isinstance(problem, Problem)
@@ -143,22 +168,28 @@ def project(problem: Problem, projector: Any, *, dual_bounds: tuple[Any, Any] | 
         raise ValueError("problem must be one problem over matrices, with no pattern")
     if is_traced((problem, projector, dual_bounds)):
         raise TypeError("project needs a problem and a projector that are not traced")
-    domain, real, m = problem.matrices, problem.real, problem.domain.m
+    domain = problem.matrices
+    real = problem.real
+    m = domain.m
     wide = _basis(projector, problem.n)
-    basis, k = jax.device_put(wide.astype(real)), wide.shape[1]
+    basis = jax.device_put(wide.astype(real))
+    k = wide.shape[1]
     if isinstance(domain, Capped) and domain.count > k and not domain.shrinks:
         raise ValueError(f"projector has rank {k}, too low to hold the trace under max_eigenvalue")
 
     cost = wide.T @ np.asarray(domain.cost @ basis.astype(domain.dtype))
-    cost, operator = (cost + cost.conj().T) / 2, Restricted(domain.operator, basis, jnp.zeros(m, real))
+    cost = (cost + cost.conj().T) / 2
+    operator = Restricted(domain.operator, basis, jnp.zeros(m, real))
     operator = dataclasses.replace(operator, norms=estimate_norms(operator, domain.dtype))
-    slackened, with_trace = dual_bounds is not None, dual_bounds is not None and domain.trace is not None
+    slackened = dual_bounds is not None
+    with_trace = slackened and domain.trace is not None
     layout = None
     if domain.operator.has_entries:
         layout = outer_products.lay_out(m, domain.operator.coordinates(), wide, slackened, with_trace)
         layout = jax.device_put(inputs.with_precision(layout, real))
 
-    target, blocks = problem.target, None
+    target = problem.target
+    blocks = None
     if dual_bounds is None:
         small = dataclasses.replace(
             domain,
@@ -185,34 +216,36 @@ def _basis(projector: Any, n: int) -> np.ndarray:
     shape = np.shape(projector)
     if len(shape) != 2 or shape[1] != n or not shape[0]:
         raise ValueError(f"projector must have shape (k, {n}), not {shape}")
-    memory.require("The projection", 40.0 * shape[0] * n, "give the projector fewer rows")
+    memory.require("The projection", _BYTES_PER_ENTRY * shape[0] * n, "give the projector fewer rows")
     rows = inputs.as_array("projector", projector)
     if np.iscomplexobj(rows) or not rows.any():
         raise ValueError("projector must be real, and not all zero")
     basis = rows.T.astype(float)
     for _ in range(2):  # the Gram matrix squares the rounding, and a second pass removes that
         squares, axes = np.linalg.eigh(basis.T @ basis)
-        kept = squares > 1e-12 * squares[-1]
+        kept = squares > _DEPENDENT * squares[-1]
         basis = basis @ (axes[:, kept] / np.sqrt(squares[kept]))
     return basis
 
 
 def _trace_kept(problem: Problem, operator: Restricted) -> dict[str, Any]:
     """A blend of the constraints that is the plain trace is still one. Other weights are lost."""
-    domain, identity = problem.matrices, jnp.eye(operator.shape[1], dtype=problem.cost.dtype)
+    domain = problem.matrices
+    identity = jnp.eye(operator.shape[1], dtype=problem.cost.dtype)
     found = domain.implied_trace(problem.target, jnp.ones(problem.n, problem.real))
     if (
         found is not None
-        and jnp.abs(operator.adjoint(found[1])(identity) - identity).max()
-        <= 256 * jnp.finfo(problem.real).eps
+        and jnp.abs(operator.adjoint(found.multipliers)(identity) - identity).max()
+        <= _IDENTITY_ROUNDINGS * jnp.finfo(problem.real).eps
     ):
-        return {"implied": Cover(found[1], jnp.ones(len(identity), problem.real))}
+        return {"implied": Cover(found.multipliers, jnp.ones(len(identity), problem.real))}
     return {"implied": None, "trace_is_bound": domain.trace_is_bound and domain.trace is not None}
 
 
 def _priced(problem: Problem, bounds: tuple[Any, Any]) -> tuple[np.ndarray, Target]:
     """The costs of the slack variables, and the target with any trace as its last measurement."""
-    domain, target = problem.matrices, problem.target
+    domain = problem.matrices
+    target = problem.target
     if not isinstance(target, Equality) or isinstance(domain, Capped) or not domain.m:
         raise ValueError("dual_bounds needs a problem with equalities, and no max_eigenvalue")
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:

@@ -1,1 +1,16 @@
-"""x"""
+"""The certificate: the only code that decides what has been proved. No solver's word is taken for anything
+but the point itself.
+
+Every problem is turned into a maximum of <C, X> − h(A(X)). Read the modules in this order:
+
+    iterate          what a solver hands over
+    dual_bound       weak duality, which turns multipliers y and a limit on one eigenvalue into a bound
+    verifiers        the two ways to find that limit: from products with the slack, or from its dense blocks
+    rounding_error   what is added to the limit and to the bound for rounding
+    kkt_residuals    the relative infeasibility and gap, and their denominators
+    infeasibility    Farkas rays, for infeasible and unbounded problems
+    termination      the rule for `SOLVED`, and the other statuses
+    certify          the calls to all of these, in order
+
+The probabilistic Lanczos bound itself is in `linalg/eigenvalue_bounds.py`.
+"""

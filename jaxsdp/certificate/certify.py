@@ -1,220 +1,281 @@
-"""The bound on the optimal value, and the rule for calling a point solved.
+"""One check of a solver's point: from an `Iterate` to a `Solution`."""
 
-Everything here is turned into a maximum. For any multipliers y, with slack S = C − A*(y), every feasible
-X has
-
-    <C, X> − h(A(X))  ≤  h*(y) + <S, X>  ≤  h*(y) + λ · total.
-
-The domain supplies `total`, such as the trace, and an upper limit on λ, such as the top eigenvalue of S.
-"""
-
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsdp.certificate import infeasibility
-from jaxsdp.certificate.kkt_residuals import gap_floor, primal_residual, relative, row_sizes
-from jaxsdp.linalg import eigenvalue_bounds
-from jaxsdp.linalg.arrays import divide, inner, select, sum_roundings
-from jaxsdp.model.domains.base import EigenvalueQuery, Slack
-from jaxsdp.model.problem import Iterate, Problem
-from jaxsdp.model.solution import Residuals
+from jaxsdp.certificate import dual_bound, infeasibility, kkt_residuals, rounding_error, termination
+from jaxsdp.certificate.dual_bound import DualPoint, Proof
+from jaxsdp.certificate.iterate import Iterate
+from jaxsdp.certificate.kkt_residuals import relative
+from jaxsdp.certificate.request import Request, final_request
+from jaxsdp.certificate.termination import Findings, GapBudget
+from jaxsdp.linalg import random
+from jaxsdp.linalg.arrays import divide, select
+from jaxsdp.linalg.eigenvalue_bounds import LanczosBudget
+from jaxsdp.model import sensitivity
+from jaxsdp.model.domains.base import EigenvalueBound, EigenvalueQuery
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.solution import Residuals, Solution
 
-# The chance that any bound of one solve is false.
-RISK = 1e-9
+# At X = 0 the search starts this many allowances below zero. Only a slack that is negative beyond rounding
+# proves that X = 0 is best.
+_ZERO_POINT_MARGIN = 4
 
 
-class Proof(NamedTuple):
-    """A bound and the multipliers behind it, in the user's sign."""
+class State(Protocol):
+    """A solver's state is a pytree. The driver and the certificate read these two fields, and no others."""
 
-    bound: Array
-    y: Array
+    @property
+    def steps(self) -> Array: ...
+
+    @property
+    def key(self) -> Array: ...
 
 
 class Diagnostics(NamedTuple):
-    """What a check learned beside the proof. The first three are relative, like the gap."""
+    """What a check tells the schedule. The first three are relative, like the gap."""
 
     aim: Array  # what the eigenvalue may add to the gap
-    forecast: Array  # what it adds at least, judging by the factor alone
-    seen: Array  # what it adds at least, judging by everything
+    forecast: Array  # the least that the gap can be, judging by the span of the factor
+    seen: Array  # the least that it can be, judging by all that the search saw
     objective: Array
     scale: Array  # the gap's denominator
     searched: Array  # whether the whole space was searched
-    at_precision: Array  # whether only rounding stands between the proof and the tolerance
 
 
-class Certificate(NamedTuple):
-    objective: Array
+class _Evidence(NamedTuple):
     proof: Proof
     gap: Array
     residuals: Residuals
-    within_tol: Array
-    infeasible: Array | bool
-    unbounded: Array | bool
-    convex: Array | bool  # if not, nothing is proved, and `within_tol` means only a stationary point
+    findings: Findings
     diagnostics: Diagnostics
 
 
-def _by_rows(problem: Problem, slack: Slack, members: tuple[Array, ...], aim: Array, provable: bool) -> Array:
-    """0 or `aim` if that limits λ, or else infinity. Each row has an allowance that suits its size."""
-    eps = jnp.finfo(aim.dtype).eps
-    levels = jnp.stack([jnp.zeros_like(aim), aim])
-    # With no trace a positive level is only a residual, and no bound rests on it.
-    shares = eps * jnp.where(provable | (levels <= 0), 4, 1).astype(aim.dtype)
-    holds = lax.map(lambda pair: slack.is_below(pair[0], pair[1], members), (levels, shares))
-    # A y so large that its rounding rivals C would be a proof that nobody could check.
-    rounding = 4 * eps * slack.norm * jnp.max(slack.weights)
-    checkable = (rounding <= 1e-3 * problem.n * slack.cost_size) | (slack.cost_size == 0)
-    return jnp.min(jnp.where(checkable & holds, levels, jnp.inf))
+def certify(
+    problem: Problem, point: Iterate, state: State, tol: Array, request: Request, earlier: Proof | None = None
+) -> tuple[Solution, Diagnostics]:
+    """The solution at a point. The better of the new proof and an `earlier` one is kept."""
+    if point.y is None:
+        evidence = _by_zero_multipliers(problem, point, tol)
+    else:
+        # The key must be one that the point does not depend on, and that no other search has used.
+        key = random.fold_in(state.key, state.steps, request.number)
+        evidence = _by_duality(problem, point, key, tol, request.after(problem, state.steps), earlier)
 
-
-def _certify_by_zero(problem: Problem, point: Iterate, tol: Array) -> Certificate:
-    """For a misfit and a cost that are never negative, y = 0 proves that the offset is a lower bound."""
-    objective = problem.objective(point.cost_value, point.z)
-    floor = gap_floor(problem, point, jnp.mean(jnp.abs(problem.cost.diagonal)), tol)
-    scale = jnp.maximum(jnp.abs(objective), floor)
-    gap, zero = relative(objective - problem.offset, scale), jnp.zeros_like(scale)
-    no = jnp.bool_(False)
-    return Certificate(
+    objective = evidence.diagnostics.objective
+    is_broken = (
+        ~jnp.isfinite(objective) | jnp.isnan(evidence.proof.bound) | jnp.isnan(evidence.residuals.primal)
+    )
+    code = termination.status(
+        evidence.findings, real=problem.real, is_broken=is_broken, driver=request.ending, solver=point.ending
+    )
+    has_derivative = point.factor is not None and sensitivity.applies(problem)
+    solution = Solution(
         objective=objective,
-        proof=Proof(problem.offset + zero, problem.domain.zeros()),
+        bound=jnp.where(is_broken, problem.sign * jnp.inf, evidence.proof.bound),
+        gap=evidence.gap,
+        infeasibility=evidence.residuals.primal,
+        y=evidence.proof.y,
+        residuals=evidence.residuals,
+        measurements=point.z,
+        sketch_errors=point.sketch_errors,
+        samples=point.samples,
+        x=point.x,
+        steps=state.steps,
+        state=state,
+        _code=code,
+        _factor=point.factor,
+        _blocks=problem.blocks,
+        _change=jnp.zeros((problem.n, problem.n), problem.domain.dtype) if has_derivative else None,
+    )
+    return solution, evidence.diagnostics
+
+
+def certify_final(problem: Problem, point: Iterate, state: State, tol: Array) -> Solution:
+    """The only check that a point will get, outside any solve."""
+    return certify(problem, point, state, tol, final_request())[0]
+
+
+def _by_duality(
+    problem: Problem, point: Iterate, key: Array, tol: Array, request: Request, earlier: Proof | None
+) -> _Evidence:
+    objective = problem.objective(point.cost_value, point.z)
+    dual = dual_bound.dual_point(problem, point)
+    floor = _gap_floor(problem, point, dual.slack.cost_size, tol)
+    scale = jnp.maximum(jnp.abs(objective), floor)
+    primal = kkt_residuals.primal_residual(problem, point.z, point.size)
+    is_feasible = (primal <= tol) & point.verifier.meets_each_constraint(problem, point.z, tol)
+
+    # Share out the tolerance, and prove a limit on λ that fits what is left, if there is one.
+    allowance = point.verifier.eigenvalue_allowance(dual.slack)
+    if problem.target.has_loss:
+        allowance += rounding_error.in_loss(problem, dual.slack, point.z)
+    budget = _gap_budget(problem, point, dual, allowance, floor, scale, tol)
+    lanczos = _lanczos_budget(problem, request.lanczos, relative(objective - problem.offset, scale), tol)
+    search, eigenvalue = _limit_eigenvalue(
+        problem, point, dual, allowance, budget, key, request.risk, lanczos
+    )
+
+    infeasible, unbounded = _rays(problem, point, dual, eigenvalue, is_feasible)
+    convex = problem.target.looks_convex(point.z)
+
+    # The bound, and the residuals that go with it.
+    eigenvalue = dual_bound.effective_eigenvalue(problem, eigenvalue)
+    dual = dual._replace(value=dual.value + point.verifier.dual_value_allowance(problem, dual.y, point.z))
+    proof = dual_bound.proof(problem, dual, eigenvalue)
+    if dual.is_bounded:
+        if earlier is not None and problem.domain.proved_by_y:
+            was_better = problem.sign * earlier.bound < problem.sign * proof.bound
+            proof = select(convex & ~infeasible & was_better, earlier, proof)
+        residuals = Residuals(
+            primal, dual=jnp.zeros_like(scale), gap=relative(objective - proof.bound, scale)
+        )
+        priced_violation = budget.known
+    else:
+        dual_residual = jnp.where(budget.rate == 0, 0, jnp.maximum(eigenvalue, 0) * budget.rate)
+        residuals = Residuals(primal, dual=dual_residual, gap=budget.known)
+        priced_violation = divide(jnp.abs(dual.value + dual.slack_value - problem.sign * objective), scale)
+    at_precision = point.verifier.allowance_is_final & termination.is_at_precision(
+        budget, search.bracket.upper, primal, tol, total_is_tight=dual.slack.fold is not None
+    )
+
+    if (zero_applies := dual_bound.zero_multipliers_apply(problem)) is not False:
+        zero_gap = relative(objective - problem.offset, scale)
+        zero_is_better = zero_applies & ~infeasible & (zero_gap < jnp.maximum(residuals.dual, residuals.gap))
+        proof = select(zero_is_better, dual_bound.zero_proof(problem), proof)
+        residuals = select(zero_is_better, Residuals(primal, jnp.zeros_like(scale), zero_gap), residuals)
+        at_precision &= ~zero_is_better
+    if convex is not True:
+        proof = proof._replace(bound=jnp.where(convex, proof.bound, problem.sign * jnp.inf))
+
+    findings = Findings(
+        within_tol=is_feasible & termination.is_within_tol(residuals, priced_violation, budget, tol),
+        at_precision=at_precision,
+        infeasible=infeasible,
+        unbounded=unbounded,
+        convex=convex,
+    )
+    others = budget.known + primal
+    diagnostics = Diagnostics(
+        aim=budget.aim,
+        forecast=search.forecast * budget.rate + others,
+        seen=jnp.maximum(search.forecast, search.bracket.lower) * budget.rate + others,
+        objective=objective,
+        scale=scale,
+        searched=search.searched,
+    )
+    return _Evidence(proof, relative(objective - proof.bound, scale), residuals, findings, diagnostics)
+
+
+def _by_zero_multipliers(problem: Problem, point: Iterate, tol: Array) -> _Evidence:
+    """For a loss and a cost that are never negative, y = 0 proves that the offset is a lower bound."""
+    if dual_bound.zero_multipliers_apply(problem) is False or problem.target.has_constraint:
+        raise ValueError("this problem cannot be certified without multipliers")
+    objective = problem.objective(point.cost_value, point.z)
+    floor = _gap_floor(problem, point, jnp.mean(jnp.abs(problem.cost.diagonal)), tol)
+    scale = jnp.maximum(jnp.abs(objective), floor)
+    gap = relative(objective - problem.offset, scale)
+    zero = jnp.zeros_like(scale)
+    return _Evidence(
+        proof=dual_bound.zero_proof(problem),
         gap=gap,
-        residuals=Residuals(zero, zero, gap),
-        within_tol=gap <= tol,
-        infeasible=False,
-        unbounded=False,
-        convex=True,
+        residuals=Residuals(primal=zero, dual=zero, gap=gap),
+        findings=Findings(within_tol=gap <= tol),
         diagnostics=Diagnostics(
-            aim=tol, forecast=gap, seen=gap, objective=objective, scale=scale, searched=no, at_precision=no
+            aim=tol, forecast=gap, seen=gap, objective=objective, scale=scale, searched=jnp.bool_(False)
         ),
     )
 
 
-def certify(
+def _gap_floor(problem: Problem, point: Iterate, cost_size: Array, tol: Array) -> Array:
+    shape = point.warm if point.factor is None else point.factor
+    return kkt_residuals.gap_floor(
+        problem,
+        cost_size=cost_size,
+        cost_value=point.cost_value,
+        z=point.z,
+        size=point.size,
+        shape=shape,
+        tol=tol,
+    )
+
+
+def _gap_budget(
     problem: Problem,
     point: Iterate,
-    key: Array,
+    dual: DualPoint,
+    allowance: Array,
+    floor: Array,
+    scale: Array,
     tol: Array,
-    budget: eigenvalue_bounds.LanczosBudget,
+) -> GapBudget:
+    slack = dual.slack
+    objective = problem.sign * problem.objective(point.cost_value, point.z)
+    if dual.is_bounded:
+        # gap = (h*(y) + mean λ · total − objective) + (λ − mean λ) · total
+        rate = divide(slack.total, scale)
+        known = divide(jnp.abs(dual.value + dual.mean_eigenvalue * slack.total - objective), scale)
+        spent = known
+    else:
+        # λ is the dual residual, and has the tolerance to itself.
+        rate = kkt_residuals.dual_residual_rate(slack.cost_size, slack.adjoint_size, point.size, floor, scale)
+        known = relative(objective - dual.value, scale)
+        spent = jnp.zeros_like(scale)
+    rounding = allowance * rate * point.verifier.allowance_is_final
+    return termination.gap_budget(tol, rate=rate, known=known, spent=spent, rounding=rounding)
+
+
+def _lanczos_budget(problem: Problem, budget: LanczosBudget, zero_gap: Array, tol: Array) -> LanczosBudget:
+    """No steps at all where the bound of y = 0 will do."""
+    zero_applies = dual_bound.zero_multipliers_apply(problem)
+    if zero_applies is False:
+        return budget
+    # The thin factor of a fit forecasts too little to justify a search that the driver has not asked for.
+    is_unasked = problem.target.has_loss & (budget.min_steps == 0) & ~budget.patient
+    is_needless = zero_applies & ((zero_gap <= tol) | is_unasked)
+    return budget._replace(max_steps=jnp.where(is_needless, 0, budget.max_steps))
+
+
+def _limit_eigenvalue(
+    problem: Problem,
+    point: Iterate,
+    dual: DualPoint,
+    allowance: Array,
+    budget: GapBudget,
+    key: Array,
     risk: Array | float,
-    earlier: Proof | None = None,
-) -> Certificate:
-    """Judge a point. `key` must be fresh. The better of the new proof and an `earlier` one is kept."""
-    if point.y is None:
-        return _certify_by_zero(problem, point, tol)
-    sign, domain, target = problem.sign, problem.domain, problem.target
-    objective = problem.objective(point.cost_value, point.z)
-    y, conjugate = target.conjugate(domain.admissible(target, sign * point.y), point.z)
-    slack, radius = domain.slack(target, sign, y, point.z), domain.radius(target)
-    provable = radius is not None or slack.fold is not None
-    floor = gap_floor(problem, point, slack.cost_size, tol)
-    scale = jnp.maximum(jnp.abs(objective), floor)
-    primal = primal_residual(problem, point.z, point.size)
-
-    # λ is no less than its mean under X, so the search starts there.
-    mean = sign * point.cost_value - inner(y, point.z)
-    centre = jnp.maximum(divide(mean, slack.total), 0) if domain.shrinks else divide(mean, slack.total)
-    dual_value = conjugate + sign * problem.offset
-    if not provable:
-        # λ proves nothing, and is the dual residual. It must be small beside the terms that make up S,
-        # and so must the gap that it would leave if no solution were larger than this point.
-        terms = jnp.maximum(jnp.maximum(slack.cost_size, slack.pull), divide(floor, point.size))
-        slope = jnp.maximum(divide(1, terms), divide(point.size, scale))
-        misfit, mismatch = jnp.zeros_like(scale), relative(sign * objective - dual_value, scale)
-    else:
-        slope = divide(slack.total, scale)
-        misfit = divide(jnp.abs(dual_value + centre * slack.total - sign * objective), scale)
-        mismatch = jnp.zeros_like(scale)
-    allowance, eps = slack.allowance, jnp.finfo(y.dtype).eps
-    if point.members is not None:
-        # A slack that is formed has no long sums in it. Where y is huge, only this leaves room for a proof.
-        allowance = 4 * eps * slack.norm
-        dual_value += (
-            eps * (1 + sum_roundings(y.size, y.dtype)) * inner(jnp.abs(y), jnp.abs(target.project(point.z)))
-        )
-    if target.has_loss:
-        allowance += 4 * eps * divide(jnp.abs(target.loss_at(point.z)), slack.total)
-    rounding = allowance * slope * (point.is_last is None)  # such a solver says itself when rounding wins
-    room = 0.99 * tol - misfit - rounding
-    reachable = room > rounding / 8
-    aim = jnp.where(reachable, room, rounding)
-
-    # Zero multipliers prove a bound with no search, and it is the tight one for a perfect fit.
-    harmless = target.is_nonnegative and domain.cost_never_helps(sign)
-    plain_gap = relative(objective - problem.offset, scale)
-    if harmless is not False:
-        # A fit's thin factor forecasts too little to start a search by itself.
-        unasked = target.has_loss & (budget.min_steps == 0) & ~budget.patient
-        needless = harmless & ((plain_gap <= tol) | unasked)
-        budget = budget._replace(max_steps=jnp.where(needless, 0, budget.max_steps))
-
-    if domain.shrinks:
-        # Only a slack that is negative beyond rounding proves that X = 0 is best.
-        centre -= jnp.where(point.size == 0, 4 * allowance, 0)
-    hints = point.factor, point.cost_product, point.warm, point.members
-    wanted = jnp.where(slope > 0, divide(aim, slope), allowance)
-    forecast, bracket, searched = slack.search(EigenvalueQuery(centre, wanted, key, risk, budget, *hints))
-    largest = centre + (jnp.maximum(bracket.upper, 0) if provable else bracket.upper) + allowance
-    feasible = primal <= tol
-    if point.terms is not None:
-        feasible &= jnp.all(
-            jnp.abs(point.z - target.project(point.z)) <= tol * row_sizes(problem, point.z, point.terms, tol)
-        )
-    if point.members is not None:
-        largest = jnp.minimum(largest, _by_rows(problem, slack, point.members, centre + wanted, provable))
-    infeasible: Array | bool = False
-    unbounded: Array | bool = False
-    if infeasibility.applies(problem):
-        infeasible = ~feasible & infeasibility.is_infeasible(
-            problem, conjugate, largest, slack.total if provable else None, slack.weights
-        )
-        unbounded = infeasibility.is_unbounded(problem, sign * point.cost_value, point.z, point.size)
-    largest = jnp.maximum(largest, 0) if domain.shrinks else largest
-
-    bound = dual_value + jnp.where(slack.total == 0, 0, largest * slack.total)
-    bound = bound if provable else jnp.where(largest <= 0, dual_value, jnp.inf)
-    if slack.fold is not None:
-        # A bound that is infinite needs no proof, so y stays finite.
-        y += jnp.where(jnp.isfinite(largest), largest, 0) * slack.fold
-        if target.has_loss:
-            bound = jnp.where(jnp.isfinite(largest), target.conjugate_at(y) + sign * problem.offset, largest)
-    proof, convex = Proof(sign * bound, sign * y), target.looks_convex(point.z)
-    if earlier is not None and provable and domain.proved_by_y:
-        proof = select(convex & ~jnp.asarray(infeasible) & (sign * earlier.bound < bound), earlier, proof)
-    if not provable:
-        residuals = Residuals(primal, jnp.where(slope == 0, 0, jnp.maximum(largest, 0) * slope), mismatch)
-    else:
-        residuals = Residuals(primal, jnp.zeros_like(scale), relative(objective - proof.bound, scale))
-    at_precision = ~reachable & (misfit + mismatch <= rounding) & (bracket.upper * slope <= 1.01 * aim)
-    at_precision &= point.is_last is None
-    at_precision &= primal <= jnp.maximum(tol, 64 * eps)
-    if slack.fold is None:
-        at_precision &= rounding <= 0.01  # or the trace is far too loose, and the point may yet improve
-
-    if harmless is not False:
-        plain = Proof(problem.offset + jnp.zeros_like(scale), jnp.zeros_like(y))
-        zero = Residuals(primal, jnp.zeros_like(scale), plain_gap)
-        better = harmless & ~jnp.asarray(infeasible) & (zero.gap < jnp.maximum(residuals.dual, residuals.gap))
-        proof, residuals = select(better, (plain, zero), (proof, residuals))
-        at_precision &= ~better
-    if convex is not True:
-        proof = proof._replace(bound=jnp.where(convex, proof.bound, sign * jnp.inf))
-
-    others = misfit + mismatch + primal
-    diagnostics = Diagnostics(
+    lanczos: LanczosBudget,
+) -> tuple[EigenvalueBound, Array]:
+    """What the search found, and the upper limit on λ with its rounding allowance."""
+    centre = dual.mean_eigenvalue
+    if problem.domain.shrinks:
+        centre -= jnp.where(point.size == 0, _ZERO_POINT_MARGIN * allowance, 0)
+    aim = jnp.where(budget.rate > 0, divide(budget.aim, budget.rate), allowance)
+    query = EigenvalueQuery(
+        centre=centre,
         aim=aim,
-        forecast=forecast * slope + others,
-        seen=jnp.maximum(forecast, bracket.lower) * slope + others,
-        objective=objective,
-        scale=scale,
-        searched=searched,
-        at_precision=at_precision,
+        key=key,
+        risk=risk,
+        budget=lanczos,
+        factor=point.factor,
+        cost_product=point.cost_product,
+        warm=point.warm,
     )
-    gap = relative(objective - proof.bound, scale)
-    # An infeasible point can beat the optimum, and so meet a loose bound by chance. The misfit prices that.
-    priced = misfit if provable else divide(jnp.abs(dual_value + mean - sign * objective), scale)
-    within_tol = feasible & jnp.all(jnp.stack(residuals) <= tol) & (priced <= 2 * tol + rounding)
-    return Certificate(
-        objective, proof, gap, residuals, within_tol, infeasible, unbounded, convex, diagnostics
-    )
+    search = point.verifier.search(dual.slack, query)
+    excess = jnp.maximum(search.bracket.upper, 0) if dual.is_bounded else search.bracket.upper
+    limit = centre + excess + allowance
+    return search, point.verifier.sharpened(problem, dual.slack, limit, centre + aim, dual.is_bounded)
+
+
+def _rays(
+    problem: Problem, point: Iterate, dual: DualPoint, eigenvalue: Array, is_feasible: Array
+) -> tuple[Array, Array]:
+    """Whether y proves the problem infeasible, and whether X proves it unbounded."""
+    if not infeasibility.applies(problem):
+        return jnp.bool_(False), jnp.bool_(False)
+    total = dual.slack.total if dual.is_bounded else None
+    infeasible = infeasibility.is_infeasible(problem, dual.conjugate, eigenvalue, total, dual.slack.weights)
+    unbounded = infeasibility.is_unbounded(problem, problem.sign * point.cost_value, point.z, point.size)
+    return ~is_feasible & infeasible, unbounded

@@ -1,4 +1,9 @@
-"""What the gap and the infeasibility are relative to, so that neither depends on the scale of the data."""
+"""The relative KKT residuals, and the denominators that make them independent of the scale of the data.
+
+primal   ‖A(X) − b‖ / ‖b‖
+dual     zero if the domain is bounded, since λ is then part of the bound; otherwise λ₊ over a size of S
+gap      |objective − bound| / max(|objective|, floor); with no bound, the dual value takes its place
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,88 +11,96 @@ from jax import Array
 
 from jaxsdp.linalg.arrays import divide, inner, length
 from jaxsdp.model.domains.semidefinite import Semidefinite
-from jaxsdp.model.problem import Iterate, Problem
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.scales import NEGLIGIBLE, least_entry
 from jaxsdp.model.targets import UnitDiagonal
 
 # The floor under a gap's denominator for a unit diagonal, as a share of the size of C. It is as low as each
 # type's rounding allowance lets the usual tolerances be proved when the optimal value is zero.
 _UNIT_FLOOR = {"float32": 0.25, "float64": 1e-3}
-# Below this share of its natural size, any other quantity counts as zero.
-NEGLIGIBLE = 1e-3
+# The same for other problems, as a share of the smallest objective that the data suggest.
 _ZERO_FLOOR = {"float32": 0.1, "float64": NEGLIGIBLE}
 # A sum is as good as exact within this share of its terms.
 _CANCELLED = {"float32": 4e-6, "float64": 1e-10}
+# A constraint with b = 0 is measured against an X whose entries are this many times `least_entry`.
+_ZERO_ROW_SIZE = 10
 
 
-def gap_floor(problem: Problem, point: Iterate, cost_size: Array, tol: Array) -> Array:
-    """The least denominator of a gap. It goes by X, since a loose limit on the trace must not raise it."""
-    if isinstance(problem.target, UnitDiagonal):
-        return _UNIT_FLOOR[problem.real.name] * jnp.minimum(cost_size * problem.n, problem.size_cap)
-    if not problem.domain.proved_by_y:
-        return NEGLIGIBLE * cost_size
-    floor, shape = jnp.zeros_like(point.size), point.warm if point.factor is None else point.factor
-    if shape is not None:
-        floor = NEGLIGIBLE * jnp.minimum(problem.matrices.cost_magnitude(shape, point.size), problem.size_cap)
-    if not problem.target.has_loss:
-        # Where X can avoid C altogether, the floor above vanishes with the objective.
-        zero = zero_floor(problem)
-        return jnp.where(jnp.abs(point.cost_value) <= tol * zero, jnp.maximum(floor, zero), floor)
-    # With no C, the scale is what the loss's curvature would charge for doubling X.
-    curvature = inner(point.z, jax.jvp(problem.target.gradient, (point.z,), (point.z,))[1]) / 2
-    return jnp.where(cost_size > 0, floor, NEGLIGIBLE * jnp.abs(jnp.nan_to_num(curvature, posinf=0)))
-
-
-def zero_floor(problem: Problem) -> Array:
-    """A floor for an objective that is zero to within tol times this. Only the smallest scales count."""
-    rows = problem.cost.row_sums
-    least = jnp.min(jnp.where(rows > 0, rows, jnp.max(rows)))
-    return _ZERO_FLOOR[problem.real.name] * least * least_entry(problem)
-
-
-def natural_entry(problem: Problem) -> Array:
-    """How large the constraints force X to be; if they allow zero, `least_entry`."""
-    domain, nearest = problem.matrices, problem.target.project(jnp.zeros(problem.domain.m, problem.real))
-    forced = jnp.max(divide(jnp.abs(nearest), domain.operator.frobenius_norms()), initial=0)
-    if domain.trace is not None and not domain.trace_is_bound:
-        forced = jnp.maximum(forced, domain.trace / problem.n)
-    return jnp.where(forced > 0, forced, least_entry(problem))
-
-
-def least_entry(problem: Problem) -> Array:
-    """The smallest size of an entry of X that any constraint speaks of, or 1 if none does."""
-    domain, target = problem.matrices, problem.target
-    ends = target.endpoints() or (target.project(jnp.zeros(domain.m, problem.real)),)
-    limits = jnp.abs(divide(jnp.stack(ends), domain.operator.frobenius_norms())).ravel()
-    if domain.trace is not None:
-        limits = jnp.append(limits, domain.trace / problem.n)
-    least = jnp.min(jnp.where(limits > 0, limits, jnp.inf), initial=jnp.inf)
-    return jnp.where(jnp.isfinite(least), least, 1)
+def relative(difference: Array, scale: Array) -> Array:
+    """|difference| / scale, where 0 / 0 is 0."""
+    return jnp.where(difference == 0, 0, jnp.abs(difference) / scale)
 
 
 def primal_residual(problem: Problem, z: Array, trace: Array) -> Array:
     """The distance from the constraint, over its size; if that is zero, over the size of a typical A(X)."""
-    target, domain = problem.target, problem.domain
+    target = problem.target
+    domain = problem.domain
     if not target.has_constraint:
         return jnp.zeros((), z.dtype)
     if isinstance(domain, Semidefinite) and domain.trace is None:
-        trace = problem.n * least_entry(problem)  # an X that grows without limit must not excuse itself
-    nearest, sizes = target.project(z), jnp.broadcast_to(trace * domain.measurement_sizes(), z.shape)
-    size, typical = (length(target.constrained(vector)) for vector in (nearest, sizes))
+        # An X that grows without limit must not enlarge the denominator.
+        trace = problem.n * least_entry(problem)
+    nearest = target.project(z)
+    size = length(target.constrained(nearest))
+    typical = length(target.constrained(jnp.broadcast_to(trace * domain.measurement_sizes(), z.shape)))
     return relative(length(z - nearest), jnp.where(size > NEGLIGIBLE * typical, size, typical))
 
 
 def row_sizes(problem: Problem, z: Array, terms: Array, tol: Array) -> Array:
     """What each constraint's own violation is relative to, given the summed magnitudes of its terms.
 
-    One huge b, such as a loose bound, hides every other constraint from `infeasibility`, but not from this.
+    One huge b, such as a loose bound, hides every other constraint from `primal_residual`, but not from this.
     """
-    own = jnp.maximum(
-        jnp.abs(problem.target.project(z)),
-        10 * least_entry(problem) * problem.matrices.operator.frobenius_norms(),
-    )
+    least = _ZERO_ROW_SIZE * least_entry(problem) * problem.matrices.operator.frobenius_norms()
+    own = jnp.maximum(jnp.abs(problem.target.project(z)), least)
     return jnp.maximum(own, _CANCELLED[problem.real.name] / tol * terms)
 
 
-def relative(difference: Array, scale: Array) -> Array:
-    """|difference| / scale, where 0 / 0 is 0."""
-    return jnp.where(difference == 0, 0, jnp.abs(difference) / scale)
+def dual_residual_rate(
+    cost_size: Array, adjoint_size: Array, size: Array, floor: Array, scale: Array
+) -> Array:
+    """The dual residual for each unit of a positive λ, where nothing bounds X.
+
+    λ must be small beside the terms that make up S. So must the gap λ · tr X that it would leave if no
+    solution were larger than this point, whose trace is `size`.
+    """
+    terms = jnp.maximum(jnp.maximum(cost_size, adjoint_size), divide(floor, size))
+    return jnp.maximum(divide(1, terms), divide(size, scale))
+
+
+def gap_floor(
+    problem: Problem,
+    *,
+    cost_size: Array,
+    cost_value: Array,
+    z: Array,
+    size: Array,
+    shape: Array | None,
+    tol: Array,
+) -> Array:
+    """The least denominator of a gap. It goes by X, since a loose limit on the trace must not raise it.
+
+    X has the trace `size`, and its diagonal is about proportional to that of shape · shape*.
+    """
+    if isinstance(problem.target, UnitDiagonal):
+        return _UNIT_FLOOR[problem.real.name] * jnp.minimum(cost_size * problem.n, problem.size_cap)
+    if not problem.domain.proved_by_y:
+        return NEGLIGIBLE * cost_size
+    floor = jnp.zeros_like(size)
+    if shape is not None:
+        floor = NEGLIGIBLE * jnp.minimum(problem.matrices.cost_magnitude(shape, size), problem.size_cap)
+    if not problem.target.has_loss:
+        # Where X can avoid C altogether, the floor above vanishes with the objective.
+        zero = zero_floor(problem)
+        return jnp.where(jnp.abs(cost_value) <= tol * zero, jnp.maximum(floor, zero), floor)
+    # With no C, the scale is zᵀ H z / 2 for the loss's Hessian H: what its curvature charges for doubling X.
+    hessian_product = jax.jvp(problem.target.gradient, (z,), (z,))[1]
+    curvature = inner(z, hessian_product) / 2
+    return jnp.where(cost_size > 0, floor, NEGLIGIBLE * jnp.abs(jnp.nan_to_num(curvature, posinf=0)))
+
+
+def zero_floor(problem: Problem) -> Array:
+    """A floor for an objective that is zero to within tol times this. Only the smallest scales count."""
+    rows = problem.cost.row_sums
+    least_row = jnp.min(jnp.where(rows > 0, rows, jnp.max(rows)))
+    return _ZERO_FLOOR[problem.real.name] * least_row * least_entry(problem)

@@ -133,7 +133,7 @@ class Session:
             )
 
         with self.working("solving"), ThreadPoolExecutor(1) as pool:
-            if prepare and (rank := solver._start_rank(problem)):
+            if prepare and (rank := choice.start_rank(solver, problem)):
                 pool.submit(prepare, problem, rank)
             solution = self._interrupts.run(solve, lambda: latest)
         self._spent += time.perf_counter() - began

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxsdp.driver import choice
 from jaxsdp.linalg.arrays import is_number, is_traced
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.solvers.amplitude_flow.solver import AmplitudeFlow
 from jaxsdp.solvers.base import Solver
 
-_DEFAULT_STEPS, _MOST_STEPS = 100_000, 2**28
+_DEFAULT_STEPS = 100_000
+# The schedule multiplies step counts, and they must stay within int32.
+_MOST_STEPS = 2**28
 
 
 def check_problem(problem: object) -> None:
@@ -26,8 +28,8 @@ def check_problem(problem: object) -> None:
 def check_objects(problem: Problem, solver: object, init: object) -> None:
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a solver object such as jaxsdp.LowRank(), not {solver!r}")
-    recovery = getattr(problem, "recovery", None)
-    if recovery is not None and not recovery.is_plain and not isinstance(solver, AmplitudeFlow):
+    recovery = problem.recovery
+    if recovery is not None and not recovery.is_plain and not choice.can_use_signal_constraints(solver):
         raise ValueError(
             "real, nonnegative and fit_pupil need the default solver; leave the solver and rank out"
         )

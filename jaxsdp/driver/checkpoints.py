@@ -1,10 +1,11 @@
 """Checkpoints: a result, with what tells its problem from others and with the solver's state.
 
-The state's layout may change between releases. One that no longer fits is passed over, and the solve goes on
-from the factor and the multipliers.
+A state that does not fit the solver's settings is passed over, and the solve goes on from the factor and the
+multipliers.
 """
 
 import dataclasses
+import re
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -17,15 +18,31 @@ from jax import Array
 
 from jaxsdp import files
 from jaxsdp.driver import loop
-from jaxsdp.linalg import mesh, random
-from jaxsdp.model import records
+from jaxsdp.linalg import mesh
+from jaxsdp.model import fingerprint, records
+from jaxsdp.model.fingerprint import Fingerprint
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.base import Solver
 
-# A save is due after this share of the time so far, within these seconds; but saving gets only so much time.
-_SHARE, _SHORTEST, _LONGEST, _SAVING_SHARE = 0.1, 1.0, 60.0, 0.1
-_BUCKETS = 64
+# A save is due after this share of the time so far, within these seconds.
+_SHARE = 0.1
+_SHORTEST = 1.0
+_LONGEST = 60.0
+# Saving gets at most this share of the time.
+_SAVING_SHARE = 0.1
+
+# An array of a state is stored under the path of its fields. These fields have other names in the file
+# format.
+_STORED_NAMES = {
+    "InteriorPoint": {
+        "point": "at",
+        "cholesky": "roots",
+        "slacks": "room",
+        "slack_multipliers": "price",
+        "error_at_progress": "record",
+    }
+}
 
 
 class Checkpoint:
@@ -33,7 +50,9 @@ class Checkpoint:
         if mesh.spanning_processes(problem):
             raise ValueError("checkpoint does not work for a problem that spans several processes")
         files.check_writable(path)
-        self._path, self._problem, self._marks = path, problem, _marks(problem)
+        self._path = path
+        self._problem = problem
+        self._fingerprint = fingerprint.to_arrays(problem)
         self._began = self._due = time.perf_counter()
         self._saved = False
 
@@ -44,21 +63,18 @@ class Checkpoint:
         try:
             arrays = files.read_arrays(self._path)
             solution = records.from_arrays(arrays)
-            if not all(name in arrays for name in (*self._marks, "solver")):
+            if not all(name in arrays for name in (*self._fingerprint, "solver")):
                 raise ValueError("it is a result, and not a checkpoint")
-            if not _alike(arrays, self._marks):
+            if not fingerprint.stored_alike(arrays, self._fingerprint):
                 raise ValueError("it is the checkpoint of another problem")
         except ValueError as error:
             raise ValueError(
                 f"{self._path}: {error}; it is left as it is, so remove it or name another"
             ) from None
         files.remove_partial(self._path)
-        states = (
-            _state(solver, self._problem, arrays)
-            for solver in solvers
-            if type(solver).__name__ == arrays["solver"]
-        )
-        return jax.device_put(dataclasses.replace(solution, state=next(states, None)))
+        writers = [solver for solver in solvers if type(solver).__name__ == arrays["solver"]]
+        state = _read_state(writers[0], self._problem, arrays) if writers else None
+        return jax.device_put(dataclasses.replace(solution, state=state))
 
     def is_due(self, at_check: bool) -> bool:
         """The first save waits for the first check, which has something to save."""
@@ -66,17 +82,31 @@ class Checkpoint:
 
     def save(self, solver: Solver[Any], solution: Solution) -> None:
         began = time.perf_counter()
-        state = {name: _plain(leaf) for name, leaf in _named(solver._stored(solution.state))}
-        files.write_arrays(
-            self._path, records.to_arrays(solution) | self._marks | state | {"solver": type(solver).__name__}
-        )
+        leaves, _ = _named_leaves(solver, solution.state)
+        state = {name: _plain(leaf) for name, leaf in leaves if not _is_fingerprint(leaf)}
+        arrays = records.to_arrays(solution) | self._fingerprint | state | {"solver": type(solver).__name__}
+        files.write_arrays(self._path, arrays)
         now = time.perf_counter()
         wait = float(np.clip(_SHARE * (now - self._began), _SHORTEST, _LONGEST))
-        self._due, self._saved = now + max(wait, (now - began) / _SAVING_SHARE), True
+        self._due = now + max(wait, (now - began) / _SAVING_SHARE)
+        self._saved = True
 
 
-def _named(state: Any) -> list[tuple[str, Any]]:
-    return [(f"state{jax.tree_util.keystr(path)}", leaf) for path, leaf in jax.tree.leaves_with_path(state)]
+def _named_leaves(solver: Solver[Any], state: Any) -> tuple[list[tuple[str, Any]], Any]:
+    """What a checkpoint needs of a state, under its names in the file, and the structure of that pytree."""
+    names = _STORED_NAMES.get(type(solver).__name__, {})
+    leaves, structure = jax.tree.flatten_with_path(solver.for_checkpoint(state), is_leaf=_is_fingerprint)
+
+    def name(path: Any) -> str:
+        return "state" + re.sub(
+            r"\w+", lambda field: names.get(field[0], field[0]), jax.tree_util.keystr(path)
+        )
+
+    return [(name(path), leaf) for path, leaf in leaves], structure
+
+
+def _is_fingerprint(leaf: Any) -> bool:
+    return isinstance(leaf, Fingerprint)
 
 
 def _is_key(leaf: Any) -> bool:
@@ -87,62 +117,22 @@ def _plain(leaf: Array) -> Array:
     return jax.random.key_data(leaf) if _is_key(leaf) else leaf
 
 
-def _state(solver: Solver[Any], problem: Problem, arrays: Mapping[str, np.ndarray]) -> Any:
-    like = solver._stored(loop.start.eval_shape(solver, problem, jax.random.key(0), None)[0])
-    leaves = []
-    for name, leaf in _named(like):
-        if name not in arrays or arrays[name].shape != ((2,) if _is_key(leaf) else leaf.shape):
+def _read_state(solver: Solver[Any], problem: Problem, arrays: Mapping[str, np.ndarray]) -> Any:
+    """The stored state, or None if it does not fit."""
+    shapes, _ = loop.start.eval_shape(solver, solver.prepare(problem), jax.random.key(0), None)
+    wanted, structure = _named_leaves(solver, shapes)
+    leaves: list[Any] = []
+    for name, like in wanted:
+        if _is_fingerprint(like):
+            # The file's own fingerprint has been checked. What was measured in another precision is not
+            # exact.
+            if arrays["problem_sizes"][-1] != np.finfo(problem.real).bits:
+                return None
+            leaves.append(jax.jit(Fingerprint.of)(problem))
+        elif name not in arrays or arrays[name].shape != ((2,) if _is_key(like) else like.shape):
             return None
-        leaves.append(
-            jax.random.wrap_key_data(jnp.asarray(arrays[name]))
-            if _is_key(leaf)
-            else arrays[name].astype(leaf.dtype)
-        )
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
-
-
-def _marks(problem: Problem) -> dict[str, np.ndarray]:
-    """The problem's sizes, and sums over what it does to fixed vectors, with the sizes of their terms."""
-    sums = []
-    for probe in map(np.ravel, jax.device_get(_probes(problem))):
-        values = np.pad(
-            probe.view(problem.real).astype(float), (0, -probe.view(problem.real).size % _BUCKETS)
-        ).reshape(-1, _BUCKETS)
-        weights = np.cos(np.arange(len(values)))
-        sums.append([weights @ values, np.linalg.norm(values, axis=0) + np.abs(values).max(initial=0)])
-    sizes = np.array([problem.n, problem.domain.m, problem.sign, np.finfo(problem.real).bits])
-    return {"problem_sizes": sizes, "problem_marks": np.array(sums)}
-
-
-@jax.jit
-def _probes(problem: Problem) -> list[Array]:
-    target, found = problem.target, problem.domain.probes()
-    y = random.probe(problem.domain.m, problem.real)
-    if (ends := target.endpoints()) is not None:
-        return [
-            *found,
-            jnp.asarray(problem.offset, problem.real),
-            *(jnp.where(jnp.isinf(end), 0, end) for end in ends),
-            y * jnp.isinf(ends[0]),
-            y * jnp.isinf(ends[1]),
-        ]
-    z = found[0] if found[0].shape == y.shape else y
-    asked = target.project(z), target.gradient(z), target.conjugate(y, z)[1]
-    return [
-        *found,
-        jnp.asarray(problem.offset, problem.real),
-        *(jnp.nan_to_num(part, posinf=0, neginf=0) for part in asked),
-    ]
-
-
-def _alike(stored: Mapping[str, np.ndarray], ours: Mapping[str, np.ndarray]) -> bool:
-    """Up to the rounding of the less precise, since machines and releases add in different orders."""
-    (*first, first_bits), (*second, second_bits) = (
-        stored["problem_sizes"].tolist(),
-        ours["problem_sizes"].tolist(),
-    )
-    theirs, marks = stored["problem_marks"], ours["problem_marks"]
-    if first != second or theirs.shape != marks.shape:
-        return False
-    share = 1e-11 if first_bits == second_bits == 64 else 3e-5
-    return bool(np.all(np.abs(theirs[:, 0] - marks[:, 0]) <= share * marks[:, 1]))
+        elif _is_key(like):
+            leaves.append(jax.random.wrap_key_data(jnp.asarray(arrays[name])))
+        else:
+            leaves.append(arrays[name].astype(like.dtype))
+    return jax.tree.unflatten(structure, leaves)

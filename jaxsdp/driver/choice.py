@@ -10,17 +10,21 @@ from jaxsdp.model.recovery import is_provable
 from jaxsdp.model.targets import UnitDiagonal
 from jaxsdp.solvers.amplitude_flow.solver import AmplitudeFlow
 from jaxsdp.solvers.base import Solver
+from jaxsdp.solvers.conditional_gradient.base import ConditionalGradient
 from jaxsdp.solvers.conditional_gradient.cgal import SketchyCGAL
 from jaxsdp.solvers.conditional_gradient.conic_descent import ConicDescent
 from jaxsdp.solvers.conditional_gradient.frank_wolfe import FrankWolfe
 from jaxsdp.solvers.interior_point import standard_form
 from jaxsdp.solvers.interior_point.solver import InteriorPoint
-from jaxsdp.solvers.low_rank import solver
 from jaxsdp.solvers.low_rank.solver import LowRank
+from jaxsdp.solvers.low_rank.solver import takes as low_rank_takes
 from jaxsdp.solvers.mirror_prox.solver import MirrorProx
 
 # Operations in one interior-point step: a few tenths of a second on a CPU, and several seconds.
-_CHEAP, _AFFORDABLE = 8e9, 3e11
+_CHEAP = 8e9
+_AFFORDABLE = 3e11
+# The sketch for an assignment, whose rounding reads this many eigenvectors.
+_ASSIGNMENT_RANK = 16
 # What LowRank is allowed when it has the first try.
 _TRIAL_STEPS = 600
 # What the convex problem is allowed after a poor fit of rank one: enough to grow the rank once or twice. The
@@ -37,11 +41,19 @@ class Choice(NamedTuple):
     trial_when_traced: bool = False  # a compiled loop runs only one of the two
     rescue_steps: int | None = None  # if set, a trial that stalls stands unless so many steps solve it
 
+    @property
+    def solvers(self) -> list[Solver[Any]]:
+        return [self.solver] if self.trial is None else [self.trial, self.solver]
+
+    @property
+    def when_traced(self) -> Solver[Any]:
+        return self.solvers[0] if self.trial_when_traced else self.solver
+
 
 def default(problem: Problem) -> Choice:
     if isinstance(problem.domain, Inequality):
         return Choice(MirrorProx())
-    if not solver.takes(problem):
+    if not low_rank_takes(problem):
         if not problem.is_bounded:
             return Choice(ConicDescent())
         return Choice(SketchyCGAL() if problem.target.has_constraint else FrankWolfe())
@@ -54,7 +66,7 @@ def default(problem: Problem) -> Choice:
     operations, needed = standard_form.demands(problem)
     if isinstance(problem.cost, Kronecker) and operations > _CHEAP:
         # The solution has a high rank, and a thin factor gives a poor bound.
-        return Choice(SketchyCGAL(rank=16))
+        return Choice(SketchyCGAL(rank=_ASSIGNMENT_RANK))
     if operations > _AFFORDABLE or needed > memory.available() / 2:
         return Choice(LowRank())
     if operations > _CHEAP and problem.is_bounded:
@@ -65,6 +77,16 @@ def default(problem: Problem) -> Choice:
 def seeks_bound(solver: Solver[Any]) -> bool:
     """Whether a solver's bounds are worth showing."""
     return not isinstance(solver, AmplitudeFlow)
+
+
+def start_rank(solver: Solver[Any], problem: Problem) -> int:
+    """The columns of a solver's first factor, or 0 if it has no thin one."""
+    return solver.start_rank(problem) if isinstance(solver, LowRank | ConditionalGradient) else 0
+
+
+def can_use_signal_constraints(solver: Solver[Any]) -> bool:
+    """Whether it knows of real and nonnegative signals, and of a pupil that is fitted."""
+    return isinstance(solver, AmplitudeFlow)
 
 
 def _for_signal(problem: Problem) -> Choice:

@@ -16,7 +16,8 @@ _SLICE_SECONDS = 0.25
 _FEWEST_STEPS = 8
 _LONGEST_SLICE_SECONDS = 2.0
 # After the end, the last bound may take about this long, or this many products if that is more.
-_GRACE_SECONDS, _GRACE_STEPS = 1.0, 32
+_GRACE_SECONDS = 1.0
+_GRACE_STEPS = 32
 
 
 class Clock:
@@ -25,7 +26,9 @@ class Clock:
     def __init__(
         self, time_limit: float | None, stop: Callable[[], object] | None, shared: Mesh | None
     ) -> None:
-        self._began, self._stop, self._shared = time.perf_counter(), stop, shared
+        self._began = time.perf_counter()
+        self._stop = stop
+        self._shared = shared
         self._limit = math.inf if time_limit is None else float(time_limit)
         self.ending = Status.TIME_LIMIT
         self.step_seconds = 1.0
@@ -35,7 +38,9 @@ class Clock:
 
     def remaining(self) -> float:
         if self._stop is not None and self._agreed(bool(self._stop())):
-            self._limit, self._stop, self.ending = 0, None, Status.INTERRUPTED
+            self._limit = 0
+            self._stop = None
+            self.ending = Status.INTERRUPTED
         return self._limit - self.elapsed()
 
     def slice_steps(self) -> int:
@@ -45,7 +50,7 @@ class Clock:
     def proof_steps(self) -> int:
         # A step multiplies a whole block, and costs several of Lanczos's single products.
         seconds = max(self.remaining(), 0) + _GRACE_SECONDS
-        return int(np.clip(3 * seconds / self.step_seconds, _GRACE_STEPS, 2**31 - 1))
+        return int(np.clip(3 * seconds / self.step_seconds, _GRACE_STEPS, np.iinfo(np.int32).max))
 
     def _agreed(self, value: float) -> float:
         return value if self._shared is None else mesh.largest(value, self._shared)

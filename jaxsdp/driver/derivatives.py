@@ -53,10 +53,12 @@ def _run_jvp(
     # X is known only to about √tol, and a sketch that loses more than that does not stand for it.
     usable = solution.solved
     if solution.sketch_errors is not None:
-        usable &= solution.sketch_errors[-1] <= jnp.sqrt(primals[3]) * inner(*(solution._factor,) * 2)
+        tol = primals[3]
+        usable &= solution.sketch_errors[-1] <= jnp.sqrt(tol) * inner(solution._factor, solution._factor)
 
     # A failed solve is given harmless numbers, so that a batch can mask it out.
-    problem, change = jax.tree.map(_without_nan, lax.stop_gradient(primals[0])), tangents[0]
+    problem = jax.tree.map(_without_nan, lax.stop_gradient(primals[0]))
+    change = tangents[0]
     near = lax.stop_gradient(Optimum(solution._factor, problem.sign * solution.y, solution.measurements))
     near = select(usable, near, jax.tree.map(jnp.ones_like, near))
     # There are no second derivatives. This is one, and its own derivative is NaN.
@@ -108,7 +110,8 @@ def _solution_change(problem: Problem, change: Problem, near: Optimum) -> tuple[
 
 def _lagrangian(problem: Problem, at: Optimum) -> Array:
     """At a fixed optimal X and y this has the same derivative in the data as the optimal value."""
-    z, trace = problem.matrices.operator.measure(at.factor), problem.matrices.trace
+    z = problem.matrices.operator.measure(at.factor)
+    trace = problem.matrices.trace
     _, conjugate = problem.target.conjugate(at.y, at.z)
     slack_value = inner(at.factor, problem.cost @ at.factor) - problem.sign * inner(at.y, z)
     if trace is not None:

@@ -70,7 +70,8 @@ def _by_rows(problem: Problem, mesh: Mesh) -> Problem:
 
 
 def _by_masks(problem: Problem, mesh: Mesh) -> Problem:
-    operator, target = problem.matrices.operator, problem.target
+    operator = problem.matrices.operator
+    target = problem.target
     assert isinstance(operator, Masked)
     if not isinstance(target, Equality | LeastSquares | Poisson):
         raise ValueError("shard needs the masks to be fitted by least squares, a Poisson loss or an equality")

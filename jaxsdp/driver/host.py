@@ -1,4 +1,6 @@
-"""The solve driven from Python, which adds what a compiled loop cannot: progress, a clock and growth."""
+"""The solve driven from Python. It adds what a compiled loop cannot have: progress, a clock, checkpoints,
+and states that change their shapes.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,20 +9,29 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsdp.certificate.certify import Proof
-from jaxsdp.driver import loop, precompile
-from jaxsdp.driver import schedule as planning
+from jaxsdp.certificate.certify import Diagnostics
+from jaxsdp.certificate.dual_bound import Proof
+from jaxsdp.driver import loop, precompile, schedule
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.choice import Choice
 from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.progress import Progress, snapshot
-from jaxsdp.driver.schedule import RUNNING
 from jaxsdp.linalg.eigenvalue_bounds import FEWEST_STEPS
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.model.status import Status
-from jaxsdp.presolve import padding
-from jaxsdp.solvers.base import Solver
+from jaxsdp.model.status import RUNNING, Status
+from jaxsdp.presolve.stage import presolve
+from jaxsdp.solvers.base import Solver, Stall
+
+# A cautious guess at the seconds of a pass over a factor, for each row. It holds until a slice has been
+# timed.
+_SECONDS_PER_ROW = 2e-7
+_SHORTEST_SLICE_SECONDS = 1e-6
+# While progress is shown, each check gets as many Lanczos steps as pass over this many rows, up to a limit.
+_WATCHED_ROWS = 4e6
+_MOST_WATCHED_STEPS = 400
+# A gap outside the span of the factor is reported as at least this share of the tolerance.
+_LEAST_GAP_OUTSIDE = 0.1
 
 
 class Watch(NamedTuple):
@@ -31,8 +42,13 @@ class Watch(NamedTuple):
     callback: Callable[[Solution], object] | None
     checkpoint: Checkpoint | None
 
+    @property
+    def keeps_solutions(self) -> bool:
+        return self.callback is not None or self.checkpoint is not None
+
     def show(self, solver: Solver[Any], solution: Solution, is_last: bool) -> None:
-        solution = solution if is_last or not (self.checkpoint or self.callback) else _unfinished(solution)
+        if self.keeps_solutions and not is_last:
+            solution = _unfinished(solution)
         if (
             self.checkpoint
             and solution.status != Status.NOT_FINITE
@@ -49,81 +65,124 @@ def _unfinished(solution: Solution) -> Solution:
     return dataclasses.replace(solution, _code=jax.device_put(np.int32(Status.INTERRUPTED)))
 
 
-def run(
-    solver: Solver[Any],
-    problem: Problem,
-    key: jax.Array,
-    earlier: Solution | None,
-    tol: np.floating,
-    max_steps: int,
-    watch: Watch,
-) -> Solution:
-    clock, order = watch.clock, problem.n
-    problem = solver._padded(problem)
-    earlier = padding.resized(earlier, order, problem.n)
-    # A cautious guess, until a slice has been timed.
-    clock.step_seconds = 2e-7 * max(problem.n, problem.domain.m) * solver._pace.step_cost
-    plan = planning.first(np, problem, tol, max_steps, resumed=earlier is not None)
-    with precompile.pieces(solver, problem, key, earlier, tol, planning.request(np, plan)):
-        state, proof = loop.start(solver, problem, key, earlier)
-    state = solver._economise(problem, state, float(tol))
-    # Someone who is watching wants a bound at every check, and a fair one where that is cheap. Beside
-    # the steps on a loss it never is.
-    watched = watch.report is not None and not problem.target.has_loss
-    least = int(np.clip(4e6 / problem.n, FEWEST_STEPS, 400)) if watched else 0
-    next_growth = 0
-    while True:
-        # One slice at a time, so that no earlier state stays in memory.
-        done = int(plan.done)
-        if watched:
-            plan = planning.cut_short(np, plan, min(int(plan.steps), done + solver._pace.watched_steps))
-        while done < plan.steps and clock.remaining() > 0:
-            count = min(int(plan.steps) - done, clock.slice_steps())
-            before, start = int(state.steps), clock.elapsed()
-            state, ripe = loop.advance(solver, problem, state, np.int32(count), tol)
-            taken = int(state.steps) - before
+class _Run:
+    """One solver on one problem. Only the latest state is referred to, since it is most of the memory."""
+
+    def __init__(
+        self,
+        solver: Solver[Any],
+        problem: Problem,
+        key: jax.Array,
+        earlier: Solution | None,
+        tol: np.floating,
+        max_steps: int,
+        watch: Watch,
+    ) -> None:
+        self.solver = solver
+        self.presolved = presolve(problem, solver, is_traced=False)
+        self.problem = problem = self.presolved.problem
+        self.tol = tol
+        self.max_steps = max_steps
+        self.watch = watch
+        self.next_adapting = 0
+        # Someone who is watching wants a bound at every check. Beside the steps on a loss that is too costly.
+        self.is_watched = watch.report is not None and not problem.target.has_loss
+        watch.clock.step_seconds = (
+            _SECONDS_PER_ROW * max(problem.n, problem.domain.m) * solver.traits.step_cost
+        )
+
+        earlier = self.presolved.forward(earlier)
+        self.plan = schedule.first(np, problem, tol, max_steps, resumed=earlier is not None)
+        with precompile.pieces(solver, problem, key, earlier, tol, schedule.request(np, self.plan)):
+            self.state, self.proof = loop.start(solver, problem, key, earlier)
+        self._adapt(None)
+
+    def finish(self) -> Solution:
+        while True:
+            self._advance_to_check()
+            solution, diagnostics = self._check()
+            code = int(solution._code)
+            if (
+                code == Status.STALLED
+                and self.plan.ending == RUNNING
+                and self._adapt(Stall(gap_outside_span=0.0))
+            ):
+                code = RUNNING
+            if code != RUNNING or self.watch.keeps_solutions:
+                solution = self.presolved.postsolve(solution)
+            self.watch.show(self.solver, solution, is_last=code != RUNNING)
+            if code != RUNNING:
+                return solution
+            del solution  # its factor is the largest array there is
+            with np.errstate(all="ignore"):
+                self.plan = schedule.after(np, self.plan, diagnostics, self.max_steps, self.solver.traits)
+            self._adapt_if_stalling(diagnostics)
+
+    def _advance_to_check(self) -> None:
+        """In slices, between which Python reads the clock."""
+        clock = self.watch.clock
+        done = int(self.plan.done)
+        if self.is_watched:
+            steps = min(int(self.plan.steps), done + self.solver.traits.watched_steps)
+            self.plan = schedule.cut_short(np, self.plan, steps)
+        while done < self.plan.steps and clock.remaining() > 0:
+            count = np.int32(min(int(self.plan.steps) - done, clock.slice_steps()))
+            steps_before = int(self.state.steps)
+            began = clock.elapsed()
+            self.state, wants_check = loop.advance(self.solver, self.problem, self.state, count, self.tol)
+            taken = int(self.state.steps) - steps_before
+            done += taken
             # A slice that had to compile looks slow, which only makes the next one short.
-            clock.step_seconds, done = max(clock.elapsed() - start, 1e-6) / max(taken, 1), done + taken
-            if ripe:
-                plan = planning.cut_short(np, plan, done)
-            elif watch.checkpoint and watch.checkpoint.is_due(False) and done < plan.steps:
-                # Checks grow far apart. This one searches for no bound, and the plan never hears of it.
-                request = planning.request(np, plan._replace(ending=np.int32(RUNNING)), affordable=0)
-                rough = loop.check(solver, problem, state, proof, tol, request)[0]
-                watch.checkpoint.save(solver, _unfinished(padding.resized(rough, problem.n, order)))
-                del rough
-        if clock.remaining() <= 0 and (done < plan.steps or plan.ending == RUNNING):
-            plan = plan._replace(steps=np.int32(done), ending=np.int32(clock.ending))
+            clock.step_seconds = max(clock.elapsed() - began, _SHORTEST_SLICE_SECONDS) / max(taken, 1)
+            if wants_check:
+                self.plan = schedule.cut_short(np, self.plan, done)
+            elif done < self.plan.steps:
+                self._save_if_due()
+        if clock.remaining() <= 0 and (done < self.plan.steps or self.plan.ending == RUNNING):
+            self.plan = self.plan._replace(steps=np.int32(done), ending=np.int32(clock.ending))
 
-        request = planning.request(np, plan, least, clock.proof_steps())
-        solution, diagnostics = loop.check(solver, problem, state, proof, tol, request)
-        code, diagnostics = jax.device_get((solution._code, diagnostics))
-        proof = Proof(solution.bound, solution.y)
-        if code == Status.STALLED and plan.ending == RUNNING:
-            other = solver._second_chance(problem, state)
-            if other is not None:
-                state, code = other, RUNNING
-        if code != RUNNING or watch.callback or watch.checkpoint:
-            solution = padding.resized(solution, problem.n, order)
-        watch.show(solver, solution, code != RUNNING)
-        if code != RUNNING:
-            return solution
-        del solution  # its factor is the largest array there is
-        with np.errstate(all="ignore"):
-            plan = planning.after(np, plan, diagnostics, max_steps, solver._pace)
+    def _save_if_due(self) -> None:
+        """Checks grow far apart. This one searches for no bound, and the schedule does not count it."""
+        checkpoint = self.watch.checkpoint
+        if checkpoint is None or not checkpoint.is_due(False):
+            return
+        request = schedule.request(np, self.plan._replace(ending=np.int32(RUNNING)), affordable=0)
+        solution, _ = loop.check(self.solver, self.problem, self.state, self.proof, self.tol, request)
+        checkpoint.save(self.solver, _unfinished(self.presolved.postsolve(solution)))
 
-        stuck = plan.ending in (Status.RANK_LIMIT, Status.STALLED)
-        if stuck or (plan.done >= next_growth and plan.missing and plan.ending == RUNNING):
-            missing = float(np.fmax(diagnostics.seen / tol, 0.1)) if plan.missing else 0.0
-            larger = solver._enlarge(problem, state, missing)
-            if larger is not None:
-                # The new state needs time to settle, and is not to blame for the lack of progress so far.
-                state, next_growth, larger = larger, 2 * plan.done, None
-                plan = plan._replace(best=np.float32(np.inf), best_steps=plan.done, missing=np.False_)
-                plan = planning.schedule(np, plan, max(plan.done // 4 + 24, min(plan.done, 96)), max_steps)
+    def _check(self) -> tuple[Solution, Diagnostics]:
+        least = (
+            np.clip(_WATCHED_ROWS / self.problem.n, FEWEST_STEPS, _MOST_WATCHED_STEPS)
+            if self.is_watched
+            else 0
+        )
+        request = schedule.request(np, self.plan, int(least), self.watch.clock.proof_steps())
+        solution, diagnostics = loop.check(
+            self.solver, self.problem, self.state, self.proof, self.tol, request
+        )
+        self.proof = Proof(bound=solution.bound, y=solution.y)
+        return solution, jax.device_get(diagnostics)
+
+    def _adapt_if_stalling(self, diagnostics: Diagnostics) -> None:
+        plan = self.plan
+        has_stalled = plan.ending in (Status.RANK_LIMIT, Status.STALLED)
+        will_stall = plan.outside_span and plan.ending == RUNNING and plan.done >= self.next_adapting
+        if not (has_stalled or will_stall):
+            return
+        gap = float(np.fmax(diagnostics.seen / self.tol, _LEAST_GAP_OUTSIDE)) if plan.outside_span else 0.0
+        if self._adapt(Stall(gap_outside_span=gap)):
+            self.next_adapting = 2 * plan.done
+            self.plan = schedule.after_adapting(np, plan, self.max_steps)
+
+    def _adapt(self, stall: Stall | None) -> bool:
+        """Whether the solver had another state to offer."""
+        adapted = self.solver.adapt(self.problem, self.state, float(self.tol), stall)
+        if adapted is not None:
+            self.state = adapted
+        return adapted is not None
 
 
-def run_after_trial(
+def run(
     choice: Choice,
     problem: Problem,
     key: jax.Array,
@@ -132,24 +191,26 @@ def run_after_trial(
     max_steps: int,
     watch: Watch,
 ) -> Solution:
-    """Give one solver a few steps, and unless that settles it, another the rest. They share the limits."""
-    trial, trial_steps, solver = choice.trial, choice.trial_steps, choice.solver
-    assert trial is not None
-    if earlier is not None and earlier.steps >= trial_steps:
-        return run(solver, problem, key, earlier, tol, max_steps, watch)
-    first = run(trial, problem, key, earlier, tol, min(trial_steps, max_steps), watch)
+    """Any trial solver gets a few steps. Unless that settles it, the other gets the rest of the limits."""
+
+    def run_one(solver: Solver[Any], earlier: Solution | None, max_steps: int) -> Solution:
+        return _Run(solver, problem, key, earlier, tol, max_steps, watch).finish()
+
+    if choice.trial is None or (earlier is not None and earlier.steps >= choice.trial_steps):
+        return run_one(choice.solver, earlier, max_steps)
+    first = run_one(choice.trial, earlier, min(choice.trial_steps, max_steps))
     left = max_steps - int(first.steps) + (0 if earlier is None else int(earlier.steps))
     if first.status in (Status.SOLVED, Status.INFEASIBLE, watch.clock.ending) or left <= 0:
         return first
-    stands = first.status == Status.RECOVERED
+
+    first_stands = first.status == Status.RECOVERED
     if first.status == Status.STALLED and choice.rescue_steps is not None:
-        stands = True
+        first_stands = True
         left = min(left, choice.rescue_steps)
-    second = run(solver, problem, key, first, tol, left, watch)
-    if stands and second.status != Status.SOLVED:
+    second = run_one(choice.solver, first, left)
+    if first_stands and second.status != Status.SOLVED:
         return dataclasses.replace(first, steps=second.steps)
-    if second.status in (Status.MAX_STEPS, watch.clock.ending) and max(first.residuals) < max(
-        second.residuals
-    ):
+    was_cut_short = second.status in (Status.MAX_STEPS, watch.clock.ending)
+    if was_cut_short and max(first.residuals) < max(second.residuals):
         return dataclasses.replace(first, steps=second.steps, _code=second._code)
     return second

@@ -11,30 +11,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.certificate.certify import Diagnostics, Proof
-from jaxsdp.driver import schedule as planning
-from jaxsdp.driver.schedule import RUNNING, Plan, Request
+from jaxsdp.certificate import dual_bound
+from jaxsdp.certificate.certify import Diagnostics, State, certify
+from jaxsdp.certificate.dual_bound import Proof
+from jaxsdp.certificate.request import Request
+from jaxsdp.driver import schedule
+from jaxsdp.driver.schedule import Plan
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.solvers.base import Solver, State, judge
+from jaxsdp.model.status import RUNNING
+from jaxsdp.solvers.base import Solver
 
 _compiled = functools.partial(jax.jit, static_argnums=0)
 
 
 @_compiled
 def start(solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None) -> tuple[State, Proof]:
-    """The first state, and the proof of nothing."""
-    state = solver.init(problem, key) if earlier is None else solver._resume(problem, earlier, key)
-    bound = jnp.full((), problem.sign * jnp.inf, problem.real)
-    return state, Proof(bound, problem.domain.zeros())
+    """The first state, and the infinite bound."""
+    state = solver.init(problem, key) if earlier is None else solver.warm_start(problem, earlier, key)
+    return state, dual_bound.no_proof(problem)
 
 
 @_compiled
 def advance(
     solver: Solver[Any], problem: Problem, state: State, count: Array, tol: Array
 ) -> tuple[State, Array]:
-    """Up to `count` steps, and whether the solver asks for a check."""
-    return solver._advance_until(problem, state, count, tol)
+    """Up to `count` steps, and whether the solver wants a check."""
+    return solver.advance(problem, state, count, tol)
 
 
 def check(
@@ -49,9 +52,7 @@ def check(
 def certified(
     solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Array, request: Request
 ) -> tuple[Solution, Diagnostics]:
-    solution, diagnostics = judge(
-        problem, solver._iterate(problem, state), state, tol, **request._asdict(), earlier=proof
-    )
+    solution, diagnostics = certify(problem, solver.iterate(problem, state), state, tol, request, proof)
     return dataclasses.replace(solution, state=None), diagnostics  # compiled code would return a copy of it
 
 
@@ -61,18 +62,17 @@ def run(
 ) -> Solution:
     """The whole solve as one compiled loop, with no callback. It ends within `max_steps`."""
     state, proof = start(solver, problem, key, earlier)
-    plan = planning.first(jnp, problem, tol, max_steps, resumed=earlier is not None)
+    plan = schedule.first(jnp, problem, tol, max_steps, resumed=earlier is not None)
 
     def next_round(carry: tuple[Solution, Plan]) -> tuple[Solution, Plan]:
         last, plan = carry
         state, _ = advance(solver, problem, last.state, plan.steps - plan.done, tol)
-        plan = planning.cut_short(jnp, plan, plan.done + state.steps - last.state.steps)
-        solution, diagnostics = check(
-            solver, problem, state, Proof(last.bound, last.y), tol, planning.request(jnp, plan)
-        )
-        return solution, planning.after(jnp, plan, diagnostics, max_steps, solver._pace)
+        plan = schedule.cut_short(jnp, plan, plan.done + state.steps - last.state.steps)
+        proof = Proof(bound=last.bound, y=last.y)
+        solution, diagnostics = check(solver, problem, state, proof, tol, schedule.request(jnp, plan))
+        return solution, schedule.after(jnp, plan, diagnostics, max_steps, solver.traits)
 
-    shapes, _ = certified.eval_shape(solver, problem, state, proof, tol, planning.request(jnp, plan))
+    shapes, _ = certified.eval_shape(solver, problem, state, proof, tol, schedule.request(jnp, plan))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     blank = dataclasses.replace(blank, bound=proof.bound, state=state, _code=jnp.int32(RUNNING))
     return lax.while_loop(lambda carry: carry[0]._code == RUNNING, next_round, (blank, plan))[0]

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsdp.certificate.request import Request
 from jaxsdp.driver import loop
-from jaxsdp.driver.schedule import Request
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.base import Solver
@@ -45,7 +45,7 @@ def pieces(
     with ThreadPoolExecutor(3) as pool:
         start = pool.submit(loop.start.lower(solver, problem, key, earlier).compile)
         state, proof = loop.start.eval_shape(solver, problem, key, earlier)
-        state = jax.eval_shape(lambda state: solver._economise(problem, state, float(tol)), state)
+        state = jax.eval_shape(lambda state: solver.adapt(problem, state, float(tol), None) or state, state)
         pool.submit(loop.advance.lower(solver, problem, state, np.int32(0), tol).compile)
         pool.submit(loop.certified.lower(solver, problem, state, proof, tol, request).compile)
         start.result()

@@ -1,5 +1,8 @@
 """When to check, how hard to try for a proof, and when to give up.
 
+A proof can cost as much as all the steps before it. So a check first forecasts the gap from the span of the
+factor, and runs Lanczos only if the proof should succeed, or if the steps have doubled since the last search.
+
 These rules are a few scalar operations. They are written for an array module `xp`, so that the compiled
 loop runs them with `jax.numpy` and the host with NumPy, which has nothing to compile.
 """
@@ -8,16 +11,49 @@ import math
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from jaxsdp.certificate.certify import RISK, Diagnostics
+from jaxsdp.certificate.certify import Diagnostics
+from jaxsdp.certificate.request import MAX_PROOF_STEPS, RISK, Request
 from jaxsdp.linalg.eigenvalue_bounds import GIVE_UP, PROMISING, LanczosBudget
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.status import Status
-from jaxsdp.solvers.base import MAX_PROOF_STEPS, Pace
+from jaxsdp.model.status import RUNNING, Status
+from jaxsdp.solvers.base import Traits
 
-RUNNING = -1
+# The steps before the first check, and the fewest between two.
 _FIRST_CHECK = 24
+_FEWEST_STEPS = 8
 # From here on the whole space is searched whenever the steps double, in case the factor is too thin.
 _FIRST_SEARCH = 100
+# A fit from a random start lingers on a plateau, for some 70 steps at n = 1e6. So its first search waits that
+# many times longer for each power of ten in n beyond this one.
+_PLATEAU_DIGITS = 4
+
+# The gap is taken to fall like steps^(−power), with a power in this range, or the last if none is known.
+_LEAST_POWER = 2
+_MOST_POWER = 8
+_USUAL_POWER = 4
+# The next check is set where the gap should be this share of the aim, which makes its proof cheap.
+_AIMED_SHARE = 0.4
+# From one check to the next the steps grow by at least the first factor. While a loss is falling towards
+# zero, they grow by at most the second.
+_LEAST_GROWTH = 1.25
+_FALLING_GROWTH = 1.4
+# A loss is falling if it changed by this share of itself since the last check.
+_FALLING = 0.5
+# A forecast was wrong if the search saw this many times more.
+_WRONG_FORECAST = 1.1
+# The gap lies outside the span of the factor if it is this many times the forecast, and this many times the
+# objective's change since the last check.
+_BEYOND_FORECAST = 4
+_BEYOND_CHANGE = 8
+# A solver's patience starts after this many steps without improvement.
+_GRACE_STEPS = 128
+# The waiting is skipped if the objective changed by less than the first share, while a gap above the second
+# lies outside the span.
+_STOPPED = 0.02
+_FAR = 0.5
+# After `Solver.adapt` a state gets a quarter of the steps so far, and at least as many again up to this
+# number.
+_SETTLING_STEPS = 96
 
 
 class Plan(NamedTuple):
@@ -32,101 +68,105 @@ class Plan(NamedTuple):
     next_search: Any
     best: Any  # the least gap seen, to within a factor of 2
     best_steps: Any
-    missing: Any  # the last search found an ascent direction outside the factor
-
-
-class Request(NamedTuple):
-    """What one check is asked to do."""
-
-    budget: LanczosBudget
-    number: Any  # selects a fresh key
-    risk: Any
-    ending: Any
+    outside_span: Any  # whether the last search found an ascent direction that the steps cannot take
 
 
 def first(xp: ModuleType, problem: Problem, tol: Any, max_steps: Any, resumed: bool) -> Plan:
     """An earlier solution is checked at once, since it may be good enough as it is."""
-    # A fit from a random start lingers on a plateau, for some 70 steps at n = 1e6. It is no lack of rank.
-    delay = max(math.log10(problem.n) - 4, 1) if problem.target.has_loss else 1
-    zero, infinity = xp.int32(0), xp.float32(xp.inf)
+    delay = max(math.log10(problem.n) - _PLATEAU_DIGITS, 1) if problem.target.has_loss else 1
+    zero = xp.int32(0)
     plan = Plan(
         done=zero,
         steps=zero,
         ending=zero,
         objective=xp.full_like(tol, xp.inf),
-        forecast=infinity,
+        forecast=xp.float32(xp.inf),
         searches=zero,
         next_search=xp.int32(_FIRST_SEARCH * delay),
-        best=infinity,
+        best=xp.float32(xp.inf),
         best_steps=zero,
-        missing=xp.bool_(False),
+        outside_span=xp.bool_(False),
     )
-    plan = schedule(xp, plan, 0 if resumed else _FIRST_CHECK, xp.maximum(max_steps, 0))
+    plan = _check_after(xp, plan, 0 if resumed else _FIRST_CHECK, xp.maximum(max_steps, 0))
     ending = xp.where((tol > 0) & (max_steps >= 0), plan.ending, Status.INVALID_INPUT.value)
     return plan._replace(ending=xp.int32(ending))
 
 
-def schedule(xp: ModuleType, plan: Plan, count: Any, max_steps: Any) -> Plan:
-    """The plan with its coming check `count` steps after the last, or as many as are left."""
-    steps = xp.minimum(plan.done + count, max_steps)
-    ending = xp.where(steps >= max_steps, Status.MAX_STEPS.value, RUNNING)
-    return plan._replace(steps=xp.int32(steps), ending=xp.int32(ending))
-
-
 def cut_short(xp: ModuleType, plan: Plan, steps: Any) -> Plan:
     """The plan with its coming check brought forward, as the solver asked."""
-    early = (steps < plan.steps) & (plan.ending == Status.MAX_STEPS.value)
-    return plan._replace(steps=xp.int32(steps), ending=xp.int32(xp.where(early, RUNNING, plan.ending)))
+    has_steps_left = (steps < plan.steps) & (plan.ending == Status.MAX_STEPS.value)
+    return plan._replace(
+        steps=xp.int32(steps), ending=xp.int32(xp.where(has_steps_left, RUNNING, plan.ending))
+    )
 
 
 def request(xp: ModuleType, plan: Plan, least: int = 0, affordable: int = MAX_PROOF_STEPS) -> Request:
     """The coming check. It spends from `least` to `affordable` Lanczos steps, on a hopeless proof too."""
-    last = plan.ending != RUNNING
-    wanted = xp.where((plan.steps >= plan.next_search) | (least > 0), xp.maximum(plan.steps, least), 0)
-    budget = LanczosBudget(xp.int32(wanted), xp.int32(min(affordable, MAX_PROOF_STEPS)), xp.bool_(last))
-    # These shares add up to less than the whole, however many searches there are.
+    must_search = (plan.steps >= plan.next_search) | (least > 0)
+    lanczos = LanczosBudget(
+        min_steps=xp.int32(xp.where(must_search, xp.maximum(plan.steps, least), 0)),
+        max_steps=xp.int32(min(affordable, MAX_PROOF_STEPS)),
+        patient=xp.bool_(plan.ending != RUNNING),
+    )
+    # The shares 1 / (k (k + 1)) add up to less than one, however many searches there are.
     risk = xp.float32(RISK / (plan.searches + 1.0) / (plan.searches + 2.0))
-    return Request(budget, plan.searches, risk, plan.ending)
+    return Request(lanczos=lanczos, number=plan.searches, risk=risk, ending=plan.ending)
 
 
-def after(xp: ModuleType, plan: Plan, diagnostics: Diagnostics, max_steps: Any, pace: Pace) -> Plan:
+def after(xp: ModuleType, plan: Plan, found: Diagnostics, max_steps: Any, traits: Traits) -> Plan:
     """The next plan, given what the check found."""
-    # The gap falls like a power of the steps. Aim a little past where that says a proof will be cheap.
-    now = xp.maximum(plan.steps, 1)
-    power = xp.log(plan.forecast / diagnostics.forecast) / xp.log(now / xp.maximum(plan.done, 1))
-    power = xp.clip(xp.nan_to_num(power, nan=4, posinf=4), 2, 8)
-    stretch = xp.clip(xp.nan_to_num(diagnostics.seen / (0.4 * diagnostics.aim)) ** (1 / power), 1.25, 2)
-    # After a costly proof that was forecast and then failed, the forecast is no guide.
-    misled = (diagnostics.forecast < PROMISING * diagnostics.aim) & (
-        diagnostics.seen > 1.1 * diagnostics.forecast
-    )
-    stretch = xp.minimum(xp.where(misled, 2, stretch), pace.stretch)
-
-    # The rank is to blame if the gap comes from outside the factor, and the objective is not closing it.
-    gain = xp.abs(diagnostics.objective - plan.objective) / diagnostics.scale
-    missing = diagnostics.seen > xp.maximum(
-        xp.maximum(4 * diagnostics.forecast, 8 * gain), GIVE_UP * diagnostics.aim
-    )
-    missing &= pace.limited_by_rank
+    change = xp.abs(found.objective - plan.objective) / found.scale
     # While a loss falls towards zero its relative gap does not shrink, but that is progress too.
-    falling = xp.isfinite(gain) & (gain > 0.5) & (xp.abs(diagnostics.objective) < xp.abs(plan.objective))
-    count = xp.int32(xp.maximum(now * (xp.where(falling, xp.minimum(stretch, 1.4), stretch) - 1), 8))
+    is_falling = (
+        xp.isfinite(change) & (change > _FALLING) & (xp.abs(found.objective) < xp.abs(plan.objective))
+    )
+    growth = xp.minimum(_growth_to_next_check(xp, plan, found), traits.check_growth)
+    growth = xp.where(is_falling, xp.minimum(growth, _FALLING_GROWTH), growth)
+    count = xp.int32(xp.maximum(xp.maximum(plan.steps, 1) * (growth - 1), _FEWEST_STEPS))
+
+    explained = xp.maximum(_BEYOND_FORECAST * found.forecast, _BEYOND_CHANGE * change)
+    outside_span = (found.seen > xp.maximum(explained, GIVE_UP * found.aim)) & traits.stays_in_span
     next_search = xp.where(plan.steps >= plan.next_search, 2 * plan.steps, plan.next_search)
-    improved = falling | (diagnostics.searched & (diagnostics.seen < plan.best / 2))
+    next_search = xp.where(is_falling, xp.maximum(next_search, plan.steps + count + 1), next_search)
+    has_improved = is_falling | (found.searched & (found.seen < plan.best / 2))
     plan = plan._replace(
         done=plan.steps,
-        objective=diagnostics.objective,
-        forecast=xp.float32(diagnostics.forecast),
-        searches=xp.int32(plan.searches + diagnostics.searched),
-        next_search=xp.int32(xp.where(falling, xp.maximum(next_search, plan.steps + count + 1), next_search)),
-        best=xp.float32(xp.where(falling, xp.inf, xp.where(improved, diagnostics.seen, plan.best))),
-        best_steps=xp.int32(xp.where(improved, plan.steps, plan.best_steps)),
-        missing=xp.where(diagnostics.searched, missing, plan.missing),
+        objective=found.objective,
+        forecast=xp.float32(found.forecast),
+        searches=xp.int32(plan.searches + found.searched),
+        next_search=xp.int32(next_search),
+        best=xp.float32(xp.where(is_falling, xp.inf, xp.where(has_improved, found.seen, plan.best))),
+        best_steps=xp.int32(xp.where(has_improved, plan.steps, plan.best_steps)),
+        outside_span=xp.where(found.searched, outside_span, plan.outside_span),
     )
 
-    stalled = plan.done // pace.patience > plan.best_steps + 128
-    # No patience is owed to an objective that has all but stopped, far from the bound, for want of rank.
-    stalled |= diagnostics.searched & missing & (gain < 0.02) & (diagnostics.seen > 0.5)
-    plan = schedule(xp, plan, xp.where(stalled, 0, count), max_steps)
-    cause = xp.where(plan.missing, Status.RANK_LIMIT.value, Status.STALLED.value)
-    return plan._replace(ending=xp.int32(xp.where(stalled, cause, plan.ending)))
+    has_stalled = plan.done // traits.patience > plan.best_steps + _GRACE_STEPS
+    has_stalled |= found.searched & outside_span & (change < _STOPPED) & (found.seen > _FAR)
+    plan = _check_after(xp, plan, xp.where(has_stalled, 0, count), max_steps)
+    cause = xp.where(plan.outside_span, Status.RANK_LIMIT.value, Status.STALLED.value)
+    return plan._replace(ending=xp.int32(xp.where(has_stalled, cause, plan.ending)))
+
+
+def after_adapting(xp: ModuleType, plan: Plan, max_steps: Any) -> Plan:
+    """A new state needs time to settle, and the lack of progress so far does not count against it."""
+    plan = plan._replace(best=xp.float32(xp.inf), best_steps=plan.done, outside_span=xp.bool_(False))
+    count = max(plan.done // 4 + _FIRST_CHECK, min(plan.done, _SETTLING_STEPS))
+    return _check_after(xp, plan, count, max_steps)
+
+
+def _growth_to_next_check(xp: ModuleType, plan: Plan, found: Diagnostics) -> Any:
+    """The factor on the steps that should bring the gap to where a proof is cheap. It is at most 2."""
+    steps_ratio = xp.maximum(plan.steps, 1) / xp.maximum(plan.done, 1)
+    power = xp.log(plan.forecast / found.forecast) / xp.log(steps_ratio)
+    power = xp.clip(xp.nan_to_num(power, nan=_USUAL_POWER, posinf=_USUAL_POWER), _LEAST_POWER, _MOST_POWER)
+    growth = xp.clip(xp.nan_to_num(found.seen / (_AIMED_SHARE * found.aim)) ** (1 / power), _LEAST_GROWTH, 2)
+    # After a costly proof that was forecast and then failed, the forecast is no guide.
+    was_misled = (found.forecast < PROMISING * found.aim) & (found.seen > _WRONG_FORECAST * found.forecast)
+    return xp.where(was_misled, 2, growth)
+
+
+def _check_after(xp: ModuleType, plan: Plan, count: Any, max_steps: Any) -> Plan:
+    """The plan with its coming check `count` steps after the last, or as many as are left."""
+    steps = xp.minimum(plan.done + count, max_steps)
+    ending = xp.where(steps >= max_steps, Status.MAX_STEPS.value, RUNNING)
+    return plan._replace(steps=xp.int32(steps), ending=xp.int32(ending))

@@ -17,6 +17,7 @@ from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.random import as_key
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
+from jaxsdp.presolve.stage import presolve
 from jaxsdp.solvers.base import DEFAULT_TOL, Solver, as_tolerance
 
 
@@ -55,34 +56,44 @@ def solve(
 
     Returns:
         A `Solution`. Its bound holds whatever its status is.
+
+    Example:
+        >>> import jaxsdp, numpy as np
+        >>> solution = jaxsdp.solve(jaxsdp.problems.maxcut(1 - np.eye(3)))
+        >>> print(solution.status, round(float(solution.bound), 2))
+        solved 2.25
     """
     arguments.check_problem(problem)
     chosen = choice.default(problem) if solver is None else choice.Choice(solver)
-    solver, trial = chosen.solver, chosen.trial
-    arguments.check_objects(problem, solver, init)
+    arguments.check_objects(problem, chosen.solver, init)
     arguments.check_time_limit(time_limit)
     arguments.check_functions(callback=callback, stop=stop)
-    problem, key = solver._prepare(problem), as_key(key)
-    limits = as_tolerance(problem, tol), arguments.as_steps(max_steps)
+    key = as_key(key)
+    tolerance = as_tolerance(problem, tol)
+    steps = arguments.as_steps(max_steps)
 
-    if is_traced((problem, key, init, limits, _probe())):
+    if is_traced((problem, key, init, tolerance, steps, _probe())):
         if time_limit is not None or progress or callback or stop or checkpoint is not None:
             raise ValueError(
                 "time_limit and progress do not work under jit, vmap or grad, nor do callback, stop and "
                 "checkpoint; use max_steps"
             )
-        solver = trial if trial is not None and chosen.trial_when_traced else solver
-        return derivatives.run(solver, problem, key, init, *limits)
+        presolved = presolve(problem, chosen.when_traced, is_traced=True)
+        earlier = presolved.forward(init)
+        return presolved.postsolve(
+            derivatives.run(chosen.when_traced, presolved.problem, key, earlier, tolerance, steps)
+        )
 
-    clock, saved = Clock(time_limit, stop, mesh.spanning_processes(problem)), None
+    clock = Clock(time_limit, stop, mesh.spanning_processes(problem))
+    saved = None
     if checkpoint is not None:
         saved = Checkpoint(Path(checkpoint), problem)
-        init = saved.load([solver] if trial is None else [trial, solver]) or init
-    report = progress if callable(progress) else Table(choice.seeks_bound(solver)) if progress else None
-    watch = host.Watch(clock, report, callback, saved)
-    if trial is not None:
-        return host.run_after_trial(chosen, problem, key, init, *limits, watch)
-    return host.run(solver, problem, key, init, *limits, watch)
+        init = saved.load(chosen.solvers) or init
+    report = (
+        progress if callable(progress) else Table(choice.seeks_bound(chosen.solver)) if progress else None
+    )
+    watch = host.Watch(clock=clock, report=report, callback=callback, checkpoint=saved)
+    return host.run(chosen, problem, key, init, tolerance, steps, watch)
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""Upper and lower limits on the largest eigenvalue of a Hermitian matrix.
+"""Limits on the largest eigenvalue of a Hermitian matrix: the probabilistic Lanczos bound, and dense ones.
 
 The upper limit comes from Lanczos with a random start v₁. The recurrence gives vⱼ₊₁ = pⱼ(M) v₁ for
 a polynomial pⱼ whose roots are the Ritz values. If x is the top eigenvector and λ its eigenvalue,
@@ -23,12 +23,18 @@ from jaxsdp.linalg import blocks, factorisations, lanczos
 from jaxsdp.linalg.arrays import divide, matmul, scale_rows
 
 # The trial limits: this many below the aim, each √2 times the last; then the aim; then this many above.
-_BELOW_AIM, _ABOVE_AIM = 16, 111
+_BELOW_AIM = 16
+_ABOVE_AIM = 111
+# The last trial limit is this many times the norm, so that even a few steps prove one.
+_TOP_LIMIT = 8
 # The nearer an eigenvalue is to the aim, the longer its proof. An impatient one is begun only if the forecast
 # is below the first share of the aim, and is given up at the second.
-PROMISING, GIVE_UP = 0.7, 0.87
+PROMISING = 0.7
+GIVE_UP = 0.87
 # A loose aim is proved almost at once, and these few steps give a much better limit.
 FEWEST_STEPS = 48
+# Directions of a block below this many eps of its largest are rounding noise.
+_SPAN_NOISE = 64
 
 
 class Bracket(NamedTuple):
@@ -50,6 +56,19 @@ class LanczosBudget(NamedTuple):
     patient: Array
 
 
+class _Trials(NamedTuple):
+    """The recurrence, and pⱼ(t) for each trial limit t.
+
+    pⱼ(t) is the product of pivot / β over the steps, where the pivots are those of the Cholesky factorisation
+    of t − T, for Lanczos's tridiagonal T. They stay positive exactly while t is above every Ritz value.
+    """
+
+    steps: Array
+    recurrence: lanczos.Recurrence
+    pivots: Array
+    growth: Array  # pⱼ(t); zero for good once t is refuted, and infinite for good once it is proved
+
+
 def bracket_largest(
     product: lanczos.Product,
     present: Array,
@@ -69,39 +88,36 @@ def bracket_largest(
     """
     eps = float(jnp.finfo(dtype).eps)
     unit = jnp.maximum(norm, aim)  # a square that vanished or overflowed would void the proof
-    limits = _trial_limits(aim / unit, jnp.maximum(8 * norm, 2 * aim) / unit)
-    needed = present.size**0.5 / risk
+    limits = _trial_limits(aim / unit, jnp.maximum(_TOP_LIMIT * norm, 2 * aim) / unit)
+    needed = present.size**0.5 / risk  # √n / δ
     start = jax.random.normal(key, present.shape, dtype) * present
 
-    # pⱼ(t) is the product of pivot / β over the steps, where the pivots are those of the Cholesky
-    # factorisation of t − T. They stay positive exactly while t is above every Ritz value. A limit
-    # keeps its verdict once it has one: growth is zero if it is refuted, and infinite if proved.
-    Carry = tuple[Array, lanczos.Recurrence, Array, Array]
-
-    def step(carry: Carry) -> Carry:
-        count, last, pivots, growth = carry
+    def step(trials: _Trials) -> _Trials:
+        last = trials.recurrence
         new = lanczos.extend(lambda vector: product(vector) * (1 / unit), last, least_beta=eps)
-        pivots = limits - new.alpha - last.beta**2 / pivots
-        grown = jnp.where(pivots > 0, growth * (pivots / new.beta), 0)
-        grown = jnp.where(grown >= needed, jnp.inf, grown)
-        return count + 1, new, pivots, jnp.where((growth == 0) | jnp.isinf(growth), growth, grown)
+        pivots = limits - new.alpha - last.beta**2 / trials.pivots
+        growth = jnp.where(pivots > 0, trials.growth * (pivots / new.beta), 0)
+        growth = jnp.where(growth >= needed, jnp.inf, growth)
+        was_decided = (trials.growth == 0) | jnp.isinf(trials.growth)
+        growth = jnp.where(was_decided, trials.growth, growth)
+        return _Trials(steps=trials.steps + 1, recurrence=new, pivots=pivots, growth=growth)
 
-    def undecided(carry: Carry) -> Array:
-        count, _, _, growth = carry
-        hopeless = (growth[_BELOW_AIM] == 0) | ((growth[_BELOW_AIM - 1] == 0) & ~budget.patient)
-        done = (jnp.isinf(growth[_BELOW_AIM]) | hopeless) & (
-            count >= jnp.maximum(budget.min_steps, FEWEST_STEPS)
-        )
-        return (count < budget.max_steps) & ~done
+    def goes_on(trials: _Trials) -> Array:
+        aim_is_proved = jnp.isinf(trials.growth[_BELOW_AIM])
+        aim_is_refuted = trials.growth[_BELOW_AIM] == 0
+        aim_is_too_near = (trials.growth[_BELOW_AIM - 1] == 0) & ~budget.patient
+        is_done = aim_is_proved | (aim_is_refuted | aim_is_too_near)
+        is_done &= trials.steps >= jnp.maximum(budget.min_steps, FEWEST_STEPS)
+        return (trials.steps < budget.max_steps) & ~is_done
 
     ones = jnp.ones_like(limits)
-    *_, growth = lax.while_loop(undecided, step, (jnp.int32(0), lanczos.begin(start), ones, ones))
+    first = _Trials(steps=jnp.int32(0), recurrence=lanczos.begin(start), pivots=ones, growth=ones)
+    growth = lax.while_loop(goes_on, step, first).growth
     # Refuted limits lie below proved ones. One reduction finds the innermost of each.
-    ends = jnp.max(
-        jnp.stack([jnp.where(growth == 0, limits, 0), jnp.where(jnp.isinf(growth), -limits, -jnp.inf)]),
-        axis=1,
-    )
-    return Bracket(unit * ends[0], -unit * ends[1])
+    refuted = jnp.where(growth == 0, limits, 0)
+    minus_proved = jnp.where(jnp.isinf(growth), -limits, -jnp.inf)
+    innermost = jnp.max(jnp.stack([refuted, minus_proved]), axis=1)
+    return Bracket(lower=unit * innermost[0], upper=-unit * innermost[1])
 
 
 def _trial_limits(aim: Array, top: Array) -> Array:
@@ -111,20 +127,22 @@ def _trial_limits(aim: Array, top: Array) -> Array:
     return aim * below * (top / aim) ** (np.maximum(rungs, 0) / _ABOVE_AIM)
 
 
-def largest_dense(
-    product: lanczos.Product, n: int, dtype: jnp.dtype, members: tuple[Array, ...] | None = None
+def largest_dense(product: lanczos.Product, n: int, dtype: jnp.dtype) -> Array:
+    """The largest eigenvalue, by forming the matrix. No chance is involved."""
+    return blocks.largest_eigenvalues(product(jnp.eye(n, dtype=dtype)))
+
+
+def largest_on_blocks(
+    product: lanczos.Product, n: int, dtype: jnp.dtype, members: tuple[Array, ...]
 ) -> Array:
-    """The largest eigenvalue, by forming the matrix, or its blocks with these rows. No chance is involved."""
-    if members is None:
-        return blocks.largest_eigenvalues(product(jnp.eye(n, dtype=dtype)))
+    """The same for a block diagonal matrix, whose blocks have these rows."""
     image = product(blocks.stacked_identity(members, n, dtype))
 
     def largest(rows: Array) -> Array:
         # Padding repeats a diagonal entry, which is never above the largest eigenvalue.
         stack = blocks.cut(image, rows)
-        return jnp.max(
-            blocks.largest_eigenvalues(stack + blocks.from_diagonal((rows == n) * stack[:, 0, :1].real))
-        )
+        padding = blocks.from_diagonal((rows == n) * stack[:, 0, :1].real)
+        return jnp.max(blocks.largest_eigenvalues(stack + padding))
 
     return jnp.max(jnp.stack([largest(rows) for rows in members]))
 
@@ -136,9 +154,9 @@ def is_negative(
     identity = blocks.stacked_identity(members, margins.size, dtype)
     image = -product(identity) - scale_rows(jnp.where(margins == 0, -1, margins), identity)
     stacks = (blocks.cut(image, rows) + blocks.from_diagonal(rows == margins.size) for rows in members)
-    return jnp.isfinite(
-        jnp.stack([jnp.sum(blocks.diagonal(blocks.cholesky(stack))) for stack in stacks])
-    ).all()
+    # Cholesky's method gives NaN unless its matrix is positive definite.
+    pivot_sums = [jnp.sum(blocks.diagonal(blocks.cholesky(stack))) for stack in stacks]
+    return jnp.isfinite(jnp.stack(pivot_sums)).all()
 
 
 def largest_in_span(block: Array, image: Array, weights: Array) -> Array:
@@ -146,7 +164,7 @@ def largest_in_span(block: Array, image: Array, weights: Array) -> Array:
     weighted = scale_rows(weights, block).conj().T
     squares, axes = factorisations.eigh(matmul(weighted, block))
     # Directions that the block barely contains are rounding noise, which this shift damps.
-    noise = 64 * jnp.finfo(squares.dtype).eps * squares[-1]
+    noise = _SPAN_NOISE * jnp.finfo(squares.dtype).eps * squares[-1]
     basis = axes * divide(1, jnp.sqrt(jnp.abs(squares) + noise))
     projected = matmul(basis.conj().T, matmul(matmul(weighted, image), basis))
     return jnp.maximum(factorisations.eigh(projected)[0][-1], 0)

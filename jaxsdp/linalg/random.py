@@ -80,20 +80,6 @@ def _bits(key: Array, shape: tuple[int, ...]) -> Array:
     return scramble(scramble(counter + scramble(words[0])) ^ scramble(words[-1] + np.uint32(1)))
 
 
-def checksum(tree: Any) -> Array:
-    """A uint32 that depends on every bit of every array in a pytree."""
-    total = jnp.uint32(0)
-    for leaf in map(jnp.asarray, jax.tree.leaves(tree)):
-        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        for part in (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,):
-            part = lax.stop_gradient(part if part.dtype.itemsize >= 4 else part.astype(jnp.float32))
-            words = lax.bitcast_convert_type(part, jnp.uint32).ravel()
-            places = lax.iota(jnp.uint32, words.size) * np.uint32(0x9E3779B9)
-            total = 31 * total + jnp.sum(scramble(words + places), dtype=jnp.uint32)
-    return total
-
-
 def scramble(x: Array) -> Array:
     """A one-to-one mixing of uint32 words: the finaliser of Appleby's MurmurHash3."""
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):

@@ -35,7 +35,6 @@ class Problem:
     size_cap: Array | float = math.inf
     recovery: Recovery | None = None  # for phase retrieval, the readings and what is known of the signal
     source: Any = None  # what a builder keeps for its rounding
-    saddle: Any = None  # MirrorProx's tables, which can be made only while the pattern is not traced
 
     @property
     def n(self) -> int:
@@ -71,23 +70,3 @@ class Problem:
     def objective(self, cost_value: Array, z: Array) -> Array:
         """The objective at a point with <C, X> = `cost_value` and A(X) = `z`."""
         return cost_value + self.offset - self.sign * self.target.loss_at(z)
-
-
-@pytree
-class Iterate:
-    """What a solver knows of its current X, in the user's own units and sign."""
-
-    cost_value: Array  # <C, X>
-    z: Array  # A(X), shape (m,)
-    y: Array | None  # the solver's estimate of the multipliers, shape (m,), if it has one
-    size: Array  # tr X
-    factor: Array | None = None  # (n, r), with X equal or close to factor · factor*
-    cost_product: Array | None = None  # C · factor, if X is exactly that: it gives a cheap forecast
-    warm: Array | None = None  # (n, k), near the slack's top eigenvectors
-    sketch_errors: Array | None = None
-    samples: Any = None
-    x: Any = None  # the point itself, in a cone of vectors
-    members: tuple[Array, ...] | None = None  # the rows of blocks that are small enough to be formed
-    terms: Array | None = None  # the summed magnitudes of the terms in z, if each constraint is to be met
-    is_last: Array | None = None  # whether the solver can get no further
-    is_recovered: Array | None = None  # whether a signal's fit has converged, and explains the intensities

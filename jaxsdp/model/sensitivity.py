@@ -17,11 +17,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.certificate import kkt_residuals
 from jaxsdp.linalg import blocks, factorisations
 from jaxsdp.linalg.arrays import divide, inner, length, matmul, select
 from jaxsdp.linalg.tree import add, dot
 from jaxsdp.model import penalties
+from jaxsdp.model import scales as data_scales
 from jaxsdp.model.blockwise import layout
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.problem import Problem
@@ -136,7 +136,7 @@ def _start(problem: Problem, near: Optimum, matrices: Array) -> tuple[Point, Uni
         pull = jax.jvp(target.gradient, (near.z,), (near.z,))[1]
         sizes[2] = jnp.maximum(sizes[2], 0.1 * length(outer * domain.operator.adjoint(pull)(identity)))
     else:
-        sizes[0] = jnp.maximum(sizes[0], 1e-3 * kkt_residuals.natural_entry(problem))
+        sizes[0] = jnp.maximum(sizes[0], 1e-3 * data_scales.natural_entry(problem))
     scales = (jnp.where(size > 0, size, 1) for size in (sizes[0], jnp.maximum(*sizes[1:])))
     units = Units(*scales, rows, sides)  # type: ignore[call-arg]
     return Point(primal / units.primal + slack / units.dual, y / rows / units.dual), units
@@ -148,7 +148,7 @@ def _sides(primal: Array, terms: Array) -> Array:
     A small entry may be a true zero, so it says little of its row's unit.
     """
     primal, terms = divide(primal, jnp.mean(primal)), divide(terms, jnp.max(terms))
-    typical = jnp.maximum(jnp.mean(primal * terms), kkt_residuals.NEGLIGIBLE * jnp.median(terms))
+    typical = jnp.maximum(jnp.mean(primal * terms), data_scales.NEGLIGIBLE * jnp.median(terms))
     most = jnp.where(typical > 0, typical / jnp.maximum(terms, jnp.finfo(terms.dtype).eps * typical), 1)
     balanced = jnp.sqrt(primal * most)
     least = jnp.minimum(jnp.clip(most / _LEEWAY, primal, _LEEWAY * primal), balanced)

@@ -2,6 +2,9 @@
 
 import enum
 
+# The code of a solve that goes on. No solution that reaches the user has it.
+RUNNING = -1
+
 
 class Status(enum.IntEnum):
     """The outcome of a solve. The numbers are stable, and are what a traced or batched solution holds."""

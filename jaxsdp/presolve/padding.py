@@ -23,7 +23,10 @@ from jaxsdp.model.targets import UnitDiagonal
 T = TypeVar("T")
 
 # Below this order padding would outweigh the problem. Above this many entries it costs more than compiling.
-_LEAST_ORDER, _MOST_ENTRIES = 33, 2**21
+_LEAST_ORDER = 33
+_MOST_ENTRIES = 2**21
+# Short chains of additions all count as this long, so that they do not tell buckets apart.
+_LEAST_CHAIN = 16
 
 # Solving again and rounding find the padded C and b here, for as long as the plain C lives.
 _KNOWN: "weakref.WeakKeyDictionary[Matrix, tuple[Matrix, jax.Array]]" = weakref.WeakKeyDictionary()
@@ -47,7 +50,8 @@ def resized(tree: T, old: int, new: int, axes: int = 2) -> T:
 
     def resize(leaf: Any) -> np.ndarray:
         shape = [new if size == old and axis < axes else size for axis, size in enumerate(leaf.shape)]
-        result, shared = np.zeros(shape, leaf.dtype), tuple(map(slice, np.minimum(leaf.shape, shape)))
+        result = np.zeros(shape, leaf.dtype)
+        shared = tuple(map(slice, np.minimum(leaf.shape, shape)))
         result[shared] = np.asarray(leaf)[shared]
         return result
 
@@ -74,14 +78,16 @@ def _bucket(size: int, digits: int = 3) -> int:
 
 
 def _padded_cost(cost: Matrix, order: int) -> Matrix:
-    figures = resized((cost.diagonal, cost.row_sums, cost.field_sizes), cost.n, order)
+    diagonal, row_sums, field_sizes = resized((cost.diagonal, cost.row_sums, cost.field_sizes), cost.n, order)
     if not isinstance(cost, SparseMatrix):
-        return DenseMatrix(resized(cost.values, cost.n, order), *figures)
+        return DenseMatrix(resized(cost.values, cost.n, order), diagonal, row_sums, field_sizes)
 
     # The new rows get no lanes of their own. They read their zeros from the first one that is unused.
-    (slabs, _, lanes), used = cost.values.shape, len(cost.tiling.rows)
+    slabs, _, lanes = cost.values.shape
+    used = len(cost.tiling.rows)
     spare = np.flatnonzero(np.append(cost.tiling.rows, cost.n) == cost.n)[0]
-    tiles = _bucket(used + int(spare == used * lanes and order > cost.n), 3 if slabs == used else 2)
+    needs_tile = spare == used * lanes and order > cost.n
+    tiles = _bucket(used + int(needs_tile), digits=3 if slabs == used else 2)
     tiling, values = enlarged(
         cost.tiling, np.asarray(cost.values), tiles, _bucket(slabs + tiles - used), lanes
     )
@@ -90,5 +96,5 @@ def _padded_cost(cost: Matrix, order: int) -> Matrix:
         "home": mesh.padded(tiling.home, 0, order, constant_values=spare),
         "used": np.uint32(used),
     }
-    tiling = dataclasses.replace(tiling, **parts, n=order, chain=_bucket(max(tiling.chain, 16), 1))
-    return SparseMatrix(jax.device_put(values), *figures, jax.device_put(tiling))
+    tiling = dataclasses.replace(tiling, **parts, n=order, chain=_bucket(max(tiling.chain, _LEAST_CHAIN), 1))
+    return SparseMatrix(jax.device_put(values), diagonal, row_sums, field_sizes, jax.device_put(tiling))

@@ -17,14 +17,19 @@ from jaxsdp.model.operators.explicit import Dense, Diagonal
 from jaxsdp.model.targets import Equality, Target, UnitDiagonal
 from jaxsdp.solvers.interior_point import standard_form
 
-_SMALL = 1e9  # operations
+# Dense constraints whose Schur complement takes fewer operations than this are not laid out by blocks.
+_SMALL = 1e9
+# Weights of a trace are all equal if they differ by no more than rounding.
+_EQUAL = 4e-16
 
 
 def exploit(
     domain: Semidefinite, target: Target, C: Any, blocks: tuple[int, ...] | None
 ) -> tuple[Semidefinite, Target]:
     """The same domain and target, with what can be found out about them. C is a matrix, or None."""
-    operator, real, n = domain.operator, domain.cost.diagonal.dtype, domain.n
+    operator = domain.operator
+    real = domain.cost.diagonal.dtype
+    n = domain.n
     if is_traced(operator) or not operator.has_entries or not target.has_constraint:
         return domain, target
     entries = operator.coordinates()
@@ -32,19 +37,21 @@ def exploit(
     if _is_unit_diagonal(domain, target, entries):
         return Semidefinite(domain.cost, Diagonal(n)), UnitDiagonal(jnp.ones(n, real))
 
-    labels, idle = layout.stated(n, blocks), np.zeros(n, bool)
+    labels = layout.stated(n, blocks)
+    idle = np.zeros(n, bool)
     if not is_traced(C):
-        rows, columns = scipy.sparse.coo_array((n, n) if C is None else C).coords
-        rows, columns = np.append(rows, entries.rows), np.append(columns, entries.columns)
-        labels, idle = (
-            layout.components(n, rows, columns),
-            np.bincount(np.append(rows, columns), minlength=n) == 0,
-        )
+        cost_rows, cost_columns = scipy.sparse.coo_array((n, n) if C is None else C).coords
+        rows = np.append(cost_rows, entries.rows)
+        columns = np.append(cost_columns, entries.columns)
+        labels = layout.components(n, rows, columns)
+        idle = np.bincount(np.append(rows, columns), minlength=n) == 0
 
     is_known = isinstance(operator, Diagonal) and isinstance(target, Equality)
     if domain.trace is None and not is_known and (found := _implied_trace(domain, target, entries, idle)):
-        implied = inputs.with_precision(found[0], real)
-        domain = dataclasses.replace(domain, implied=implied, trace_is_bound=not found[1])
+        cover, is_fixed = found
+        domain = dataclasses.replace(
+            domain, implied=inputs.with_precision(cover, real), trace_is_bound=not is_fixed
+        )
     # Small dense data keep a dense form, so that problems of one size are alike and can be stacked.
     is_small = isinstance(operator, Dense) and layout.dense_cost(1, n, domain.m) < _SMALL
     if is_small or jax.eval_shape(lambda target: target.endpoints(), target) is None:
@@ -62,7 +69,8 @@ def with_layout(domain: Semidefinite, entries: Coordinates, labels: np.ndarray) 
 
 
 def _is_unit_diagonal(domain: Semidefinite, target: Target, entries: Coordinates) -> bool:
-    n, limit = domain.n, domain.trace
+    n = domain.n
+    limit = domain.trace
     if domain.m != n or not isinstance(target, Equality) or is_traced((target, limit)):
         return False
     allowed = limit is None or (float(limit) >= n if domain.trace_is_bound else float(limit) == n)
@@ -88,7 +96,8 @@ def _implied_trace(
     def count(chosen: np.ndarray) -> np.ndarray:
         return np.bincount(entries.which[chosen], minlength=m)
 
-    values, on_diagonal = entries.values.real, count(entries.rows != entries.columns) == 0
+    values = entries.values.real
+    on_diagonal = count(entries.rows != entries.columns) == 0
     rising = on_diagonal & (count(values < 0) == 0) & np.isfinite(upper)
     falling = on_diagonal & (count(values > 0) == 0) & np.isfinite(lower)
     largest = np.zeros(m)
@@ -96,12 +105,13 @@ def _implied_trace(
     signs = (rising.astype(int) - falling) / np.where(largest > 0, largest, np.inf)
 
     # The fewer constraints there are in the blend, the likelier it is to be the plain trace.
-    sizes, equal = np.bincount(entries.which, minlength=m), lower == upper
+    sizes = np.bincount(entries.which, minlength=m)
+    equal = lower == upper
     for chosen in (equal & (sizes == n), equal & (sizes == 1), equal, sizes == n, np.ones(m, bool)):
         multipliers = np.where(chosen, signs, 0)
         diagonal = np.bincount(entries.rows, multipliers[entries.which] * values, n)
         if diagonal.max() > 0 and (diagonal > 0)[~idle].all():
-            exact = bool(np.ptp(diagonal) <= 4e-16 * diagonal.max() and equal[multipliers != 0].all())
+            exact = bool(np.ptp(diagonal) <= _EQUAL * diagonal.max() and equal[multipliers != 0].all())
             parts = multipliers / diagonal.max(), np.where(idle, 1, diagonal / diagonal.max())
             return Cover(*jax.device_put(parts)), exact
     return None

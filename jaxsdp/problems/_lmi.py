@@ -9,15 +9,20 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from jaxsdp.linalg.arrays import check_count, is_traced
-from jaxsdp.model import inputs
+from jaxsdp.model import inputs, on_cliques
 from jaxsdp.model.domains.inequality import REGIONS, Inequality, Region
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.operators.explicit import from_coordinates
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import Equality
 from jaxsdp.problems._sdp.builder import as_cost
-from jaxsdp.solvers.mirror_prox import saddle_point
 from jaxsdp.solvers.mirror_prox.solver import DEFAULT_BLOCK
+
+# A given interior point may lie outside the set by this share of its radius.
+_INSIDE = 1e-6
+# The margin is searched for by halving. This share of it is used, and the rest covers the test's rounding.
+_MOST_HALVINGS = 35
+_MARGIN_SHARE = 0.9
 
 
 def matrix_inequality(
@@ -44,13 +49,21 @@ def matrix_inequality(
         interior: a point of the set at which the matrix is positive definite. By default the one nearest
             the origin. The more definite the matrix is there, the faster the objective converges.
         max_block: a pattern that needs a block of more rows is refused.
+
+    Example:
+        >>> import numpy as np, scipy.sparse
+        >>> from jaxsdp import problems
+        >>> exchange = scipy.sparse.csr_array([[0.0, 1.0], [1.0, 0.0]])
+        >>> problems.matrix_inequality([1.0], np.eye(2), [exchange], radius=2.0).n
+        2
     """
     if is_traced((c, A0, A, radius, interior)):
         raise TypeError("matrix_inequality needs data that are not traced")
     if within not in REGIONS:
         raise ValueError(f"within must be one of {', '.join(map(repr, REGIONS))}, not {within!r}")
     check_count("max_block", max_block, 1)
-    real, A0 = inputs.real_type(), scipy.sparse.csr_array(inputs.as_matrix("A0", A0))
+    real = inputs.real_type()
+    A0 = scipy.sparse.csr_array(inputs.as_matrix("A0", A0))
     m, n, entries = inputs.sparse_entries("A", A)
     if A0.shape != (n, n):
         raise ValueError(f"A0 has shape {A0.shape}, but A holds matrices of order {n}")
@@ -58,29 +71,39 @@ def matrix_inequality(
     region = Region(inputs.refuse_unless(size > 0, "radius must be positive", size), within)
     given = inputs.as_real("interior", 0 if interior is None else interior, (m,), real)
     inside = region.project(given)
-    if interior is not None and not np.allclose(inside, given, rtol=0, atol=1e-6 * radius):
+    if interior is not None and not np.allclose(inside, given, rtol=0, atol=_INSIDE * radius):
         raise ValueError(f"interior must lie in the {within}")
 
-    dtype = np.result_type(real, np.complex64) if "c" in (A0.dtype.kind, entries.values.dtype.kind) else real
-    matrices = Semidefinite(
-        as_cost(A0, n, dtype), inputs.with_precision(from_coordinates(m, n, entries), real)
-    )
-    saddle = saddle_point.for_inequality(matrices, max_block)
-    upper = scipy.sparse.csr_array((entries.values * np.asarray(inside)[entries.which], entries[1:3]), (n, n))
-    overlaps = np.asarray(saddle.tree.overlaps, float)[np.asarray(saddle.tree.diagonal)]
-    margins = _margins(A0 + upper + scipy.sparse.triu(upper, 1).T.conj(), overlaps)
+    is_complex = "c" in (A0.dtype.kind, entries.values.dtype.kind)
+    dtype = np.result_type(real, np.complex64) if is_complex else real
+    operator = inputs.with_precision(from_coordinates(m, n, entries), real)
+    matrices = Semidefinite(cost=as_cost(A0, n, dtype), operator=operator)
+    tables = on_cliques.lay_out(matrices, max_block)
+
+    values = entries.values * np.asarray(inside)[entries.which]
+    upper = scipy.sparse.csr_array((values, (entries.rows, entries.columns)), (n, n))
+    at_interior = A0 + upper + scipy.sparse.triu(upper, 1).T.conj()
+    overlaps = np.asarray(tables.tree.overlaps, float)[np.asarray(tables.tree.diagonal)]
+    margins = _margins(at_interior, overlaps)
     domain = Inequality(
-        matrices, inputs.as_real("c", c, (m,), real), region, inside, jax.device_put(margins.astype(real))
+        matrices=matrices,
+        on_cliques=tables,
+        c=inputs.as_real("c", c, (m,), real),
+        region=region,
+        interior=inside,
+        margins=jax.device_put(margins.astype(real)),
     )
-    return Problem(domain, Equality(jnp.zeros(0, real)), jnp.zeros((), real), maximize=True, saddle=saddle)
+    return Problem(
+        domain=domain, target=Equality(jnp.zeros(0, real)), offset=jnp.zeros((), real), maximize=True
+    )
 
 
 def _margins(matrix: Any, shape: np.ndarray) -> np.ndarray:
     """A multiple of `shape`, within a factor of three of the largest that is a diagonal below the matrix."""
     largest = np.min(matrix.diagonal().real / shape)
-    for multiple in largest * 0.5 ** np.arange(1, 36):
+    for multiple in largest * 0.5 ** np.arange(1, _MOST_HALVINGS + 1):
         if multiple > 0 and _is_definite(matrix - scipy.sparse.diags_array(multiple * shape)):
-            return 0.9 * multiple * shape
+            return _MARGIN_SHARE * multiple * shape
     raise ValueError(
         "A0 + Σ xᵢ A[i] must be positive definite at interior, by default the point nearest the origin"
     )

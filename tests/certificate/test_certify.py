@@ -10,11 +10,12 @@ import pytest
 
 import jaxsdp
 from jaxsdp import Status
+from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.model.costs import from_dense
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.losses import Loss
 from jaxsdp.model.operators.explicit import Diagonal
-from jaxsdp.model.problem import Iterate, Problem
+from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import Ball, Equality, Interval
 from jaxsdp.solvers.base import Solver
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxsdp.linalg.arrays import matmul, pytree, scale_rows
 from jaxsdp.linalg.blocks import hermitian_part
 from jaxsdp.linalg.sparse import add_at, take
-from jaxsdp.model.blockwise.groups import DenseGroup, Group, Point
+from jaxsdp.model.blockwise.groups import DenseGroup, Group
 from jaxsdp.model.blockwise.layout import Layout
 from jaxsdp.model.operators.base import Coordinates
 
@@ -31,12 +31,6 @@ class OuterGroup(Group):
 
     def adjoint(self, y: Array) -> Array:
         return hermitian_part(matmul(self.left.T, scale_rows(take(y, self.which), self.right)))[None]
-
-    def add_schur(self, half: Array, point: Point) -> Array:
-        first = matmul(matmul(self.right, point.primal[0]), self.left.T)
-        second = matmul(self.left, matmul(self.right, point.dual_inverse[0]).T)
-        rows = add_at(len(half), self.which, (first * second).real / 2)
-        return half + add_at(len(half), self.which, rows.T)
 
 
 def lay_out(

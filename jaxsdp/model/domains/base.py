@@ -46,7 +46,6 @@ class EigenvalueQuery(NamedTuple):
     factor: Array | None
     cost_product: Array | None
     warm: Array | None
-    members: tuple[Array, ...] | None  # if given, the slack is formed, on blocks with these rows
 
 
 class EigenvalueBound(NamedTuple):
@@ -55,6 +54,10 @@ class EigenvalueBound(NamedTuple):
     forecast: Array  # a lower limit from the factor alone
     bracket: Bracket
     searched: Array  # whether the whole domain was searched
+
+    @classmethod
+    def exactly(cls, largest: Array, forecast: Array) -> "EigenvalueBound":
+        return cls(forecast=forecast, bracket=Bracket(lower=largest, upper=largest), searched=jnp.bool_(True))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -65,17 +68,13 @@ class Slack(abc.ABC):
     weights: Array  # of the rows of a matrix, in that total
     fold: Array | None  # if the measurements give `total`: what λ adds to the multipliers, for each unit
     norm: Array  # no less than |λ|, nor than the terms that make it up
-    allowance: Array  # for the rounding in λ and in the sums around it
+    roundings: Array | float  # in λ and in the sums around it, each of up to eps · norm
     cost_size: Array  # of a point of size one
-    pull: Array  # the like size of y · z
+    adjoint_size: Array  # the like size of y · z
 
     @abc.abstractmethod
     def search(self, query: EigenvalueQuery) -> EigenvalueBound:
         """Limits on λ."""
-
-    def is_below(self, level: Array, share: Array, members: tuple[Array, ...]) -> Array:
-        """Whether λ on these blocks is at most `level`, with this share of each row's terms to spare."""
-        return jnp.bool_(False)
 
 
 class Domain(abc.ABC):

@@ -57,7 +57,11 @@ class Capped(Semidefinite):
         wider = dataclasses.replace(slack, norm=3 * slack.norm)
         answer = self.limit_eigenvalue(product, wider, query, jnp.zeros_like(shift))
         upper = jnp.maximum(answer.bracket.upper, shift) if self.shrinks else answer.bracket.upper
-        return answer._replace(bracket=answer.bracket._replace(upper=upper + 2 * slack.allowance))
+        return answer._replace(
+            bracket=answer.bracket._replace(
+                upper=upper + 2 * jnp.finfo(self.dtype).eps * slack.roundings * slack.norm
+            )
+        )
 
     def probes(self) -> list[Array]:
         return [*super().probes(), self._cap()]

@@ -12,12 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.linalg.arrays import STATIC, divide, inner, length, pytree, row_inner
-from jaxsdp.linalg.eigenvalue_bounds import Bracket
 from jaxsdp.model.domains.base import Domain, EigenvalueBound, EigenvalueQuery, Slack
 from jaxsdp.model.domains.semidefinite import Semidefinite
+from jaxsdp.model.on_cliques import OnCliques
 from jaxsdp.model.targets import Ball, Target
 
 REGIONS = ("ball", "nonnegative ball", "box", "l1 ball", "simplex", "flat simplex")
+# Roundings in c · x, and in the bound beside those of its sums over the rows of Y.
+_OBJECTIVE_ROUNDINGS = 4
+_FACTOR_ROUNDINGS = 8
 
 
 @pytree
@@ -29,20 +32,20 @@ class Region:
         if self.kind == "flat simplex":
             # Adding a constant changes nothing, and this one makes the point too large for the full simplex.
             x = x - jnp.max(x) + self.radius
-        x = jnp.maximum(x, 0) if self.kind in ("nonnegative ball", "simplex", "flat simplex") else x
+        if self.kind in ("nonnegative ball", "simplex", "flat simplex"):
+            x = jnp.maximum(x, 0)
         norm = {"ball": 2, "nonnegative ball": 2, "box": jnp.inf}.get(self.kind, 1)
         return Ball(jnp.zeros_like(x), self.radius, norm).project(x)
 
     def support(self, direction: Array) -> Array:
-        """The largest direction · x."""
-        sizes = (
-            jnp.maximum(direction, 0) if self.kind in ("nonnegative ball", "simplex") else jnp.abs(direction)
-        )
+        """The support function: the largest direction · x."""
+        if self.kind == "flat simplex":
+            return self.radius * direction.max()
+        is_nonnegative = self.kind in ("nonnegative ball", "simplex")
+        gains = jnp.maximum(direction, 0) if is_nonnegative else jnp.abs(direction)
         if self.kind in ("ball", "nonnegative ball"):
-            return self.radius * length(sizes)
-        return self.radius * (
-            sizes.sum() if self.kind == "box" else (direction if "flat" in self.kind else sizes).max()
-        )
+            return self.radius * length(gains)
+        return self.radius * (gains.sum() if self.kind == "box" else gains.max())
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -50,21 +53,25 @@ class _ProvedByFactor(Slack):
     domain: "Inequality"
 
     def search(self, query: EigenvalueQuery) -> EigenvalueBound:
-        assert query.factor is not None
-        domain, factor = self.domain, query.factor
-        cost_value, z, _, _ = domain.matrices.atom(factor)
-        squares, norms = row_inner(factor, factor), domain.matrices.operator.frobenius_norms()
-        terms = inner(domain.matrices.cost.row_sums, squares) + domain.region.support(
-            jnp.abs(z) + norms * squares.max()
-        )
-        rounding = jnp.finfo(z.dtype).eps * (8 + len(factor) ** 0.5) * terms
-        above = jnp.maximum(cost_value + domain.region.support(domain.c + z) + rounding - query.centre, 0)
-        return EigenvalueBound(above, Bracket(above, above), jnp.bool_(True))
+        """<A₀, Y> + max (c + A(Y)) · x over the region, with an allowance for its rounding."""
+        factor = query.factor
+        assert factor is not None
+        matrices = self.domain.matrices
+        region = self.domain.region
+        atom = matrices.atom(factor)
+        diagonal = row_inner(factor, factor)
+        measurement_terms = jnp.abs(atom.z) + matrices.operator.frobenius_norms() * diagonal.max()
+        terms = inner(matrices.cost.row_sums, diagonal) + region.support(measurement_terms)
+        rounding = jnp.finfo(atom.z.dtype).eps * (_FACTOR_ROUNDINGS + len(factor) ** 0.5) * terms
+        bound = atom.cost_value + region.support(self.domain.c + atom.z) + rounding
+        excess = jnp.maximum(bound - query.centre, 0)
+        return EigenvalueBound.exactly(excess, forecast=excess)
 
 
 @pytree
 class Inequality(Domain):
     matrices: Semidefinite  # A₀ as the cost, and the Aᵢ as the operator
+    on_cliques: OnCliques  # the same matrices, on a chordal cover of their pattern
     c: Array
     region: Region
     interior: Array
@@ -97,16 +104,16 @@ class Inequality(Domain):
     best = start  # type: ignore[assignment]
 
     def slack(self, target: Target, sign: int, y: Array, z: Array) -> Slack:
-        size, one = self.region.support(jnp.abs(self.c)), jnp.ones((), self.c.dtype)
-        allowance = 4 * jnp.finfo(size.dtype).eps * size
+        size = self.region.support(jnp.abs(self.c))
+        one = jnp.ones((), self.c.dtype)
         return _ProvedByFactor(
             total=one,
             weights=one,
             fold=None,
             norm=size,
-            allowance=allowance,
+            roundings=_OBJECTIVE_ROUNDINGS,
             cost_size=size,
-            pull=0 * one,
+            adjoint_size=jnp.zeros_like(one),
             domain=self,
         )
 
@@ -115,8 +122,8 @@ class Inequality(Domain):
 
     def feasible(self, x: Array, deficits: Array) -> Array:
         """x, moved towards the interior point until it is feasible, given that A[x] ⪰ −Diag(deficits)."""
-        pull = jnp.max(divide(deficits, self.margins))
-        return (x + pull * self.interior) / (1 + pull)
+        weight = jnp.max(divide(deficits, self.margins))
+        return (x + weight * self.interior) / (1 + weight)
 
     def probes(self) -> list[Array]:
         return [*self.matrices.probes(), self.c, self.region.support(self.c), self.region.support(-self.c)]

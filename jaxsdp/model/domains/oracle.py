@@ -73,9 +73,9 @@ class OracleDomain(Domain):
             weights=jnp.ones_like(pull),
             fold=None,
             norm=pull,
-            allowance=jnp.finfo(self.dtype).eps * (4 + self.m**0.5) * pull,
+            roundings=4 + self.m**0.5,
             cost_size=jnp.zeros_like(pull),
-            pull=pull,
+            adjoint_size=pull,
             largest=-inner(y, best),
         )
 

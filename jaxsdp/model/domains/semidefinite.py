@@ -36,6 +36,8 @@ from jaxsdp.model.targets import Equality, Target
 
 # Up to this order a dense eigenvalue is no slower than Lanczos, and leaves nothing to chance.
 DENSE_ORDER = 256
+# The power method shifts the slack by this multiple of its estimated norm, which errs on the low side.
+_SHIFT_MARGIN = 1.25
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,7 +56,8 @@ class MatrixSlack(Slack):
 
     def hermitian(self, shift: Array) -> Product:
         """The product with D^(−1/2) S D^(−1/2) − shift, which is zero on rows of weight zero."""
-        cost, scale = self.domain.cost, divide(1, jnp.sqrt(self.weights))
+        cost = self.domain.cost
+        scale = divide(1, jnp.sqrt(self.weights))
         shifts = shift * (scale > 0)
         if isinstance(cost, SparseMatrix) and isinstance(self.domain.operator, Diagonal):
             # Thousands of products follow, so all is folded into one matrix.
@@ -73,6 +76,7 @@ class MatrixSlack(Slack):
         return self.domain.search(self, query)
 
     def is_below(self, level: Array, share: Array, members: tuple[Array, ...]) -> Array:
+        """Whether λ on these blocks is at most `level`, with this share of each row's terms to spare."""
         shift = level * self.weights
 
         def product(block: Array) -> Array:
@@ -89,6 +93,14 @@ class Cover(NamedTuple):
     diagonal: Array  # of A*(w), which is positive and has no other entries
 
 
+class ImpliedTrace(NamedTuple):
+    """The constraints imply <D, X> ≤ total, for a positive diagonal D = A*(multipliers)."""
+
+    diagonal: Array
+    multipliers: Array
+    total: Array
+
+
 @pytree
 class Semidefinite(Domain):
     cost: Matrix  # C, complex if X is
@@ -97,12 +109,14 @@ class Semidefinite(Domain):
     trace: Array | None = None
     trace_is_bound: bool = field(default=False, metadata=STATIC)
     cover: Cover | None = field(default=None, kw_only=True)
-    # For solvers that cannot do without a trace, where it is free. No bound rests on this.
+    # Where the trace is free, what a builder expects it to stay below. The oracle's points have this size,
+    # but no bound rests on it.
     likely_trace: Array | None = field(default=None, kw_only=True)
     # A weighted trace that the constraints were found to limit. Unless `trace_is_bound` they fix it, and its
     # weights are all one.
     implied: Cover | None = field(default=None, kw_only=True)
-    layout: Layout | None = field(default=None, kw_only=True)  # of stored entries, for dense methods
+    # Stored sparse constraints, by the blocks of X. Like any sparse format, it cannot be made under tracing.
+    layout: Layout | None = field(default=None, kw_only=True)
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -126,7 +140,7 @@ class Semidefinite(Domain):
 
     def radius(self, target: Target) -> Array | None:
         implied = self.implied_trace(target, jnp.ones(self.n, self.cost.diagonal.dtype))
-        return self.trace if implied is None else implied[2] / jnp.min(implied[0])
+        return self.trace if implied is None else implied.total / jnp.min(implied.diagonal)
 
     def reach(self, target: Target) -> Array:
         """The Frobenius norm of the oracle's points."""
@@ -138,9 +152,8 @@ class Semidefinite(Domain):
         return Atom(cost_value, self.operator.measure(factor), inner(factor, factor), factor)
 
     def start(self, target: Target, key: Array) -> Atom:
-        return self.atom(
-            jnp.sqrt(self.reach(target) / self.n) * jnp.sign(random.uniform(key, (self.n, 1), self.dtype))
-        )
+        signs = jnp.sign(random.uniform(key, (self.n, 1), self.dtype))
+        return self.atom(jnp.sqrt(self.reach(target) / self.n) * signs)
 
     def best(self, target: Target, sign: int, y: Array, search: Search) -> tuple[Atom, Array | None]:
         product = self.scaled_slack(sign, y)
@@ -148,7 +161,7 @@ class Semidefinite(Domain):
         start = search.start[:, 0]
         if search.by_power:
             norm = eigenvectors.estimate_norm(product, random.uniform(search.key, start.shape, start.dtype))
-            vector = eigenvectors.shifted_power(product, start, search.rounds, 1.25 * norm)
+            vector = eigenvectors.shifted_power(product, start, search.rounds, _SHIFT_MARGIN * norm)
         else:
             vector = eigenvectors.restarted_lanczos(product, start, search.rounds)
         return self.along(target, sign, y, vector), vector[:, None]
@@ -163,14 +176,14 @@ class Semidefinite(Domain):
 
     def scaled_slack(self, sign: int, y: Array) -> Product:
         """The product with a positive multiple of S, whose squares fit the number type."""
-        scale = divide(
-            1, jnp.max(self.cost.row_sums) + jnp.max(jnp.abs(y) * self.operator.frobenius_norms(), initial=0)
-        )
+        adjoint_norm = jnp.max(jnp.abs(y) * self.operator.frobenius_norms(), initial=0)
+        scale = divide(1, jnp.max(self.cost.row_sums) + adjoint_norm)
         adjoint = self.operator.adjoint(scale * y)
         return lambda block: sign * scale * (self.cost @ block) - adjoint(block)
 
     def slack(self, target: Target, sign: int, y: Array, z: Array) -> MatrixSlack:
-        weights, fold = jnp.ones(self.n, y.dtype), None
+        weights = jnp.ones(self.n, y.dtype)
+        fold = None
         total = jnp.asarray(jnp.inf if self.trace is None else self.trace, y.dtype)
         if self.cover is not None:
             fold, weights = self.cover
@@ -179,17 +192,15 @@ class Semidefinite(Domain):
             weights, fold, total = implied
         sizes = self.operator.adjoint_sizes(y)
         norm = jnp.max(divide(self.cost.row_sums + sizes, weights))
-        roundings = (
-            3
-            + (self.cost.chain + self.operator.rounding_chain) / 4
-            + sum_roundings(max(self.n, self.m), y.dtype)
-        )
+        # A chain of k additions errs by about k / 4 roundings. Three more scale and shift the slack.
+        chain = self.cost.chain + self.operator.rounding_chain
+        roundings = 3 + chain / 4 + sum_roundings(max(self.n, self.m), y.dtype)
         return MatrixSlack(
             total=total,
             fold=fold,
-            allowance=jnp.finfo(y.dtype).eps * roundings * norm,
+            roundings=roundings,
             cost_size=jnp.mean(jnp.maximum(self.cost.field_sizes, jnp.abs(self.cost.diagonal))),
-            pull=jnp.mean(sizes),
+            adjoint_size=jnp.mean(sizes),
             domain=self,
             sign=sign,
             y=y,
@@ -209,15 +220,17 @@ class Semidefinite(Domain):
     def limit_eigenvalue(
         self, product: Product, slack: MatrixSlack, query: EigenvalueQuery, forecast: Array
     ) -> EigenvalueBound:
-        if self.n <= DENSE_ORDER or query.members is not None:
-            largest = eigenvalue_bounds.largest_dense(product, self.n, self.dtype, query.members)
-            return EigenvalueBound(forecast, eigenvalue_bounds.Bracket(largest, largest), jnp.bool_(True))
-        budget, aim, norm = query.budget, query.aim, slack.norm
-        steps = jnp.where(
-            forecast < jnp.where(budget.patient, 1, eigenvalue_bounds.PROMISING) * aim,
-            budget.max_steps,
-            jnp.minimum(budget.min_steps, budget.max_steps),
-        )
+        """Limits on the top eigenvalue of a Hermitian matrix whose norm is at most about the slack's."""
+        if self.n <= DENSE_ORDER:
+            return EigenvalueBound.exactly(
+                eigenvalue_bounds.largest_dense(product, self.n, self.dtype), forecast
+            )
+        budget = query.budget
+        aim = query.aim
+        norm = slack.norm
+        # A proof that the forecast says will fail gets only the least steps, for the sake of some bound.
+        is_promising = forecast < jnp.where(budget.patient, 1, eigenvalue_bounds.PROMISING) * aim
+        steps = jnp.where(is_promising, budget.max_steps, jnp.minimum(budget.min_steps, budget.max_steps))
         budget = budget._replace(max_steps=jnp.where(norm > 0, steps, 0))
         bracket = eigenvalue_bounds.bracket_largest(
             product,
@@ -242,7 +255,8 @@ class Semidefinite(Domain):
         Row i counts for the larger of |Cᵢᵢ| Xᵢᵢ and the length of the |Cᵢⱼ| √(Xᵢᵢ Xⱼⱼ), so a large entry
         that X avoids counts for nothing.
         """
-        shares = row_inner(*(factor * divide(1, length(factor)),) * 2)
+        normalised = factor * divide(1, length(factor))
+        shares = row_inner(normalised, normalised)
         unit = jnp.max(self.cost.row_sums)
         fields = unit * jnp.sqrt(shares * jnp.maximum(self.cost.squares_product(unit, shares), 0))
         return size * jnp.sum(jnp.maximum(fields, jnp.abs(self.cost.diagonal) * shares))
@@ -262,7 +276,8 @@ class Semidefinite(Domain):
         implied = self.implied_trace(target, jnp.ones(self.n, y.dtype))
         if implied is None:
             return y
-        return y + divide(jnp.maximum(value, 0) if self.shrinks else value, implied[2]) * implied[1]
+        value = jnp.maximum(value, 0) if self.shrinks else value
+        return y + divide(value, implied.total) * implied.multipliers
 
     def zeros(self) -> Array:
         return self.operator.zero_measurements(self.cost.diagonal.dtype)
@@ -270,12 +285,15 @@ class Semidefinite(Domain):
     def measurement_sizes(self) -> Array | float:
         return self.operator.frobenius_norms() / self.n
 
-    def implied_trace(self, target: Target, wanted: Array) -> tuple[Array, Array, Array] | None:
-        """If the constraints limit <D, X>: the diagonal of D, w with A*(w) = D, and that limit."""
+    def implied_trace(self, target: Target, wanted: Array) -> ImpliedTrace | None:
+        """A weighted trace that the constraints limit, with the `wanted` weights if there is a choice."""
         if self.implied is not None:
             multipliers, diagonal = self.implied
-            return diagonal, multipliers, target.conjugate(multipliers, multipliers)[1]
+            return ImpliedTrace(diagonal, multipliers, total=target.conjugate(multipliers, multipliers)[1])
         if self.trace is not None or not isinstance(target, Equality):
             return None
         preimage = self.operator.diagonal_preimage(wanted)
-        return None if preimage is None else (*preimage, accurate_sum(preimage[1] * target.b))
+        if preimage is None:
+            return None
+        diagonal, multipliers = preimage
+        return ImpliedTrace(diagonal, multipliers, total=accurate_sum(multipliers * target.b))

@@ -22,7 +22,7 @@ from jaxsdp.problems._phase_retrieval import advice, builder
 from jaxsdp.problems._phase_retrieval.readings import Readings
 from jaxsdp.solvers.amplitude_flow import rounds
 from jaxsdp.solvers.amplitude_flow.solver import AmplitudeFlow
-from jaxsdp.solvers.amplitude_flow.state import FlowState, state_at, top_column
+from jaxsdp.solvers.amplitude_flow.state import FlowState, parts, state_at, top_column
 from jaxsdp.solvers.base import DEFAULT_TOL
 
 # A signal is in doubt if this share of tr X lies beyond it, or an equally good fit is this far from it.
@@ -110,7 +110,8 @@ def extract_signal(
     """
     _check(problem, solution)
     check_count("restarts", restarts, 0, optional=True)
-    problem, key = _with_recovery(problem), random.as_key(key)
+    problem = _with_recovery(problem)
+    key = random.as_key(key)
     if restarts is None:
         is_cheap = problem.domain.m < max(_COSTLY, _AMPLE * problem.n)
         restarts = int(is_cheap and not is_traced((problem, solution)))
@@ -149,7 +150,8 @@ def _with_recovery(problem: Problem) -> Problem:
 
 def _fit_of(problem: Problem, solution: Solution, key: Array, polish: bool) -> tuple[FlowState, Array]:
     """The judged fit of rank one that a solution stands for, and the share of tr X beyond it."""
-    state, factor = solution.state, jnp.asarray(solution._factor, problem.domain.dtype)
+    state = solution.state
+    factor = jnp.asarray(solution._factor, problem.domain.dtype)
     pupil = state.point.pupil if isinstance(state, FlowState) else None
     if isinstance(state, FlowState) and state.z is not None and factor.shape[1] == 1:
         spread = jnp.zeros((), problem.real)
@@ -165,7 +167,8 @@ def _fit_of(problem: Problem, solution: Solution, key: Array, polish: bool) -> t
 @jax.jit
 def _top(factor: Array, sketch_errors: Array | None) -> tuple[Array, Array]:
     """The top eigenvector (n, 1) at its length, and the share of the trace beyond it."""
-    column, trace = top_column(factor), inner(factor, factor)
+    column = top_column(factor)
+    trace = inner(factor, factor)
     rest = trace - inner(column, column) if sketch_errors is None else sketch_errors[0]
     return column, jnp.where(trace > 0, jnp.clip(divide(rest, trace), 0, 1), 1)
 
@@ -212,7 +215,8 @@ def _compared(
     problem: Problem, state: FlowState, rival: FlowState, disagreement: Array, polish: bool
 ) -> tuple[FlowState, Array]:
     """The fit to keep, and the disagreement. A good rival replaces a fit that was trapped."""
-    ours, theirs = state.quality.amplitude_loss, rival.quality.amplitude_loss
+    ours = state.quality.amplitude_loss
+    theirs = rival.quality.amplitude_loss
     replaces = polish & rival.quality.is_good & ~state.quality.is_good & (ours > _PERFECT)
     as_good = ~replaces & (theirs <= _AS_GOOD * ours + 10 * _PERFECT)
     distance = _error(_picture(problem, rival), _picture(problem, state))
@@ -222,7 +226,8 @@ def _compared(
 
 def _picture(problem: Problem, state: FlowState) -> Array:
     """The factor (n, 1); for ptychography, damped where faint coverage has amplified the noise."""
-    operator, factor = problem.matrices.operator, state.point.factor
+    operator = problem.matrices.operator
+    factor = state.point.factor
     if not isinstance(operator, Ptychography):
         return factor
     operator = operator if state.point.pupil is None else operator.with_pupil(state.point.pupil)
@@ -236,16 +241,19 @@ def _picture(problem: Problem, state: FlowState) -> Array:
 def _signal(
     problem: Problem, state: FlowState, status: Array, measurements: Array, spread: Array, disagreement: Array
 ) -> Signal:
-    recovery, operator, quality = problem.recovery, problem.matrices.operator, state.quality
-    assert recovery is not None
-    factor, pupil, misfit = _picture(problem, state), state.point.pupil, quality.misfit
+    recovery, operator = parts(problem)
+    quality = state.quality
+    factor = _picture(problem, state)
+    pupil = state.point.pupil
+    misfit = quality.misfit
     if isinstance(operator, Ptychography):
         if pupil is not None:
             # Only the product of object and pupil is measured. The pupil keeps the given one's length and
             # phase.
             gauge = divide(length(operator.pupil), length(pupil)).astype(pupil.dtype)
             gauge *= _unit_phase(jnp.sum(pupil.conj() * operator.pupil))
-            factor, pupil = factor / gauge, pupil * gauge
+            factor /= gauge
+            pupil *= gauge
         z = (operator if pupil is None else operator.with_pupil(pupil)).measure(factor)
         misfit = recovery.misfit(operator, state.weighting.used).loss_at(z)
     value = operator.to_signal(factor[:, 0])
@@ -286,8 +294,15 @@ def _unit_phase(value: Array) -> Array:
 
 
 def signal_error(estimate: Any, truth: Any) -> Array:
-    """The least ‖c · estimate − truth‖ / ‖truth‖ over the global phases c."""
-    estimate, truth = inputs.as_array("estimate", estimate), inputs.as_array("truth", truth)
+    """The least ‖c · estimate − truth‖ / ‖truth‖ over the global phases c, for two arrays of one shape.
+
+    Example:
+        >>> from jaxsdp import problems
+        >>> round(float(problems.signal_error([1j, 2j], [1, 2])), 3)
+        0.0
+    """
+    estimate = inputs.as_array("estimate", estimate)
+    truth = inputs.as_array("truth", truth)
     if estimate.shape != truth.shape:
         raise ValueError(f"estimate has shape {estimate.shape}, but truth has shape {truth.shape}")
     return _error(estimate, truth)
@@ -295,5 +310,7 @@ def signal_error(estimate: Any, truth: Any) -> Array:
 
 @jax.jit
 def _error(estimate: Array, truth: Array) -> Array:
-    estimate, truth = estimate / length(truth), truth / length(truth)
+    size = length(truth)
+    estimate /= size
+    truth /= size
     return length(estimate * _unit_phase(jnp.sum(estimate.conj() * truth)) - truth)

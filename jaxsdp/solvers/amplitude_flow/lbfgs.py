@@ -23,7 +23,8 @@ _PENALTY_GROWTH = 3.0
 
 
 def lbfgs_step(problem: Problem, state: FlowState) -> FlowState:
-    recovery, descent = parts(problem)[0], state.descent
+    recovery = parts(problem)[0]
+    descent = state.descent
 
     def precondition(vector: Unknowns, scale: Array | float = 1.0) -> Unknowns:
         return jax.tree.map(lambda p, v: (scale * p).astype(v.dtype) * v, state.preconditioner, vector)
@@ -82,6 +83,7 @@ def _evaluate(problem: Problem, state: FlowState, point: Unknowns) -> tuple[Arra
     if point.factor.shape[1] > 1:
         penalty = _FIRST_PENALTY * _PENALTY_GROWTH ** state.rounds.astype(z.dtype)
         extra = point.factor.at[:, 0].set(0)
-        pull = divide(penalty, state.preconditioner.factor).astype(extra.dtype) * extra
-        loss, for_factor = loss + inner(extra, pull), for_factor + pull
+        penalty_gradient = divide(penalty, state.preconditioner.factor).astype(extra.dtype) * extra
+        loss += inner(extra, penalty_gradient)
+        for_factor += penalty_gradient
     return loss, Unknowns(start.restricted(recovery, for_factor), for_pupil), z

@@ -28,7 +28,11 @@ _MOST_ROUNDS = 12
 # The certificate calls a fit solved at an amplitude loss of about this multiple of tol · Σ b. The solver
 # asks for a check there, and then at each tenth of it, this many times in all.
 _SOLVED_LOSS = 1e-4
+_PAUSE_RATIO = 0.1
 _MOST_PAUSES = 4
+# Below this many readings for each unknown it asks at a smaller loss, by up to the next number squared.
+_WELL_CONDITIONED = 8
+_LEAST_MARGIN = 0.1
 # While the fit has a second column it gets this many rounds, of at most this many steps.
 _LIFTED_ROUNDS = 3
 _LIFTED_STEPS = 60
@@ -38,14 +42,16 @@ def _is_nearly_solved(problem: Problem, state: FlowState, tol: Array) -> Array:
     """Whether the loss is so small that the certificate should be asked."""
     recovery, operator = parts(problem)
     # Near δ = 2 the same loss leaves a larger error in the signal.
-    conditioning = min(max((recovery.oversampling(operator) - 2) / 6, 0.1), 1) ** 2
-    goal = _SOLVED_LOSS * conditioning * tol * 0.1 ** state.pauses.astype(tol.dtype)
+    margin = (recovery.oversampling(operator) - 2) / (_WELL_CONDITIONED - 2)
+    conditioning = min(max(margin, _LEAST_MARGIN), 1) ** 2
+    goal = _SOLVED_LOSS * conditioning * tol * _PAUSE_RATIO ** state.pauses.astype(tol.dtype)
     return state.descent.loss <= goal * state.energy
 
 
 def _has_converged(problem: Problem, state: FlowState) -> Array:
     recovery, operator = parts(problem)
-    descent, (m, n) = state.descent, operator.shape
+    descent = state.descent
+    m, n = operator.shape
     relative_loss = descent.loss / state.energy
     is_poor = relative_loss > fit_quality.good_loss(recovery.oversampling(operator))
     enough = _FINAL_PROGRESS * n / m * jnp.where(is_poor, _PLATEAU_PATIENCE, 1)

@@ -11,21 +11,23 @@ is convex in X, so a second column opens a way out of a local minimum, and a gro
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import divide, inner
 from jaxsdp.model import noise_model
-from jaxsdp.model.problem import Iterate, Problem
+from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
+from jaxsdp.model.status import RUNNING, Status
 from jaxsdp.solvers.amplitude_flow import rounds, start
 from jaxsdp.solvers.amplitude_flow.lbfgs import lbfgs_step
 from jaxsdp.solvers.amplitude_flow.state import FlowState, parts, state_at, top_column
-from jaxsdp.solvers.base import Pace, Solver
+from jaxsdp.solvers.base import Solver, Stall, Traits
 
 # The second column starts at this share of the first one's length.
 _LIFTED_LENGTH = 0.3
@@ -36,7 +38,7 @@ class AmplitudeFlow(Solver[FlowState]):
     """The default solver for `phase_retrieval`. It offers no multipliers, so its only bound is zero."""
 
     # It decides itself when it has stalled.
-    _pace: ClassVar[Pace] = Pace(patience=2**20, limited_by_rank=False, step_cost=0.1)
+    traits = Traits(patience=2**20, step_cost=0.1)
 
     def init(self, problem: Problem, key: Array) -> FlowState:
         recovery, operator = parts(problem)
@@ -45,12 +47,13 @@ class AmplitudeFlow(Solver[FlowState]):
         return state_at(problem, guess[:, None], key)
 
     def step(self, problem: Problem, state: FlowState) -> FlowState:
-        return self._advance_until(problem, state, jnp.int32(1), jnp.zeros((), problem.real))[0]
+        return self.advance(problem, state, jnp.int32(1), jnp.zeros((), problem.real))[0]
 
-    def _advance_until(
+    def advance(
         self, problem: Problem, state: FlowState, count: Array, tol: Array
     ) -> tuple[FlowState, Array]:
-        end, pauses = state.steps + count, state.pauses
+        end = state.steps + count
+        pauses = state.pauses
 
         def goes_on(state: FlowState) -> Array:
             return (state.steps < end) & ~state.finished & (state.pauses == pauses)
@@ -68,30 +71,34 @@ class AmplitudeFlow(Solver[FlowState]):
         state = lax.while_loop(goes_on, run_round, state)
         return state, state.finished | (state.pauses != pauses)
 
-    def _iterate(self, problem: Problem, state: FlowState) -> Iterate:
+    def iterate(self, problem: Problem, state: FlowState) -> Iterate:
         factor = state.point.factor
+        is_recovered = state.quality.is_good & (factor.shape[1] == 1)
+        verdict = jnp.where(is_recovered, Status.RECOVERED.value, Status.STALLED.value)
         return Iterate(
             cost_value=inner(factor, problem.cost @ factor),
             z=state.z.ravel(),
             y=None,
             size=inner(factor, factor),
             factor=factor,
-            is_last=state.finished,
-            is_recovered=state.finished & state.quality.is_good & (factor.shape[1] == 1),
+            ending=jnp.where(state.finished, verdict, RUNNING),
         )
 
-    def _resume(self, problem: Problem, earlier: Solution, key: Array) -> FlowState:
+    def warm_start(self, problem: Problem, earlier: Solution, key: Array) -> FlowState:
         if earlier._factor is None:
             raise ValueError("init carries no factor, so phase retrieval cannot start from it")
         pupil = earlier.state.point.pupil if isinstance(earlier.state, FlowState) else None
         factor = top_column(earlier._factor.astype(problem.domain.dtype))
         return state_at(problem, factor, key, pupil)._replace(steps=earlier.steps)
 
-    def _stored(self, state: FlowState) -> FlowState:
+    def for_checkpoint(self, state: FlowState) -> FlowState:
         blank: Any = dict.fromkeys(state._fields)
         return FlowState(**blank)._replace(point=state.point._replace(factor=None))  # type: ignore[arg-type]
 
-    def _second_chance(self, problem: Problem, state: FlowState) -> FlowState | None:
+    def adapt(self, problem: Problem, state: FlowState, tol: float, stall: Stall | None) -> FlowState | None:
+        """A poor fit gets a second column, once, and then loses it again."""
+        if stall is None:
+            return None
         if state.point.factor.shape[1] > 1:
             return _lowered(problem, state)
         quality = state.quality
@@ -106,7 +113,8 @@ def _lifted(problem: Problem, state: FlowState) -> FlowState:
     factor = state.point.factor
     root = jnp.sqrt(state.preconditioner.factor).astype(factor.dtype)
     column = random.uniform(random.fold_in(state.key, state.steps), factor.shape, factor.dtype)
-    size = jnp.sqrt(divide(inner(*(divide(factor, root),) * 2), inner(column, column)))
+    whitened = divide(factor, root)
+    size = jnp.sqrt(divide(inner(whitened, whitened), inner(column, column)))
     column *= (_LIFTED_LENGTH * size).astype(factor.dtype) * root
     return state_at(problem, jnp.hstack([factor, column]), state.key)._replace(steps=state.steps)
 

@@ -36,7 +36,8 @@ def first_guess(recovery: Recovery, operator: Operator, weighting: Weighting, ke
 def spectral(recovery: Recovery, operator: Operator, weighting: Weighting, key: Array) -> Array:
     """The top eigenvector of D^(−1/2) A*(T) D^(−1/2), times D^(−1/2), for the coverage D."""
     settings = _AMPLE if recovery.oversampling(operator) >= _AMPLE_OVERSAMPLING else _SCARCE
-    b, used = jnp.maximum(weighting.intensities, 0), weighting.used
+    b = jnp.maximum(weighting.intensities, 0)
+    used = weighting.used
     y = b * divide(frame_sums(jnp.ones_like(b), used), frame_sums(b, used))
     has_light = frame_sums(b, used) > 0
     spectral_weights = jnp.where(used & has_light, (y - 1) / (y + settings["a"]), 0)
@@ -62,7 +63,8 @@ def _bright_field(operator: Ptychography, weighting: Weighting) -> Array:
 
     On real frames a random start ends in a 2π phase ramp, which fits better and is wrong.
     """
-    b, used = jnp.maximum(weighting.intensities, 0), weighting.used
+    b = jnp.maximum(weighting.intensities, 0)
+    used = weighting.used
     light = frame_sums(b, used)[:, 0]
     frame = jnp.asarray(operator.pupil.shape, jnp.int32)
     centre = jnp.asarray(operator.signal_shape, jnp.int32) // 2 - frame // 2

@@ -90,7 +90,8 @@ def state_at(problem: Problem, factor: Array, key: Array, pupil: Array | None = 
     factor = jnp.where(preconditioner.factor > 0, point.factor, 0)
     z = operator.measure(factor).reshape(recovery.intensities.shape)
     scale = start.best_scale(z, weighting)
-    point, z = point._replace(factor=scale.astype(factor.dtype) * factor), scale * scale * z
+    point = point._replace(factor=scale.astype(factor.dtype) * factor)
+    z = scale * scale * z
 
     zero = jnp.int32(0)
     rejected = noise_model.Rejected(zero, zero, jnp.zeros(len(z), bool))

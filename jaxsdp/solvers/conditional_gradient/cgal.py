@@ -1,8 +1,15 @@
 """SketchyCGAL: conditional gradient steps on an augmented Lagrangian, with X kept only as a sketch.
 
-This is Algorithm D.1 of Yurtsever, Tropp, Fercoq, Udell and Cevher, "Scalable semidefinite programming".
-Their β is the penalty, η the step size and γ the dual step. Step t is taken at age t − 1.
-Their proof needs only that a step gains as much as 2 / (t + 1) would, so it covers a line search.
+This is Algorithm D.1 of Yurtsever, Tropp, Fercoq, Udell and Cevher, "Scalable semidefinite programming". With
+z = A(X), and C and A scaled to norm one, step t = age + 1 is
+
+    β = β₀ √(t + 1)                                       the penalty
+    v = the top eigenvector of C − A*(y + β (z − b))      by Lanczos
+    X ← (1 − η) X + η α v v*                              on z and the Nyström sketch; α is the trace
+    y ← y + γ β₀ (z − b)                                  the dual step, with γ ≤ 1
+
+Their step size is η = 2 / (t + 1). Their proof needs only that a step gains as much as that one would, so it
+covers a line search.
 """
 
 import dataclasses
@@ -14,7 +21,7 @@ from jaxsdp.linalg.arrays import check_count, divide, inner
 from jaxsdp.model import penalties
 from jaxsdp.model.problem import Problem
 from jaxsdp.solvers.conditional_gradient import base
-from jaxsdp.solvers.conditional_gradient.base import ConditionalGradient, ConditionalGradientState
+from jaxsdp.solvers.conditional_gradient.base import ConditionalGradient, State
 from jaxsdp.solvers.settings import check_choice, check_positive
 
 
@@ -33,6 +40,12 @@ class SketchyCGAL(ConditionalGradient):
             starts there, and then drifts so that the gap and the infeasibility fall together.
         dual_bound: a dual step is left out if it would make the multipliers longer than this.
         correct_trace: whether to stretch the sketch's factor so that it has the trace of X.
+
+    Example:
+        >>> import jaxsdp, numpy as np
+        >>> triangle = jaxsdp.problems.maxcut(1 - np.eye(3))
+        >>> bool(jaxsdp.solve(triangle, jaxsdp.SketchyCGAL(rank=2), max_steps=10).bound >= 2.25)
+        True
     """
 
     samples: int | None = None
@@ -48,39 +61,40 @@ class SketchyCGAL(ConditionalGradient):
         if self.dual_bound != float("inf"):
             check_positive("dual_bound", self.dual_bound)
 
-    def step(self, problem: Problem, state: ConditionalGradientState) -> ConditionalGradientState:
+    def step(self, problem: Problem, state: State) -> State:
         """A step towards the oracle's atom, and then a step in the multipliers."""
         t = state.age.astype(problem.real) + 1
-        state = self._conditional_gradient_step(problem, state, self.line_search is not None)
+        state = self._frank_wolfe_step(problem, state, exact=self.line_search is not None)
 
-        assert state.y is not None and state.scales is not None
+        assert state.y is not None
         violation = self._smoothed(problem, state).violation(state.mixture.z)
         # Rule (D.3): the dual step may raise the Lagrangian by no more than the curvature of this step did.
-        relative = penalties.row_weights(problem) * violation / self._stride(problem, state)
-        dual_step = jnp.minimum(divide(jnp.sqrt(t + 1) * (2 / (t + 1)) ** 2, inner(relative, relative)), 1)
-        y = state.y + dual_step * self._first_penalty(problem, state) * violation
+        scaled = penalties.row_weights(problem) * violation / self._diameter(problem, state)
+        curvature = jnp.sqrt(t + 1) * (2 / (t + 1)) ** 2
+        gamma = jnp.minimum(divide(curvature, inner(scaled, scaled)), 1)
+        y = state.y + gamma * self._first_penalty(problem, state) * violation
         if self.dual_bound is not None:
-            y = jnp.where(
-                jnp.linalg.norm(y) <= jnp.maximum(self.dual_bound, jnp.linalg.norm(state.y)), y, state.y
-            )
+            is_allowed = jnp.linalg.norm(y) <= jnp.maximum(self.dual_bound, jnp.linalg.norm(state.y))
+            y = jnp.where(is_allowed, y, state.y)
         return state._replace(y=y)
 
-    def _smoothed(self, problem: Problem, state: ConditionalGradientState) -> penalties.Augmented:
+    def _smoothed(self, problem: Problem, state: State) -> penalties.Augmented:
         assert state.y is not None
         penalty = self._first_penalty(problem, state) * jnp.sqrt(state.age.astype(problem.real) + 2)
         return penalties.Augmented(problem.target, state.y, penalty)
 
-    def _multipliers(self, problem: Problem, state: ConditionalGradientState) -> Array:
-        # The paper adds the penalty's pull, whose jitter loosens the bound.
+    def _multipliers(self, problem: Problem, state: State) -> Array:
+        # The paper adds β (z − b), whose fluctuations loosen the bound.
         assert state.y is not None
         return state.y + problem.target.gradient(state.mixture.z)
 
-    def _first_penalty(self, problem: Problem, state: ConditionalGradientState) -> Array:
+    def _first_penalty(self, problem: Problem, state: State) -> Array:
+        """β₀, in the problem's units."""
         assert state.scales is not None
         factor = state.scales.balance if self.penalty is None else self.penalty
-        return factor * penalties.typical_penalty(problem, state.scales, self._stride(problem, state))
+        return factor * penalties.typical_penalty(problem, state.scales, self._diameter(problem, state))
 
-    def _stride(self, problem: Problem, state: ConditionalGradientState) -> Array:
+    def _diameter(self, problem: Problem, state: State) -> Array:
         """α‖A‖: how far an atom can move the weighted measurements."""
         assert state.scales is not None
         return problem.matrices.reach(problem.target) * state.scales.gain
@@ -88,7 +102,7 @@ class SketchyCGAL(ConditionalGradient):
     def _sample_counts(self, problem: Problem) -> tuple[int, int]:
         return int(self.rank == 0) if self.samples is None else self.samples, 0
 
-    def _accept(self, problem: Problem) -> None:
+    def _check(self, problem: Problem) -> None:
         if not problem.target.has_constraint:
             raise ValueError(
                 "SketchyCGAL is for constraints; for a loss use LowRank, FrankWolfe or ConicDescent"

@@ -17,13 +17,16 @@ from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import Target
 from jaxsdp.solvers.conditional_gradient import base
-from jaxsdp.solvers.conditional_gradient.base import ConditionalGradient, ConditionalGradientState
+from jaxsdp.solvers.conditional_gradient.base import ConditionalGradient, State
 from jaxsdp.solvers.low_rank import lbfgs
+from jaxsdp.solvers.low_rank.descent import best_multiple
 from jaxsdp.solvers.low_rank.lbfgs import Totals
 from jaxsdp.solvers.settings import check_choice, check_positive
 
 # The multipliers of a constraint move once in this many steps.
 _EPOCH = 10
+# A greedy step adds noise of this relative size to its factor. A column of zeros would stay zero.
+_GREEDY_NOISE = 0.01
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,6 +43,12 @@ class ConicDescent(ConditionalGradient):
         greedy_steps: the L-BFGS steps in one greedy step.
         eigensolver: "lanczos", or "power", which is slower and keeps 16 vectors fewer.
         correct_trace: whether to stretch the sketch's factor so that it has the trace of X.
+
+    Example:
+        >>> import jaxsdp, numpy as np
+        >>> triangle = jaxsdp.problems.maxcut(1 - np.eye(3))
+        >>> bool(jaxsdp.solve(triangle, jaxsdp.ConicDescent(rank=2), max_steps=10).bound >= 2.25)
+        True
     """
 
     line_search: str = "exact"
@@ -55,22 +64,24 @@ class ConicDescent(ConditionalGradient):
         check_count("greedy_every", self.greedy_every, 1, optional=True)
         check_count("greedy_steps", self.greedy_steps, 1)
 
-    def step(self, problem: Problem, state: ConditionalGradientState) -> ConditionalGradientState:
+    def step(self, problem: Problem, state: State) -> State:
         """A rescaling and a step along a ray, and a greedy step if one is due."""
-        loss, here, age = self._smoothed(problem, state), state.mixture, state.age
-        rescaling = lbfgs.best_multiple(loss, problem.sign, here.cost_value, here.z)
+        here = state.mixture
+        age = state.age
+        loss = self._smoothed(problem, state)
+        rescaling = best_multiple(loss, problem.sign, here.cost_value, here.z)
         # The paper starts at zero. The random first atom serves only a loss that is infinite there.
         from_zero = (age == 0) & jnp.isfinite(jnp.sum(loss.gradient(jnp.zeros_like(here.z))))
         rescaling = jnp.where(from_zero, 0, rescaling)
         z = rescaling * here.z
         gradient = loss.gradient(z)
-        atom, state = self._ask_oracle(problem, state, gradient)
+        atom, state = self._linear_oracle(problem, state, gradient)
 
         curve = base.objective_along(problem, loss, z, atom.z, atom.cost_value)
         guess = jnp.where(rescaling * here.size > 0, divide(rescaling * here.size, atom.size), 1)
         if self.lipschitz is not None:
-            fall = jnp.maximum(problem.sign * atom.cost_value - inner(gradient, atom.z), 0)
-            step_size = divide(fall, self.lipschitz * atom.size**2)
+            decrease_rate = jnp.maximum(problem.sign * atom.cost_value - inner(gradient, atom.z), 0)
+            step_size = divide(decrease_rate, self.lipschitz * atom.size**2)
         elif self.line_search == "exact":
             step_size = line_search.exact(curve, guess)
         else:
@@ -85,30 +96,35 @@ class ConicDescent(ConditionalGradient):
             state = state._replace(y=jnp.where(age % _EPOCH == 0, loss.multipliers(state.mixture.z), loss.y))
         return state
 
-    def _greedy(
-        self, problem: Problem, loss: Target, state: ConditionalGradientState
-    ) -> ConditionalGradientState:
+    def _greedy(self, problem: Problem, loss: Target, state: State) -> State:
         """Problem (6): descent on s² X + U U*, kept only if it ends lower than X."""
-        domain, here = problem.matrices, state.mixture
+        domain = problem.matrices
+        here = state.mixture
         assert here.sketch is not None
         key = random.fold_in(state.key, base.EXTRA, state.steps)
-        # Half of X goes into U, as far as the sketch knows it. Noise wakes the columns that it leaves empty.
+        # Half of X goes into U, as far as the sketch knows it.
         factor = here.sketch.reconstruct()[0] * 0.5**0.5
-        factor += 0.01 * jnp.sqrt(here.size / factor.size) * random.uniform(key, factor.shape, factor.dtype)
+        noise = random.uniform(key, factor.shape, factor.dtype)
+        factor += _GREEDY_NOISE * jnp.sqrt(here.size / factor.size) * noise
         anchor = Totals(*(divide(total, here.size) for total in (here.cost_value, here.z, here.size)))
-        landscape = lbfgs.Landscape(domain, loss, problem.sign, anchor, lbfgs.stiffness_of(domain))
-        walker = lbfgs.begin(landscape, factor, jnp.sqrt(here.size / 2))
-        walker = lbfgs.advance(landscape, walker, jnp.int32(self.greedy_steps))
-
-        keep = divide(walker.lean**2, here.size)
-        there = here.mixed(keep, jnp.ones_like(keep), domain.atom(walker.factor), key)
-        lower = loss.loss_at(there.z) - loss.loss_at(here.z) < problem.sign * (
-            there.cost_value - here.cost_value
+        objective = lbfgs.Objective(
+            domain=domain,
+            loss=loss,
+            sign=problem.sign,
+            anchor=anchor,
+            row_curvature=lbfgs.coverage_of(domain),
         )
-        products = state.products + self.greedy_steps * factor.shape[1]
-        return state._replace(mixture=select(lower, there, here), products=products)
+        start = lbfgs.begin(objective, factor, jnp.sqrt(here.size / 2))
+        end = lbfgs.advance(objective, start, jnp.int32(self.greedy_steps)).point
 
-    def _smoothed(self, problem: Problem, state: ConditionalGradientState) -> Target:
+        keep = divide(end.scale**2, here.size)
+        there = here.mixed(keep, jnp.ones_like(keep), domain.atom(end.factor), key)
+        loss_change = loss.loss_at(there.z) - loss.loss_at(here.z)
+        is_lower = loss_change < problem.sign * (there.cost_value - here.cost_value)
+        products = state.products + self.greedy_steps * factor.shape[1]
+        return state._replace(mixture=select(is_lower, there, here), products=products)
+
+    def _smoothed(self, problem: Problem, state: State) -> Target:
         if state.y is None or state.scales is None:
             return problem.target
         # The penalty is to turn a violation the size of b into multipliers the size of C.
@@ -119,9 +135,10 @@ class ConicDescent(ConditionalGradient):
         penalty = growth * penalties.typical_penalty(problem, state.scales, size)
         return penalties.Augmented(problem.target, state.y, penalty)
 
-    def _accept(self, problem: Problem) -> None:
+    def _check(self, problem: Problem) -> None:
         domain = problem.domain
-        if domain.trace is not None if isinstance(domain, Semidefinite) else problem.is_bounded:
+        is_compact = domain.trace is not None if isinstance(domain, Semidefinite) else problem.is_bounded
+        if is_compact:
             raise ValueError(
                 "ConicDescent needs a cone: leave out the trace, or use SketchyCGAL or FrankWolfe"
             )

@@ -14,8 +14,11 @@ from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import Target
 from jaxsdp.solvers.conditional_gradient import base
-from jaxsdp.solvers.conditional_gradient.base import ConditionalGradient, ConditionalGradientState
+from jaxsdp.solvers.conditional_gradient.base import ConditionalGradient, State
 from jaxsdp.solvers.settings import check_choice, check_positive
+
+# For MaxCut this starts the penalty's weight near the paper's 4 tr C.
+_FIRST_WEIGHT = 4
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,6 +37,12 @@ class FrankWolfe(ConditionalGradient):
         sharpness: how closely the penalty follows that violation. By default it grows too.
         eigensolver: "lanczos", or "power", which is slower and keeps 16 vectors fewer.
         correct_trace: whether to stretch the sketch's factor so that it has the trace of X.
+
+    Example:
+        >>> import jaxsdp, numpy as np
+        >>> triangle = jaxsdp.problems.maxcut(1 - np.eye(3))
+        >>> bool(jaxsdp.solve(triangle, jaxsdp.FrankWolfe(rank=2), max_steps=10).bound >= 2.25)
+        True
     """
 
     samples: int | None = None
@@ -50,24 +59,25 @@ class FrankWolfe(ConditionalGradient):
         check_positive("penalty", self.penalty)
         check_positive("sharpness", self.sharpness)
 
-    def step(self, problem: Problem, state: ConditionalGradientState) -> ConditionalGradientState:
+    def step(self, problem: Problem, state: State) -> State:
         """A step towards the oracle's atom."""
-        return self._conditional_gradient_step(problem, state, self.line_search is not None)
+        return self._frank_wolfe_step(problem, state, exact=self.line_search is not None)
 
-    def _smoothed(self, problem: Problem, state: ConditionalGradientState) -> Target:
+    def _smoothed(self, problem: Problem, state: State) -> Target:
         if state.scales is None:
             return problem.target
-        # The penalty is exact once it exceeds ‖y‖₁; for MaxCut this starts near the paper's 4 tr C. Near
-        # feasibility it is a quadratic one, which these rates keep at SketchyCGAL's strength.
-        age, root = state.age.astype(problem.real) + 1, problem.domain.m**0.5
-        stride = problem.matrices.reach(problem.target) * state.scales.gain
-        growth = age**0.25 * jnp.sqrt(state.scales.balance)
-        weight = 4 * root * state.scales.cost / state.scales.gain * growth
-        sharpness = root / stride / 4 * growth
+        # The penalty is exact once it exceeds ‖y‖₁. Near feasibility it is a quadratic one, which
+        # these rates keep at SketchyCGAL's strength.
+        t = state.age.astype(problem.real) + 1
+        root_m = problem.domain.m**0.5
+        diameter = problem.matrices.reach(problem.target) * state.scales.gain
+        growth = t**0.25 * jnp.sqrt(state.scales.balance)
+        weight = _FIRST_WEIGHT * root_m * state.scales.cost / state.scales.gain * growth
+        sharpness = root_m / diameter / _FIRST_WEIGHT * growth
         return penalties.LogSumExp(
             problem.target,
-            weight if self.penalty is None else jnp.full_like(age, self.penalty),
-            sharpness if self.sharpness is None else jnp.full_like(age, self.sharpness),
+            weight if self.penalty is None else jnp.full_like(t, self.penalty),
+            sharpness if self.sharpness is None else jnp.full_like(t, self.sharpness),
             penalties.row_weights(problem),
         )
 
@@ -75,11 +85,11 @@ class FrankWolfe(ConditionalGradient):
         return False
 
     def _sample_counts(self, problem: Problem) -> tuple[int, int]:
-        count = int(self._start_rank(problem) == 0) if self.samples is None else self.samples
+        count = int(self.start_rank(problem) == 0) if self.samples is None else self.samples
         gaussian = self.sampling == "gaussian" and isinstance(problem.domain, Semidefinite)
         return (count, 0) if gaussian else (0, count)
 
-    def _accept(self, problem: Problem) -> None:
+    def _check(self, problem: Problem) -> None:
         base.require_radius(self, problem)
         if not problem.target.is_separable:
             raise ValueError("FrankWolfe has no penalty for a Ball; use SketchyCGAL")

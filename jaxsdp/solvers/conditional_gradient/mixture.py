@@ -33,29 +33,34 @@ class Mixture:
         cost_value = keep * self.cost_value + change
         lost = (self.cost_value - cost_value) + ((keep - 1) * self.cost_value + change)
 
-        sketch, gaussian, extreme, x = self.sketch, self.gaussian, self.extreme, self.x
-        if sketch is not None:
-            sketch = sketch.updated(keep, weight, atom.point)
-        if gaussian is not None:
-            # The atom's factor carries the √α that Algorithm 2 of the paper leaves out.
-            draws = random.normal(key, (gaussian.shape[0], atom.point.shape[1]), gaussian.dtype)
-            gaussian = jnp.sqrt(keep) * gaussian + matmul(jnp.sqrt(weight) * draws, atom.point.T)
-        if extreme is not None:
-            jumps = random.unit_uniform(key, jax.tree.leaves(extreme)[0].shape[:1]) < weight
-            extreme = jax.tree.map(
-                lambda old, new: jnp.where(scale_rows(jumps, jnp.ones_like(old, bool)), new, old),
-                extreme,
-                atom.point,
-            )
-        if x is not None:
-            x = jax.tree.map(lambda old, new: (keep * old + weight * new).astype(old.dtype), x, atom.point)
         return Mixture(
-            cost_value,
-            jnp.where(jnp.abs(keep - 1) < 0.5, lost, 0),
-            keep * self.z + weight * atom.z,
-            keep * self.size + weight * atom.size,
-            sketch,
-            gaussian,
-            extreme,
-            x,
+            cost_value=cost_value,
+            # The compensation is exact only while the old and the new value are within a factor of two.
+            cost_rounding=jnp.where(jnp.abs(keep - 1) < 0.5, lost, 0),
+            z=keep * self.z + weight * atom.z,
+            size=keep * self.size + weight * atom.size,
+            sketch=None if self.sketch is None else self.sketch.updated(keep, weight, atom.point),
+            gaussian=None
+            if self.gaussian is None
+            else _gaussian_step(self.gaussian, keep, weight, atom, key),
+            extreme=None if self.extreme is None else _extreme_step(self.extreme, weight, atom, key),
+            x=None if self.x is None else _vector_step(self.x, keep, weight, atom),
         )
+
+
+def _gaussian_step(samples: Array, keep: Array, weight: Array, atom: Atom, key: Array) -> Array:
+    # The atom's factor carries the √α that Algorithm 2 of the paper leaves out.
+    draws = random.normal(key, (samples.shape[0], atom.point.shape[1]), samples.dtype)
+    return jnp.sqrt(keep) * samples + matmul(jnp.sqrt(weight) * draws, atom.point.T)
+
+
+def _extreme_step(samples: Any, weight: Array, atom: Atom, key: Array) -> Any:
+    """Each sample becomes the atom with probability `weight`."""
+    jumps = random.unit_uniform(key, jax.tree.leaves(samples)[0].shape[:1]) < weight
+    return jax.tree.map(
+        lambda old, new: jnp.where(scale_rows(jumps, jnp.ones_like(old, bool)), new, old), samples, atom.point
+    )
+
+
+def _vector_step(x: Any, keep: Array, weight: Array, atom: Atom) -> Any:
+    return jax.tree.map(lambda old, new: (keep * old + weight * new).astype(old.dtype), x, atom.point)

@@ -1,4 +1,4 @@
-"""InteriorPoint: primal-dual path following on dense blocks. The step itself is in `newton`."""
+"""InteriorPoint: the start, the loop of predictor-corrector steps, and which of their points is kept."""
 
 import dataclasses
 import functools
@@ -8,222 +8,234 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.certificate import infeasibility, kkt_residuals
+from jaxsdp.certificate import termination
+from jaxsdp.certificate.iterate import Iterate
+from jaxsdp.certificate.verifiers import DenseBlocks
 from jaxsdp.linalg import blocks, random
 from jaxsdp.linalg.arrays import divide, inner, length, select
-from jaxsdp.linalg.tree import dot
-from jaxsdp.model import memory
-from jaxsdp.model.problem import Iterate, Problem
+from jaxsdp.linalg.tree import dot, scaled
+from jaxsdp.model import fingerprint, memory, scales
+from jaxsdp.model.fingerprint import Fingerprint
+from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.solvers.base import DEFAULT_TOL, Pace, Solver, same_layout
-from jaxsdp.solvers.interior_point import predictor_corrector
-from jaxsdp.solvers.interior_point import standard_form as forms
-from jaxsdp.solvers.interior_point.predictor_corrector import Errors, Variables
-from jaxsdp.solvers.interior_point.standard_form import Form, Stacks
+from jaxsdp.model.status import RUNNING
+from jaxsdp.solvers.base import Solver, Traits, same_layout
+from jaxsdp.solvers.interior_point import predictor_corrector, standard_form
+from jaxsdp.solvers.interior_point.error_estimate import estimate_error
+from jaxsdp.solvers.interior_point.predictor_corrector import Residuals, Step, Variables
+from jaxsdp.solvers.interior_point.standard_form import Stacks, StandardForm
 
-# Below this error the best point is kept, since rounding may spoil later ones.
+# Above the first error the path is still being found. Below the second the best point is kept, since rounding
+# may spoil later ones.
+_EARLY = 0.1
 _ENDGAME = 1e-2
+# A step makes progress if it brings the error below this share of what it was at the last progress.
+_PROGRESS = 0.8
 # Steps without progress that end the solve: in the endgame, and before it.
-_LATE_PATIENCE, _EARLY_PATIENCE = 6, 50
+_LATE_PATIENCE = 6
+_EARLY_PATIENCE = 50
 _MOST_STEPS = 300
-# A start that is too small takes many short steps. One that is too large takes only a few more, and digits.
+# A check is asked for at this share of the tolerance, since the error is only an estimate.
+_CHECK_SHARE = 0.8
+# X and Z start at this multiple of their natural sizes. A start that is too small takes many short steps. One
+# that is too large takes only a few more, and costs digits.
 _START = {"float32": 5, "float64": 100}
+# A step may leave a violation of this share of the error times the size of b. That size is at most this many
+# least entries. Priced at y, the violation is also at most the last share of the gap.
+_VIOLATION_SHARE = 0.01
+_LARGEST_B = 10
+_PRICED_SHARE = 0.1
+# A violation is left alone below this share of what is allowed, and below this share of the gap if priced.
+_HARMLESS_SHARE = 0.1
+_HARMLESS_PRICED_SHARE = 0.03
 
 
 class Best(NamedTuple):
-    roots: Stacks  # of X
+    cholesky: Stacks  # of X
     y: Array
-    error: Array  # a forecast of the tolerance that it meets; 0 if it looks like a ray
+    error: Array  # from `estimate_error`
 
 
 class InteriorPointState(NamedTuple):
-    at: Variables
-    roots: Stacks
-    shift: Array
+    point: Variables
+    cholesky: Stacks  # of X and Z
+    shift: Array  # of the last Schur complement
     best: Best
-    record: Array  # the error when progress was last made
+    error_at_progress: Array  # the error when progress was last made
     idle: Array  # steps since then
     age: Array
-    checksum: Array  # of the problem
+    fingerprint: Fingerprint
     steps: Array
     key: Array
 
 
+State = InteriorPointState
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class InteriorPoint(Solver[InteriorPointState]):
-    """The solver for small or ill-conditioned problems with equalities and inequalities.
+class InteriorPoint(Solver[State]):
+    """The primal-dual interior-point solver, for small or ill-conditioned problems with linear constraints.
 
     It takes some 10 to 40 steps at any tolerance, each in O(m³ + n³) time and O(m² + n²) memory, where n is
     the order of a block. It needs no trace, and recognises infeasible and unbounded problems.
+
+    Example:
+        >>> import jaxsdp, numpy as np
+        >>> triangle = jaxsdp.problems.maxcut(1 - np.eye(3))
+        >>> round(float(jaxsdp.solve(triangle, jaxsdp.InteriorPoint()).objective), 2)
+        2.25
     """
 
-    _pace = Pace(step_cost=1e4, limited_by_rank=False, watched_steps=3)
+    traits = Traits(step_cost=1e4, watched_steps=3)
 
-    def init(self, problem: Problem, key: Array | int) -> InteriorPointState:
+    def init(self, problem: Problem, key: Array | int) -> State:
         """Large multiples of the identity."""
-        self._accept(problem)
+        if not standard_form.exists(problem):
+            raise ValueError(
+                "InteriorPoint takes equalities and intervals, with no pattern or max_eigenvalue; "
+                "leave the solver out, and one is chosen"
+            )
+        memory.require(
+            "InteriorPoint", standard_form.demands(problem).memory, "use LowRank (--solver low-rank)"
+        )
         return _first_state(problem, random.as_key(key))
 
-    def step(self, problem: Problem, state: InteriorPointState) -> InteriorPointState:
+    def step(self, problem: Problem, state: State) -> State:
         """One predictor-corrector step. Once rounding allows no more progress, the state stays as it is."""
-        return self._advance_until(problem, state, jnp.int32(1), jnp.zeros((), problem.real))[0]
+        return self.advance(problem, state, jnp.int32(1), jnp.zeros((), problem.real))[0]
 
-    def _advance_until(
-        self, problem: Problem, state: InteriorPointState, count: Array, tol: Array
-    ) -> tuple[InteriorPointState, Array]:
-        form = forms.of(problem)
-        costs = _padded_costs(form)
+    def advance(self, problem: Problem, state: State, count: Array, tol: Array) -> tuple[State, Array]:
+        form = standard_form.of(problem)
+        costs = form.padded_costs()
 
-        def ripe(new: InteriorPointState) -> Array:
-            return _spent(new) | ((new.best.error <= 0.8 * tol) & (new.steps > state.steps))
+        def wants_check(new: State) -> Array:
+            return _is_exhausted(new) | ((new.best.error <= _CHECK_SHARE * tol) & (new.steps > state.steps))
 
-        def step(carry: tuple[InteriorPointState, Errors]) -> tuple[InteriorPointState, Errors]:
-            return _step(problem, form, costs, *carry)
+        def goes_on(carry: tuple[State, Residuals]) -> Array:
+            return (carry[0].steps < state.steps + count) & ~wants_check(carry[0])
 
-        start = (state, predictor_corrector.errors(form, costs, state.at))
-        new, _ = lax.while_loop(lambda c: (c[0].steps < state.steps + count) & ~ripe(c[0]), step, start)
-        return new, ripe(new)
+        first = (state, predictor_corrector.residuals(form, costs, state.point))
+        new, _ = lax.while_loop(goes_on, lambda carry: _step(problem, form, costs, *carry), first)
+        return new, wants_check(new)
 
-    def _iterate(self, problem: Problem, state: InteriorPointState) -> Iterate:
-        form = forms.of(problem)
-        primal = tuple(blocks.times(root, blocks.dagger(root)) for root in state.best.roots)
-        roots, trace = state.best.roots, problem.matrices.trace
-        if trace is not None:
+    def iterate(self, problem: Problem, state: State) -> Iterate:
+        form = standard_form.of(problem)
+        factors = state.best.cholesky
+        primal = tuple(blocks.times(factor, blocks.dagger(factor)) for factor in factors)
+        if (trace := problem.matrices.trace) is not None:
             # To the path a trace is one more constraint, but the certificate takes it for granted.
             share = trace / form.trace(primal)
-            share = jnp.minimum(share, 1) if problem.domain.shrinks else share
-            primal, roots = tuple(share * x for x in primal), tuple(jnp.sqrt(share) * root for root in roots)
+            if problem.domain.shrinks:
+                share = jnp.minimum(share, 1)
+            primal = scaled(share, primal)
+            factors = scaled(jnp.sqrt(share), factors)
+        members = tuple(group.members for group in form.groups)
         return Iterate(
             cost_value=-problem.sign * dot(form.costs, primal),
             z=form.measure(primal)[: form.m],
             y=-problem.sign * state.best.y[: form.m],
             size=form.trace(primal),
-            factor=forms.factor(problem, form.groups, roots),
-            members=tuple(group.members for group in form.groups),
-            terms=form.terms(primal)[: form.m],
-            is_last=_spent(state),
+            factor=standard_form.joined_factor(problem, form.groups, factors),
+            verifier=DenseBlocks(members=members, terms=form.terms(primal)[: form.m]),
+            ending=jnp.where(_is_exhausted(state), termination.precision_status(problem.real), RUNNING),
         )
 
-    def _resume(self, problem: Problem, earlier: Solution, key: Array) -> InteriorPointState:
+    def warm_start(self, problem: Problem, earlier: Solution, key: Array) -> State:
         """Only the path of the same problem is taken up. Near another's solution, steps would be tiny."""
         state = self.init(problem, key)._replace(steps=earlier.steps)
         if not same_layout(earlier.state, state):
             return state
-        return select(earlier.state.checksum == state.checksum, earlier.state._replace(key=key), state)
-
-    def _accept(self, problem: Problem) -> None:
-        if not forms.exists(problem):
-            raise ValueError(
-                "InteriorPoint takes equalities and intervals, with no pattern or max_eigenvalue; "
-                "leave the solver out, and one is chosen"
-            )
-        memory.require("InteriorPoint", forms.demands(problem).memory, "use LowRank (--solver low-rank)")
+        is_same = fingerprint.are_equal(jnp.vstack(earlier.state.fingerprint), jnp.vstack(state.fingerprint))
+        return select(is_same, earlier.state._replace(key=key), state)
 
 
-def _spent(state: InteriorPointState) -> Array:
-    patience = jnp.where(state.record < _ENDGAME, _LATE_PATIENCE, _EARLY_PATIENCE)
+def _is_exhausted(state: State) -> Array:
+    patience = jnp.where(state.error_at_progress < _ENDGAME, _LATE_PATIENCE, _EARLY_PATIENCE)
     return (state.idle >= patience) | (state.age >= _MOST_STEPS)
 
 
-def _cost_norm(form: Form) -> Array:
-    norm = length(jnp.stack([length(cost) for cost in form.costs]))
-    return jnp.where(norm > 0, norm, 1)
-
-
-def _padded_costs(form: Form) -> Stacks:
-    pairs = zip(form.costs, form.present, strict=True)
-    return tuple(cost + blocks.from_diagonal(_cost_norm(form) * (1 - rows)) for cost, rows in pairs)
-
-
 @jax.jit
-def _first_state(problem: Problem, key: Array) -> InteriorPointState:
-    form = forms.of(problem)
+def _first_state(problem: Problem, key: Array) -> State:
+    form = standard_form.of(problem)
+    primal_size = _START[problem.real.name] * problem.n**0.5 * scales.natural_entry(problem)
+    dual_size = _START[problem.real.name] * form.cost_norm
+
+    def identity_times(value: Array) -> Stacks:
+        return tuple(blocks.from_diagonal(jnp.full(cost.shape[:2], value, cost.dtype)) for cost in form.costs)
+
+    # w starts well inside its interval, and each slack has the same complementarity as X and Z.
     lower, upper = form.ends
-    primal = _START[problem.real.name] * problem.n**0.5 * kkt_residuals.natural_entry(problem)
-    dual = _START[problem.real.name] * _cost_norm(form)
-    margin = jnp.minimum(primal * jnp.where(form.norms > 0, form.norms, 1), (upper - lower) / 2)
-    w, is_open = jnp.clip(0, lower + margin, upper - margin), predictor_corrector.open_ends(form)
-    room = jnp.where(is_open, jnp.abs(w - form.ends), 1)
-
-    def multiple(value: Array) -> Stacks:
-        return tuple(blocks.from_diagonal(jnp.full(c.shape[:2], value, c.dtype)) for c in form.costs)
-
-    price = jnp.where(is_open, primal * (dual / room), 0)
-    at = Variables(multiple(primal), multiple(dual), jnp.zeros_like(w), w, room, price)
-    roots = tuple(map(jnp.stack, zip(multiple(primal**0.5), multiple(dual**0.5), strict=True)))
-    zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, problem.real)
-    best = Best(multiple(primal**0.5), at.y, infinity)
-    return InteriorPointState(
-        at, roots, 0 * primal, best, infinity, zero, zero, random.checksum(problem), zero, key
+    margin = jnp.minimum(primal_size * jnp.where(form.norms > 0, form.norms, 1), (upper - lower) / 2)
+    w = jnp.clip(0, lower + margin, upper - margin)
+    slacks = jnp.where(form.is_open, jnp.abs(w - form.ends), 1)
+    point = Variables(
+        primal=identity_times(primal_size),
+        dual=identity_times(dual_size),
+        y=jnp.zeros_like(w),
+        w=w,
+        slacks=slacks,
+        slack_multipliers=jnp.where(form.is_open, primal_size * (dual_size / slacks), 0),
+    )
+    primal_cholesky = identity_times(primal_size**0.5)
+    infinity = jnp.full((), jnp.inf, problem.real)
+    return State(
+        point=point,
+        cholesky=tuple(map(jnp.stack, zip(primal_cholesky, identity_times(dual_size**0.5), strict=True))),
+        shift=0 * primal_size,
+        best=Best(cholesky=primal_cholesky, y=point.y, error=infinity),
+        error_at_progress=infinity,
+        idle=jnp.int32(0),
+        age=jnp.int32(0),
+        fingerprint=Fingerprint.of(problem),
+        steps=jnp.int32(0),
+        key=key,
     )
 
 
 def _step(
-    problem: Problem, form: Form, costs: Stacks, state: InteriorPointState, off: Errors
-) -> tuple[InteriorPointState, Errors]:
+    problem: Problem, form: StandardForm, costs: Stacks, state: State, residuals: Residuals
+) -> tuple[State, Residuals]:
+    allowed, is_harmless = _allowed_violation(problem, form, state, residuals)
+    to_remove = residuals._replace(primal=jnp.where(is_harmless, 0, residuals.primal))
+    last = Step(point=state.point, cholesky=state.cholesky, shift=state.shift)
+    new = predictor_corrector.step(form, last, to_remove, allowed, is_early=state.best.error > _EARLY)
+    residuals = predictor_corrector.residuals(form, costs, new.point)
+    error = estimate_error(problem, form, new.point, residuals)
+
+    pivot_sum = functools.reduce(jnp.add, (jnp.sum(blocks.diagonal(pair)) for pair in new.cholesky))
+    is_sound = ~jnp.isnan(error + pivot_sum)
+    is_best = (error <= state.best.error) | (state.best.error > _ENDGAME) | (state.best.error == 0)
+    candidate = Best(cholesky=tuple(pair[0] for pair in new.cholesky), y=new.point.y, error=error)
+    has_progress = (error < _PROGRESS * state.error_at_progress) & (error > 0)
+    state = state._replace(
+        point=new.point,
+        cholesky=new.cholesky,
+        shift=new.shift,
+        best=select(is_sound & is_best, candidate, state.best),
+        error_at_progress=jnp.where(has_progress, error, state.error_at_progress),
+        idle=jnp.where(is_sound, jnp.where(has_progress, 0, state.idle + 1), _EARLY_PATIENCE),
+        age=state.age + 1,
+        steps=state.steps + 1,
+    )
+    return state, residuals
+
+
+def _allowed_violation(
+    problem: Problem, form: StandardForm, state: State, residuals: Residuals
+) -> tuple[Array, Array]:
+    """How far the step may miss A(X) = w, for Aᵢ of norm one; and whether the violation so far can stay."""
+    point = state.point
     weights = divide(1, form.norms)
-    allowed = jnp.minimum(length(weights * state.at.w), 10 * kkt_residuals.least_entry(problem))
-    allowed *= 0.01 * jnp.minimum(state.best.error, 1)
-    # A violation that is far ahead of the gap is left alone. Where no feasible X is definite, mending it
+    size = jnp.minimum(length(weights * point.w), _LARGEST_B * scales.least_entry(problem))
+    allowed = size * (_VIOLATION_SHARE * jnp.minimum(state.best.error, 1))
+
+    # A violation that is far ahead of the gap is left alone. Where no feasible X is definite, removing it
     # would only press X against the boundary.
-    harmless = (length(weights * off.primal) < 0.1 * allowed) & (state.best.error < 0.1)
-    harmless &= inner(jnp.abs(state.at.y), jnp.abs(off.primal)) < 0.03 * off.gap
-    allowed = jnp.minimum(allowed, 0.1 * off.gap / length(form.norms * state.at.y))
-    allowed = jnp.maximum(allowed, jnp.finfo(allowed.dtype).eps * form.trace(state.at.primal))
-    off = off._replace(primal=jnp.where(harmless, 0, off.primal))
-    at, roots, shift = predictor_corrector.step(
-        form, state.at, state.roots, off, allowed, state.shift, state.best.error > 0.1
+    is_harmless = (length(weights * residuals.primal) < _HARMLESS_SHARE * allowed) & (
+        state.best.error < _EARLY
     )
-    new_off = predictor_corrector.errors(form, costs, at)
-    error = _forecast(problem, form, at, new_off)
+    is_harmless &= inner(jnp.abs(point.y), jnp.abs(residuals.primal)) < _HARMLESS_PRICED_SHARE * residuals.gap
 
-    works = ~jnp.isnan(error + functools.reduce(jnp.add, (jnp.sum(blocks.diagonal(r)) for r in roots)))
-    keep = works & ((error <= state.best.error) | (state.best.error > _ENDGAME) | (state.best.error == 0))
-    best = select(keep, Best(tuple(pair[0] for pair in roots), at.y, error), state.best)
-    progress = (error < 0.8 * state.record) & (error > 0)
-    idle = jnp.where(works, jnp.where(progress, 0, state.idle + 1), _EARLY_PATIENCE)
-    record = jnp.where(progress, error, state.record)
-    new = InteriorPointState(
-        at, roots, shift, best, record, idle, state.age + 1, state.checksum, state.steps + 1, state.key
-    )
-    return new, new_off
-
-
-def _forecast(problem: Problem, form: Form, at: Variables, off: Errors) -> Array:
-    """About what the certificate would find, with no eigenvalue. It only decides when to ask for one."""
-    value, size, z = dot(form.costs, at.primal), form.trace(at.primal), (at.w - off.primal)[: form.m]
-    magnitude = functools.reduce(jnp.add, map(_magnitude, form.costs, at.primal))
-    floor = jnp.maximum(kkt_residuals.NEGLIGIBLE * magnitude, kkt_residuals.zero_floor(problem))
-    scale = jnp.maximum(jnp.abs(problem.offset - problem.sign * value), floor)
-    scale = jnp.where(scale > 0, scale, size)
-
-    drift = length(jnp.stack([length(part) for part in off.dual]))
-    priced = jnp.abs(inner(at.y, off.primal))
-    gap = jnp.maximum(off.gap + jnp.abs(dot(off.dual, at.primal)), priced) / scale
-    violation = jnp.maximum(
-        kkt_residuals.primal_residual(problem, z, size),
-        drift / (_cost_norm(form) + length(form.norms * at.y)),
-    )
-    violation = jnp.maximum(violation, _worst_row(problem, form, at, off))
-    if form.has_trace:
-        violation = jnp.maximum(violation, jnp.abs(off.primal[-1]) / size)
-
-    y = at.y[: form.m]
-    conjugate = problem.target.conjugate(-y, z)[1]
-    largest = drift - (at.y[-1] if form.has_trace else 0)
-    radius = problem.domain.radius(problem.target)
-    is_ray = infeasibility.is_infeasible(problem, conjugate, largest, radius) | infeasibility.is_unbounded(
-        problem, -value, z, size
-    )
-    return jnp.where(is_ray, 0, jnp.maximum(gap, violation))
-
-
-def _worst_row(problem: Problem, form: Form, at: Variables, off: Errors) -> Array:
-    z, terms = (at.w - off.primal)[: form.m], form.terms(at.primal)[: form.m]
-    sizes = kkt_residuals.row_sizes(problem, z, terms, jnp.asarray(DEFAULT_TOL, z.dtype))
-    return jnp.max(kkt_residuals.relative(z - problem.target.project(z), sizes), initial=0)
-
-
-def _magnitude(costs: Array, primal: Array) -> Array:
-    roots = jnp.sqrt(blocks.diagonal(primal))
-    return jnp.sum(roots * jnp.linalg.norm(costs * roots[:, None], axis=2))
+    allowed = jnp.minimum(allowed, _PRICED_SHARE * residuals.gap / length(form.norms * point.y))
+    rounding = jnp.finfo(allowed.dtype).eps * form.trace(point.primal)
+    return jnp.maximum(allowed, rounding), is_harmless

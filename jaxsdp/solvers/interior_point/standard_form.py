@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import blocks
-from jaxsdp.linalg.arrays import STATIC, pytree
+from jaxsdp.linalg.arrays import STATIC, length, pytree
 from jaxsdp.model import memory
 from jaxsdp.model.blockwise import layout
-from jaxsdp.model.blockwise.groups import DenseGroup, Group, Point
+from jaxsdp.model.blockwise.groups import DenseGroup, Group
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.inputs import with_precision
 from jaxsdp.model.operators.explicit import Dense, Diagonal
@@ -26,9 +26,17 @@ from jaxsdp.model.problem import Problem
 
 Stacks = tuple[Array, ...]
 
+# A step's work, in operations of a matrix product: for each entry of the Schur complement, for each cube of a
+# block's order, and for each entry of a block. Passes over memory cost far more than their arithmetic.
+_PASSES_OVER_SCHUR = 200
+_BLOCK_PRODUCTS = 30
+_PASSES_OVER_BLOCK = 2000
+# The matrices of each block's size that a step holds.
+_BLOCK_COPIES = 32.0
+
 
 @pytree
-class Form:
+class StandardForm:
     groups: tuple[Group, ...]
     costs: Stacks
     present: Stacks  # (count, order): 1 for a row of X, and 0 for padding
@@ -39,6 +47,27 @@ class Form:
     @property
     def has_trace(self) -> bool:
         return self.norms.size > self.m
+
+    @property
+    def is_used(self) -> Array:
+        """Which constraints have a finite end."""
+        return jnp.isfinite(self.ends).any(axis=0)
+
+    @property
+    def is_open(self) -> Array:
+        """(2, constraints): which ends are those of an inequality."""
+        return jnp.isfinite(self.ends) & (self.ends[0] < self.ends[1])
+
+    @property
+    def cost_norm(self) -> Array:
+        """‖C‖, or 1 for C = 0."""
+        norm = length(jnp.stack([length(cost) for cost in self.costs]))
+        return jnp.where(norm > 0, norm, 1)
+
+    def padded_costs(self) -> Stacks:
+        """With a cost on the diagonal of each padded row."""
+        pairs = zip(self.costs, self.present, strict=True)
+        return tuple(cost + blocks.from_diagonal(self.cost_norm * (1 - rows)) for cost, rows in pairs)
 
     def measure(self, stacks: Stacks) -> Array:
         z = functools.reduce(
@@ -63,18 +92,6 @@ class Form:
             x + blocks.from_diagonal(y[-1] * rows) for x, rows in zip(stacks, self.present, strict=True)
         )
 
-    def schur(self, points: tuple[Point, ...]) -> Array:
-        """The matrix of y -> A(X A*(y) Z⁻¹)."""
-        half = jnp.zeros((self.m, self.m), self.norms.dtype)
-        for group, point in zip(self.groups, points, strict=True):
-            half = group.add_schur(half, point)
-        if self.has_trace:
-            row = self.measure(
-                tuple(blocks.hermitian_part(blocks.times(p.primal, p.dual_inverse)) for p in points)
-            )
-            half = jnp.pad(half, (0, 1)).at[-1].set(row.at[-1].multiply(0.5))
-        return blocks.plus_transpose(half)
-
 
 def exists(problem: Problem) -> bool:
     return type(problem.domain) is Semidefinite and jax.eval_shape(_ends, problem) is not None
@@ -84,51 +101,59 @@ def _ends(problem: Problem) -> tuple[Array, Array] | None:
     return problem.target.endpoints()
 
 
-def of(problem: Problem) -> Form:
-    domain, n, m = problem.matrices, problem.n, problem.domain.m
+def of(problem: Problem) -> StandardForm:
+    domain = problem.matrices
     groups = _groups(problem)
-    image = domain.cost @ blocks.stacked_identity(tuple(group.members for group in groups), n, domain.dtype)
-    costs = tuple(-problem.sign * blocks.cut(image, group.members) for group in groups)
-    present = tuple(jnp.asarray(group.members < n, problem.real) for group in groups)
-    found = _ends(problem)
-    assert found is not None
-    ends, norms = (
-        jnp.stack(found),
-        jnp.broadcast_to(domain.operator.frobenius_norms(), m).astype(problem.real),
-    )
+    members = tuple(group.members for group in groups)
+    cost_image = domain.cost @ blocks.stacked_identity(members, problem.n, domain.dtype)
+    endpoints = _ends(problem)
+    assert endpoints is not None
+    ends = jnp.stack(endpoints)
+    norms = jnp.broadcast_to(domain.operator.frobenius_norms(), domain.m).astype(problem.real)
     if domain.trace is not None:
-        last = jnp.stack([jnp.where(domain.trace_is_bound, -jnp.inf, domain.trace), domain.trace])
-        ends, norms = jnp.hstack([ends, last[:, None]]), jnp.append(norms, jnp.asarray(n**0.5, norms.dtype))
-    return Form(groups, costs, present, ends, norms, m)
+        trace_ends = jnp.stack([jnp.where(domain.trace_is_bound, -jnp.inf, domain.trace), domain.trace])
+        ends = jnp.hstack([ends, trace_ends[:, None]])
+        norms = jnp.append(norms, jnp.asarray(problem.n**0.5, norms.dtype))
+    return StandardForm(
+        groups=groups,
+        costs=tuple(-problem.sign * blocks.cut(cost_image, rows) for rows in members),
+        present=tuple(jnp.asarray(rows < problem.n, problem.real) for rows in members),
+        ends=ends,
+        norms=norms,
+        m=domain.m,
+    )
 
 
 def _groups(problem: Problem) -> tuple[Group, ...]:
-    domain, n, m = problem.matrices, problem.n, problem.domain.m
+    """The stored layout. An operator that has none is turned into dense matrices."""
+    domain = problem.matrices
     if domain.layout is not None:
         return domain.layout.groups
-    operator, labels = domain.operator, layout.stated(n, problem.blocks)
+    operator = domain.operator
+    labels = layout.stated(problem.n, problem.blocks)
     if isinstance(operator, Diagonal):
-        found = with_precision(layout.lay_out(m, labels, operator.coordinates()).groups, problem.real)
+        found = with_precision(layout.lay_out(domain.m, labels, operator.coordinates()).groups, problem.real)
         return jax.tree.map(jnp.asarray, found)
     members = tuple(map(jnp.asarray, layout.stacks(labels)))
-    identity = blocks.stacked_identity(members, n, domain.dtype)
     if isinstance(operator, Dense) and problem.blocks is None:
         images = operator.matrices.astype(domain.dtype)
     else:
-        images = lax.map(lambda y: operator.adjoint(y)(identity), jnp.eye(m, dtype=problem.real))
-    return tuple(DenseGroup(rows, jax.vmap(blocks.cut, (0, None), 1)(images, rows), None) for rows in members)
+        identity = blocks.stacked_identity(members, problem.n, domain.dtype)
+        images = lax.map(lambda y: operator.adjoint(y)(identity), jnp.eye(domain.m, dtype=problem.real))
+    cut_each = jax.vmap(blocks.cut, (0, None), 1)
+    return tuple(DenseGroup(members=rows, matrices=cut_each(images, rows), which=None) for rows in members)
 
 
-def factor(problem: Problem, groups: tuple[Group, ...], roots: Stacks) -> Array:
+def joined_factor(problem: Problem, groups: tuple[Group, ...], factors: Stacks) -> Array:
     """The blocks' own factors as one, in which each of the user's blocks starts at the first column."""
     labels = layout.stated(problem.n, problem.blocks)
     columns = np.arange(problem.n) - np.searchsorted(labels, labels)
     whole = jnp.zeros((problem.n, columns.max() + 1), problem.cost.dtype)
-    for group, root in zip(groups, roots, strict=True):
-        if root.shape == (1, problem.n, problem.n):
-            return root[0]
+    for group, factor in zip(groups, factors, strict=True):
+        if factor.shape == (1, problem.n, problem.n):
+            return factor[0]
         places = jnp.asarray(columns, jnp.uint32).at[group.members].get(mode="fill", fill_value=problem.n)
-        whole = whole.at[group.members[:, :, None], places[:, None]].set(root, mode="drop")
+        whole = whole.at[group.members[:, :, None], places[:, None]].set(factor, mode="drop")
     return whole
 
 
@@ -140,33 +165,43 @@ class Demands(NamedTuple):
 
 
 def demands(problem: Problem) -> Demands:
-    domain, n, m = problem.matrices, problem.n, problem.domain.m
+    domain = problem.matrices
+    n = problem.n
+    m = domain.m
     orders = [order for order in problem.blocks or (n,) if order > 0]
+    widest = max(orders, default=1)
     shapes: Sequence[tuple[int, ...]]
     if domain.layout is not None:
-        shapes, schur = [group.members.shape for group in domain.layout.groups], domain.layout.schur_cost
+        shapes = [group.members.shape for group in domain.layout.groups]
+        forming = domain.layout.schur_cost
         stored = sum(leaf.size for leaf in jax.tree.leaves(domain.layout))
     else:
         shapes = [(1, order) for order in orders] + [(n - sum(orders), 1)]
-        # Sparse entries that have no layout are traced, unless the rest is too large already.
-        operator, fits = (
-            domain.operator,
-            least_numbers(m, shapes) * domain.dtype.itemsize <= memory.available(),
-        )
-        dense = (
-            not operator.has_entries
-            or isinstance(operator, Dense)
-            or (fits and not isinstance(operator, Diagonal))
-        )
-        schur = dense * sum(layout.dense_cost(count, order, m) for count, order in shapes)
-        stored = dense * m * n * max(orders, default=1)
-    operations = m**3 / 3 + 200 * m**2 + schur + sum(count * (30 * s**3 + 2000 * s**2) for count, s in shapes)
-    numbers = 3 * stored + 3 * n * max(orders, default=1) + least_numbers(m, shapes)
-    return Demands(
-        operations * (4 if np.dtype(domain.dtype).kind == "c" else 1), numbers * domain.dtype.itemsize
+        is_dense = _is_made_dense(problem, shapes)
+        forming = is_dense * sum(layout.dense_cost(count, order, m) for count, order in shapes)
+        stored = is_dense * m * n * widest
+
+    for_schur = forming + m**3 / 3 + _PASSES_OVER_SCHUR * m**2
+    for_blocks = sum(
+        count * (_BLOCK_PRODUCTS * order**3 + _PASSES_OVER_BLOCK * order**2) for count, order in shapes
     )
+    is_complex = np.dtype(domain.dtype).kind == "c"
+    numbers = 3 * stored + 3 * n * widest + least_numbers(m, shapes)
+    return Demands(
+        operations=(for_schur + for_blocks) * (4 if is_complex else 1), memory=numbers * domain.dtype.itemsize
+    )
+
+
+def _is_made_dense(problem: Problem, shapes: Sequence[tuple[int, ...]]) -> bool:
+    """Whether the constraints of a problem with no layout count as dense matrices."""
+    domain = problem.matrices
+    if not domain.operator.has_entries or isinstance(domain.operator, Dense):
+        return True
+    # Sparse entries that have no layout are traced, unless the rest is too large already.
+    fits = least_numbers(domain.m, shapes) * domain.dtype.itemsize <= memory.available()
+    return fits and not isinstance(domain.operator, Diagonal)
 
 
 def least_numbers(m: int, shapes: Sequence[tuple[int, ...]]) -> float:
     """What a step holds for the Schur complement, and for stacks of these counts and orders."""
-    return 3.0 * m**2 + 32.0 * sum(math.prod(shape) * shape[1] for shape in shapes)
+    return 3.0 * m**2 + _BLOCK_COPIES * sum(math.prod(shape) * shape[1] for shape in shapes)

@@ -10,6 +10,8 @@ from jaxsdp.model.recovery import is_provable
 
 # Ranks are multiples of this, which fills the vector registers.
 STRIDE = 8
+# A rank that is too low grows by at least this factor, since each new rank has to be compiled.
+GROWTH = 1.5
 # The relaxation of an assignment of n items has a rank of a few times n. Its factor is kept within this many
 # entries, since a product with its cost takes n times the usual work.
 _ASSIGNMENT_RANK_PER_ITEM = 3
@@ -23,6 +25,10 @@ class Ranks(NamedTuple):
 
 def rounded_up(rank: float) -> int:
     return STRIDE * math.ceil(rank / STRIDE)
+
+
+def rounded_down(rank: int) -> int:
+    return STRIDE * max(rank // STRIDE, 1)
 
 
 def sufficient(problem: Problem) -> int:

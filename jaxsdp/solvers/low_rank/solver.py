@@ -1,66 +1,64 @@
-"""LowRank: ascent on a thin factor U of X = U U*, with the certificate as its guard.
+"""LowRank: the Burer-Monteiro method, with rank growth that the certificate drives.
 
-Local ascent on U is the greedy step of Duchi, Hinder, Naber and Ye's conic descent. It is fast, but can
-stop where X is not optimal. The slack matrix then has a positive eigenvalue whose vector lies outside the
-span of U, and adding that vector as a column is the conic step that gets out.
+Local ascent on the factor U of X = U U* is fast, but can stop where X is not optimal. The slack matrix then
+has a positive eigenvalue whose vector lies outside the span of U, and adding that vector as a column gets
+out. In Duchi, Hinder, Naber and Ye's conic descent these are the greedy step and the conic step.
 """
 
 import dataclasses
 import functools
-import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxsdp.certificate.kkt_residuals import natural_entry
+from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.linalg import factorisations, random
-from jaxsdp.linalg.arrays import (
-    accurate_sum,
-    check_count,
-    divide,
-    inner,
-    length,
-    matmul,
-    row_inner,
-    scale_rows,
-    unit_rows,
-)
-from jaxsdp.linalg.eigenvectors import unit
+from jaxsdp.linalg.arrays import check_count, divide, matmul, scale_rows
 from jaxsdp.linalg.lanczos import largest_eigenpair
-from jaxsdp.model import memory, penalties
+from jaxsdp.model import memory
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import SparseMatrix
-from jaxsdp.model.problem import Iterate, Problem
+from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.targets import UnitDiagonal
-from jaxsdp.presolve import padding
-from jaxsdp.solvers.base import Solver
-from jaxsdp.solvers.low_rank import augmented_lagrangian, lbfgs, mixing, riemannian_cg
-from jaxsdp.solvers.low_rank import rank as rank_rules
-from jaxsdp.solvers.low_rank.lbfgs import Landscape, Totals, Walker
+from jaxsdp.solvers.base import Solver, Stall, Traits
+from jaxsdp.solvers.low_rank import rank as ranks
+from jaxsdp.solvers.low_rank.augmented_lagrangian import AugmentedLagrangian
+from jaxsdp.solvers.low_rank.descent import LossDescent
+from jaxsdp.solvers.low_rank.method import FAINT, LowRankState, Method
+from jaxsdp.solvers.low_rank.mixing import Mixing
+from jaxsdp.solvers.low_rank.riemannian_cg import RiemannianCG
 
-# Entries of the factor: the default rank shrinks to stay near the first, and growth stops at the second.
-_START_ENTRIES, _MAX_ENTRIES = 2**26, 2**28
-# float32 iterates have reached gaps of about 1e-8, so this tolerance leaves a wide margin.
-_FLOAT32_TOL = 5e-7
+# The Lanczos steps that find a new column. It only has to be an ascent direction.
 _ESCAPE_STEPS = 100
+# The largest entry of that column, beside rows of length one.
+_ESCAPE_SIZE = 0.5
+# The factor has a column to spare if an eigenvalue of U* U is below this share of the largest.
+_SPARE_COLUMN = 1e-5
 
 
-class LowRankState(NamedTuple):
-    factor: Array  # (n, r); for a unit diagonal, perhaps in fewer bits than the problem
-    memory: Walker | riemannian_cg.Memory | None  # None for sweeps, which need none
-    dual: augmented_lagrangian.Dual | None  # for constraints other than a unit diagonal
-    age: Array  # steps since the factor was last disturbed
-    steps: Array
-    key: Array
+def takes(problem: Problem) -> bool:
+    return type(problem.domain) is Semidefinite
+
+
+def _method_for(problem: Problem) -> Method:
+    """The one place where the method is chosen."""
+    if not takes(problem):
+        raise ValueError(
+            "LowRank solves problems over matrices with no pattern or max_eigenvalue; "
+            "leave the solver out, and one is chosen"
+        )
+    if isinstance(problem.target, UnitDiagonal):
+        return Mixing() if isinstance(problem.cost, SparseMatrix) else RiemannianCG()
+    return LossDescent() if problem.target.has_loss else AugmentedLagrangian()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LowRank(Solver[LowRankState]):
-    """The solver for large problems, in O(n · rank) memory.
+    """The Burer-Monteiro solver for large problems: it optimises U (n, rank) in X = U U*.
+
+    It takes O(n · rank) memory.
 
     Args:
         rank: the starting rank. By default 24 for a unit diagonal, √m up to 96 for m other constraints, 8 for
@@ -68,10 +66,18 @@ class LowRank(Solver[LowRankState]):
             `jit`, `vmap` or `grad` it is fixed; otherwise it grows when the certificate asks.
         max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers with a
             unit diagonal, and 2²⁴ without. It never exceeds √(2m) + 1, which is always enough.
+
+    Example:
+        >>> import jaxsdp, numpy as np
+        >>> triangle = jaxsdp.problems.maxcut(1 - np.eye(3))
+        >>> jaxsdp.solve(triangle, jaxsdp.LowRank(rank=3)).factor.shape
+        (3, 3)
     """
 
     rank: int | None = None
     max_rank: int | None = None
+
+    traits = Traits(stays_in_span=True, accepts_padding=True)
 
     def __post_init__(self) -> None:
         check_count("rank", self.rank, 1, optional=True)
@@ -79,208 +85,82 @@ class LowRank(Solver[LowRankState]):
 
     def init(self, problem: Problem, key: Array | int) -> LowRankState:
         """A random factor."""
-        self._accept(problem)
+        method = self._affordable_method(problem)
         key = random.as_key(key)
-        factor = random.uniform(key, (problem.n, self._start_rank(problem)), problem.cost.dtype)
-        if problem.target.has_loss:
-            factor = lbfgs.sized(_landscape(problem), lbfgs.graded(factor))
-        elif _descends(problem):
-            factor *= jnp.sqrt(3 * natural_entry(problem) / factor.shape[1])
-        return state_at(problem, factor, jnp.int32(0), key)
+        noise = random.uniform(key, (problem.n, self.start_rank(problem)), problem.cost.dtype)
+        return method.start(problem, method.first_factor(problem, noise), jnp.int32(0), key)
 
     def step(self, problem: Problem, state: LowRankState) -> LowRankState:
         """For a unit diagonal, one sweep or conjugate gradient step. Otherwise one step of L-BFGS."""
-        return self._advance(problem, state, jnp.int32(1))
+        return self.advance(problem, state, jnp.int32(1), jnp.zeros((), problem.real))[0]
 
-    def _advance(self, problem: Problem, state: LowRankState, count: Array) -> LowRankState:
-        memory: Walker | riemannian_cg.Memory | None
-        dual = state.dual
-        if isinstance(state.memory, Walker):
-            if dual is None:
-                memory = lbfgs.advance(_landscape(problem), state.memory, count)
-            else:
-                memory, dual = augmented_lagrangian.advance(_landscape(problem), state.memory, dual, count)
-            factor = memory.factor
-        elif state.memory is None:
-            factor, memory = mixing.advance(problem.cost, problem.sign, state.factor, state.age, count), None
-        else:
-            factor, memory = riemannian_cg.advance(
-                problem.cost, problem.sign, state.factor, state.memory, count
-            )
-        return LowRankState(factor, memory, dual, state.age + count, state.steps + count, state.key)
+    def advance(
+        self, problem: Problem, state: LowRankState, count: Array, tol: Array
+    ) -> tuple[LowRankState, Array]:
+        state = _method_for(problem).advance(problem, state, count)
+        return state._replace(age=state.age + count, steps=state.steps + count), jnp.bool_(False)
 
-    def _iterate(self, problem: Problem, state: LowRankState) -> Iterate:
-        if isinstance(state.memory, Walker):
-            return _fitted_point(problem, state.memory, state.dual)
-        factor = unit_rows(state.factor.astype(problem.cost.dtype))
-        product = problem.cost @ factor
-        y, z = row_inner(factor, product), row_inner(factor, factor)
-        return Iterate(accurate_sum(y), z, y, jnp.asarray(problem.n, z.dtype), factor, product)
+    def iterate(self, problem: Problem, state: LowRankState) -> Iterate:
+        return _method_for(problem).iterate(problem, state)
 
-    def _resume(self, problem: Problem, earlier: Solution, key: Array) -> LowRankState:
-        self._accept(problem)
+    def warm_start(self, problem: Problem, earlier: Solution, key: Array) -> LowRankState:
+        """From the earlier factor, cut or filled up to a rank that is allowed, and from its multipliers."""
+        method = self._affordable_method(problem)
         if earlier._factor is None:
             raise ValueError("init carries no factor, so LowRank cannot start from it")
-        factor = earlier._factor.astype(problem.cost.dtype)[:, : self._rank_cap(problem)]
-        missing = max(self._start_rank(problem) - factor.shape[1], 0)
-        fill = 0.03 * random.uniform(key, (problem.n, missing), factor.dtype)
-        factor = jnp.hstack([factor, _beside(problem, factor, fill)])
-        state = state_at(problem, factor, earlier.steps, key)
-        if state.dual is not None:
-            last = earlier.state.dual if isinstance(earlier.state, LowRankState) else None
-            y = jnp.nan_to_num(problem.sign * earlier.y.astype(problem.real), posinf=0, neginf=0)
-            dual = state.dual._replace(y=y)
-            state = state._replace(
-                dual=dual if last is None else dual._replace(balance=last.balance.astype(y.dtype))
-            )
+        factor = earlier._factor.astype(problem.cost.dtype)[:, : self._most_rank(problem)]
+        lacking = max(self.start_rank(problem) - factor.shape[1], 0)
+        noise = FAINT * random.uniform(key, (problem.n, lacking), factor.dtype)
+        factor = jnp.hstack([factor, method.new_columns(problem, factor, noise)])
+        state = method.with_multipliers(problem, method.start(problem, factor, earlier.steps, key), earlier)
         return state._replace(age=earlier.state.age) if isinstance(earlier.state, LowRankState) else state
 
-    def _padded(self, problem: Problem) -> Problem:
-        return padding.padded(problem)
+    def adapt(
+        self, problem: Problem, state: LowRankState, tol: float, stall: Stall | None
+    ) -> LowRankState | None:
+        """Start in the cheapest precision. On a stall, raise the rank if it is the cause, or else that."""
+        if stall is None:
+            dtype = _method_for(problem).working_type(problem.cost.dtype, tol)
+        elif stall.gap_outside_span:
+            return self._grow_rank(problem, state, stall.gap_outside_span)
+        else:
+            dtype = problem.cost.dtype
+        return None if state.factor.dtype == dtype else _converted(state, dtype)
 
-    def _stored(self, state: LowRankState) -> LowRankState:
+    def for_checkpoint(self, state: LowRankState) -> LowRankState:
         return state._replace(factor=None, memory=None)  # type: ignore[arg-type]
 
-    def _economise(self, problem: Problem, state: LowRankState, tol: float) -> LowRankState:
-        narrow = np.dtype(np.complex64 if jnp.iscomplexobj(state.factor) else np.float32)
-        return _convert(state, narrow) if tol >= _FLOAT32_TOL and state.memory is None else state
+    def start_rank(self, problem: Problem) -> int:
+        known = ranks.for_application(problem)
+        default = known.first if known else _method_for(problem).default_rank(problem)
+        return min(self.rank or default, self._most_rank(problem))
 
-    def _enlarge(self, problem: Problem, state: LowRankState, missing: float) -> LowRankState | None:
-        if not missing:
-            return None if state.factor.dtype == problem.cost.dtype else _convert(state, problem.cost.dtype)
-        rank = state.factor.shape[1]
-        squares, axes = jax.device_get(_principal_axes(state.factor))
-        if squares[0] < 1e-5 * squares[-1]:  # a saddle: the factor has a column to spare
-            return _escape(self, problem, state, axes[:, 1:], rank)
-        grown = 8 * math.ceil(1.5 * rank / 8)
-        if problem.target.has_loss:
-            # A second column often frees a trapped fit. One that needs more is fitting noise, and needs many.
-            grown = 2 if rank == 1 else 8 * math.ceil(2.5 * rank / 8)
-        elif not _descends(problem):
-            # On random graphs the gap falls like rank^(−3/2), until the rank is about 0.3 √n. Aim at 0.4 tol.
-            wanted = min(rank * (2.4 * missing) ** (2 / 3), 0.3 * problem.n**0.5, 4 * rank)
-            grown = max(grown, 8 * round(wanted / 8))
-        grown = min(grown, self._rank_cap(problem))
-        return _escape(self, problem, state, axes, grown) if grown > rank else None
-
-    def _accept(self, problem: Problem) -> None:
-        if not takes(problem):
-            raise ValueError(
-                "LowRank solves problems over matrices with no pattern or max_eigenvalue; "
-                "leave the solver out, and one is chosen"
-            )
-        numbers = (40 if _descends(problem) else 3) * problem.n * self._start_rank(problem)
-        memory.require("LowRank", numbers * problem.cost.dtype.itemsize, "lower its rank, or use SketchyCGAL")
-
-    def _start_rank(self, problem: Problem) -> int:
-        # Multiples of 8 fill the vector registers.
-        if problem.target.has_loss:
-            eights = 1
-        elif _descends(problem):
-            # Multipliers are poor at too low a rank, and √m is usually enough.
-            eights = max(min(math.isqrt(problem.domain.m) // 8 + 1, _START_ENTRIES // 64 // problem.n, 12), 1)
-        else:
-            eights = min(max(_START_ENTRIES // problem.n // 8, 1), 3)
-        return min(
-            self.rank
-            or (
-                rank_rules.for_application(problem)[0] if rank_rules.for_application(problem) else 8 * eights
-            ),
-            self._rank_cap(problem),
-        )
-
-    def _rank_cap(self, problem: Problem) -> int:
-        # Some optimal X has r(r + 1) / 2 ≤ m (Barvinok and Pataki), and one more column leaves room to move.
-        m = problem.domain.m + (problem.matrices.trace is not None)
-        enough = min(math.isqrt(2 * m) + 1, problem.n)
-        entries = _MAX_ENTRIES // 16 if _descends(problem) else _MAX_ENTRIES  # L-BFGS keeps many copies
+    def _most_rank(self, problem: Problem) -> int:
+        known = ranks.for_application(problem)
         affordable = (
-            rank_rules.for_application(problem)[1]
-            if rank_rules.for_application(problem)
-            else max(entries // problem.n, 8)
+            known.most if known else max(_method_for(problem).most_entries // problem.n, ranks.STRIDE)
         )
-        return min(self.max_rank or max(affordable, self.rank or 1), enough)
+        return min(self.max_rank or max(affordable, self.rank or 1), ranks.sufficient(problem))
 
+    def _affordable_method(self, problem: Problem) -> Method:
+        method = _method_for(problem)
+        needed = method.copies * problem.n * self.start_rank(problem) * problem.cost.dtype.itemsize
+        memory.require("LowRank", needed, "lower its rank, or use SketchyCGAL")
+        return method
 
-def takes(problem: Problem) -> bool:
-    return type(problem.domain) is Semidefinite
-
-
-def _descends(problem: Problem) -> bool:
-    return not isinstance(problem.target, UnitDiagonal)
-
-
-def _landscape(problem: Problem) -> Landscape:
-    domain, zero = problem.matrices, jnp.zeros((), problem.real)
-    unused_trace = None
-    if domain.trace is not None and domain.shrinks:
-        unused_trace = Totals(zero, jnp.zeros(domain.m, problem.real), zero + 1)
-    elif not domain.shrinks:
-        domain = dataclasses.replace(
-            domain, trace=domain.radius(problem.target)
-        )  # an implied one is kept too
-    stiffness = lbfgs.stiffness_of(domain)
-    if stiffness is None and problem.target.has_constraint and domain.operator.has_entries:
-        # A row that is in many constraints is that much harder to move.
-        sizes = domain.operator.adjoint_sizes(
-            penalties.row_weights(problem) * jnp.ones(domain.m, problem.real)
-        )
-        stiffness = divide(sizes, jnp.mean(sizes)) + 0.3
-    return Landscape(domain, problem.target, problem.sign, unused_trace, stiffness)
-
-
-def _first_dual(problem: Problem, walker: Walker, key: Array) -> augmented_lagrangian.Dual:
-    """The penalty must outweigh C at a random X of rank one, or the factor would collapse to that rank."""
-    domain, size, weights = problem.matrices, walker.totals.size, penalties.row_weights(problem)
-    z = domain.operator.measure(jnp.sqrt(size) * unit(random.uniform(key, (problem.n, 1), domain.dtype)))
-    cost, moved = jnp.max(domain.cost.row_sums), length(weights * z)
-    moved = jnp.where(moved > 0, moved, size)
-    penalty = 3 * jnp.where(cost > 0, cost, 1) * (size / moved) / moved * weights**2
-    return augmented_lagrangian.Dual(jnp.zeros_like(z), penalty, jnp.ones_like(size))
-
-
-def state_at(problem: Problem, factor: Array, steps: Array, key: Array) -> LowRankState:
-    if _descends(problem):
-        trace, lean = problem.matrices.trace, jnp.zeros((), problem.real)
-        if trace is not None and problem.domain.shrinks:
-            lean = jnp.sqrt(jnp.maximum(trace - inner(factor, factor), 1e-6 * trace))  # zero would stay zero
-        walker = lbfgs.begin(_landscape(problem), factor, lean)
-        dual = _first_dual(problem, walker, key) if problem.target.has_constraint else None
-        return LowRankState(walker.factor, walker, dual, jnp.int32(0), steps, key)
-    # A zero row has no direction to keep, and a sweep would leave it at zero.
-    factor = unit_rows(factor.at[:, 0].add(row_inner(factor, factor) == 0))
-    memory = None if isinstance(problem.cost, SparseMatrix) else riemannian_cg.restart(factor)
-    return LowRankState(factor, memory, None, jnp.int32(0), steps, key)
-
-
-def _fitted_point(problem: Problem, walker: Walker, dual: augmented_lagrangian.Dual | None) -> Iterate:
-    factor, _, (_, z, _), product, _ = lbfgs.measure(_landscape(problem), walker.factor, walker.lean)
-    cost_value = accurate_sum(row_inner(factor, product))
-    if dual is not None:
-        y = augmented_lagrangian.augmented(_landscape(problem), dual).loss.gradient(z)
-        y = problem.domain.with_trace_multiplier(problem.target, y, problem.sign * cost_value - inner(y, z))
-        return Iterate(cost_value, z, problem.sign * y, inner(factor, factor), factor, product)
-    if problem.matrices.trace is None or problem.domain.shrinks:
-        # Descent only ever nears an optimum at X = 0.
-        gain = problem.sign * (problem.objective(cost_value, z) - problem.objective(0 * cost_value, 0 * z))
-        keep = ~(gain <= 0) | (walker.age == 0)
-        factor, product, cost_value, z = (keep * part for part in (factor, product, cost_value, z))
-    y = problem.sign * problem.target.gradient(z)
-    return Iterate(cost_value, z, y, inner(factor, factor), factor, product)
-
-
-def _beside(problem: Problem, factor: Array, columns: Array) -> Array:
-    """New columns that would suit unit rows, scaled to suit this factor."""
-    if not _descends(problem):
-        return columns
-    row_length = jnp.sqrt(inner(factor, factor) / problem.n)
-    return jnp.where(row_length > 0, row_length, 1) * (
-        lbfgs.graded(columns) if problem.target.has_loss else columns
-    )
+    def _grow_rank(self, problem: Problem, state: LowRankState, gap_over_tol: float) -> LowRankState | None:
+        """Rank growth. The result is None if the rank is at its limit."""
+        rank = state.factor.shape[1]
+        eigenvalues, axes = jax.device_get(_principal_axes(state.factor))
+        if eigenvalues[0] < _SPARE_COLUMN * eigenvalues[-1]:
+            # This is a saddle point. The new column replaces the unused one, and nothing is compiled anew.
+            return _with_ascent_column(problem, state, axes[:, 1:], rank)
+        grown = min(_method_for(problem).grown_rank(problem, rank, gap_over_tol), self._most_rank(problem))
+        return _with_ascent_column(problem, state, axes, grown) if grown > rank else None
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _convert(state: LowRankState, dtype: jnp.dtype) -> LowRankState:
+def _converted(state: LowRankState, dtype: jnp.dtype) -> LowRankState:
     return state._replace(factor=state.factor.astype(dtype))
 
 
@@ -289,25 +169,30 @@ def _principal_axes(factor: Array) -> tuple[Array, Array]:
     return factorisations.eigh(matmul(factor.conj().T, factor))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4))
-def _escape(solver: LowRank, problem: Problem, state: LowRankState, axes: Array, rank: int) -> LowRankState:
+@functools.partial(jax.jit, static_argnums=3)
+def _with_ascent_column(problem: Problem, state: LowRankState, axes: Array, rank: int) -> LowRankState:
     """Keep the factor along `axes`, add the slack's top eigenvector, and fill up to `rank` with noise."""
-    key = random.fold_in(state.key, state.steps)
-    fill = random.uniform(key, (problem.n, rank - axes.shape[1]), problem.cost.dtype)
-    point = solver._iterate(problem, state)
-    assert point.y is not None
-    matrix = problem.matrices.slack(problem.target, problem.sign, problem.sign * point.y, point.z)
-    root = jnp.sqrt(matrix.weights)
-    _, vector = largest_eigenpair(
-        lambda v: root * matrix.product(v * divide(1, root * matrix.norm)),
-        fill[:, 0],
-        _ESCAPE_STEPS,
-        store_basis=False,
+    method = _method_for(problem)
+    kept = axes.shape[1]
+    noise = random.uniform(
+        random.fold_in(state.key, state.steps), (problem.n, rank - kept), problem.cost.dtype
     )
-    vector = scale_rows(divide(1, root), vector)
-    # Faint columns disturb less, but where most of the factor is new they would take too long to grow.
-    fill *= 1.5 / axes.shape[1] ** 0.5 if rank > 2 * axes.shape[1] > 0 and not _descends(problem) else 0.03
-    columns = fill.at[:, 0].set(vector * divide(0.5, jnp.max(jnp.abs(vector))))
-    columns = _beside(problem, state.factor, columns)
+    vector = _top_eigenvector_of_slack(problem, method.iterate(problem, state), start=noise[:, 0])
+    ascent = vector * divide(_ESCAPE_SIZE, jnp.max(jnp.abs(vector)))
+    columns = (noise * method.noise_size(kept, rank)).at[:, 0].set(ascent)
+    columns = method.new_columns(problem, state.factor, columns)
     factor = jnp.hstack([matmul(state.factor, axes), columns.astype(state.factor.dtype)])
-    return state_at(problem, factor, state.steps, key)._replace(dual=state.dual)
+    return method.start(problem, factor, state.steps, state.key)._replace(dual=state.dual)
+
+
+def _top_eigenvector_of_slack(problem: Problem, point: Iterate, start: Array) -> Array:
+    """Of D⁻¹S, by Lanczos on the Hermitian D^(−1/2) S D^(−1/2)."""
+    assert point.y is not None
+    slack = problem.matrices.slack(problem.target, problem.sign, problem.sign * point.y, point.z)
+    root = jnp.sqrt(slack.weights)
+
+    def product(vector: Array) -> Array:
+        return root * slack.product(vector * divide(1, root * slack.norm))
+
+    _, vector = largest_eigenpair(product, start, _ESCAPE_STEPS, store_basis=False)
+    return scale_rows(divide(1, root), vector)

@@ -2,44 +2,41 @@
 
     min over tables Z   max over blocks B ⪰ 0 and vectors x   <cost, Z> + x · K(Z) − φ(x) − <Σ B, Z>
 
-B prices the demand that each block of Z be positive semidefinite. Z lies in a set that is easy to project on,
-and x prices what is left. At any Z, B and x, each form gives a feasible point and multipliers for a bound.
+B is the multiplier of the constraint that each block of Z be positive semidefinite. Z lies in a set that is
+easy to project on, and x is the multiplier of the other constraints. At any Z, B and x, each form gives a
+feasible point and multipliers for a bound.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
-from jaxsdp.certificate import kkt_residuals
+from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.linalg.arrays import divide, inner, is_traced, pytree, unit_rows
 from jaxsdp.linalg.chordal import clique_tree
-from jaxsdp.linalg.chordal.clique_tree import CliqueTree, Locate
+from jaxsdp.linalg.chordal.clique_tree import CliqueTree
 from jaxsdp.linalg.sparse import add_at, take
-from jaxsdp.model import memory
+from jaxsdp.model import memory, on_cliques, scales
 from jaxsdp.model.domains.inequality import Inequality
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import ConstantPlus
-from jaxsdp.model.problem import Iterate, Problem
+from jaxsdp.model.on_cliques import Terms
+from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import UnitDiagonal, ZeroOnEdges
+
+# Roundings in one entry of A[x], which a feasible x must have to spare.
+_ROUNDINGS = 16
+# What a solve holds for each entry of each constraint of a problem that is one dense block.
+_BYTES_PER_DENSE_TERM = 64.0
 
 
 class Point(NamedTuple):
     table: Array  # Z
     blocks: Array  # B
     x: Array
-
-
-class Terms(NamedTuple):
-    """Each adds the real part of conj(value) · Z[place] to one entry of K(Z)."""
-
-    which: Array
-    places: Array
-    values: Array
 
 
 @pytree
@@ -58,7 +55,7 @@ class Saddle:
         which, places, values = self.terms
         return add_at(count, which, (values.conj() * take(table, places)).real)
 
-    def pull(self, point: Point) -> Array:
+    def gradient(self, point: Point) -> Array:
         """The gradient in Z."""
         which, places, values = self.terms
         return (
@@ -69,28 +66,29 @@ class Saddle:
 
     def entry(self, problem: Problem) -> Array | float:
         """How large the diagonal of Z is likely to be."""
-        return kkt_residuals.natural_entry(problem)
+        return scales.natural_entry(problem)
 
     def is_separable(self, problem: Problem) -> bool:
         return problem.target.is_separable
 
     def project(self, problem: Problem, table: Array) -> Array:
         """In the norm in which an entry counts once for each block that holds it."""
-        domain, diagonal = problem.matrices, self.tree.diagonal
+        domain = problem.matrices
+        diagonal = self.tree.diagonal
         if domain.trace is None:
             return table
-        give = 1 / take(self.tree.overlaps, diagonal).astype(problem.real)
-        missing = domain.trace - jnp.sum(take(table, diagonal).real)
-        return table.at[diagonal].add(
-            (jnp.minimum(missing, 0) if domain.shrinks else missing) * give / give.sum()
-        )
+        inverse_overlaps = 1 / take(self.tree.overlaps, diagonal).astype(problem.real)
+        shortfall = domain.trace - jnp.sum(take(table, diagonal).real)
+        if domain.shrinks:
+            shortfall = jnp.minimum(shortfall, 0)
+        return table.at[diagonal].add(shortfall * inverse_overlaps / inverse_overlaps.sum())
 
     def prox(self, problem: Problem, x: Array, step: Array) -> Array:
         """Of φ, which is the conjugate of the constraint: Moreau's identity."""
         return x - step * problem.target.project(x / step)
 
-    def answer(self, problem: Problem, point: Point) -> Iterate:
-        return _iterate(problem, self.tree.completion(point.table), point.x)
+    def iterate(self, problem: Problem, point: Point) -> Iterate:
+        return _iterate_at(problem, self.tree.completion(point.table), point.x)
 
 
 @pytree
@@ -106,9 +104,9 @@ class _UnitDiagonal(Saddle):
     def prox(self, problem: Problem, x: Array, step: Array) -> Array:
         return x
 
-    def answer(self, problem: Problem, point: Point) -> Iterate:
-        y = -take(self.pull(point), self.tree.diagonal).real
-        return _iterate(problem, unit_rows(self.tree.completion(point.table)), y)
+    def iterate(self, problem: Problem, point: Point) -> Iterate:
+        y = -take(self.gradient(point), self.tree.diagonal).real
+        return _iterate_at(problem, unit_rows(self.tree.completion(point.table)), y)
 
 
 @pytree
@@ -130,12 +128,13 @@ class _Theta(_UnitDiagonal):
         table = table.at[tied].set(jnp.broadcast_to(take(table, tied).mean(axis=0), tied.shape))
         return table.at[self.edges].set(0).at[self.tree.diagonal[-1]].set(1)
 
-    def answer(self, problem: Problem, point: Point) -> Iterate:
-        total, operator = self.tree.joined(point.blocks), problem.matrices.operator
+    def iterate(self, problem: Problem, point: Point) -> Iterate:
+        total = self.tree.joined(point.blocks)
+        operator = problem.matrices.operator
         border = take(total, self.border[0])
         ends = take(border, operator.rows) * take(border, operator.columns)  # type: ignore[attr-defined]
         y = 2 * total[self.tree.diagonal[-1]] * divide(take(total, self.edges[0]), ends)
-        return _iterate(problem, self.tree.completion(point.table)[:-1], y)
+        return _iterate_at(problem, self.tree.completion(point.table)[:-1], y)
 
 
 @pytree
@@ -159,16 +158,24 @@ class _Inequality(Saddle):
         domain = _inequality(problem)
         return domain.region.project(x + step * domain.c)
 
-    def answer(self, problem: Problem, point: Point) -> Iterate:
+    def iterate(self, problem: Problem, point: Point) -> Iterate:
         # Shared out among the blocks, what they miss makes them add up to A[x] exactly: Proposition 2.
-        domain, tree, overlaps = _inequality(problem), self.tree, self.tree.overlaps.astype(problem.real)
-        deficits = tree.deficits(point.blocks + tree.cut(self.pull(point) / overlaps)) * take(
-            overlaps, tree.diagonal
-        )
+        domain = _inequality(problem)
+        tree = self.tree
+        overlaps = tree.overlaps.astype(problem.real)
+        exact_blocks = point.blocks + tree.cut(self.gradient(point) / overlaps)
+        deficits = tree.deficits(exact_blocks) * take(overlaps, tree.diagonal)
         terms = domain.matrices.cost.row_sums + domain.matrices.operator.adjoint_sizes(point.x)
-        x = domain.feasible(point.x, deficits + 16 * jnp.finfo(problem.real).eps * terms)
-        nothing, one = jnp.zeros(0, problem.real), jnp.ones((), problem.real)
-        return Iterate(inner(domain.c, x), nothing, nothing, one, tree.completion(point.table), x=x)
+        x = domain.feasible(point.x, deficits + _ROUNDINGS * jnp.finfo(problem.real).eps * terms)
+        nothing = jnp.zeros(0, problem.real)
+        return Iterate(
+            cost_value=inner(domain.c, x),
+            z=nothing,
+            y=nothing,
+            size=jnp.ones((), problem.real),
+            factor=tree.completion(point.table),
+            x=x,
+        )
 
 
 def _inequality(problem: Problem) -> Inequality:
@@ -176,14 +183,21 @@ def _inequality(problem: Problem) -> Inequality:
     return problem.domain
 
 
-def _iterate(problem: Problem, factor: Array, y: Array) -> Iterate:
+def _iterate_at(problem: Problem, factor: Array, y: Array) -> Iterate:
     domain = problem.matrices
     if domain.trace is not None:
         share = divide(domain.trace, inner(factor, factor))
         factor *= jnp.sqrt(jnp.minimum(share, 1) if domain.shrinks else share)
     cost_value, z, size, _ = domain.atom(factor)
     y = domain.with_trace_multiplier(problem.target, y, problem.sign * cost_value - inner(y, z))
-    return Iterate(cost_value, z, problem.sign * y, size, factor, domain.cost @ factor)
+    return Iterate(
+        cost_value=cost_value,
+        z=z,
+        y=problem.sign * y,
+        size=size,
+        factor=factor,
+        cost_product=domain.cost @ factor,
+    )
 
 
 def is_stored(problem: Problem) -> bool:
@@ -192,79 +206,59 @@ def is_stored(problem: Problem) -> bool:
     return domain.operator.has_entries and not is_traced((domain.cost, domain.operator))
 
 
-def of(problem: Problem, limit: int) -> Saddle:
+def of(problem: Problem, max_block: int) -> Saddle:
     """A problem whose pattern cannot be read is one block."""
-    domain, n, target = problem.matrices, problem.n, problem.target
-    is_theta, stored = isinstance(target, ZeroOnEdges), is_stored(problem)
-    if n > limit and not (stored and (is_theta or not isinstance(domain.cost, ConstantPlus))):
+    if isinstance(problem.domain, Inequality):
+        return _Inequality(*problem.domain.on_cliques)
+    domain = problem.matrices
+    is_theta = isinstance(problem.target, ZeroOnEdges)
+    is_unit_diagonal = isinstance(problem.target, UnitDiagonal)
+    stored = is_stored(problem)
+    if problem.n > max_block and not (stored and (is_theta or not isinstance(domain.cost, ConstantPlus))):
         cause = "its matrices are dense" if stored else "its pattern is traced, or is not stored"
-        raise ValueError(f"the problem is one block of {n:,} rows, since {cause}, but max_block is {limit:,}")
+        raise ValueError(
+            f"the problem is one block of {problem.n:,} rows, since {cause}, but max_block is {max_block:,}"
+        )
     if is_theta:
-        return _theta(domain, stored, limit)
-    saddle = on_pattern(domain, limit) if stored else _whole(domain, not isinstance(target, UnitDiagonal))
-    cost = -problem.sign * saddle.cost
-    if isinstance(target, UnitDiagonal):
-        return _UnitDiagonal(saddle.tree, cost, _no_terms(cost))
-    return dataclasses.replace(saddle, cost=cost)
+        return _theta(domain, stored, max_block)
+    tables = on_cliques.lay_out(domain, max_block) if stored else _one_block(domain, not is_unit_diagonal)
+    cost = -problem.sign * tables.cost
+    if is_unit_diagonal:
+        return _UnitDiagonal(tree=tables.tree, cost=cost, terms=_no_terms(cost))
+    return Saddle(tree=tables.tree, cost=cost, terms=tables.terms)
 
 
-def for_inequality(matrices: Semidefinite, limit: int) -> Saddle:
-    saddle = on_pattern(matrices, limit)
-    return _Inequality(saddle.tree, saddle.cost, saddle.terms)
-
-
-def on_pattern(domain: Semidefinite, limit: int) -> Saddle:
-    cost, (which, rows, columns, values) = domain.cost.to_scipy().tocoo(), domain.operator.coordinates()
-    tree, locate = _tree(np.append(cost.row, rows), np.append(cost.col, columns), domain.n, limit, False)
-    table, above = np.zeros(tree.overlaps.size, domain.dtype), rows != columns
-    table[locate(*cost.coords)] = cost.data
-    places = np.append(locate(rows, columns), locate(columns[above], rows[above]))
-    both = (
-        np.append(which, which[above]).astype(np.uint32),
-        places,
-        np.append(values, values[above].conj()).astype(domain.dtype),
-    )
-    parts: tuple[Any, ...] = jax.device_put((tree, table, Terms._make(both)))
-    return Saddle(*parts)
-
-
-def _tree(
-    rows: np.ndarray, columns: np.ndarray, n: int, limit: int, bordered: bool
-) -> tuple[CliqueTree, Locate]:
-    pattern = scipy.sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), (n, n))
-    cliques = clique_tree.cheapest_cliques(scipy.sparse.csr_array(pattern + pattern.T), limit)
-    width = max(map(len, cliques))
-    memory.require(
-        "MirrorProx",
-        200.0 * len(cliques) * width**2,
-        f"it has {len(cliques):,} blocks of up to {width:,} rows",
-    )
-    return clique_tree.of([np.append(clique, n) for clique in cliques] if bordered else cliques, n + bordered)
-
-
-def _whole(domain: Semidefinite, with_terms: bool) -> Saddle:
-    n, m, identity = domain.n, domain.m * with_terms, jnp.eye(domain.n, dtype=domain.dtype)
-    memory.require("MirrorProx", 64.0 * m * n * n, "store its constraints as sparse matrices, or use LowRank")
+def _one_block(domain: Semidefinite, with_terms: bool) -> on_cliques.OnCliques:
+    n = domain.n
+    m = domain.m if with_terms else 0
+    advice = "store its constraints as sparse matrices, or use LowRank"
+    memory.require("MirrorProx", _BYTES_PER_DENSE_TERM * m * n * n, advice)
+    identity = jnp.eye(n, dtype=domain.dtype)
     values = jax.vmap(lambda y: domain.operator.adjoint(y)(identity))(
         jnp.eye(m, domain.m, dtype=identity.real.dtype)
     )
     which, places = jnp.divmod(jnp.arange(values.size, dtype=jnp.uint32), n * n)
-    return Saddle(
-        clique_tree.whole(n)[0], jnp.append(domain.cost @ identity, 0), Terms(which, places, values.ravel())
+    return on_cliques.OnCliques(
+        tree=clique_tree.whole(n)[0],
+        cost=jnp.append(domain.cost @ identity, 0),
+        terms=Terms(which=which, places=places, values=values.ravel()),
     )
 
 
-def _theta(domain: Semidefinite, stored: bool, limit: int) -> Saddle:
-    xp, n = np if stored else jnp, domain.n
+def _theta(domain: Semidefinite, stored: bool, max_block: int) -> Saddle:
+    xp = np if stored else jnp
+    n = domain.n
     rows, columns = (xp.asarray(getattr(domain.operator, name)) for name in ("rows", "columns"))
-    tree, locate = (
-        _tree(np.asarray(rows), np.asarray(columns), n, limit, True) if stored else clique_tree.whole(n + 1)
-    )
-    vertices, last = xp.arange(n, dtype=np.uint32), xp.full(n, n, np.uint32)
-    edges, border = (xp.stack([locate(a, b), locate(b, a)]) for a, b in ((rows, columns), (last, vertices)))
+    if stored:
+        tree, locate = on_cliques.tree_of(np.asarray(rows), np.asarray(columns), n, max_block, bordered=True)
+    else:
+        tree, locate = clique_tree.whole(n + 1)
+    vertices = xp.arange(n, dtype=np.uint32)
+    last = xp.full(n, n, np.uint32)
+    edges = xp.stack([locate(rows, columns), locate(columns, rows)])
+    border = xp.stack([locate(last, vertices), locate(vertices, last)])
     cost = jnp.zeros(tree.overlaps.size, domain.dtype).at[border].set(-0.5)
-    parts: tuple[Any, ...] = jax.device_put((tree, cost, _no_terms(cost), edges, border))
-    return _Theta(*parts)
+    return jax.device_put(_Theta(tree=tree, cost=cost, terms=_no_terms(cost), edges=edges, border=border))
 
 
 def _no_terms(cost: Array) -> Terms:

@@ -1,4 +1,4 @@
-"""MirrorProx: Nemirovski's method on the saddle points of `saddles`.
+"""MirrorProx: Nemirovski's method on the saddle points of `saddle_point`.
 
 With F the gradient field, a step from z is w = prox_z(γ F(z)) and then z⁺ = prox_z(γ F(w)). The answer is the
 mean of the w, weighted by γ. Distances are Euclidean, and an entry of Z counts once for each block that holds
@@ -12,21 +12,38 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.linalg import blocks, factorisations, random
-from jaxsdp.linalg.arrays import check_count, divide, inner, length, matmul, select
+from jaxsdp.linalg.arrays import check_count, divide, inner, length, matmul, pytree, select
 from jaxsdp.linalg.sparse import add_at, take
 from jaxsdp.linalg.tree import add, dot
 from jaxsdp.model.domains.inequality import Inequality
 from jaxsdp.model.domains.semidefinite import Semidefinite
-from jaxsdp.model.problem import Iterate, Problem
+from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.solvers.base import Pace, Solver, same_layout
+from jaxsdp.solvers.base import Solver, Traits, same_layout
 from jaxsdp.solvers.mirror_prox import saddle_point
 from jaxsdp.solvers.mirror_prox.saddle_point import Point, Saddle
 
 DEFAULT_BLOCK = 1000
 # The method starts again from the mean once that has this many steps, and this share of all so far.
-_SHORTEST_EPOCH, _EPOCH_SHARE = 12, 0.2
+_SHORTEST_EPOCH = 12
+_EPOCH_SHARE = 0.2
+# The step size γ starts here, for couplings of norm one. It grows by at most the next factor in a step, stays
+# this share below what the last step allowed, and is capped so that it stays finite at a solution.
+_FIRST_STEP = 0.7
+_STEP_GROWTH = 1.05
+_STEP_MARGIN = 0.9
+_LONGEST_STEP = 1e3
+# At a restart the primal weight moves halfway, in logarithms, to a goal within this factor of it.
+_MOST_REBALANCING = 10
+
+
+@pytree
+class SaddleProblem(Problem):
+    """A problem with its saddle-point form, which was worked out while its pattern was not traced."""
+
+    saddle: Saddle = dataclasses.field(kw_only=True)
 
 
 class MirrorProxState(NamedTuple):
@@ -36,7 +53,7 @@ class MirrorProxState(NamedTuple):
     anchor: Point  # where the epoch began
     weight: Array  # of the mean
     step_size: Array
-    balance: Array  # how much further B and x move than Z
+    balance: Array  # the primal weight: how much further B and x move than Z
     epoch: Array  # steps since the anchor
     age: Array
     steps: Array
@@ -52,130 +69,171 @@ class MirrorProx(Solver[MirrorProxState]):
 
     Args:
         max_block: a pattern that needs a block of more rows is refused.
+
+    Example:
+        >>> import jaxsdp, numpy as np
+        >>> triangle = jaxsdp.problems.maxcut(1 - np.eye(3))
+        >>> solution = jaxsdp.solve(triangle, jaxsdp.MirrorProx(), max_steps=10)
+        >>> bool(solution.objective <= 2.2501 and solution.bound >= 2.25)
+        True
     """
 
     max_block: int = DEFAULT_BLOCK
 
-    _pace = Pace(stretch=1.3, patience=64, step_cost=100, limited_by_rank=False)
+    traits = Traits(check_growth=1.3, patience=64, step_cost=100)
 
     def __post_init__(self) -> None:
         check_count("max_block", self.max_block, 1)
 
     def init(self, problem: Problem, key: Array | int) -> MirrorProxState:
         """A multiple of the identity. The blocks are found here, if the problem is not traced."""
-        self._accept(problem)
-        saddle = saddle_point.of(problem, self.max_block) if problem.saddle is None else problem.saddle
+        _check(problem)
+        saddle = (
+            problem.saddle if isinstance(problem, SaddleProblem) else saddle_point.of(problem, self.max_block)
+        )
         return _first_state(problem, saddle, random.as_key(key))
 
     def step(self, problem: Problem, state: MirrorProxState) -> MirrorProxState:
         """One step, or none if its size proves too large. The next size is adapted either way."""
-        saddle, here, size = state.saddle, state.point, state.step_size
-        unit_paces = _paces(problem, saddle)
-        paces = Point(unit_paces.table / state.balance, *(state.balance * pace for pace in unit_paces[1:]))
+        saddle = state.saddle
+        here = state.point
+        gamma = state.step_size
+        unit_steps = _preconditioner(problem, saddle)
+        steps = Point(
+            table=unit_steps.table / state.balance,
+            blocks=state.balance * unit_steps.blocks,
+            x=state.balance * unit_steps.x,
+        )
 
         def field(point: Point) -> Point:
             return Point(
-                saddle.pull(point), saddle.tree.cut(point.table), -saddle.measure(point.table, point.x.size)
+                table=saddle.gradient(point),
+                blocks=saddle.tree.cut(point.table),
+                x=-saddle.measure(point.table, point.x.size),
             )
 
-        def prox(pull: Point) -> Point:
-            table, stack, x = jax.tree.map(lambda at, pace, pull: at - size * pace * pull, here, paces, pull)
-            values, axes = factorisations.eigh(stack)
-            stack = matmul(axes * jnp.maximum(values, 0)[:, None], blocks.dagger(axes))
+        def prox(gradient: Point) -> Point:
+            moved = jax.tree.map(lambda part, step, slope: part - gamma * step * slope, here, steps, gradient)
             return Point(
-                saddle.project(problem, table),
-                blocks.hermitian_part(stack),
-                saddle.prox(problem, x, size * paces.x),
+                table=saddle.project(problem, moved.table),
+                blocks=_positive_part(moved.blocks),
+                x=saddle.prox(problem, moved.x, gamma * steps.x),
             )
 
-        first = field(here)
-        trial = prox(first)
-        second = field(trial)
-        new = prox(second)
+        def squared_distance(first: Point, second: Point) -> Array:
+            difference = add(first, -1, second)
+            return dot(difference, jax.tree.map(jnp.divide, difference, steps))
 
-        # Nemirovski's test: the error of the mean is at most the distance to a solution over Σ γ.
-        room = sum(
-            dot(way, jax.tree.map(jnp.divide, way, paces))
-            for way in (add(trial, -1, here), add(new, -1, trial))
-        )
-        turn = dot(add(second, -1, first), add(trial, -1, new))
-        longest = jnp.where(turn > 0, room / turn / 2, jnp.inf)
-        taken = jnp.where(size <= longest, size, 0)
+        field_here = field(here)
+        trial = prox(field_here)
+        field_at_trial = field(trial)
+        new = prox(field_at_trial)
+
+        # Nemirovski's test. If γ passes it, the error of the mean is at most the distance to a solution over
+        # Σ γ.
+        distances = squared_distance(trial, here) + squared_distance(new, trial)
+        coupling = dot(add(field_at_trial, -1, field_here), add(trial, -1, new))
+        longest = jnp.where(coupling > 0, distances / coupling / 2, jnp.inf)
+        taken = jnp.where(gamma <= longest, gamma, 0)
         state = state._replace(
             point=select(taken > 0, new, here),
             mean=add(state.mean, divide(taken, state.weight + taken), add(trial, -1, state.mean)),
             weight=state.weight + taken,
-            step_size=jnp.minimum(jnp.minimum(1.05 * size, 0.9 * longest), 1e3),
+            step_size=jnp.minimum(jnp.minimum(_STEP_GROWTH * gamma, _STEP_MARGIN * longest), _LONGEST_STEP),
             epoch=state.epoch + 1,
             age=state.age + 1,
             steps=state.steps + 1,
         )
-        due = state.epoch >= jnp.maximum(_SHORTEST_EPOCH, _EPOCH_SHARE * state.age.astype(jnp.float32))
-        return jax.lax.cond(due, lambda state: _restarted(state, unit_paces), lambda state: state, state)
+        is_due = state.epoch >= jnp.maximum(_SHORTEST_EPOCH, _EPOCH_SHARE * state.age.astype(jnp.float32))
+        return jax.lax.cond(is_due, lambda state: _restarted(state, unit_steps), lambda state: state, state)
 
-    def _iterate(self, problem: Problem, state: MirrorProxState) -> Iterate:
-        return (state.saddle if problem.saddle is None else problem.saddle).answer(problem, state.mean)
+    def iterate(self, problem: Problem, state: MirrorProxState) -> Iterate:
+        # An inequality's x is proved feasible by the tables, so they must be this problem's own.
+        is_inequality = isinstance(problem.domain, Inequality)
+        saddle = saddle_point.of(problem, self.max_block) if is_inequality else state.saddle
+        return saddle.iterate(problem, state.mean)
 
-    def _resume(self, problem: Problem, earlier: Solution, key: Array) -> MirrorProxState:
+    def warm_start(self, problem: Problem, earlier: Solution, key: Array) -> MirrorProxState:
         """From the earlier state, if its blocks have the same shapes. Any point is a valid start."""
-        state = self.init(problem, key)._replace(steps=earlier.steps)
-        if not isinstance(earlier.state, MirrorProxState) or not same_layout(earlier.state[1:], state[1:]):
-            return state
-        kept = select(jnp.isfinite(earlier.objective), earlier.state[1:-1], state[1:-1])
-        resumed = MirrorProxState._make((state.saddle, *kept, key))
-        mean = resumed.mean
-        mean = mean._replace(table=state.saddle.project(problem, mean.table))
+        fresh = self.init(problem, key)._replace(steps=earlier.steps)
+        if not isinstance(earlier.state, MirrorProxState):
+            return fresh
+        state = earlier.state._replace(saddle=fresh.saddle, key=key)
+        if not same_layout(state, fresh):
+            return fresh
+        state = select(jnp.isfinite(earlier.objective), state, fresh)
+        mean = state.mean._replace(table=fresh.saddle.project(problem, state.mean.table))
         if isinstance(problem.domain, Inequality):
             mean = mean._replace(x=problem.domain.region.project(mean.x))
-        return resumed._replace(point=mean, mean=mean, anchor=mean, weight=state.weight, epoch=state.epoch)
+        return state._replace(point=mean, mean=mean, anchor=mean, weight=fresh.weight, epoch=fresh.epoch)
 
-    def _stored(self, state: MirrorProxState) -> MirrorProxState:
-        return state._replace(saddle=None)  # type: ignore[arg-type]
-
-    def _prepare(self, problem: Problem) -> Problem:
-        self._accept(problem)
-        if problem.saddle is not None or not saddle_point.is_stored(problem):
+    def prepare(self, problem: Problem) -> Problem:
+        _check(problem)
+        if isinstance(problem.domain, Inequality) or not saddle_point.is_stored(problem):
             return problem
         with jax.ensure_compile_time_eval():
-            return dataclasses.replace(problem, saddle=saddle_point.of(problem, self.max_block))
+            return SaddleProblem(**vars(problem), saddle=saddle_point.of(problem, self.max_block))
 
-    def _accept(self, problem: Problem) -> None:
-        if type(problem.domain) not in (Semidefinite, Inequality) or problem.target.has_loss:
-            raise ValueError(
-                "MirrorProx takes constraints, with no loss, pattern or max_eigenvalue; "
-                "leave the solver out, and one is chosen"
-            )
+    def for_checkpoint(self, state: MirrorProxState) -> MirrorProxState:
+        return state._replace(saddle=None)  # type: ignore[arg-type]
 
 
-def _paces(problem: Problem, saddle: Saddle) -> Point:
-    """How far each variable moves for a unit of gradient, such that each coupling has a norm near one."""
-    table, (which, places, values) = 1 / saddle.tree.overlaps.astype(problem.real), saddle.terms
-    squares = add_at(saddle.count(problem), which, jnp.abs(values) ** 2 * take(table, places))
+def _check(problem: Problem) -> None:
+    if type(problem.domain) not in (Semidefinite, Inequality) or problem.target.has_loss:
+        raise ValueError(
+            "MirrorProx takes constraints, with no loss, pattern or max_eigenvalue; "
+            "leave the solver out, and one is chosen"
+        )
+
+
+def _positive_part(stack: Array) -> Array:
+    values, axes = factorisations.eigh(stack)
+    return blocks.hermitian_part(matmul(axes * jnp.maximum(values, 0)[:, None], blocks.dagger(axes)))
+
+
+def _preconditioner(problem: Problem, saddle: Saddle) -> Point:
+    """A step size for each variable, such that each coupling has a norm near one."""
+    for_table = 1 / saddle.tree.overlaps.astype(problem.real)
+    which, places, values = saddle.terms
+    squares = add_at(saddle.count(problem), which, jnp.abs(values) ** 2 * take(for_table, places))
     largest = jnp.max(squares, initial=jnp.finfo(squares.dtype).tiny ** 0.5)
-    squares = jnp.where(saddle.is_separable(problem) & (squares > 0), squares, largest)
-    x = 1 / (squares if saddle.is_separable(problem) else largest)
-    return Point(table, jnp.ones((), problem.real), x)
+    for_x = 1 / (jnp.where(squares > 0, squares, largest) if saddle.is_separable(problem) else largest)
+    return Point(table=for_table, blocks=jnp.ones((), problem.real), x=for_x)
 
 
 @jax.jit
 def _first_state(problem: Problem, saddle: Saddle, key: Array) -> MirrorProxState:
-    tree, zero, none = saddle.tree, jnp.zeros((), problem.real), jnp.int32(0)
+    tree = saddle.tree
     table = saddle.project(problem, jnp.zeros_like(saddle.cost).at[tree.diagonal].set(saddle.entry(problem)))
     x = getattr(problem.domain, "interior", jnp.zeros(saddle.count(problem), problem.real))
-    point = Point(table, jnp.zeros(tree.slots.shape, table.dtype), x)
-    balance = divide(
-        length(saddle.cost / jnp.sqrt(tree.overlaps.astype(problem.real))), length(tree.cut(table))
+    point = Point(table=table, blocks=jnp.zeros(tree.slots.shape, table.dtype), x=x)
+    dual_size = length(saddle.cost / jnp.sqrt(tree.overlaps.astype(problem.real)))
+    balance = divide(dual_size, length(tree.cut(table)))
+    return MirrorProxState(
+        saddle=saddle,
+        point=point,
+        mean=point,
+        anchor=point,
+        weight=jnp.zeros((), problem.real),
+        step_size=jnp.full((), _FIRST_STEP, problem.real),
+        balance=jnp.where(balance > 0, balance, 1),
+        epoch=jnp.int32(0),
+        age=jnp.int32(0),
+        steps=jnp.int32(0),
+        key=key,
     )
-    balance = jnp.where(balance > 0, balance, 1)
-    return MirrorProxState(saddle, point, point, point, zero, zero + 0.7, balance, none, none, none, key)
 
 
-def _restarted(state: MirrorProxState, paces: Point) -> MirrorProxState:
-    """From the mean, with the balance moved towards how far the two sides went (Applegate and others)."""
-    way = add(state.mean, -1, state.anchor)
-    table, stack, x = (inner(part, part / pace) for part, pace in zip(way, paces, strict=True))
+def _restarted(state: MirrorProxState, unit_steps: Point) -> MirrorProxState:
+    """From the mean, with the primal weight moved towards how far each side went (Applegate et al.)."""
+    moved = add(state.mean, -1, state.anchor)
+    table, stack, x = (inner(part, part / step) for part, step in zip(moved, unit_steps, strict=True))
     ratio = jnp.sqrt(divide(stack + x, table)) / state.balance
-    balance = state.balance * jnp.where(ratio > 0, jnp.clip(ratio, 0.1, 10), 1) ** 0.5
+    ratio = jnp.where(ratio > 0, jnp.clip(ratio, 1 / _MOST_REBALANCING, _MOST_REBALANCING), 1)
     return state._replace(
-        point=state.mean, anchor=state.mean, weight=0 * state.weight, balance=balance, epoch=0 * state.epoch
+        point=state.mean,
+        anchor=state.mean,
+        weight=0 * state.weight,
+        balance=state.balance * ratio**0.5,
+        epoch=0 * state.epoch,
     )
