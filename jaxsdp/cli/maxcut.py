@@ -5,32 +5,42 @@ import argparse
 import numpy as np
 
 from jaxsdp.cli.figures import quality, upper_bound
-from jaxsdp.cli.session import Session
+from jaxsdp.cli.session import HURRIED_SWEEPS, Session
 from jaxsdp.io import Graph
 from jaxsdp.model.graph import random_graph
+
+# The size of the demo's random graph.
+_DEMO_VERTICES = 5000
+_DEMO_EDGES = 15000
 
 
 def run(arguments: argparse.Namespace) -> int:
     session = Session(arguments)
     if arguments.command == "demo":
-        name, graph = "a random graph", random_graph(5000, 15000, arguments.seed)
+        name = "a random graph"
+        graph = random_graph(_DEMO_VERTICES, _DEMO_EDGES, arguments.seed)
     else:
-        name, graph = session.name, session.read_graph()
-    sizes, labels = session.describe_graph(f"MaxCut of {name}", graph), graph.labels
+        name = session.name
+        graph = session.read_graph()
+    title = f"MaxCut of {name}"
+    sizes = session.describe_graph(title, graph)
+    labels = graph.labels
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime
-        from jaxsdp.problems._maxcut import relaxation
+        from jaxsdp.problems._maxcut import relaxation, rounding
 
         runtime.configure()
-        problem, whole = relaxation.maxcut(graph), _has_whole_weights(graph)
+        problem = relaxation.maxcut(graph)
+        whole = _has_whole_weights(graph)
         del graph  # a second copy of the edges, which large graphs cannot spare
-    solution = session.solve(problem, relaxation.compile_rounding)
+    solution = session.solve(problem, rounding.compile_rounding)
     with session.working("rounding"):
-        cut = relaxation.round_cut(
-            problem, solution, key=arguments.seed, sweeps=session.unless_interrupted(5)
-        )
-        bound, rounded, polished = float(solution.bound), float(cut.rounded_value), float(cut.value)
+        sweeps = session.unless_interrupted(HURRIED_SWEEPS)
+        cut = rounding.round_cut(problem, solution, key=arguments.seed, sweeps=sweeps)
+        bound = float(solution.bound)
+        rounded = float(cut.rounded_value)
+        polished = float(cut.value)
 
     summary = {
         "SDP value": f"{float(solution.objective):.10g}",
@@ -40,11 +50,9 @@ def run(arguments: argparse.Namespace) -> int:
         "best cut": f"{polished:.12g}  ({quality(polished, bound, whole)})",
     }
     figures = {**sizes, "rounded_cut": rounded, "cut": polished}
-    arrays, table = (
-        {"assignment": cut.assignment, "labels": labels},
-        {"vertex": labels, "side": cut.assignment},
-    )
-    return session.finish(f"MaxCut of {name}", solution, summary, figures, arrays, table)
+    arrays = {"assignment": cut.assignment, "labels": labels}
+    table = {"vertex": labels, "side": cut.assignment}
+    return session.finish(title, solution, summary, figures, arrays, table)
 
 
 def _has_whole_weights(graph: Graph) -> bool:

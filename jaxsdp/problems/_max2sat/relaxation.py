@@ -22,6 +22,11 @@ from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import UnitDiagonal
 from jaxsdp.problems._sdp.builder import from_entries
 
+# The weight of a light clause is this quantile of the weights. It sets the annealing's last temperature.
+_LIGHT_QUANTILE = 0.1
+# Literals are stored as int32, so a formula that does not declare its variables may have this many.
+_MOST_VARIABLES = 2**30
+
 
 class Clauses(NamedTuple):
     """What rounding needs."""
@@ -37,40 +42,58 @@ class Clauses(NamedTuple):
 def max2sat(formula: Any, weights: Any = None, *, variables: int | None = None) -> Problem:
     """The Goemans-Williamson relaxation of MAX-2-SAT. Its value bounds the satisfied soft weight from above.
 
+    X has order variables + 1 and a unit diagonal. A clause (i ∨ j) counts (3 + X₀ᵢ + X₀ⱼ − Xᵢⱼ) / 4 times its
+    weight, and a negation changes the signs of its variable's terms.
+
     Args:
         formula: what `io.read_formula` returns, or integers (k, 2). Variables count from 1, and −i negates
             variable i. A clause with one literal has it twice. Nothing may be traced.
         weights: (k,), by default the formula's or ones. An infinite one makes a clause hard.
         variables: how many there are, by default the formula's or the highest.
+
+    Example:
+        >>> from jaxsdp.problems import max2sat
+        >>> max2sat([[1, 2], [-1, 3]], weights=[1.0, 2.0]).n
+        4
     """
     n, clauses, weights = _checked(formula, weights, variables)
     is_hard = np.isinf(weights)
-    soft, hard, weights = clauses[~is_hard], clauses[is_hard], weights[~is_hard]
-    lightest = np.quantile(np.abs(weights[weights != 0]), 0.1) if weights.any() else 1.0
+    soft = clauses[~is_hard]
+    hard = clauses[is_hard]
+    weights = weights[~is_hard]
+    lightest = np.quantile(np.abs(weights[weights != 0]), _LIGHT_QUANTILE) if weights.any() else 1.0
 
-    # A hard clause is worth nothing once it holds, so any price for it gives a true bound. The relaxation can
-    # overfill a clause by an eighth, so a high price would make that bound useless.
-    stakes = np.bincount(np.abs(soft).ravel(), np.abs(weights).repeat(2) / 2, n + 1)
-    shares = stakes / np.maximum(np.bincount(np.abs(hard).ravel(), minlength=n + 1), 1)
-    prices = shares[np.abs(hard)].sum(axis=1)
-    cost, constant = _quadratic(n, np.vstack([soft, hard]), np.append(weights, prices))
-    enforcing = None
+    # Hard clauses enter by Lagrangian relaxation, so any multipliers give a true bound. A relaxed clause can
+    # reach the truth value 9/8, so large multipliers would make that bound useless. Each variable's soft
+    # weight is therefore divided among its hard clauses.
+    soft_weights = np.bincount(np.abs(soft).ravel(), np.abs(weights).repeat(2) / 2, n + 1)
+    hard_counts = np.bincount(np.abs(hard).ravel(), minlength=n + 1)
+    shares = soft_weights / np.maximum(hard_counts, 1)
+    multipliers = shares[np.abs(hard)].sum(axis=1)
+    ordered = np.vstack([soft, hard])
+    cost, constant = _quadratic(n, ordered, np.append(weights, multipliers))
+
+    # The annealing needs penalties that outweigh all that breaking a hard clause could gain.
+    penalised_cost = None
     if hard.size:
-        enforcing = _quadratic(
-            n, np.vstack([soft, hard]), np.append(weights, 2 * stakes[np.abs(hard)].sum(axis=1) + lightest)
-        )[0]
+        penalties = 2 * soft_weights[np.abs(hard)].sum(axis=1) + lightest
+        penalised_cost, _ = _quadratic(n, ordered, np.append(weights, penalties))
 
-    parts: tuple[Any, ...] = soft, weights, hard, _witness(n, hard), enforcing, np.float32(lightest)
-    cap = 4 * np.maximum(weights, 0).sum() or np.inf
-    ones, offset, cap, source = jax.device_put(
-        (np.ones(n + 1), np.array(constant - prices.sum()), np.array(cap), Clauses(*parts))
+    source = Clauses(
+        soft=jax.device_put(soft),
+        weights=jax.device_put(weights),
+        hard=jax.device_put(hard),
+        witness=jax.device_put(_witness(n, hard)),
+        cost=penalised_cost,
+        lightest=jax.device_put(np.float32(lightest)),
     )
+    size_cap = 4 * np.maximum(weights, 0).sum() or np.inf  # as for MaxCut
     return Problem(
-        Semidefinite(cost, Diagonal(n + 1)),
-        UnitDiagonal(ones),
-        offset,
+        domain=Semidefinite(cost=cost, operator=Diagonal(n + 1)),
+        target=UnitDiagonal(jax.device_put(np.ones(n + 1))),
+        offset=jax.device_put(np.array(constant - multipliers.sum())),
         maximize=True,
-        size_cap=cap,
+        size_cap=jax.device_put(np.array(size_cap)),
         source=source,
     )
 
@@ -79,14 +102,22 @@ def gap_relaxation(formula: Any, *, variables: int | None = None) -> Problem:
     """Find X ⪰ 0 with a unit diagonal on which every clause holds. If none exists, nor does an assignment.
 
     The arguments are as for `max2sat`. Weights are ignored.
+
+    Example:
+        >>> from jaxsdp.problems import gap_relaxation
+        >>> gap_relaxation([[1, 2], [-1, 3]]).n
+        4
     """
     n, clauses, _ = _checked(formula, None, variables)
     which, rows, columns, values = _terms(clauses)
-    on = rows == columns
-    b = 1 - 0.75 * clauses.any(axis=1) - np.bincount(which[on], 2 * values[on], len(clauses))
-    table = scipy.sparse.csr_array(
-        (values[~on], (which[~on], (rows * (n + 1) + columns)[~on])), (len(clauses), (n + 1) ** 2)
-    ).tocoo()
+    # Each clause's truth value must be 1. Its constant and its diagonal terms move to the right-hand side.
+    on_diagonal = rows == columns
+    diagonal_terms = np.bincount(which[on_diagonal], 2 * values[on_diagonal], len(clauses))
+    b = 1 - 0.75 * clauses.any(axis=1) - diagonal_terms
+    # The conversion adds up the terms of a clause that fall on one entry.
+    places = rows * (n + 1) + columns
+    off_diagonal = (values[~on_diagonal], (which[~on_diagonal], places[~on_diagonal]))
+    table = scipy.sparse.csr_array(off_diagonal, (len(clauses), (n + 1) ** 2)).tocoo()
     rows, columns = np.divmod(table.col.astype(np.int64), n + 1)
     terms = Coordinates(n + 1 + table.row.astype(np.int64), rows, columns, table.data)
     entries = Coordinates.joined([Diagonal(n + 1).coordinates(), terms.where(terms.values != 0)])
@@ -104,7 +135,8 @@ def _checked(formula: Any, weights: Any, variables: int | None) -> tuple[int, np
         raise TypeError("formula and weights must not be traced")
     check_count("variables", variables, 0, optional=True)
     if isinstance(formula, Formula):
-        weights, variables = formula.weights if weights is None else weights, variables or formula.variables
+        weights = formula.weights if weights is None else weights
+        variables = variables or formula.variables
         formula = formula.clauses
     try:
         clauses = np.asarray(formula) if np.size(formula) else np.zeros((0, 2), int)
@@ -119,23 +151,23 @@ def _checked(formula: Any, weights: Any, variables: int | None) -> tuple[int, np
             "formula has the literal 0; variables count from 1, and a lone literal is given twice"
         )
     highest = int(np.abs(clauses).max(initial=0))
-    if highest > (2**30 if variables is None else variables):
+    if highest > (_MOST_VARIABLES if variables is None else variables):
         raise ValueError(f"formula has variable {highest:,}, beyond the number of variables")
-    weights = np.asarray(inputs.as_array("weights", 1.0 if weights is None else weights, infinite=True))
+    weights = 1.0 if weights is None else weights
+    weights = np.asarray(inputs.as_array("weights", weights, infinite=True))
     if weights.shape not in ((), clauses.shape[:1]) or np.iscomplexobj(weights) or np.isneginf(weights).any():
         raise ValueError(f"weights must be {len(clauses):,} real numbers, and none may be minus infinity")
-    return (
-        variables or highest,
-        clauses.astype(np.int32),
-        np.broadcast_to(weights.astype(float), len(clauses)),
-    )
+    weights = np.broadcast_to(weights.astype(float), len(clauses))
+    return variables or highest, clauses.astype(np.int32), weights
 
 
 def _terms(clauses: np.ndarray) -> Coordinates:
     """Each clause, less its constant 3/4, as entries that count twice, on the diagonal too."""
-    (first, second), signs = np.sort(np.abs(clauses), axis=1).astype(np.int64).T, np.sign(clauses)
+    first, second = np.sort(np.abs(clauses), axis=1).astype(np.int64).T
+    signs = np.sign(clauses)
     zero = np.zeros_like(first)
-    rows, columns = np.concatenate([zero, zero, first]), np.append(np.abs(clauses).T, second)
+    rows = np.concatenate([zero, zero, first])
+    columns = np.append(np.abs(clauses).T, second)
     values = np.append(signs.T, -signs.prod(axis=1)) / 8
     return Coordinates(np.tile(np.arange(len(clauses)), 3), rows, columns, values)
 
@@ -143,16 +175,26 @@ def _terms(clauses: np.ndarray) -> Coordinates:
 def _quadratic(n: int, clauses: np.ndarray, weights: np.ndarray) -> tuple[matrices.Matrix, float]:
     """C and the constant in the satisfied weight."""
     which, rows, columns, values = _terms(clauses)
-    values, on = values * weights[which], rows == columns
-    upper = scipy.sparse.csr_array((values[~on], (rows[~on], columns[~on])), (n + 1, n + 1))
-    constant = 0.75 * weights[clauses.any(axis=1)].sum() + 2 * values[on].sum()
-    return costs.from_scipy(np.zeros(n + 1), scipy.sparse.csr_array(upper + upper.T), split=False), constant
+    values = values * weights[which]
+    on_diagonal = rows == columns
+    off_diagonal = (values[~on_diagonal], (rows[~on_diagonal], columns[~on_diagonal]))
+    upper = scipy.sparse.csr_array(off_diagonal, (n + 1, n + 1))
+    cost = costs.from_scipy(np.zeros(n + 1), scipy.sparse.csr_array(upper + upper.T), split=False)
+    constant = 0.75 * weights[clauses.any(axis=1)].sum() + 2 * values[on_diagonal].sum()
+    return cost, constant
 
 
 def _witness(n: int, hard: np.ndarray) -> np.ndarray:
-    """Aspvall, Plass and Tarjan: of a literal and its negation, the one that implications lead to is true."""
-    implied = (np.ones(hard.size, bool), (n - hard.ravel(), n + hard[:, ::-1].ravel()))
-    labels = connected_components(scipy.sparse.csr_array(implied, (2 * n + 1,) * 2), connection="strong")[1]
+    """Signs that satisfy the hard clauses, if any do, by the 2-SAT algorithm of Aspvall, Plass and Tarjan.
+
+    Literal l is node n + l of the implication graph, and (a ∨ b) gives the arcs ¬a → b and ¬b → a. Of a
+    literal and its negation, the one whose strong component is later in topological order is true.
+    """
+    premises = n - hard.ravel()
+    conclusions = n + hard[:, ::-1].ravel()
+    arcs = (np.ones(hard.size, bool), (premises, conclusions))
+    implications = scipy.sparse.csr_array(arcs, (2 * n + 1, 2 * n + 1))
+    _, labels = connected_components(implications, connection="strong")
     # SciPy numbers the components as it finishes them, so an implication never leads to a higher number.
     return np.where(labels[n:] <= labels[n::-1], 1, -1).astype(np.float32)
 

@@ -1,4 +1,9 @@
-"""From a factor or samples of X to signs s that make sᵀ C s large: rounding, then annealing."""
+"""Signs s that make sᵀ C s large: Goemans-Williamson hyperplane rounding, and simulated annealing.
+
+The signs are called spins, as in the Ising model. The local field on spin i is Σⱼ Cᵢⱼ sⱼ over j ≠ i.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,18 +15,45 @@ from jaxsdp.linalg.sparse import take
 from jaxsdp.model.matrices import Matrix
 
 # Temperatures, as multiples of the typical field on a spin. Spin glasses freeze within this range.
-_HOT, _WARM, _COLD = 1.0, 0.2, 0.12
+_HOT = 1.0
+_WARM = 0.2
+_COLD = 0.12
+# A limit on the greedy sweeps that follow the annealing, so that the loop always ends.
 _MAX_DESCENT_SWEEPS = 1000
+# Rows in the table of random acceptance thresholds. A short table would repeat itself.
 _TABLE_ROWS = 2**14
+# With fewer chains than this the graph is usually one of a batch, whose full tables would fill the memory.
+_FULL_TABLE_CHAINS = 8
+# Larger graphs get fewer (hyperplanes, annealing chains), since each costs a product with C.
+SMALL_ORDER = 256
+_MEDIUM_ORDER = 100_000
+_SMALL_COUNTS = (1024, 64)
+_MEDIUM_COUNTS = (128, 8)
+_LARGE_COUNTS = (8, 8)
+# In the estimate of a sweep's work, this many entries of C count as one spin update.
+_ENTRIES_PER_UPDATE = 8
+
+
+class _Annealing(NamedTuple):
+    sweep: Array
+    spins: Array  # (n, chains)
+    is_active: Array  # the chains are still cooling, or the last sweep flipped a spin
 
 
 def counts(n: int) -> tuple[int, int]:
-    """How many roundings to try, and how many of them to polish."""
-    return (1024, 64) if n <= 256 else (128, 8) if n <= 100_000 else (8, 8)
+    """How many roundings to try, and how many of them to anneal."""
+    if n <= SMALL_ORDER:
+        return _SMALL_COUNTS
+    return _MEDIUM_COUNTS if n <= _MEDIUM_ORDER else _LARGE_COUNTS
+
+
+def sweep_work(cost: Matrix) -> float:
+    """The work of one sweep, in spin updates."""
+    return cost.values.size / _ENTRIES_PER_UPDATE + cost.n
 
 
 def typical_field(cost: Matrix) -> Array:
-    """On a spin: the geometric mean, which a few very heavy edges hardly move."""
+    """The geometric mean of the sizes of the local fields, which a few very heavy edges hardly move."""
     present = cost.field_sizes > 0
     logs = jnp.log(jnp.where(present, cost.field_sizes, 1))
     return jnp.exp(divide(jnp.sum(logs), jnp.sum(present, dtype=logs.dtype)))
@@ -34,13 +66,15 @@ def working_copy(cost: Matrix) -> Matrix:
 
 def from_hyperplanes(factor: Array, key: Array, tries: int) -> Array:
     """Goemans-Williamson rounding, as (n, tries) signs."""
-    normals = lax.erf_inv(2 * random.unit_uniform(key, (factor.shape[1], tries)) - 1)
+    uniform = random.unit_uniform(key, (factor.shape[1], tries))
+    normals = lax.erf_inv(2 * uniform - 1)  # Gaussian, up to a scale that no sign depends on
     return _signs(matmul(factor.astype(jnp.float32), normals))
 
 
 def from_eigenvectors(factor: Array) -> Array:
     """The signs of each eigenvector of U Uᵀ: section 7.2.1 of Yurtsever, Tropp, Fercoq, Udell and Cevher."""
-    return _signs(matmul(factor, factorisations.eigh(matmul(factor.T, factor))[1]))
+    _, rotation = factorisations.eigh(matmul(factor.T, factor))
+    return _signs(matmul(factor, rotation))
 
 
 def from_samples(samples: Array, diagonal: Array, key: Array) -> Array:
@@ -49,8 +83,9 @@ def from_samples(samples: Array, diagonal: Array, key: Array) -> Array:
     Independent noise tops every variance up to the largest, which makes the covariance a multiple of a
     feasible matrix: Algorithm 3 of Shinde, Narayanan and Saunderson.
     """
-    spread = jnp.sqrt(jnp.max(diagonal) - diagonal)
-    return _signs(samples + scale_rows(spread, random.normal(key, samples.shape, samples.dtype)))
+    deviations = jnp.sqrt(jnp.max(diagonal) - diagonal)
+    noise = random.normal(key, samples.shape, samples.dtype)
+    return _signs(samples + scale_rows(deviations, noise))
 
 
 def _signs(values: Array) -> Array:
@@ -61,36 +96,43 @@ def best(cost: Matrix, spins: Array, keep: int) -> Array:
     """The `keep` best columns, or all if there are no more."""
     if spins.shape[1] <= keep:
         return spins
-    return spins[:, lax.top_k(jnp.sum(spins * cost.off_diagonal_product(spins), axis=0), keep)[1]]
+    values = jnp.sum(spins * cost.off_diagonal_product(spins), axis=0)
+    _, columns = lax.top_k(values, keep)
+    return spins[:, columns]
 
 
 def anneal(cost: Matrix, spins: Array, key: Array, sweeps: Array) -> Array:
-    """Metropolis sweeps on each column of `spins` (n, k) as it cools, then flips until none helps.
+    """Simulated annealing: Metropolis sweeps on each column of `spins` (n, chains), then greedy descent.
 
     `cost` is a `working_copy`. Random numbers would cost more than the sweeps, so one table is drawn, and
     each sweep reads it from a new offset. The columns start at different temperatures, so that some keep
     what the rounding found and others forget it.
     """
-    # A small table would repeat itself, but a large one for each member of a batch would fill the memory.
-    width = spins.shape[1]
-    size = _TABLE_ROWS if width >= 8 else min(2 ** (2 * len(spins)).bit_length(), _TABLE_ROWS)
-    barriers = -jnp.log(random.unit_uniform(key, (size, width))) / 2
-    hot = np.linspace(_WARM, _HOT, width, dtype=np.float32)
+    n, chains = spins.shape
+    table_rows = _TABLE_ROWS
+    if chains < _FULL_TABLE_CHAINS:
+        table_rows = min(2 ** (2 * n).bit_length(), _TABLE_ROWS)
+    # The Metropolis rule flips a spin if spin · field < −T log(u) / 2, for a uniform u.
+    thresholds = -jnp.log(random.unit_uniform(key, (table_rows, chains))) / 2
+    initial = np.linspace(_WARM, _HOT, chains, dtype=np.float32)
 
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        index, spins, _ = carry
-        cooled = index.astype(jnp.float32) / jnp.maximum(sweeps, 1).astype(jnp.float32)
-        temperature = jnp.where(index < sweeps, hot + (_COLD - hot) * cooled, 0)
-        offset = random.scramble(index.astype(jnp.uint32))
+    def sweep(state: _Annealing) -> _Annealing:
+        is_cooling = state.sweep < sweeps
+        progress = state.sweep.astype(jnp.float32) / jnp.maximum(sweeps, 1).astype(jnp.float32)
+        temperature = jnp.where(is_cooling, initial + (_COLD - initial) * progress, 0)
+        offset = random.scramble(state.sweep.astype(jnp.uint32))
 
         def update(rows: Array, current: Array, field: Array) -> Array:
-            flip = current * field < temperature * take(barriers, (rows + offset) % size)
+            threshold = take(thresholds, (rows + offset) % table_rows)
+            flip = current * field < temperature * threshold
             return jnp.where(flip, -current, current)
 
-        new = cost.sweep(spins, update)
-        return index + 1, new, (index < sweeps) | jnp.any(new != spins)
+        new = cost.sweep(state.spins, update)
+        has_flipped = jnp.any(new != state.spins)
+        return _Annealing(sweep=state.sweep + 1, spins=new, is_active=is_cooling | has_flipped)
 
-    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
-        return carry[2] & (carry[0] < sweeps + _MAX_DESCENT_SWEEPS)
+    def goes_on(state: _Annealing) -> Array:
+        return state.is_active & (state.sweep < sweeps + _MAX_DESCENT_SWEEPS)
 
-    return lax.while_loop(unsettled, sweep, (jnp.int32(0), spins, jnp.bool_(True)))[1]
+    start = _Annealing(sweep=jnp.int32(0), spins=spins, is_active=jnp.bool_(True))
+    return lax.while_loop(goes_on, sweep, start).spins

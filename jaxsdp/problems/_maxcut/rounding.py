@@ -1,0 +1,166 @@
+"""From a solution of `maxcut` to a cut: Goemans-Williamson rounding, then simulated annealing."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp.linalg import random
+from jaxsdp.linalg.arrays import accurate_sum, is_number, is_traced, pytree
+from jaxsdp.model import matrices
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.solution import Solution
+from jaxsdp.presolve import padding
+from jaxsdp.problems._maxcut import local_search
+
+# By default the annealing does about this many spin updates in all, within these limits on its sweeps.
+_POLISH_WORK = 3e7
+_FEWEST_SWEEPS = 10
+_MOST_SWEEPS = 500
+# Small traced graphs usually come in large batches, so each gets fewer hyperplanes, chains and sweeps.
+_BATCH_TRIES = 64
+_BATCH_CHAINS = 4
+_BATCH_SWEEPS = 10
+# The sweep counter is an int32, and must have room for the greedy sweeps that follow the annealing.
+_SWEEPS_LIMIT = 2**30
+
+
+@pytree
+class Cut:
+    """A cut, before and after polishing. It is a pytree.
+
+    Attributes:
+        value: the weight of the edges that `assignment` cuts. Never less than `rounded_value`.
+        assignment: the side of each vertex, ±1 as int8, shape (n,).
+        rounded_value: the weight of the best cut that the rounding gave.
+        rounded_assignment: that cut.
+    """
+
+    value: Array
+    assignment: Array
+    rounded_value: Array
+    rounded_assignment: Array
+
+
+def round_cut(
+    problem: Problem,
+    solution: Solution,
+    *,
+    key: Array | int = 0,
+    sweeps: int | Array | None = None,
+    method: str | None = None,
+) -> Cut:
+    """Round a solution of `maxcut`, then polish by simulated annealing.
+
+    With X = V Vᵀ, Goemans-Williamson rounding takes the signs of V g for Gaussian vectors g.
+    Works under `jit` and `vmap`. No cut weighs more than `solution.bound`.
+
+    Args:
+        problem: from `maxcut`.
+        solution: of that problem; it need not be solved.
+        key: a JAX random key, or a seed.
+        sweeps: passes of annealing over the vertices. By default 500, and fewer on large graphs.
+            A small traced graph gets a few, on fewer cuts, unless this is given.
+            Greedy flips follow until none helps, so 0 is plain local search.
+        method: random "hyperplanes" through the factor, the signs of its "eigenvectors", or the signs of
+            Gaussian "samples". By default the first, or the last if there is no factor.
+
+    Example:
+        >>> import jaxsdp
+        >>> import numpy as np
+        >>> from jaxsdp.problems import maxcut, round_cut
+        >>> problem = maxcut(1 - np.eye(3))
+        >>> cut = round_cut(problem, jaxsdp.solve(problem))
+        >>> float(cut.value), cut.assignment.shape
+        (2.0, (3,))
+    """
+    if not (isinstance(problem, Problem) and isinstance(solution, Solution)):
+        raise TypeError("round_cut takes a problem from maxcut, and then its solution")
+    if method is None:
+        method = "samples" if solution._factor is None and solution.samples is not None else "hyperplanes"
+    if method not in ("hyperplanes", "eigenvectors", "samples"):
+        raise ValueError(f"method must be 'hyperplanes', 'eigenvectors' or 'samples', not {method!r}")
+    if method == "samples":
+        if np.shape(solution.samples)[1:] != (problem.n,):
+            raise ValueError(
+                f"solution must have samples with one entry for each of the {problem.n} vertices"
+            )
+        vectors = solution.samples.T
+        diagonal = solution.measurements
+    elif solution._factor is None or solution._factor.shape[:-1] != (problem.n,):
+        raise ValueError(f"solution must have a factor with one row for each of the {problem.n} vertices")
+    else:
+        vectors = solution._factor
+        diagonal = None
+    tries, chains, sweeps = _effort(problem, sweeps)
+    key = random.as_key(key)
+
+    # Padding lets graphs of similar sizes share one compiled program.
+    cost = problem.cost if is_traced((vectors, key, sweeps)) else padding.padded(problem).cost
+    vectors = padding.resized(vectors, problem.n, cost.n, axes=1)
+    diagonal = padding.resized(diagonal, problem.n, cost.n, axes=1)
+    cut = _round(method, tries, chains, cost, vectors, diagonal, key, sweeps)
+    return padding.resized(cut, cost.n, problem.n)
+
+
+def _effort(problem: Problem, sweeps: Any) -> tuple[int, int, int | Array]:
+    """The numbers of hyperplanes, of annealing chains, and of sweeps."""
+    if sweeps is None and problem.n <= local_search.SMALL_ORDER and is_traced(problem):
+        return _BATCH_TRIES, _BATCH_CHAINS, _BATCH_SWEEPS
+    tries, chains = local_search.counts(problem.n)
+    if sweeps is None:
+        affordable = _POLISH_WORK / local_search.sweep_work(problem.cost)
+        sweeps = int(np.clip(affordable, _FEWEST_SWEEPS, _MOST_SWEEPS))
+    elif not is_traced(sweeps) and not (is_number(sweeps, numbers.Integral) and 0 <= sweeps < _SWEEPS_LIMIT):
+        raise ValueError(f"sweeps must be an integer, 0 or more, not {sweeps!r}")
+    return tries, chains, sweeps
+
+
+def compile_rounding(problem: Problem, rank: int) -> None:
+    """Compile `round_cut` for a factor of this rank, so that a spare core can do it during the solve."""
+    cost = padding.padded(problem).cost
+    factor = jax.ShapeDtypeStruct((cost.n, rank), cost.dtype)
+    tries, chains = local_search.counts(problem.n)
+    _round.lower("hyperplanes", tries, chains, cost, factor, None, random.as_key(0), 0).compile()
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _round(
+    method: str,
+    tries: int,
+    chains: int,
+    cost: matrices.Matrix,
+    vectors: Array,
+    diagonal: Array | None,
+    key: Array,
+    sweeps: Array,
+) -> Cut:
+    working, vectors, diagonal = jax.lax.stop_gradient((cost, vectors, diagonal))
+    working = local_search.working_copy(working)
+    if diagonal is not None:
+        candidates = local_search.from_samples(vectors, diagonal, random.fold_in(key, 0))
+    elif method == "eigenvectors":
+        candidates = local_search.from_eigenvectors(vectors)
+    else:
+        candidates = local_search.from_hyperplanes(vectors, random.fold_in(key, 0), tries)
+    rounded = local_search.best(working, candidates, chains)
+    chains = rounded.shape[1]
+    polished = local_search.anneal(working, rounded, random.fold_in(key, 1), sweeps)
+
+    # Only the cut edges are added up: sᵀ C s would lose a light cut among heavy edges that are not in it.
+    inside = jnp.hstack([rounded, polished]) > 0
+    # Off the diagonal C = −W / 4, so this product is the weight from each vertex to the outside.
+    to_outside = cost.off_diagonal_product(jnp.where(inside, jnp.int8(0), jnp.int8(-4)))
+    weights = accurate_sum(jnp.where(inside, to_outside, 0))
+    signs = jnp.where(inside, jnp.int8(1), jnp.int8(-1))
+    best_rounded = jnp.argmax(weights[:chains])
+    best = jnp.argmax(weights)
+    return Cut(
+        value=weights[best],
+        assignment=signs[:, best],
+        rounded_value=weights[best_rounded],
+        rounded_assignment=signs[:, best_rounded],
+    )
