@@ -1,6 +1,11 @@
-"""Permutations p that make Σ A[i, j] · B[p[i], p[j]] small: matching, and iterated local search."""
+"""Permutations p that make Σ A[i, j] · B[p[i], p[j]] small: the Hungarian method, and iterated local search.
 
-from typing import Any
+An assignment moves by pairwise swaps, and is perturbed by a random cycle. A tour moves by 2-opt, and is
+perturbed by a double bridge.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +17,41 @@ from jaxsdp.linalg.arrays import inner, is_traced, matmul, select
 from jaxsdp.linalg.sparse import take
 
 # Entries of the table of moves that the default search works out in all; and the most moves.
-_SEARCH_WORK, _MOST_MOVES = 2e8, 10_000
+_SEARCH_WORK = 2e8
+_MOST_MOVES = 10_000
+# However large the problem, a search gets this many moves for each facility.
+_FEWEST_MOVES_PER_FACILITY = 8
+# Searches that run side by side. A move costs at least n², so larger problems get fewer.
+_SMALL_SIZE = 64
+_SMALL_SEARCHES = 16
+_LARGE_SEARCHES = 8
+# A move must gain more than this many rounding errors, or noise could keep a search from its perturbation.
+_NOISE_ROUNDINGS = 16
+# The probability of accepting a worse local minimum, which lets a search leave a basin.
+_ACCEPT_WORSE = 0.03
+# The longest segment of a double bridge, which keeps the perturbation local.
+_LONGEST_SEGMENT = 30
+# Each step draws n uniform numbers and this many more. The last decides on accepting a worse minimum.
+_EXTRA_DRAWS = 4
+
+
+class _Candidate(NamedTuple):
+    cost: Array
+    permutation: Array
+
+
+class _Search(NamedTuple):
+    current: Array  # (n,)
+    accepted: _Candidate  # the local minimum that the next perturbation starts from
+    best: _Candidate
+
+
+class _Neighbourhood(NamedTuple):
+    """`move` and `perturb` return the indices by which to reorder a permutation."""
+
+    changes: Callable[[Array, Array], Array]  # (n, n): what each move adds to the cost
+    move: Callable[[Array, Array, Array], Array]
+    perturb: Callable[[Array, Array], Array]
 
 
 def best_matchings(scores: Array) -> Array:
@@ -24,9 +63,8 @@ def best_matchings(scores: Array) -> Array:
         return jnp.take_along_axis(columns, jnp.argsort(rows, axis=1), axis=1).astype(jnp.int32)
     from scipy.optimize import linear_sum_assignment  # the same, and far faster where it can be used
 
-    return jnp.asarray(
-        np.array([linear_sum_assignment(matrix, True)[1] for matrix in np.asarray(scores)], np.int32)
-    )
+    matchings = [linear_sum_assignment(matrix, maximize=True)[1] for matrix in np.asarray(scores)]
+    return jnp.asarray(np.array(matchings, np.int32))
 
 
 def cost_of(A: Array, B: Array, p: Array) -> Array:
@@ -43,9 +81,11 @@ def polish(
 ) -> tuple[Array, Array]:
     """The least cost that searches from the first few starts find, and its permutation."""
     n = len(A)
-    starts = starts[: 16 if n <= 64 else 8]
+    searches = _SMALL_SEARCHES if n <= _SMALL_SIZE else _LARGE_SEARCHES
+    starts = starts[:searches]
     if moves is None:
-        moves = int(np.clip(_SEARCH_WORK / starts.size / n, 8 * n, min(_MOST_MOVES, n**4)))
+        affordable = _SEARCH_WORK / starts.size / n
+        moves = int(np.clip(affordable, _FEWEST_MOVES_PER_FACILITY * n, min(_MOST_MOVES, n**4)))
     return _search(A, B, starts, key, np.int32(moves), is_tour)
 
 
@@ -53,77 +93,91 @@ def polish(
 def _search(
     A: Array, B: Array, starts: Array, key: Array, moves: Array, is_tour: bool
 ) -> tuple[Array, Array]:
-    """Each takes the best move. Where none helps, it is kicked from the best place it has lately been."""
-    n, places = len(A), jnp.arange(len(A), dtype=jnp.int32)
-    changes_of, moved, kicked = (_reversals, _reversed, _bridged) if is_tour else (_swaps, _swapped, _cycled)
-    least = 16 * jnp.finfo(A.dtype).eps * jnp.sum(jnp.abs(A)) * jnp.max(jnp.abs(B)) / n
+    """Iterated local search from each start: take the best move, or at a local minimum, perturb."""
+    n = len(A)
+    places = jnp.arange(n, dtype=jnp.int32)
+    if is_tour:
+        neighbourhood = _Neighbourhood(changes=_two_opt_changes, move=_two_opt, perturb=_double_bridge)
+    else:
+        neighbourhood = _Neighbourhood(changes=_swap_changes, move=_swap, perturb=_random_cycle)
+    least_gain = _NOISE_ROUNDINGS * jnp.finfo(A.dtype).eps * jnp.sum(jnp.abs(A)) * jnp.max(jnp.abs(B)) / n
 
-    def step(
-        p: Array, anchor: tuple[Array, Array], best: tuple[Array, Array], luck: Array
-    ) -> tuple[Any, ...]:
-        permuted = _permuted(B, p)
-        here, changes = (
-            (inner(A, permuted), p),
-            jnp.where(places[:, None] < places, changes_of(A, permuted), 0),
-        )
+    def step(search: _Search, uniform: Array) -> _Search:
+        permuted = _permuted(B, search.current)
+        here = _Candidate(cost=inner(A, permuted), permutation=search.current)
+        changes = jnp.where(places[:, None] < places, neighbourhood.changes(A, permuted), 0)
         row = jnp.argmin(changes.min(axis=1))
         column = jnp.argmin(changes[row])
-        stuck = changes[row, column] >= -least
-        anchor = select(stuck & ((here[0] <= anchor[0]) | (luck[-1] < 0.03)), here, anchor)
-        p = jnp.where(stuck, anchor[1][kicked(places, luck[:-1])], p[moved(places, row, column)])
-        return p, anchor, select(here[0] < best[0], here, best)
 
-    def step_all(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        luck = random.unit_uniform(random.fold_in(key, index), (len(starts), n + 4))
-        return jax.vmap(step)(carry[0], carry[1], carry[2], luck)
+        is_local_minimum = changes[row, column] >= -least_gain
+        is_acceptable = (here.cost <= search.accepted.cost) | (uniform[-1] < _ACCEPT_WORSE)
+        accepted = select(is_local_minimum & is_acceptable, here, search.accepted)
+        perturbed = accepted.permutation[neighbourhood.perturb(places, uniform[:-1])]
+        moved = search.current[neighbourhood.move(places, row, column)]
+        return _Search(
+            current=jnp.where(is_local_minimum, perturbed, moved),
+            accepted=accepted,
+            best=select(here.cost < search.best.cost, here, search.best),
+        )
 
-    none = jnp.full(len(starts), jnp.inf, A.dtype), starts
-    costs, found = lax.fori_loop(0, moves + 1, step_all, (starts, none, none))[2]
-    return jnp.min(costs), found[jnp.argmin(costs)]
+    def step_all(index: Array, searches: _Search) -> _Search:
+        uniform = random.unit_uniform(random.fold_in(key, index), (len(starts), n + _EXTRA_DRAWS))
+        return jax.vmap(step)(searches, uniform)
+
+    unscored = _Candidate(cost=jnp.full(len(starts), jnp.inf, A.dtype), permutation=starts)
+    start = _Search(current=starts, accepted=unscored, best=unscored)
+    best = lax.fori_loop(0, moves + 1, step_all, start).best
+    return jnp.min(best.cost), best.permutation[jnp.argmin(best.cost)]
 
 
-def _swaps(A: Array, B: Array) -> Array:
+def _swap_changes(A: Array, B: Array) -> Array:
     """What exchanging i and j adds to the cost, for B already permuted."""
 
-    def spread(matrix: Array) -> Array:
+    def second_difference(matrix: Array) -> Array:
+        """Mᵢᵢ + Mⱼⱼ − Mᵢⱼ − Mⱼᵢ."""
         return jnp.diagonal(matrix)[:, None] + jnp.diagonal(matrix) - matrix - matrix.T
 
-    return spread(A) * spread(B) - spread(matmul(B, A.T) + matmul(B.T, A))
+    products = matmul(B, A.T) + matmul(B.T, A)
+    return second_difference(A) * second_difference(B) - second_difference(products)
 
 
-def _swapped(places: Array, i: Array, j: Array) -> Array:
+def _swap(places: Array, i: Array, j: Array) -> Array:
     return jnp.where(places == i, j, jnp.where(places == j, i, places))
 
 
-def _cycled(places: Array, luck: Array) -> Array:
+def _random_cycle(places: Array, uniform: Array) -> Array:
     """A random cycle through up to half of the places."""
-    order, size = (
-        jnp.argsort(luck[: places.size]).astype(places.dtype),
-        3 + (luck[-1] * places.size / 2).astype(places.dtype),
-    )
-    size = jnp.minimum(size, places.size)
-    return places.at[order].set(order[jnp.where(places < size, (places + 1) % size, places)])
+    n = places.size
+    order = jnp.argsort(uniform[:n]).astype(places.dtype)
+    length = 3 + (uniform[-1] * n / 2).astype(places.dtype)
+    length = jnp.minimum(length, n)
+    successors = jnp.where(places < length, (places + 1) % length, places)
+    return places.at[order].set(order[successors])
 
 
-def _reversals(A: Array, B: Array) -> Array:
-    """What reversing the cities after i, up to j, adds to the tour's length. One-way legs count too."""
-    following = jnp.roll(B, (-1, -1), (0, 1))
-    forth, back = jnp.diagonal(jnp.roll(B, -1, 1)), jnp.diagonal(jnp.roll(B, -1, 0))
-    turned = jnp.cumsum(back - forth)
-    return B + following - forth[:, None] - forth + (turned - (back - forth)) - turned[:, None]
+def _two_opt_changes(A: Array, B: Array) -> Array:
+    """What reversing the cities after i, up to j, adds to the tour's length. B need not be symmetric."""
+    between_successors = jnp.roll(B, (-1, -1), (0, 1))  # B[i + 1, j + 1]
+    forward = jnp.diagonal(jnp.roll(B, -1, 1))  # B[i, i + 1]
+    backward = jnp.diagonal(jnp.roll(B, -1, 0))  # B[i + 1, i]
+    asymmetry = backward - forward
+    cumulative = jnp.cumsum(asymmetry)
+    exchange = B + between_successors - forward[:, None] - forward
+    # The legs from i + 1 to j − 1 are now travelled backwards.
+    return exchange + (cumulative - asymmetry) - cumulative[:, None]
 
 
-def _reversed(places: Array, i: Array, j: Array) -> Array:
+def _two_opt(places: Array, i: Array, j: Array) -> Array:
     return jnp.where((places > i) & (places <= j), i + 1 + j - places, places)
 
 
-def _bridged(places: Array, luck: Array) -> Array:
-    """Three short stretches in the opposite order, a double bridge, which no few reversals undo."""
+def _double_bridge(places: Array, uniform: Array) -> Array:
+    """Put three short adjacent segments in the opposite order, which 2-opt cannot easily undo."""
     n = places.size
-    first, second, third = 1 + (luck[:3] * min((n - 1) // 3, 30)).astype(places.dtype)
-    shift = jnp.where(
-        places < third, first + second, jnp.where(places < third + second, first - third, -second - third)
-    )
-    return (
-        places + jnp.where(places < first + second + third, shift, 0) + (luck[3] * n).astype(places.dtype)
-    ) % n
+    longest = min((n - 1) // 3, _LONGEST_SEGMENT)
+    first, second, third = 1 + (uniform[:3] * longest).astype(places.dtype)
+    shift = jnp.where(places < third + second, first - third, -second - third)
+    shift = jnp.where(places < third, first + second, shift)
+    shift = jnp.where(places < first + second + third, shift, 0)
+    rotation = (uniform[3] * n).astype(places.dtype)
+    return (places + shift + rotation) % n

@@ -1,4 +1,4 @@
-"""Quadratic assignment: relaxation (7.6) of Yurtsever, Tropp, Fercoq, Udell and Cevher, and its rounding."""
+"""The quadratic assignment problem (QAP): relaxation (7.6) of Yurtsever, Tropp, Fercoq, Udell and Cevher."""
 
 from dataclasses import field
 from typing import Any
@@ -6,20 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsdp.linalg import factorisations, random
-from jaxsdp.linalg.arrays import STATIC, check_count, is_traced, matmul, pytree, select
+from jaxsdp.linalg.arrays import STATIC, is_traced, pytree
 from jaxsdp.model import inputs, memory
 from jaxsdp.model.assignment import Assignment
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.operators.assignments import Assignments, Kronecker
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.solution import Solution
 from jaxsdp.model.targets import Interval
-from jaxsdp.problems._qap import local_search
 
-_EIGENVECTORS, _DRAWS = 64, 16
+# The memory check allows for this many vectors with one entry for each constraint.
+_VECTORS_IN_MEMORY = 24.0
 
 
 @pytree
@@ -39,29 +37,53 @@ def qap(A: Any, B: Any = None) -> Problem:
     Args:
         A: a real matrix (n, n), symmetric or not; or what `io.read_qap` returns. It must not be traced.
         B: another. For a tour, A[i, (i + 1) % n] is 1, and B holds the distances.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp.problems import qap
+        >>> flows = np.array([[0, 2, 0], [2, 0, 1], [0, 1, 0]])
+        >>> distances = np.array([[0, 1, 2], [1, 0, 1], [2, 1, 0]])
+        >>> qap(flows, distances).n
+        10
     """
-    A, B = _checked(*((A.A, A.B) if isinstance(A, Assignment) and B is None else (A, B)))
-    n, real = len(A), inputs.real_type()
-    patterns = [np.array(np.nonzero(np.triu((matrix != 0) | (matrix.T != 0)))) for matrix in (A, B)]
-    transposed = patterns[1].size < patterns[0].size
-    operator = Assignments(
-        jax.device_put(patterns[transposed].astype(np.uint32)), n, transposed, jnp.zeros(0, real)
-    )
+    if isinstance(A, Assignment) and B is None:
+        B = A.B
+        A = A.A
+    A, B = _checked(A, B)
+    n = len(A)
+    real = inputs.real_type()
+    transposed = _pattern(B).size < _pattern(A).size
+    pattern = _pattern(B if transposed else A).astype(np.uint32)
+    operator = Assignments(jax.device_put(pattern), n, transposed, jnp.zeros(0, real))
     m = operator.shape[0]
-    memory.require("The relaxation", 24.0 * m * real.itemsize, f"it has {m:,} constraints")
-    traces = np.tile(np.eye(n).ravel(), 2)
-    lower = np.concatenate([np.ones(1 + 2 * n), traces, np.zeros(m - 1 - 2 * n - traces.size)]).astype(real)
-    upper = np.where(np.arange(m) < 1 + 2 * n + 3 * n * n, lower, real.type(np.inf))
+    memory.require("The relaxation", _VECTORS_IN_MEMORY * m * real.itemsize, f"it has {m:,} constraints")
+
+    # The corner of X and the row and column sums are 1, and both partial traces are the identity.
+    # The next n² constraints are equal to zero, and the rest are nonnegative.
+    sums = np.ones(1 + 2 * n)
+    partial_traces = np.tile(np.eye(n).ravel(), 2)
+    zeros = np.zeros(m - sums.size - partial_traces.size)
+    lower = np.concatenate([sums, partial_traces, zeros]).astype(real)
+    equalities = sums.size + partial_traces.size + n * n
+    upper = np.where(np.arange(m) < equalities, lower, real.type(np.inf))
 
     # A constant in A or B costs the same at every feasible point, and would dwarf the rest of the spectrum.
-    cost, offset = _kronecker(A - A.mean(), B - B.mean()), A.mean() * B.sum()
-    source = Costs(
-        jnp.asarray(A, real), jnp.asarray(B, real), n > 3 and np.array_equal(A, np.roll(np.eye(n), 1, axis=1))
+    cost = _kronecker(A - A.mean(), B - B.mean())
+    cost = jax.device_put(inputs.with_precision(cost, real))
+    offset = A.mean() * B.sum()
+    is_tour = n > 3 and np.array_equal(A, np.roll(np.eye(n), 1, axis=1))
+    return Problem(
+        domain=Semidefinite(cost=cost, operator=operator, trace=jnp.asarray(n + 1, real)),
+        target=jax.device_put(Interval(lower, upper)),
+        offset=jnp.asarray(offset, real),
+        source=Costs(A=jnp.asarray(A, real), B=jnp.asarray(B, real), is_tour=is_tour),
     )
-    domain = Semidefinite(
-        jax.device_put(inputs.with_precision(cost, real)), operator, jnp.asarray(n + 1, real)
-    )
-    return Problem(domain, jax.device_put(Interval(lower, upper)), jnp.asarray(offset, real), source=source)
+
+
+def _pattern(matrix: np.ndarray) -> np.ndarray:
+    """(2, k): the places in the upper triangle at which the matrix or its transpose is nonzero."""
+    is_nonzero = (matrix != 0) | (matrix.T != 0)
+    return np.array(np.nonzero(np.triu(is_nonzero)))
 
 
 def _checked(A: Any, B: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -69,9 +91,11 @@ def _checked(A: Any, B: Any) -> tuple[np.ndarray, np.ndarray]:
         raise TypeError("A and B must not be traced, since their pattern decides the constraints")
     if B is None:
         raise TypeError("qap takes two matrices, or what io.read_qap returns")
-    A, B = inputs.as_array("A", A), inputs.as_array("B", B)
+    A = inputs.as_array("A", A)
+    B = inputs.as_array("B", B)
+    n = len(np.atleast_1d(A))
     for name, matrix in (("A", A), ("B", B)):
-        if matrix.shape != (len(np.atleast_1d(A)),) * 2 or not matrix.size or np.iscomplexobj(matrix):
+        if matrix.shape != (n, n) or not matrix.size or np.iscomplexobj(matrix):
             raise ValueError(
                 f"{name} must be real and square, and both of one shape; it has shape {matrix.shape}"
             )
@@ -80,95 +104,19 @@ def _checked(A: Any, B: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _kronecker(A: np.ndarray, B: np.ndarray) -> Kronecker:
     """The symmetric part of A ⊗ B: that of the symmetric parts, and that of the skew ones."""
-    first, second = (np.stack([matrix + matrix.T, matrix - matrix.T]) / 2 for matrix in (A, B))
+    first = np.stack([A + A.T, A - A.T]) / 2
+    second = np.stack([B + B.T, B - B.T]) / 2
     terms = 2 if first[1].any() and second[1].any() else 1
-    first, second, order = first[:terms], second[:terms], A.size + 1
+    first = first[:terms]
+    second = second[:terms]
+    order = A.size + 1
     norm = np.sum(np.linalg.norm(first, 2, axis=(1, 2)) * np.linalg.norm(second, 2, axis=(1, 2)))
-    fields = np.sqrt(np.append(0, np.sum(first**2, axis=2).T @ np.sum(second**2, axis=2)))
-    parts: tuple[Any, ...] = first, np.zeros(order), np.full(order, norm), fields, second
-    return Kronecker(*parts)
-
-
-@pytree
-class Permutation:
-    """A permutation, before and after polishing. It is a pytree.
-
-    Attributes:
-        cost: that of `permutation`. Never more than `rounded_cost`.
-        permutation: p, from 0, shape (n,). For a tour it lists the cities in turn.
-        rounded_cost: that of the best permutation that the rounding gave.
-        rounded_permutation: that permutation.
-    """
-
-    cost: Array
-    permutation: Array
-    rounded_cost: Array
-    rounded_permutation: Array
-
-
-def round_permutation(
-    problem: Problem,
-    solution: Solution,
-    *,
-    key: Array | int = 0,
-    moves: int | None = None,
-    earlier: Permutation | None = None,
-) -> Permutation:
-    """Round a solution of `qap` by the Hungarian method, then polish by local search.
-
-    Works under `jit` and `vmap`. No permutation costs less than `solution.bound`.
-
-    Args:
-        problem: from `qap`.
-        solution: of that problem. A rough one often rounds best.
-        key: a JAX random key, or a seed.
-        moves: of each search: swaps, or for a tour reversals. By default a few seconds' worth; 0 only rounds.
-        earlier: a result to keep if it is better, as when rounding in `solve`'s callback.
-    """
-    if not (
-        isinstance(problem, Problem) and isinstance(problem.source, Costs) and isinstance(solution, Solution)
-    ):
-        raise TypeError("round_permutation takes a problem from qap, and then its solution")
-    if solution._factor is None or solution._factor.shape[:-1] != (problem.n,):
-        raise ValueError(f"solution must have a factor with {problem.n} rows")
-    check_count("moves", moves, 0, optional=True)
-    costs, key = problem.source, random.as_key(key)
-    n = len(costs.A)
-    if earlier is not None and not (isinstance(earlier, Permutation) and earlier.permutation.shape == (n,)):
-        raise ValueError("earlier must be what round_permutation returned for this problem")
-    starts = local_search.best_matchings(
-        _scores(lax.stop_gradient(solution._factor), random.fold_in(key, solution.steps), n)
-    )
-    found, starts = _best_rounded(costs, starts, earlier)
-    if moves == 0:
-        return found
-    cost, best = local_search.polish(costs.A, costs.B, costs.is_tour, starts, key, moves)
-    return Permutation(
-        *select(cost < found.cost, (cost, best), (found.cost, found.permutation)),
-        found.rounded_cost,
-        found.rounded_permutation,
-    )
-
-
-@jax.jit(static_argnums=2)
-def _scores(factor: Array, key: Array, n: int) -> Array:
-    """Matrices to round: the eigenvectors, as in the paper; p; and p plus draws from the rest of X."""
-    factor = jnp.nan_to_num(factor)
-    axes = factorisations.eigh(matmul(factor.T, factor))[1][:, -_EIGENVECTORS:]
-    draws = random.normal(key, (factor.shape[1], _DRAWS), factor.dtype) * np.linspace(
-        0, 2, _DRAWS, dtype=factor.dtype
-    )
-    columns = matmul(factor, jnp.hstack([axes, factor[0][:, None] + draws]))
-    return (columns[1:] * jnp.where(columns[0] < 0, -1, 1)).T.reshape(-1, n, n)
-
-
-@jax.jit
-def _best_rounded(costs: Costs, starts: Array, earlier: Permutation | None) -> tuple[Permutation, Array]:
-    """The result without polishing, and the starts in the order of their costs."""
-    starts = starts if earlier is None else jnp.vstack([starts, earlier.rounded_permutation])
-    values = jax.vmap(lambda p: local_search.cost_of(costs.A, costs.B, p))(starts)
-    starts, best = starts[jnp.argsort(values)], (jnp.min(values), starts[jnp.argmin(values)])
-    kept = (
-        best if earlier is None else select(earlier.cost < best[0], (earlier.cost, earlier.permutation), best)
-    )
-    return Permutation(*kept, *best), starts
+    squared_row_norms = np.sum(first**2, axis=2).T @ np.sum(second**2, axis=2)
+    parts: dict[str, Any] = {  # still NumPy arrays: `qap` sets their precision and moves them to the device
+        "values": first,
+        "others": second,
+        "diagonal": np.zeros(order),
+        "row_sums": np.full(order, norm),
+        "field_sizes": np.sqrt(np.append(0, squared_row_norms)),
+    }
+    return Kronecker(**parts)
