@@ -1,16 +1,19 @@
 """Applications: each has a builder that states its relaxation, and a way back to its own answer."""
 
 from jaxsdp.problems._completion import matrix_completion
+from jaxsdp.problems._compressive_sensing import compressive_sensing
 from jaxsdp.problems._lasserre import lasserre
 from jaxsdp.problems._lmi import matrix_inequality
 from jaxsdp.problems._max2sat.relaxation import gap_relaxation, max2sat
 from jaxsdp.problems._max2sat.rounding import Truth, round_formula
-from jaxsdp.problems._maxcut.relaxation import Cut, maxcut, maxcut_batch, round_cut
+from jaxsdp.problems._maxcut.relaxation import maxcut, maxcut_batch
+from jaxsdp.problems._maxcut.rounding import Cut, round_cut
 from jaxsdp.problems._oracle import from_oracle, nonnegative
 from jaxsdp.problems._phase_retrieval.builder import estimate_trace, phase_retrieval
 from jaxsdp.problems._phase_retrieval.signal import Signal, extract_signal, signal_error
-from jaxsdp.problems._qap.relaxation import Permutation, qap, round_permutation
-from jaxsdp.problems._selection import compressive_sensing, sensor_selection
+from jaxsdp.problems._qap.relaxation import qap
+from jaxsdp.problems._qap.rounding import Permutation, round_permutation
+from jaxsdp.problems._sensor_selection import sensor_selection
 from jaxsdp.problems._theta import StableSet, lovasz_theta, round_stable_set
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""A smooth loss over a set or a cone that the user gives by its linear oracle, and over the orthant."""
+"""A smooth loss over a set or a cone given by its linear minimisation oracle; nonnegative least squares."""
 
 import functools
 from collections.abc import Callable
@@ -15,10 +15,13 @@ from jaxsdp.model import inputs
 from jaxsdp.model.domains.oracle import OracleDomain
 from jaxsdp.model.losses import Smooth
 from jaxsdp.model.problem import Problem
+from jaxsdp.problems._returns import have_equal_shapes, is_real_vector
 
 
 @pytree
-class _Given(OracleDomain):
+class _UserDomain(OracleDomain):
+    """The domain of `from_oracle`. `function` is its `measure`, and `point` its `start`."""
+
     oracle: Callable[..., Any] = field(metadata=STATIC)
     function: Callable[..., Array] = field(metadata=STATIC)
     point: Any
@@ -66,44 +69,73 @@ def from_oracle(
             a point may be any pytree that describes it, such as an index. In a cone points are added up.
         data: a pytree for the arrays that the two functions need. Without it they take one argument.
         cone: whether the domain is a cone, for `ConicDescent`, or compact, for `FrankWolfe`.
+
+    Example:
+        The point of the simplex in R³ that is nearest to b. An extreme point is described by its index.
+
+        >>> import jax.numpy as jnp
+        >>> from jaxsdp import LeastSquares
+        >>> from jaxsdp.problems import from_oracle
+        >>> b = jnp.array([0.5, 0.3, 0.4])
+        >>> problem = from_oracle(jnp.argmin, lambda index: jnp.eye(3)[index], LeastSquares(b), start=0)
+        >>> problem.n  # the size of a point's description
+        1
     """
     if not (callable(oracle) and callable(measure)):
         raise TypeError("oracle and measure must be functions")
-    start, data = jax.tree.map(jnp.asarray, (np.array(start) if isinstance(start, list) else start, data))
+    if isinstance(start, list):
+        start = np.array(start)
+    start = jax.tree.map(jnp.asarray, start)
+    data = jax.tree.map(jnp.asarray, data)
     if cone:
         start = jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(leaf, 1.0)), start)
     z = jnp.asarray(inputs.call(measure, start, data))
-    if z.ndim != 1 or jnp.iscomplexobj(z):
+    if not is_real_vector(z):
         raise ValueError(f"measure must return a real vector, not {z.dtype} of shape {z.shape}")
     z = z.astype(jnp.result_type(z, 1.0, jnp.float32))
     best = jax.eval_shape(functools.partial(inputs.call, oracle), z, data)
-    found, wanted = (jax.tree.map(np.shape, point) for point in (best, start))
-    if found != wanted:
+    if not have_equal_shapes(best, start):
+        found = jax.tree.map(np.shape, best)
+        wanted = jax.tree.map(np.shape, start)
         raise ValueError(f"oracle must return a point shaped like start, {wanted}, not {found}")
     # Storing the oracle's points in a narrower type would change them.
     start = jax.tree.map(
         lambda leaf, other: leaf.astype(jnp.promote_types(leaf.dtype, other.dtype)), start, best
     )
-    return over(_Given(z, oracle, measure, start, data, bool(cone)), loss)
+    domain = _UserDomain(first=z, oracle=oracle, function=measure, point=start, data=data, cone=bool(cone))
+    return over(domain, loss)
 
 
 def over(domain: OracleDomain, loss: Any, maximize: bool = False) -> Problem:
+    """The problem of optimising a loss over a domain that has no linear cost."""
     if not isinstance(loss, Smooth):
         raise TypeError(f"loss must be a jaxsdp.Loss or jaxsdp.LeastSquares, not a {type(loss).__name__}")
-    return Problem(domain, loss.checked_for(domain.m, domain.dtype), jnp.zeros((), domain.dtype), maximize)
+    target = loss.checked_for(domain.m, domain.dtype)
+    return Problem(domain=domain, target=target, offset=jnp.zeros((), domain.dtype), maximize=maximize)
 
 
 def nonnegative(A: Any, loss: Smooth) -> Problem:
-    """Minimise loss(A x) over x ≥ 0, for a real matrix A (m, n). `ConicDescent` returns x as `solution.x`."""
+    """Minimise loss(A x) over x ≥ 0, for a real matrix A (m, n). `ConicDescent` returns x as `solution.x`.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp import LeastSquares
+        >>> from jaxsdp.problems import nonnegative
+        >>> nonnegative(np.ones((2, 3)), LeastSquares(np.array([1.0, 2.0]))).n
+        3
+    """
     matrix = inputs.as_array("A", A)
     if matrix.ndim != 2 or not matrix.size:
         raise ValueError(f"A must be a matrix, but its shape is {matrix.shape}")
-    real, n = inputs.real_type(A, loss), matrix.shape[1]
+    real = inputs.real_type(A, loss)
+    n = matrix.shape[1]
     matrix = inputs.as_real("A", matrix, matrix.shape, real)
-    return from_oracle(_steepest, _multiply, loss, np.full(n, n**-0.5, real), matrix, cone=True)
+    start = np.full(n, n**-0.5, real)
+    return from_oracle(_steepest, _multiply, loss, start, matrix, cone=True)
 
 
 def _steepest(gradient: Array, matrix: Array) -> Array:
+    """The oracle: max(−Aᵀ gradient, 0), normalised. Dividing by its largest entry first avoids overflow."""
     direction = jnp.maximum(-matmul(gradient, matrix), 0)
     direction *= divide(1, jnp.max(direction))
     return direction * divide(1, jnp.linalg.norm(direction))
