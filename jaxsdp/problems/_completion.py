@@ -1,4 +1,4 @@
-"""Completing a positive semidefinite matrix from some of its entries."""
+"""Positive semidefinite matrix completion, by least squares on the observed entries."""
 
 from typing import Any
 
@@ -27,6 +27,11 @@ def matrix_completion(
         values: what was observed there, real or complex. It may be traced.
         trace_weight: a positive one prefers a low rank, and keeps noise from being fitted by a huge diagonal.
         max_trace: a limit on tr X, which gives `FrankWolfe` its domain and noisy fits a tight bound.
+
+    Example:
+        >>> from jaxsdp.problems import matrix_completion
+        >>> matrix_completion(3, rows=[0, 1], columns=[1, 2], values=[0.5, -0.5], max_trace=3.0).n
+        3
     """
     values = inputs.as_array("values", values)
     operator = operators.entries(n, rows, columns, imaginary=jnp.iscomplexobj(values))
@@ -35,7 +40,7 @@ def matrix_completion(
     if is_traced(trace_weight) or not 0 <= trace_weight < np.inf:
         raise ValueError(f"trace_weight must be a number, 0 or more and not traced, not {trace_weight!r}")
     if jnp.iscomplexobj(values):
-        values = (jnp if is_traced(values) else np).concatenate([values.real, values.imag])
-    return sdp(
-        float(trace_weight) * scipy.sparse.eye_array(n), operator, LeastSquares(values), max_trace=max_trace
-    )
+        xp = jnp if is_traced(values) else np
+        values = xp.concatenate([values.real, values.imag])
+    cost = float(trace_weight) * scipy.sparse.eye_array(n)
+    return sdp(cost, operator, LeastSquares(values), max_trace=max_trace)

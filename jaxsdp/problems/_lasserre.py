@@ -24,7 +24,14 @@ from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.problems._sdp.builder import from_entries
 
+# Larger graphs are refused before the table of their n² / 2 monomials is built.
 _MOST_VERTICES = 2000
+# What the memory check allows for each pair of monomials.
+_BYTES_PER_PAIR = 200.0
+# The bound is raised by this many rounding errors for each constraint.
+_BOUND_ROUNDINGS = 64
+# A product of two monomials has up to this many variables.
+_DEGREE = 4
 
 
 class Moments(NamedTuple):
@@ -35,15 +42,17 @@ class Moments(NamedTuple):
     pairs: Array  # (n, n): the constraint of each vertex and each pair, or m for an edge
 
     def factor(self, solution: Solution) -> Array:
-        """Of the matrix of how often two vertices are chosen together. The multipliers are minus those."""
-        values, axes = factorisations.eigh(jnp.append(-solution.y, 0)[self.pairs])
+        """A factor of the matrix of second moments E[xᵤ xᵥ], which are minus the multipliers."""
+        moments = jnp.append(-solution.y, 0)[self.pairs]
+        values, axes = factorisations.eigh(moments)
         return axes * jnp.sqrt(jnp.maximum(values, 0))
 
     def bound(self, problem: Problem, solution: Solution) -> Array:
         """Every product lies between 0 and 1, so a coefficient that is off costs no more than its error."""
         z = solution.measurements
         errors = jnp.abs(z - problem.target.project(z)).sum()
-        return (solution.objective + errors) * (1 + 64 * z.size * jnp.finfo(z.dtype).eps)
+        allowance = _BOUND_ROUNDINGS * z.size * jnp.finfo(z.dtype).eps
+        return (solution.objective + errors) * (1 + allowance)
 
 
 def lasserre(graph: Any, *, complement: bool = False) -> Problem:
@@ -51,38 +60,75 @@ def lasserre(graph: Any, *, complement: bool = False) -> Problem:
 
     X has order 1 + n(n + 1) / 2. It is a minimum, so the limit on a stable set is the `objective`, and not
     the `bound`; `round_stable_set` gives one that is proved. The arguments are those of `lovasz_theta`.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp.problems import lasserre
+        >>> lasserre(1 - np.eye(3)).n
+        7
     """
     if is_traced(graph):
         raise TypeError("graph must not be traced, since its edges decide the number of constraints")
     adjacency = adjacency_of(graph)
-    if (n := adjacency.shape[0]) > _MOST_VERTICES:
+    n = adjacency.shape[0]
+    if n > _MOST_VERTICES:
         raise ValueError(
             f"graph has {n:,} vertices, but the second level takes {_MOST_VERTICES:,}; use lovasz_theta"
         )
-    # Vertex n stands for no vertex, and fills up a short product.
-    joined = np.pad(((adjacency != 0).toarray() ^ complement) & ~np.eye(n, dtype=bool), (0, 1))
-    products = np.vstack(
-        [[n, n], np.stack([np.arange(n), np.full(n, n)], axis=1), np.transpose(np.triu_indices(n, 1))]
-    )
-    alive = np.flatnonzero(~joined[products[:, 0], products[:, 1]])
-    memory.require("The second level", 200.0 * alive.size**2, "use lovasz_theta")
+    # A monomial is a row of vertices. The dummy vertex n has no edges, and pads those of lower degree.
+    is_edge = ((adjacency != 0).toarray() ^ complement) & ~np.eye(n, dtype=bool)
+    is_edge = np.pad(is_edge, (0, 1))
+    linear = np.stack([np.arange(n), np.full(n, n)], axis=1)
+    quadratic = np.transpose(np.triu_indices(n, 1))
+    monomials = np.vstack([[n, n], linear, quadratic])
+    entries, stable_sets = _constraints(monomials, is_edge)
 
-    rows, columns = alive[np.array(np.triu_indices(alive.size))[:, 1:]]
-    sets = np.sort(np.hstack([products[rows], products[columns]]), axis=1)
-    stable = ~np.any([joined[sets[:, i], sets[:, j]] for i, j in itertools.combinations(range(4), 2)], axis=0)
-    rows, columns, sets = rows[stable], columns[stable], sets[stable]
-    sets[:, 1:][sets[:, 1:] == sets[:, :-1]] = n
-    keys, which = np.unique(
-        np.ravel_multi_index(tuple(np.sort(sets, axis=1).T), (n + 1,) * 4), return_inverse=True
-    )
-
-    first, second, third, _ = np.unravel_index(keys, (n + 1,) * 4)
-    short, pairs = np.flatnonzero(third == n), np.full((n, n), keys.size, np.uint32)
-    ends = first[short], np.where(second == n, first, second)[short]
-    pairs[ends], pairs[ends[::-1]] = short, short
-    order = len(products)
+    order = len(monomials)
     corner = scipy.sparse.csr_array(([1.0], ([0], [0])), (order, order))
-    entries = Coordinates(which, rows, columns, np.ones(rows.size))
-    problem = from_entries(corner, entries, -1.0 * (second == n), (order,), maximize=False)
-    edges = (part.astype(np.uint32) for part in np.nonzero(np.triu(joined)))
-    return dataclasses.replace(problem, source=Moments(*jax.device_put((*edges, pairs))))
+    is_single_vertex = stable_sets[:, 1] == n
+    problem = from_entries(corner, entries, -1.0 * is_single_vertex, (order,), maximize=False)
+    heads, tails = np.nonzero(np.triu(is_edge))
+    source = Moments(
+        heads=jax.device_put(heads.astype(np.uint32)),
+        tails=jax.device_put(tails.astype(np.uint32)),
+        pairs=jax.device_put(_pair_constraints(stable_sets, n)),
+    )
+    return dataclasses.replace(problem, source=source)
+
+
+def _constraints(monomials: np.ndarray, is_edge: np.ndarray) -> tuple[Coordinates, np.ndarray]:
+    """The entries of A, and (m, 4): the stable set whose coefficient each constraint adds up."""
+    n = len(is_edge) - 1
+    nonzero = np.flatnonzero(~is_edge[monomials[:, 0], monomials[:, 1]])
+    memory.require("The second level", _BYTES_PER_PAIR * nonzero.size**2, "use lovasz_theta")
+
+    # Entry (0, 0) is the objective. Each other entry of the upper triangle is a product of two monomials.
+    upper = np.array(np.triu_indices(nonzero.size))[:, 1:]
+    rows, columns = nonzero[upper]
+    products = np.sort(np.hstack([monomials[rows], monomials[columns]]), axis=1)
+    pairs = itertools.combinations(range(_DEGREE), 2)
+    is_stable = ~np.any([is_edge[products[:, i], products[:, j]] for i, j in pairs], axis=0)
+    rows = rows[is_stable]
+    columns = columns[is_stable]
+    products = products[is_stable]
+
+    # Since xᵥ² = xᵥ, a repeated vertex is dropped. Equal products then share one constraint.
+    is_repeat = products[:, 1:] == products[:, :-1]
+    products[:, 1:][is_repeat] = n
+    products = np.sort(products, axis=1)
+    shape = (n + 1,) * _DEGREE
+    keys, which = np.unique(np.ravel_multi_index(tuple(products.T), shape), return_inverse=True)
+    stable_sets = np.transpose(np.unravel_index(keys, shape))
+    return Coordinates(which, rows, columns, np.ones(rows.size)), stable_sets
+
+
+def _pair_constraints(stable_sets: np.ndarray, n: int) -> np.ndarray:
+    """The table `Moments.pairs`."""
+    small = np.flatnonzero(stable_sets[:, 2] == n)  # the sets of one or two vertices
+    first = stable_sets[small, 0]
+    second = stable_sets[small, 1]
+    second = np.where(second == n, first, second)
+    pairs = np.full((n, n), len(stable_sets), np.uint32)
+    pairs[first, second] = small
+    pairs[second, first] = small
+    return pairs

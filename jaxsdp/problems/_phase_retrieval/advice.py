@@ -1,4 +1,4 @@
-"""What a fit found out about the readings, in words."""
+"""The warnings and notes of a recovered signal: why it may be undetermined, and faults of the readings."""
 
 from dataclasses import field
 
@@ -8,8 +8,9 @@ from jax import Array
 from jaxsdp.linalg.arrays import STATIC, pytree
 from jaxsdp.model.fit_quality import FitQuality
 
-# Below this many measurements for each complex unknown, trapped fits are common.
+# Below this many measurements for each complex unknown, a fit often ends in a local minimum.
 _FEW = 4.5
+# A note names at most this many empty frames, so that it stays one line.
 _FRAMES_LISTED = 5
 
 
@@ -55,9 +56,13 @@ def notes(findings: Findings) -> tuple[str, ...]:
 
 def _faults(quality: FitQuality) -> list[str]:
     """Faults of the readings, the most damaging first."""
-    rejected, found = quality.rejected, []
-    if (empty := np.flatnonzero(rejected.empty_frames)).size:
-        listed = ", ".join(map(str, empty[:_FRAMES_LISTED])) + ", …" * (empty.size > _FRAMES_LISTED)
+    rejected = quality.rejected
+    found = []
+    empty = np.flatnonzero(rejected.empty_frames)
+    if empty.size:
+        listed = ", ".join(map(str, empty[:_FRAMES_LISTED]))
+        if empty.size > _FRAMES_LISTED:
+            listed += ", …"
         which = "an empty frame was" if empty.size == 1 else f"{empty.size:,} frames look empty, and were"
         found.append(f"{which} left out (counting from 0: {listed})")
     if rejected.saturated:

@@ -1,4 +1,4 @@
-"""Phase retrieval: find x from intensities |aᵢ* x|², by way of X = x x*, in which they are linear."""
+"""Phase retrieval by lifting (PhaseLift): the intensities |aᵢ* x|² of a signal x are linear in X = x x*."""
 
 import math
 import numbers
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp.linalg import random as hashing
+from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import divide, is_number, is_traced
 from jaxsdp.model import costs, inputs
 from jaxsdp.model.domains.semidefinite import Cover, Semidefinite
@@ -73,6 +73,13 @@ def phase_retrieval(
         real: x is real.
         nonnegative: x is real and not negative.
         fit_pupil: for ptychography, fit the pupil too, starting from the operator's.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp.problems import phase_retrieval
+        >>> M = np.array([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0], [1.0, -1.0]])
+        >>> phase_retrieval(M, abs(M @ [1.0, 2.0]) ** 2).n
+        2
     """
     if form not in ("fit", "trace") or noise not in ("gaussian", "poisson", None):
         raise ValueError(
@@ -103,7 +110,16 @@ def phase_retrieval(
 
 
 def estimate_trace(A: Any, intensities: Any) -> Array:
-    """An estimate of tr X = ‖x‖², from the total intensity. The arguments are those of `phase_retrieval`."""
+    """An estimate of tr X = ‖x‖², from the total intensity. The arguments are those of `phase_retrieval`.
+
+    It is Σ b over the mean eigenvalue of A*(1), and is exact if A*(1) is a multiple of the identity.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp.problems import estimate_trace
+        >>> round(float(estimate_trace(np.eye(2), np.array([1.0, 4.0]))), 3)
+        5.0
+    """
     operator, readings = prepare(A, intensities)
     return _estimate_trace(recovery_of(operator, readings, None, Options()))
 
@@ -114,12 +130,15 @@ def _as_start(start: Any, operator: Operator, real: np.dtype) -> Array:
         raise ValueError("start is all zero; leave it out, and one is chosen")
     if jnp.iscomplexobj(start) and not operator.is_complex:
         raise TypeError("start must be real, since this set-up measures a real signal")
-    start, shape = jnp.asarray(start, signal_dtype(operator, real)), operator.signal_shape
+    start = jnp.asarray(start, signal_dtype(operator, real))
+    shape = operator.signal_shape
     if isinstance(operator, Ptychography) and start.shape == operator.pupil.shape:
         # A frame's pixels cover the same field as the object's, so its spectrum is padded.
         before = np.array(shape) // 2 - np.array(start.shape) // 2
-        widths = np.stack([before, np.array(shape) - start.shape - before], axis=1)
-        start = jnp.fft.ifft2(jnp.fft.ifftshift(jnp.pad(jnp.fft.fftshift(jnp.fft.fft2(start)), widths)))
+        after = np.array(shape) - start.shape - before
+        spectrum = jnp.fft.fftshift(jnp.fft.fft2(start))
+        spectrum = jnp.pad(spectrum, np.stack([before, after], axis=1))
+        start = jnp.fft.ifft2(jnp.fft.ifftshift(spectrum))
     if start.shape != shape:
         raise ValueError(f"start has shape {start.shape}, but the signal has shape {shape}")
     return operator.from_signal(start)
@@ -127,11 +146,13 @@ def _as_start(start: Any, operator: Operator, real: np.dtype) -> Array:
 
 @jax.jit(static_argnums=3)
 def recovery_of(operator: Operator, readings: Readings, start: Array | None, options: Options) -> Recovery:
-    values, real = readings.values, readings.values.dtype
+    """The readings with what is known of the signal. `gain` is the mean eigenvalue of A*(1)."""
+    values = readings.values
+    real = values.dtype
     if isinstance(operator, Frames):
         gain = jnp.mean(operator.coverage(jnp.ones(len(values), real)))
     else:
-        probes = hashing.normal(jax.random.key(0), (operator.shape[1], _PROBES), signal_dtype(operator, real))
+        probes = random.normal(jax.random.key(0), (operator.shape[1], _PROBES), signal_dtype(operator, real))
         gain = jnp.mean(operator.measure(jnp.sign(probes))) * (values.size / probes.size)
     return Recovery(
         intensities=values if readings.background is None else values - readings.background,
@@ -162,7 +183,9 @@ def _build(
     operator: Operator, readings: Readings, start: Array | None, trace_weight: Array, options: Options
 ) -> Problem:
     recovery = recovery_of(operator, readings, start, options)
-    b, trace, n = recovery.intensities, _estimate_trace(recovery), operator.shape[1]
+    b = recovery.intensities
+    trace = _estimate_trace(recovery)
+    n = operator.shape[1]
     weight = 1 if options.form == "trace" else trace_weight
     cost = costs.from_diagonal(jnp.full(n, weight / trace), signal_dtype(operator, b.dtype))
 
@@ -172,10 +195,12 @@ def _build(
     elif recovery.valid is None:
         target = Equality(b.ravel())
     else:
-        lower, upper = (jnp.where(recovery.valid, b, end).ravel() for end in (-jnp.inf, jnp.inf))
+        lower = jnp.where(recovery.valid, b, -jnp.inf).ravel()
+        upper = jnp.where(recovery.valid, b, jnp.inf).ravel()
         target = Interval(lower, upper)
     cover = None
     if isinstance(operator, Frames) and not isinstance(target, Interval):
-        cover = Cover(jnp.ones_like(trace), operator.coverage(jnp.ones(len(b), b.dtype)))
-    domain = Semidefinite(cost, operator, cover=cover, likely_trace=_TRACE_MARGIN * trace)
-    return Problem(domain, target, jnp.zeros_like(trace), recovery=recovery)
+        coverage = operator.coverage(jnp.ones(len(b), b.dtype))
+        cover = Cover(multipliers=jnp.ones_like(trace), diagonal=coverage)
+    domain = Semidefinite(cost=cost, operator=operator, cover=cover, likely_trace=_TRACE_MARGIN * trace)
+    return Problem(domain=domain, target=target, offset=jnp.zeros_like(trace), recovery=recovery)

@@ -15,8 +15,10 @@ from jaxsdp.model.operators.frames import Frames
 from jaxsdp.model.operators.masks import Masked
 
 # Floating-point readings count as photon counts if they are whole and their mean is below this. Much larger
-# ones are whole for want of digits.
+# floats are whole only because they have no digits left for a fraction.
 _MOST_COUNTS = 2**16
+# The mean intensity must lie within this power of the type's range, which leaves room for sums and products.
+_RANGE_EXPONENT = 0.7
 
 
 class Readings(NamedTuple):
@@ -64,10 +66,10 @@ def prepare(
         present = present & xp.isfinite(background)
     if xp is np:
         _check_values(values, present, valid, background, real)
-    is_whole = xp is np and bool(present.all())
+    is_complete = xp is np and bool(present.all())
 
     def arranged(array: Any, dtype: Any) -> Any:
-        array = array if is_whole else xp.where(present, array, xp.zeros((), array.dtype))
+        array = array if is_complete else xp.where(present, array, xp.zeros((), array.dtype))
         array = array.astype(dtype, copy=False).reshape(shape)
         if centred:
             array = xp.fft.ifftshift(array, axes=tuple(range(1, len(shape))))
@@ -75,7 +77,7 @@ def prepare(
 
     readings = Readings(
         values=arranged(values, real),
-        valid=None if is_whole else arranged(present, bool),
+        valid=None if is_complete else arranged(present, bool),
         background=None if background is None else arranged(background, real),
     )
     return operator, jax.device_put(readings)
@@ -111,7 +113,8 @@ def _mismatch(given: tuple[int, ...], wanted: tuple[int, ...]) -> str:
 
 def _broadcast(name: str, array: Any, shape: tuple[int, ...]) -> Any:
     try:
-        return (jnp if is_traced(array) else np).broadcast_to(array, shape)
+        xp = jnp if is_traced(array) else np
+        return xp.broadcast_to(array, shape)
     except ValueError:
         raise ValueError(
             f"{name} has shape {array.shape}, which does not broadcast to the intensities' {shape}; "
@@ -128,10 +131,12 @@ def _check_values(
         raise ValueError("intensities has an entry that is NaN or not valid at every pixel")
     b = values if background is None else values - background
     b = b if present.all() else b[present]
-    limits, mean = np.finfo(real), b.mean(dtype=float)
+    limits = np.finfo(real)
+    mean = b.mean(dtype=float)
     if not b.any():
         raise ValueError("intensities are all zero")
-    if mean <= 0 or -b.clip(max=0).mean(dtype=float) > mean:
+    mean_negative_part = -b.clip(max=0).mean(dtype=float)
+    if mean <= 0 or mean_negative_part > mean:
         if background is not None:
             raise ValueError(
                 f"the background, of mean {background[present].mean(dtype=float):.3g}, takes away more than "
@@ -140,7 +145,7 @@ def _check_values(
         raise ValueError(
             "intensities are negative by more than noise explains; they must be squared magnitudes"
         )
-    if not float(limits.tiny) ** 0.7 < mean < float(limits.max) ** 0.7:
+    if not float(limits.tiny) ** _RANGE_EXPONENT < mean < float(limits.max) ** _RANGE_EXPONENT:
         raise ValueError(
             f"intensities near {mean:.0e} are out of range for {real}; scale them, or use 64 bits"
         )

@@ -26,6 +26,8 @@ from jaxsdp.problems._sdp import block_inputs
 
 # The most numbers that the cliques of a pattern may take, padded to one size.
 _MAX_CLIQUE_ENTRIES = 2**26
+# trace / max_eigenvalue counts as a whole number if only rounding, up to this relative error, says otherwise.
+_WHOLE_TOLERANCE = 1e-14
 
 
 def sdp(
@@ -42,7 +44,8 @@ def sdp(
 ) -> Problem:
     """Minimise or maximise <C, X> + offset over X ⪰ 0, subject to A(X) = b, or with another demand on A(X).
 
-    X is complex if C or A is. Traced arrays cannot be checked, so their Hermitian parts are used.
+    X and C have order n, and A(X)ᵢ = <Aᵢ, X> for i = 1, …, m. X is complex if C or A is. Traced arrays cannot
+    be checked, so their Hermitian parts are used.
 
     Args:
         C: a Hermitian matrix, dense, SciPy sparse or BCOO; or None for zero. For a block diagonal X, a tuple
@@ -58,6 +61,17 @@ def sdp(
         max_eigenvalue: X ⪯ max_eigenvalue · I. It needs a trace or a max_trace, and neither may be traced.
         pattern: a matrix (n, n). Off the diagonal, X is zero wherever this and its transpose are.
             C and A must then be stored matrices, and not traced.
+
+    Example:
+        Minimise 2 X₀₁ subject to X₀₀ = X₁₁ = 1.
+
+        >>> import jaxsdp
+        >>> import numpy as np
+        >>> C = np.array([[0.0, 1.0], [1.0, 0.0]])
+        >>> A = np.array([np.diag([1.0, 0.0]), np.diag([0.0, 1.0])])
+        >>> solution = jaxsdp.solve(jaxsdp.sdp(C, A, np.ones(2)))
+        >>> round(float(solution.objective), 2)
+        -2.0
     """
     if trace is not None and max_trace is not None:
         raise ValueError("give trace or max_trace, not both")
@@ -68,8 +82,8 @@ def sdp(
     if block_inputs.are_blocks(C):
         C, A, blocks = block_inputs.join(C, A)
     if inputs.is_jax_sparse(C) and not is_traced(C):
-        _, *places, values = inputs.jax_sparse_entries("C", C, 2)
-        upper = scipy.sparse.csr_array((values, places), C.shape)
+        _, rows, columns, values = inputs.jax_sparse_entries("C", C, 2)
+        upper = scipy.sparse.csr_array((values, (rows, columns)), C.shape)
         C = upper + scipy.sparse.triu(upper, 1).T.conj()
     C = C if C is None or inputs.is_jax_sparse(C) else inputs.as_matrix("C", C)
     operator = _as_operator(A, 0 if C is None else C.shape[0])
@@ -79,25 +93,25 @@ def sdp(
     dtype = np.result_type(real, np.complex64) if operator.is_complex or np.iscomplexobj(C) else real
     operator = inputs.with_precision(operator, real)
     operator.validate(dtype)
-    target = (b if isinstance(b, Target) else Equality(0.0 if b is None else b)).checked_for(m, real)
+    target = b if isinstance(b, Target) else Equality(0.0 if b is None else b)
+    target = target.checked_for(m, real)
 
-    is_bound, limit = max_trace is not None, trace if max_trace is None else max_trace
-    if limit is not None:
-        name = "max_trace" if is_bound else "trace"
-        limit = inputs.as_real(name, limit, (), real) if is_traced(limit) else _positive(name, limit, real)
-        limit = inputs.refuse_unless(limit > 0, f"{name} must be positive", limit)
-    parts = (as_cost(C, n, dtype), operator, None if limit is None else jax.device_put(limit), is_bound)
-
-    domain = Semidefinite(*parts)
+    is_bound = max_trace is not None
+    given_trace = max_trace if is_bound else trace
+    limit = _checked_trace("max_trace" if is_bound else "trace", given_trace, real)
+    cost = as_cost(C, n, dtype)
+    domain = Semidefinite(cost=cost, operator=operator, trace=limit, trace_is_bound=is_bound)
     if max_eigenvalue is not None and pattern is not None:
         raise ValueError("give max_eigenvalue or pattern, not both")
     if max_eigenvalue is not None:
-        domain = Capped(*parts, _count(n, max_trace if is_bound else trace, is_bound, max_eigenvalue))
+        count = _count(n, given_trace, is_bound, max_eigenvalue)
+        domain = Capped(cost=cost, operator=operator, trace=limit, trace_is_bound=is_bound, count=count)
     elif pattern is not None:
         domain, target = _on_pattern(domain, target, C, pattern)
     else:
         domain, target = structure.exploit(domain, target, C, blocks)
-    return Problem(domain, target, inputs.as_real("offset", offset, (), real), bool(maximize), blocks)
+    offset = inputs.as_real("offset", offset, (), real)
+    return Problem(domain=domain, target=target, offset=offset, maximize=bool(maximize), blocks=blocks)
 
 
 def from_entries(
@@ -110,11 +124,25 @@ def from_entries(
     offset: float = 0,
 ) -> Problem:
     """A real problem with equalities, from the upper triangle of a block diagonal C, and the entries of A."""
-    real, n, C = inputs.real_type(), upper.shape[0], upper + scipy.sparse.triu(upper, 1).T
+    real = inputs.real_type()
+    n = upper.shape[0]
+    C = upper + scipy.sparse.triu(upper, 1).T
     operator = inputs.with_precision(from_coordinates(b.size, n, entries), real)
-    domain, target = Semidefinite(as_cost(C, n, real), operator), Equality(b).checked_for(b.size, real)
+    domain = Semidefinite(cost=as_cost(C, n, real), operator=operator)
+    target: Target = Equality(b).checked_for(b.size, real)
     orders = None if blocks == (n,) else blocks
-    return Problem(*structure.exploit(domain, target, C, orders), jnp.asarray(offset, real), maximize, orders)
+    domain, target = structure.exploit(domain, target, C, orders)
+    return Problem(
+        domain=domain, target=target, offset=jnp.asarray(offset, real), maximize=maximize, blocks=orders
+    )
+
+
+def _checked_trace(name: str, trace: Any, real: np.dtype) -> Array | None:
+    if trace is None:
+        return None
+    trace = inputs.as_real(name, trace, (), real) if is_traced(trace) else _positive(name, trace, real)
+    trace = inputs.refuse_unless(trace > 0, f"{name} must be positive", trace)
+    return jax.device_put(trace)
 
 
 def _as_operator(A: Any, n: int) -> Operator:
@@ -124,33 +152,28 @@ def _as_operator(A: Any, n: int) -> Operator:
         return A
     if callable(A):
         raise TypeError("A must not be a plain function; wrap it with jaxsdp.operators.from_function")
-    if (
-        inputs.is_jax_sparse(A)
-        or scipy.sparse.issparse(A)
-        or (isinstance(A, list | tuple) and any(map(scipy.sparse.issparse, A)))
-    ):
+    if inputs.is_jax_sparse(A) or block_inputs.has_scipy_sparse(A):
         return operators.sparse(A)
     return operators.dense(A)
 
 
 def as_cost(C: Any, n: int, dtype: np.dtype) -> matrices.Matrix:
+    """A checked C, or None for zero, in the representation that suits it: diagonal, sparse or dense."""
     real = np.finfo(dtype).dtype
     if inputs.is_jax_sparse(C):
         entries = inputs.jax_sparse_entries("C", C, 2)
-        (_, rows, columns, values), on = (
-            entries.where(entries.rows != entries.columns),
-            entries.where(entries.rows == entries.columns),
-        )
-        diagonal = jnp.zeros(n, real).at[on.rows].set(on.values.real.astype(real))
+        _, rows, columns, values = entries.where(entries.rows != entries.columns)
+        on_diagonal = entries.where(entries.rows == entries.columns)
+        diagonal = jnp.zeros(n, real).at[on_diagonal.rows].set(on_diagonal.values.real.astype(real))
         return costs.from_pattern(n, rows, columns, jnp.asarray(values, dtype), diagonal)
     if is_traced(C):
         C = C.astype(dtype)
         return costs.from_dense(jnp.diagonal(C).real, jnp.where(jnp.eye(n, dtype=bool), 0, C))
     C = scipy.sparse.csr_array((n, n) if C is None else C, dtype=np.result_type(dtype, np.float64))
-    rest = scipy.sparse.csr_array(scipy.sparse.triu(C, 1) + scipy.sparse.tril(C, -1))
-    if not rest.nnz:
+    off_diagonal = scipy.sparse.csr_array(scipy.sparse.triu(C, 1) + scipy.sparse.tril(C, -1))
+    if not off_diagonal.nnz:
         return costs.from_diagonal(jax.device_put(C.diagonal().real.astype(real)), dtype)
-    return inputs.with_precision(costs.from_scipy(C.diagonal().real, rest), real)
+    return inputs.with_precision(costs.from_scipy(C.diagonal().real, off_diagonal), real)
 
 
 def _positive(name: str, value: Any, real: np.dtype) -> Array:
@@ -164,7 +187,8 @@ def _count(n: int, trace: Any, is_bound: bool, cap: Any) -> float:
     if trace is None or is_traced(trace):
         raise ValueError("max_eigenvalue needs a trace or a max_trace that is not traced")
     count = float(trace) / float(_positive("max_eigenvalue", cap, np.dtype(float)))
-    count = float(round(count)) if math.isclose(count, round(count), rel_tol=1e-14) else count
+    if math.isclose(count, round(count), rel_tol=_WHOLE_TOLERANCE):
+        count = float(round(count))
     if count > n and not is_bound:
         raise ValueError(f"no matrix of order {n} has the trace {trace} with eigenvalues up to {cap}")
     return count
@@ -172,7 +196,8 @@ def _count(n: int, trace: Any, is_bound: bool, cap: Any) -> float:
 
 def _on_pattern(domain: Semidefinite, target: Target, C: Any, pattern: Any) -> tuple[Semidefinite, Target]:
     """The domain over a chordal cover of the pattern, and the target with the cover's fill held at zero."""
-    n, operator = domain.n, domain.operator
+    n = domain.n
+    operator = domain.operator
     if is_traced((C, operator, pattern)) or not operator.has_entries:
         raise ValueError("pattern needs C and A as dense or sparse matrices that are not traced")
     pattern = scipy.sparse.csr_array(
@@ -180,19 +205,25 @@ def _on_pattern(domain: Semidefinite, target: Target, C: Any, pattern: Any) -> t
     )
     if pattern.shape != (n, n):
         raise ValueError(f"pattern must have shape {(n, n)}, not {pattern.shape}")
-    cliques, fill = chordal_cover(
-        (pattern != 0) + (pattern != 0).T, max_clique=math.isqrt(_MAX_CLIQUE_ENTRIES)
-    )
-    if len(cliques) * (width := max(map(len, cliques))) ** 2 > _MAX_CLIQUE_ENTRIES:
+    symmetric = (pattern != 0) + (pattern != 0).T
+    cliques, fill = chordal_cover(symmetric, max_clique=math.isqrt(_MAX_CLIQUE_ENTRIES))
+    width = max(map(len, cliques))
+    if len(cliques) * width**2 > _MAX_CLIQUE_ENTRIES:
         raise ValueError(
             f"pattern's chordal cover is too large: {len(cliques):,} cliques of up to {width:,} rows"
         )
 
     if fill.size:
         zeros = operators.entries(n, *fill.T, imaginary=np.dtype(domain.dtype).kind == "c")
-        operator, target = operators.stack(operator, zeros), Padded(target, zeros.shape[0])
-    table = chordal.lay_out(
-        cliques, scipy.sparse.csr_array((n, n) if C is None else C), operator.coordinates()
+        operator = operators.stack(operator, zeros)
+        target = Padded(target, zeros.shape[0])
+    sparse_cost = scipy.sparse.csr_array((n, n) if C is None else C)
+    table = chordal.lay_out(cliques, sparse_cost, operator.coordinates())
+    built = chordal.Chordal(
+        cost=domain.cost,
+        operator=operator,
+        trace=domain.trace,
+        trace_is_bound=domain.trace_is_bound,
+        cliques=table,
     )
-    built = chordal.Chordal(domain.cost, operator, domain.trace, domain.trace_is_bound, table)
     return inputs.with_precision(built, domain.cost.diagonal.dtype), target
