@@ -3,8 +3,11 @@
 import decimal
 import math
 
+# Significant digits of a printed bound.
+_DIGITS = 10
 
-def round_up(value: float, digits: int = 10) -> float:
+
+def round_up(value: float, digits: int = _DIGITS) -> float:
     """A printed upper bound has to be one too."""
     return float(decimal.Context(digits, decimal.ROUND_CEILING).create_decimal(value))
 
@@ -20,7 +23,9 @@ def quality(value: float, bound: float, whole: bool) -> str:
     most = math.floor(bound) if whole else bound
     if value >= most:
         return "proved optimal"
-    within = f"within {round_up(most - value, 10 if whole else 3):.10g}"
+    distance = round_up(most - value, _DIGITS if whole else 3)
+    within = f"within {distance:.10g}"
     if value <= 0:
         return f"{within} of the optimum"
-    return f"at least {math.floor(1e4 * value / most) / 100:.2f}% of the optimum, and {within} of it"
+    percent = math.floor(1e4 * value / most) / 100  # rounded down to two decimals
+    return f"at least {percent:.2f}% of the optimum, and {within} of it"

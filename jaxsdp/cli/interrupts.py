@@ -11,6 +11,10 @@ T = TypeVar("T")
 
 # Compiled code cannot be stopped, and a proof may run for minutes. It is waited for this long.
 _PATIENCE_SECONDS = 3.0
+# How often the main thread looks whether that time is up.
+_POLL_SECONDS = 0.1
+# A wrapper such as `timeout` signals both its child and its group. Signals this close together count as one.
+_DUPLICATE_SECONDS = 0.2
 
 
 class Interrupts:
@@ -38,15 +42,16 @@ class Interrupts:
                 future.set_exception(error)
 
         threading.Thread(target=run, name="solve", daemon=True).start()
-        while not concurrent.futures.wait([future], 0.1).done:
-            is_late = self._received is not None and time.perf_counter() > self._received + _PATIENCE_SECONDS
-            if is_late and (result := fallback()) is not None:
+        while not concurrent.futures.wait([future], _POLL_SECONDS).done:
+            if self._was_received_before(_PATIENCE_SECONDS) and (result := fallback()) is not None:
                 self.abandoned = True
                 return result
         return future.result()
 
+    def _was_received_before(self, seconds_ago: float) -> bool:
+        return self._received is not None and time.perf_counter() > self._received + seconds_ago
+
     def _note(self, *_: object) -> None:
-        # A wrapper such as `timeout` sends one signal to both its child and its group.
-        if self._received is not None and time.perf_counter() > self._received + 0.2:
+        if self._was_received_before(_DUPLICATE_SECONDS):
             raise KeyboardInterrupt
         self._received = self._received or time.perf_counter()

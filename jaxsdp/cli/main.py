@@ -14,7 +14,13 @@ from typing import NoReturn
 
 import jaxsdp
 
-_BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+# Exit codes. The last two are the shell's, 128 plus the numbers of SIGINT and SIGPIPE.
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
+# Allocations between garbage collections. Importing JAX and tracing make many objects and little garbage.
+# Looking for it, as they are made and again at exit, would take a fifth of a small run.
+_GC_THRESHOLD = 1_000_000
 SOLVERS = {
     "low-rank": "LowRank",
     "interior-point": "InteriorPoint",
@@ -34,9 +40,7 @@ class _Parser(argparse.ArgumentParser):
 
 def launch() -> NoReturn:
     """Run the command as a process of its own."""
-    # Importing JAX and tracing make many objects and little garbage. Looking for it, as they are made
-    # and again at exit, would take a fifth of a small run.
-    gc.set_threshold(1_000_000)
+    gc.set_threshold(_GC_THRESHOLD)
     code = main()
     if any(thread.daemon for thread in threading.enumerate()):
         # An abandoned solve is still in compiled code, which Python cannot shut down around.
@@ -52,7 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     arguments = _parser().parse_args(argv)
     try:
-        return importlib.import_module(f"jaxsdp.cli.{arguments.module}").run(arguments)
+        command = importlib.import_module(f"jaxsdp.cli.{arguments.module}")
+        return command.run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes it again at exit
         return _PIPE_CLOSED
@@ -91,30 +96,42 @@ def _parser() -> argparse.ArgumentParser:
         )
         return added
 
-    _add_options(command("demo", "maxcut", "bound and round the maximum cut of a generated graph"), ".csv")
-    _add_graph(command("maxcut", "maxcut", "bound and round the maximum cut of a graph in a file"))
-    add = _add_graph(
-        command("theta", "theta", "bound the stable sets of a graph by Lovász's theta, and find one")
-    )
-    add("--complement", action="store_true", help="bound the cliques instead")
+    demo = command("demo", "maxcut", "bound and round the maximum cut of a generated graph")
+    _add_options(demo, ".csv")
 
-    add = _add_options(command("solve", "solve", "solve the semidefinite program in an SDPA file"))
-    _add_input(add, "an SDPA file, sparse or dense", ("sdpa",))
+    maxcut = command("maxcut", "maxcut", "bound and round the maximum cut of a graph in a file")
+    _add_graph(maxcut)
 
-    add = _add_options(
-        command("maxsat", "maxsat", "bound and round MAX-2-SAT for a formula in a file"), ".csv"
-    )
-    _add_input(add, "DIMACS CNF or WCNF", ("cnf", "wcnf"))
+    theta = command("theta", "theta", "bound the stable sets of a graph by Lovász's theta, and find one")
+    _add_graph(theta)
+    theta.add_argument("--complement", action="store_true", help="bound the cliques instead")
 
-    add = _add_options(
-        command("qap", "qap", "find a quadratic assignment or a tour, with a lower bound"), ".csv"
-    )
-    _add_input(add, "QAPLIB or TSPLIB", ("qaplib", "tsplib"))
+    solve = command("solve", "solve", "solve the semidefinite program in an SDPA file")
+    _add_options(solve)
+    _add_input(solve, "an SDPA file, sparse or dense", ("sdpa",))
 
-    add = _add_options(command("phase", "phase", "recover a signal from the intensities in a file"))
+    maxsat = command("maxsat", "maxsat", "bound and round MAX-2-SAT for a formula in a file")
+    _add_options(maxsat, ".csv")
+    _add_input(maxsat, "DIMACS CNF or WCNF", ("cnf", "wcnf"))
+
+    qap = command("qap", "qap", "find a quadratic assignment or a tour, with a lower bound")
+    _add_options(qap, ".csv")
+    _add_input(qap, "QAPLIB or TSPLIB", ("qaplib", "tsplib"))
+
+    phase = command("phase", "phase", "recover a signal from the intensities in a file")
+    _add_options(phase)
+    _add_phase(phase)
+
+    simulate = command("simulate", "simulate", "make an input for the phase command from a picture")
+    _add_simulate(simulate)
+    return parser
+
+
+def _add_phase(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("file", metavar="FILE.npz", type=Path, help="the frames and their set-up; also .mat, or a TIFF stack")
     add("--microscope", type=Path, metavar="FILE.toml", help="the optics and LEDs that took the frames")
-    _add_limits(add)
+    _add_limits(command)
     add("--fit-pupil", action="store_true", help="fit the pupil too, and store it")
     add(
         "--centred",
@@ -128,7 +145,9 @@ def _parser() -> argparse.ArgumentParser:
     weight = _checked(float, lambda x: 0 <= x < math.inf, "a number, 0 or more")
     add("--trace-weight", type=weight, default=0.0, metavar="W", help="on the trace of a fit (default: 0)")
 
-    add = command("simulate", "simulate", "make an input for the phase command from a picture").add_argument
+
+def _add_simulate(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("file", metavar="IMAGE", type=Path, help="the amplitude as a picture, or the signal as .npy")
     add("--out", type=_ending(".npz"), metavar="FILE.npz", required=True, help="where to store it")
     add(
@@ -148,11 +167,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--defocus", type=_FINITE, default=0.0, metavar="RADIANS", help="the pupil's phase at its rim")
     add("--snr", type=_FINITE, metavar="DB", help="add Gaussian noise")
     add("--photons", type=_POSITIVE, metavar="MEAN", help="count photons, this many in a mean pixel")
-    return parser
 
 
-def _add_options(command: argparse.ArgumentParser, *endings: str) -> Callable[..., object]:
-    """Add what every solve takes, with further endings for --out. Returns the function that adds more."""
+def _add_options(command: argparse.ArgumentParser, *endings: str) -> None:
+    """Add what every solve takes, with further endings for --out."""
     seconds = _checked(float, lambda x: x >= 0, "a number of seconds")
     add = command.add_argument
     add("--solver", choices=["auto", *SOLVERS], default="auto", help="default: auto")
@@ -161,7 +179,9 @@ def _add_options(command: argparse.ArgumentParser, *endings: str) -> Callable[..
     add("--max-steps", type=_NATURAL, metavar="N", help="stop after this many steps")
     add("--time-limit", type=seconds, metavar="SECONDS", help="stop solving after this long, then round")
     add("--json", action="store_true", help="print one JSON object instead of the summary")
-    stored = "store the multipliers, factor and answer" + "; or as .csv, the answer alone" * bool(endings)
+    stored = "store the multipliers, factor and answer"
+    if endings:
+        stored += "; or as .csv, the answer alone"
     add("--out", type=_ending(".npz", *endings), metavar="FILE.npz", help=stored)
     add(
         "--checkpoint",
@@ -170,30 +190,30 @@ def _add_options(command: argparse.ArgumentParser, *endings: str) -> Callable[..
         help="save the solve now and then, and go on from it if it exists",
     )
     add("--plot", type=_ending(".png", ".svg", ".pdf"), metavar="FILE.png", help="draw the result")
-    return add
 
 
-def _add_graph(command: argparse.ArgumentParser) -> Callable[..., object]:
-    add = _add_options(command, ".csv")
-    _add_input(
-        add, "a graph: Gset, an edge list or CSV, METIS, Matrix Market, DIMACS, .npz or .mat", GRAPH_FORMATS
-    )
-    add(
+def _add_graph(command: argparse.ArgumentParser) -> None:
+    _add_options(command, ".csv")
+    what = "a graph: Gset, an edge list or CSV, METIS, Matrix Market, DIMACS, .npz or .mat"
+    _add_input(command, what, GRAPH_FORMATS)
+    command.add_argument(
         "--merge",
         choices=["sum", "max", "mean"],
         help="how to join the weights of an edge that is listed again",
     )
-    return add
 
 
-def _add_input(add: Callable[..., object], what: str, formats: Sequence[str]) -> None:
+def _add_input(command: argparse.ArgumentParser, what: str, formats: Sequence[str]) -> None:
+    add = command.add_argument
     add("file", metavar="FILE", type=Path, help=f"{what}; it may be compressed, or - for standard input")
     add("--format", choices=formats, help="default: told from the content")
-    _add_limits(add)
+    _add_limits(command)
 
 
-def _add_limits(add: Callable[..., object]) -> None:
-    add("--no-limits", dest="limits", action="store_false", help="lift the limits on sizes and on unpacking")
+def _add_limits(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--no-limits", dest="limits", action="store_false", help="lift the limits on sizes and on unpacking"
+    )
 
 
 def _checked(kind: type, accept: Callable[[float], bool], wanted: str) -> Callable[[str], float]:

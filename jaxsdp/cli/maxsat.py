@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from jaxsdp.cli.figures import quality, upper_bound
-from jaxsdp.cli.session import Session
+from jaxsdp.cli.session import HURRIED_SWEEPS, Session
 from jaxsdp.io import read_formula
 
 
@@ -14,7 +14,8 @@ def run(arguments: argparse.Namespace) -> int:
     session = Session(arguments)
     with session.working("reading"):
         formula = read_formula(arguments.file, format=arguments.format, limits=arguments.limits)
-    title, soft = f"MAX-2-SAT of {session.name}", formula.weights[np.isfinite(formula.weights)]
+    title = f"MAX-2-SAT of {session.name}"
+    soft = formula.weights[np.isfinite(formula.weights)]
     hard = formula.weights.size - soft.size
     session.describe(
         title, f"{formula.variables:,} variables, {soft.size:,} soft clauses, {hard:,} hard", formula
@@ -28,11 +29,12 @@ def run(arguments: argparse.Namespace) -> int:
         problem = relaxation.max2sat(formula)
     solution = session.solve(problem)
     with session.working("rounding"):
-        found = rounding.round_formula(
-            problem, solution, key=arguments.seed, sweeps=session.unless_interrupted(5)
-        )
+        sweeps = session.unless_interrupted(HURRIED_SWEEPS)
+        found = rounding.round_formula(problem, solution, key=arguments.seed, sweeps=sweeps)
 
-    satisfied, broken, total = float(found.satisfied), int(found.broken), math.fsum(soft)
+    satisfied = float(found.satisfied)
+    broken = int(found.broken)
+    total = math.fsum(soft)
     bound = min(float(solution.bound), math.fsum(soft.clip(min=0)))
     verdict = quality(satisfied, bound, bool(np.all(soft == soft.round())))
     summary = {

@@ -72,7 +72,9 @@ def run(arguments: argparse.Namespace) -> int:
         session.say(f"note: {note}")
     if signal.warning:
         session.say(f"warning: {signal.warning}")
-    stored = {"signal": signal.value} | ({} if signal.pupil is None else {"pupil": signal.pupil})
+    stored = {"signal": signal.value}
+    if signal.pupil is not None:
+        stored["pupil"] = signal.pupil
     is_poor = solution.status == jaxsdp.Status.STALLED and not signal.determined
     advice = "The fit stopped well above the noise. The picture is not to be trusted." if is_poor else None
     return session.finish(title, solution, summary, figures, stored, advice=advice)
@@ -108,7 +110,8 @@ def _build(arguments: argparse.Namespace, arrays: Mapping[str, Any], wide: bool 
     from jaxsdp.model import inputs
     from jaxsdp.model.recovery import is_provable
 
-    operator, b = operator_of(arrays), arrays["intensities"]
+    operator = operator_of(arrays)
+    b = arrays["intensities"]
     if wide or is_provable(operator):  # proving a noisy fit takes 64 bits
         b = b.astype(np.result_type(b, np.float64))
     elif _is_default(arguments) and arguments.tol >= _FLOAT32_TOL and _suits_float32(b):
@@ -156,9 +159,8 @@ def _summary(
     arguments: argparse.Namespace, problem: "jaxsdp.Problem", solution: "jaxsdp.Solution", signal: Any
 ) -> dict[str, str]:
     assert problem.recovery is not None
-    summary = {
-        "misfit": f"{float(signal.misfit):.3g}  ({problem.recovery.noise}; {_beside_noise(solution, signal)})"
-    }
+    comparison = _compared_with_noise(solution, signal)
+    summary = {"misfit": f"{float(signal.misfit):.3g}  ({problem.recovery.noise}; {comparison})"}
     if solution.bound > 0 or not _is_default(arguments):
         meaning = f"of the convex fit, with trace weight {arguments.trace_weight:.3g}"
         if arguments.form == "trace":
@@ -171,7 +173,7 @@ def _summary(
     return summary | {"signal": f"determined{share}" if signal.determined else "undetermined"}
 
 
-def _beside_noise(solution: "jaxsdp.Solution", signal: Any) -> str:
+def _compared_with_noise(solution: "jaxsdp.Solution", signal: Any) -> str:
     from jaxsdp.model.fit_quality import unrelated_loss
 
     if math.isfinite(signal.noise) and signal.noise > 0:
@@ -180,9 +182,7 @@ def _beside_noise(solution: "jaxsdp.Solution", signal: Any) -> str:
         return "a perfect fit, with no noise"
     quality = signal._findings.quality
     unrelated = unrelated_loss(float(quality.oversampling))
-    share = (
-        f"; {float(quality.amplitude_loss) / unrelated:.0%} of what pure noise would leave"
-        if unrelated
-        else ""
-    )
+    share = ""
+    if unrelated:
+        share = f"; {float(quality.amplitude_loss) / unrelated:.0%} of what pure noise would leave"
     return f"the frames are not counts and do not show their noise{share}"

@@ -8,6 +8,9 @@ import numpy as np
 from jaxsdp import files
 from jaxsdp.io.pictures import read_picture
 
+# By default the picture's shorter side is this many frames long.
+_FRAMES_ACROSS = 5
+
 
 def run(arguments: argparse.Namespace) -> int:
     files.check_writable(arguments.out, arguments.file)
@@ -31,16 +34,19 @@ def run(arguments: argparse.Namespace) -> int:
     from jaxsdp.cli import runtime
 
     runtime.configure()
-    signal, setup = signal.astype(np.complex64), dict[str, Any]()
+    signal = signal.astype(np.complex64)
+    setup: dict[str, Any] = {}
     if arguments.setup == "diffraction":
         setup["masks"] = simulate.masks(arguments.masks, signal.shape, seed=arguments.seed)
     else:
-        size = arguments.frame or max(min(signal.shape) // 5, 2)
+        size = arguments.frame or max(min(signal.shape) // _FRAMES_ACROSS, 2)
         setup["shifts"] = simulate.illuminations(arguments.grid, size, signal.shape)
-        setup["pupil"], setup["shape"] = simulate.pupil(size, defocus=arguments.defocus), signal.shape
-    noise = {"snr": arguments.snr, "photons": arguments.photons, "seed": arguments.seed}
+        setup["pupil"] = simulate.pupil(size, defocus=arguments.defocus)
+        setup["shape"] = signal.shape
     operator = command.operator_of(setup)
-    frames = simulate.intensities(operator, signal, **noise)
+    frames = simulate.intensities(
+        operator, signal, snr=arguments.snr, photons=arguments.photons, seed=arguments.seed
+    )
     if arguments.photons:
         signal *= (arguments.photons / simulate.intensities(operator, signal).mean()) ** 0.5
     files.write_arrays(arguments.out, {**setup, "intensities": frames, "signal": signal})

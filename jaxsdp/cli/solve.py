@@ -12,7 +12,9 @@ def run(arguments: argparse.Namespace) -> int:
     session = Session(arguments)
     with session.working("reading"):
         entries = sdpa.parse(arguments.file, limits=arguments.limits)
-    title, blocks, m = f"SDP of {session.name}", entries.blocks, entries.c.size
+    title = f"SDP of {session.name}"
+    blocks = entries.blocks
+    m = entries.c.size
     session.say(f"{title}: {m:,} constraint{'s' * (m != 1)}, {_describe(blocks)}\n  format: sdpa")
 
     with session.working("setting up"):
@@ -37,7 +39,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _describe(blocks: tuple[int, ...]) -> str:
-    orders, scalars = [order for order in blocks if order > 0], -sum(order for order in blocks if order < 0)
+    orders = [order for order in blocks if order > 0]
+    scalars = -sum(order for order in blocks if order < 0)
     parts = [f"{scalars:,} scalars"] if scalars else []
     if len(orders) == 1:
         parts.insert(0, f"a block of order {orders[0]:,}")

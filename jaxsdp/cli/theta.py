@@ -25,11 +25,9 @@ def run(arguments: argparse.Namespace) -> int:
     with session.working("rounding"):
         found = _theta.round_stable_set(problem, solution, key=arguments.seed)
 
-    kind, size, bound = (
-        "clique" if arguments.complement else "stable set",
-        int(found.size),
-        float(solution.bound),
-    )
+    kind = "clique" if arguments.complement else "stable set"
+    size = int(found.size)
+    bound = float(solution.bound)
     most = math.floor(min(bound, problem.n))
     quality = "proved largest" if size >= most else f"the largest has at most {most:,}"
     summary = {
@@ -38,8 +36,6 @@ def run(arguments: argparse.Namespace) -> int:
         "gap": f"{float(solution.gap):.1e}",
         kind: f"{size:,} vertices  ({quality})",
     }
-    arrays, table = (
-        {"members": found.members, "labels": graph.labels},
-        {"vertex": graph.labels, "member": found.members},
-    )
+    arrays = {"members": found.members, "labels": graph.labels}
+    table = {"vertex": graph.labels, "member": found.members}
     return session.finish(title, solution, summary, {**sizes, "size": size}, arrays, table)
