@@ -27,8 +27,14 @@ from jaxsdp.solvers.base import Solver
 __all__ = ["JaxSDP"]
 
 _OPTIONS = ("tol", "max_steps", "time_limit", "key")
-_DEFAULT_TOL, _INACCURATE = 1e-7, 1e-4
-_INFINITE = 1e20  # a limit of an inequality from here on is none
+# Tighter than `jaxsdp.solve`'s default, since CVXPY models expect the accuracy of an interior-point method.
+_DEFAULT_TOL = 1e-7
+# The largest residual of an unsolved problem that is still reported as "optimal_inaccurate", and the largest
+# share of the trace that a sketch may lose in one that is reported as "optimal".
+_INACCURATE = 1e-4
+# An inequality whose right-hand side is this large is dropped.
+_INFINITE = 1e20
+# The status of a problem, from the status of its dual.
 _SWAPPED = {keys.INFEASIBLE: keys.UNBOUNDED, keys.UNBOUNDED: keys.INFEASIBLE}
 
 
@@ -50,6 +56,14 @@ class JaxSDP(ConicSolver):
         solver: such as `jaxsdp.LowRank()`. By default one is chosen.
         **options: `tol`, by default 1e-7, `max_steps`, `time_limit` and `key`, as for `jaxsdp.solve`. They
             may also be given to `problem.solve`.
+
+    Example:
+        >>> import cvxpy as cp
+        >>> from jaxsdp.cvxpy import JaxSDP
+        >>> X = cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(X[0, 1]), [cp.diag(X) == 1])
+        >>> round(float(problem.solve(solver=JaxSDP())), 3)
+        -1.0
     """
 
     SUPPORTED_CONSTRAINTS: ClassVar[list[Any]] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SvecPSD]
@@ -58,7 +72,8 @@ class JaxSDP(ConicSolver):
 
     def __init__(self, solver: Solver[Any] | None = None, **options: Any) -> None:
         super().__init__()
-        self._solver, self._options = solver, _checked(options)
+        self._solver = solver
+        self._options = _checked(options)
 
     def name(self) -> str:
         return "JAXSDP"
@@ -72,29 +87,44 @@ class JaxSDP(ConicSolver):
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> dict[str, Any]:
-        began, dims = time.perf_counter(), data[self.DIMS]
+        began = time.perf_counter()
+        dims = data[self.DIMS]
         options = {"tol": _DEFAULT_TOL, **self._options, **_checked(solver_opts), "progress": verbose}
-        A, b, c = scipy.sparse.csr_array(data[keys.A]), data[keys.B], data[keys.C]
-        zero, row = dims.zero, np.arange(len(b))
-        kept = ~((row >= zero) & (row < zero + dims.nonneg) & (b >= _INFINITE))
-        A, b, duals = A[kept], b[kept], np.zeros(row.size)
+        # The rows of A are the equalities, then the inequalities, then the semidefinite cones.
+        equalities = dims.zero
+        row = np.arange(len(data[keys.B]))
+        is_inequality = (row >= equalities) & (row < equalities + dims.nonneg)
+        kept = ~(is_inequality & (data[keys.B] >= _INFINITE))
+        A = scipy.sparse.csr_array(data[keys.A])[kept]
+        b = data[keys.B][kept]
+        c = data[keys.C]
         if not all(np.isfinite(part).all() for part in (A.data, b, c)):
             raise ValueError("the model has a number that is NaN or infinite")
-        cone, size = _cone(dims.nonneg - int(np.sum(~kept)), dims.psd), len(b) - zero
-        dualised = len(b) - len(c) > len(c) - zero
+        cone = _cone(dims.nonneg - int(np.sum(~kept)), dims.psd)
+        size = len(b) - equalities
+        # Once the free variables are eliminated, these many constraints remain in each form.
+        primal_constraints = len(b) - len(c)
+        dual_constraints = len(c) - equalities
+        dualised = primal_constraints > dual_constraints
         if dualised:
-            matrix = scipy.sparse.hstack([A[zero:].T, A[:zero].T], format="csr")
-            reduced = eliminate(matrix, -c, np.roll(b, -zero), size)
+            matrix = scipy.sparse.hstack([A[equalities:].T, A[:equalities].T], format="csr")
+            reduced = eliminate(matrix, -c, np.roll(b, -equalities), size)
         else:
-            matrix = scipy.sparse.hstack([scipy.sparse.eye_array(len(b), size, k=-zero), A], format="csr")
+            slacks = scipy.sparse.eye_array(len(b), size, k=-equalities)
+            matrix = scipy.sparse.hstack([slacks, A], format="csr")
             reduced = eliminate(matrix, b, np.append(np.zeros(size), c), size)
 
         with jax.enable_x64(True):
             status, solution, values, multipliers = _solve(reduced, cone, self._solver, options)
-        v, y = reduced.restore(values, multipliers)
-        x, duals[kept] = (y, np.roll(v, zero)) if dualised else (v[size:], -y)
+        variables, y = reduced.restore(values, multipliers)
+        duals = np.zeros(row.size)
         if dualised:
+            x = y
+            duals[kept] = np.roll(variables, equalities)
             status = keys.INFEASIBLE if reduced.slides else _SWAPPED.get(status, status)
+        else:
+            x = variables[size:]
+            duals[kept] = -y
         steps = 0 if solution is None else int(solution.steps)
         stats = {
             keys.SOLVE_TIME: time.perf_counter() - began,
@@ -105,8 +135,8 @@ class JaxSDP(ConicSolver):
             "status": status,
             "value": c @ x,
             "primal": x,
-            "eq_dual": duals[:zero],
-            "ineq_dual": duals[zero:],
+            "eq_dual": duals[:equalities],
+            "ineq_dual": duals[equalities:],
             "stats": stats,
         }
 
@@ -128,9 +158,9 @@ def _cone(scalars: int, orders: list[int]) -> _Cone:
     starts = scalars + np.cumsum([0, *orders])
     parts = [start + np.array(np.triu_indices(order)) for start, order in zip(starts, orders, strict=False)]
     rows, columns = np.hstack([np.tile(np.arange(scalars), (2, 1)), *parts])
-    return _Cone(
-        (-scalars,) * (scalars > 0) + tuple(orders), rows, columns, np.where(rows == columns, 1, 2**0.5)
-    )
+    blocks = (-scalars, *orders) if scalars > 0 else tuple(orders)
+    scales = np.where(rows == columns, 1, 2**0.5)
+    return _Cone(blocks=blocks, rows=rows, columns=columns, scales=scales)
 
 
 def _solve(
@@ -138,12 +168,14 @@ def _solve(
 ) -> tuple[str, Solution | None, np.ndarray, np.ndarray]:
     """CVXPY's status for the reduced problem, its solution, the cone's variables and the multipliers."""
     if reduced.inconsistent or not cone.blocks:
-        status = (
-            keys.INFEASIBLE if reduced.inconsistent else keys.UNBOUNDED if reduced.slides else keys.OPTIMAL
-        )
+        status = keys.UNBOUNDED if reduced.slides else keys.OPTIMAL
+        if reduced.inconsistent:
+            status = keys.INFEASIBLE
         return status, None, np.zeros(cone.rows.size), np.zeros(reduced.b.size)
-    table, n = reduced.matrix.tocoo(), sum(map(abs, cone.blocks))
-    which, places = table.row.astype(np.int64), table.col
+    table = reduced.matrix.tocoo()
+    n = sum(map(abs, cone.blocks))
+    which = table.row.astype(np.int64)
+    places = table.col
     entries = Coordinates(which, cone.rows[places], cone.columns[places], table.data / cone.scales[places])
     cost = 0 * reduced.cost if reduced.slides else reduced.cost  # only whether it is feasible is in question
     upper = scipy.sparse.csr_array((cost / cone.scales, (cone.rows, cone.columns)), (n, n))
@@ -152,9 +184,12 @@ def _solve(
     if solution._factor is None:
         raise ValueError("JaxSDP needs a solver that carries a factor")
 
-    factor, values, start = np.asarray(solution._factor), [], 0
+    factor = np.asarray(solution._factor)
+    values = []
+    start = 0
     for order in cone.blocks:
-        part, start = factor[start : start + abs(order)], start + abs(order)
+        part = factor[start : start + abs(order)]
+        start += abs(order)
         values.append((part @ part.T)[np.triu_indices(order)] if order > 0 else np.sum(part**2, axis=1))
     status = _status(solution)
     status = keys.UNBOUNDED if reduced.slides and status == keys.OPTIMAL else status
@@ -163,7 +198,8 @@ def _solve(
 
 def _status(solution: Solution) -> str:
     # A sketch's figures describe a matrix of which its factor may hold only a part.
-    errors, factor = solution.sketch_errors, np.asarray(solution._factor)
+    errors = solution.sketch_errors
+    factor = np.asarray(solution._factor)
     lost = 0 if errors is None else errors[-1] / np.sum(factor**2)
     known = {
         Status.SOLVED: keys.OPTIMAL if lost <= _INACCURATE else keys.OPTIMAL_INACCURATE,

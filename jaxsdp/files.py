@@ -45,7 +45,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def remove_partial(path: Path) -> None:
-    """What a process that was killed while writing has left behind."""
+    """Delete the partial files that a process left behind if it was killed while writing `path`."""
     target = path.resolve()
     for partial in target.parent.glob(f".{glob.escape(target.name)}.[0-9]*.partial"):
         partial.unlink(missing_ok=True)
@@ -53,8 +53,10 @@ def remove_partial(path: Path) -> None:
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     """Store arrays, numbers and strings as .npz, with the format's version and no pickle."""
-    stored = {name: np.asarray(value) for name, value in {"format_version": FORMAT_VERSION, **arrays}.items()}
-    if objects := [name for name, array in stored.items() if array.dtype.hasobject]:
+    versioned = {"format_version": FORMAT_VERSION, **arrays}
+    stored = {name: np.asarray(value) for name, value in versioned.items()}
+    objects = [name for name, array in stored.items() if array.dtype.hasobject]
+    if objects:
         raise TypeError(f"{objects[0]} must be an array of numbers or of text")
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in stored.items():

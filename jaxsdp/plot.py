@@ -11,12 +11,25 @@ from jaxsdp.driver.progress import Progress
 
 # The phase's colours span all but this share of the pixels, so that a few wild ones do not flatten the rest.
 _CLIPPED = 0.002
+# The phase of a pixel below this share of the largest amplitude is noise, and must not set the scale.
+_DARK = 0.1
+# The colours span at least ± this many radians, so that a flat phase looks flat.
+_LEAST_PHASE_RANGE = 0.1
+# Beyond ± this many radians the phase nearly wraps, and gets a cyclic colour map.
+_CYCLIC_PHASE_RANGE = 3
+# Figure sizes in inches, with one row of panels and with two.
+_CONVERGENCE_SIZE = (9, 3.6)
+_CONVERGENCE_WITH_TOUR_SIZE = (9, 7.2)
+_SIGNAL_SIZE = (10, 4.6)
+_SIGNAL_WITH_MISFIT_SIZE = (10, 7)
 
 
 def convergence(history: Sequence[Progress], tol: float, title: str, tour: Any = None) -> Figure:
     """The bound and the objective closing in on each other, and the gap; above them, any tour."""
     steps, objective, bound, gap = np.array([(p.steps, p.objective, p.bound, p.gap) for p in history]).T
-    figure = Figure(figsize=(9, 3.6 if tour is None else 7.2), layout="constrained")
+    figure = Figure(
+        figsize=_CONVERGENCE_SIZE if tour is None else _CONVERGENCE_WITH_TOUR_SIZE, layout="constrained"
+    )
     figure.suptitle(title, parse_math=False)
     if tour is None:
         values, gaps = figure.subplots(1, 2, sharex=True)
@@ -33,13 +46,10 @@ def convergence(history: Sequence[Progress], tol: float, title: str, tour: Any =
 
     gaps.set_yscale("log", nonpositive="mask")
     gaps.plot(steps, gap, "o-", color="C2", markersize=4, label="proved gap")
-    gaps.plot(
-        [min(steps[0], max(steps[-1] - 1, 0)), max(steps[-1], 1)],
-        [tol, tol],
-        "--",
-        color="0.4",
-        label="tolerance",
-    )
+    # The line of the tolerance is at least one step long, so that it shows after a single report.
+    last_step = max(steps[-1], 1)
+    first_step = min(steps[0], last_step - 1)
+    gaps.plot([first_step, last_step], [tol, tol], "--", color="0.4", label="tolerance")
     gaps.set(xlabel="step", ylabel="relative gap")
 
     for axes in (values, gaps):
@@ -60,14 +70,17 @@ def recovery(
         title += "\nwith a paraboloid taken out of the phase"
     steps, objective, bound = np.array([(p.steps, p.objective, p.bound) for p in history]).T
     has_second_row = len(steps) > 1 or pupil is not None
-    figure = Figure(figsize=(10, 7 if has_second_row else 4.6), layout="constrained")
+    figure = Figure(
+        figsize=_SIGNAL_WITH_MISFIT_SIZE if has_second_row else _SIGNAL_SIZE, layout="constrained"
+    )
     figure.suptitle(title, parse_math=False)
     grid = figure.add_gridspec(2, 1, height_ratios=[2, 1]) if has_second_row else figure.add_gridspec(1, 1)
     _draw_signal(figure.add_subfigure(grid[0]), np.asarray(signal))
     if not has_second_row:
         return figure
 
-    values, *others = figure.add_subfigure(grid[1]).subplots(1, 1 if pupil is None else 3, squeeze=False)[0]
+    lower_row = figure.add_subfigure(grid[1])
+    values, *others = lower_row.subplots(1, 1 if pupil is None else 3, squeeze=False)[0]
     values.plot(steps, objective, "o-", color="C0", markersize=4, label="objective")
     if np.any(bound > 0):
         values.plot(steps[bound > 0], bound[bound > 0], "o-", color="C3", markersize=4, label="proved bound")
@@ -101,7 +114,8 @@ def flattened(image: np.ndarray) -> np.ndarray:
 
 def _draw_tour(figure: SubFigure, stops: np.ndarray) -> None:
     axes = figure.subplots()
-    axes.plot(*np.vstack([stops, stops[:1]]).T, "o-", markersize=3, linewidth=1, markerfacecolor="black")
+    x, y = np.vstack([stops, stops[:1]]).T
+    axes.plot(x, y, "o-", markersize=3, linewidth=1, markerfacecolor="black")
     axes.set_aspect("equal")
     axes.set_axis_off()
 
@@ -114,18 +128,21 @@ def _draw_signal(figure: SubFigure, signal: np.ndarray) -> None:
 
 
 def _draw_parts(pair: Sequence[Axes], field: np.ndarray, prefix: str = "") -> None:
-    amplitude, phase = np.abs(field), np.angle(field)
-    # The phase of a dark pixel is noise, and must not set the scale.
-    lit = np.abs(phase[amplitude >= 0.1 * amplitude.max()])
-    reach = max(np.quantile(lit, 1 - _CLIPPED) if lit.size else 0, 0.1)
+    amplitude = np.abs(field)
+    phase = np.angle(field)
+    lit_phases = np.abs(phase[amplitude >= _DARK * amplitude.max()])
+    phase_range = np.quantile(lit_phases, 1 - _CLIPPED) if lit_phases.size else 0
+    phase_range = max(phase_range, _LEAST_PHASE_RANGE)
+    phase_colours = "twilight_shifted" if phase_range > _CYCLIC_PHASE_RANGE else "viridis"
     panels = (
         ("amplitude", amplitude, "gray", 0, np.quantile(amplitude, 1 - _CLIPPED) or None),
-        ("phase, radians", phase, "twilight_shifted" if reach > 3 else "viridis", -reach, reach),
+        ("phase, radians", phase, phase_colours, -phase_range, phase_range),
     )
     for axes, (name, values, colours, low, high) in zip(pair, panels, strict=True):
         axes.set_title(prefix + name)
         if field.ndim == 1:
             axes.plot(values, linewidth=0.8)
         else:
-            axes.figure.colorbar(axes.imshow(values, cmap=colours, vmin=low, vmax=high), shrink=0.85)
+            image = axes.imshow(values, cmap=colours, vmin=low, vmax=high)
+            axes.figure.colorbar(image, shrink=0.85)
             axes.set_axis_off()
