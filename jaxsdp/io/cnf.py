@@ -12,10 +12,15 @@ import numpy as np
 
 from jaxsdp.io.source import check_choice, opened
 from jaxsdp.io.text import Line, Text
-from jaxsdp.io.words import count
+from jaxsdp.io.words import LOWER_CASE_BIT, count
 from jaxsdp.model.formula import Formula
 
 FORMATS = ("cnf", "wcnf")
+
+# SATLIB's closing lines are looked for in this many bytes at the end.
+_CLOSING_BYTES = 256
+# Stands for the `h` of a hard clause among the numbers. It is neither a literal nor the 0 that ends a clause.
+_HARD_MARK = 0.5
 
 
 class _Header(NamedTuple):
@@ -33,15 +38,28 @@ def read_formula(path: str | os.PathLike[str], *, format: str | None = None, lim
         format: "cnf" or "wcnf". By default the header decides; without one, the name or a hard clause.
         limits: False lifts the limits on size and on how far an archive may expand.
 
+    Returns:
+        A `Formula` with `clauses` (k, 2) and `weights` (k,), which are infinite for hard clauses.
+
     Raises:
         FormatError: with the file, the line and the cause.
         OSError: if the file cannot be opened.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from jaxsdp.io import read_formula
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "small.cnf")
+        ...     _ = path.write_text("p cnf 2 2\\n1 -2 0\\n2 0\\n")
+        ...     formula = read_formula(path)
+        >>> formula.clauses.tolist()
+        [[1, -2], [2, 2]]
     """
     check_choice("format", format, FORMATS)
     with opened(path, limits) as source:
         text = Text(source)
         # SATLIB closes its files with a percent sign and a zero.
-        if closing := re.search(rb"\n[ \t]*%\s*\n[ \t]*0\s*\Z", text.raw[-256:]):
+        if closing := re.search(rb"\n[ \t]*%\s*\n[ \t]*0\s*\Z", text.raw[-_CLOSING_BYTES:]):
             text.raw = text.raw[: -len(closing[0])]
         return _read(text.clean(initials=b"cC"), format)
 
@@ -69,23 +87,33 @@ def _header(text: Text, format: str | None) -> tuple[Line, _Header]:
     if top is None or not top > 0 or len(sizes) > 2 + (kind == "wcnf"):
         raise text.unexpected(line, f"p {kind} variables clauses" + " [top above 0]" * (kind == "wcnf"))
     text.source.check_size(line.number, variables, "variables")
-    return line, _Header(kind, variables, clauses, top)
+    return line, _Header(format=kind, variables=variables, clauses=clauses, top=top)
+
+
+def _clause_ends(values: np.ndarray, weighted: bool) -> np.ndarray:
+    """The positions of the zeros that end a clause. In WCNF a zero may also be a weight."""
+    ends = np.flatnonzero(values == 0)
+    if not weighted:
+        return ends
+    # In a run of zeros, ends and weights alternate. The file starts as if after an end.
+    zeros = np.append(-1, ends)
+    starts_run = np.diff(zeros, prepend=-3) > 1
+    run_start = np.maximum.accumulate(np.where(starts_run, zeros, -1))
+    is_end = (zeros - run_start) % 2 == 0
+    return zeros[is_end][1:]
 
 
 def _read(text: Text, format: str | None) -> Formula:
     line, header = _header(text, format)
-    words, weighted = text.words, header.format == "wcnf"
+    words = text.words
+    weighted = header.format == "wcnf"
     first = int(words.before[line.number])
-    hard = weighted & (words.lengths[first:] == 1) & (words.chars[words.starts[first:]] | 32 == ord("h"))
-    values = np.where(hard, 0.5, words.values[first:])  # which no literal can be
+    initials = words.chars[words.starts[first:]] | LOWER_CASE_BIT
+    hard = weighted & (words.lengths[first:] == 1) & (initials == ord("h"))
+    values = np.where(hard, _HARD_MARK, words.values[first:])
     text.check_numbers(values, first, ("the entry",))
 
-    ends = np.flatnonzero(values == 0)
-    if weighted:
-        # In a run of zeros, ends and weights take turns. The file starts as if after an end.
-        zeros = np.append(-1, ends)
-        run_start = np.maximum.accumulate(np.where(np.diff(zeros, prepend=-3) > 1, zeros, -1))
-        ends = zeros[(zeros - run_start) % 2 == 0][1:]
+    ends = _clause_ends(values, weighted)
     if values.size and (not ends.size or ends[-1] != values.size - 1):
         last = text.line_at(first + values.size - 1)
         raise text.error(last.number, "the last clause does not end with 0; is the file cut short?")
@@ -107,14 +135,15 @@ def _read(text: Text, format: str | None) -> Formula:
     if not variables:
         raise text.error(line.number, "a formula needs at least one variable")
 
-    owner = np.repeat(np.arange(ends.size), ends - starts - weighted)
-    clauses = np.repeat(values[starts + weighted].astype(np.int32)[:, None], 2, axis=1)
-    other = literals != clauses[owner, 0]
-    clauses[owner[other], 1] = literals[other]
-    longer = other & (literals != clauses[owner, 1])
-    text.refuse(
-        longer, first + starts[owner], "this clause has more than two literals, which MAX-2-SAT forbids"
-    )
+    # A clause starts as its first literal twice. Any different literal then takes the second place.
+    clause_of = np.repeat(np.arange(ends.size), ends - starts - weighted)
+    first_literals = values[starts + weighted].astype(np.int32)
+    clauses = np.repeat(first_literals[:, None], 2, axis=1)
+    is_different = literals != clauses[clause_of, 0]
+    clauses[clause_of[is_different], 1] = literals[is_different]
+    is_third = is_different & (literals != clauses[clause_of, 1])
+    cause = "this clause has more than two literals, which MAX-2-SAT forbids"
+    text.refuse(is_third, first + starts[clause_of], cause)
     if header.clauses is not None:
         text.check_count(line, header.clauses, ends.size, "clauses")
 

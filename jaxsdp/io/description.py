@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxsdp.io.source import FormatError
+from jaxsdp.io.text import shortened
 from jaxsdp.io.variables import Variables, open_variables
 
 # Each key, with a value that a message can show as an example.
@@ -70,8 +71,7 @@ class Description:
         return FormatError(f"{self.path}: {cause}")
 
     def wrong(self, key: str, wanted: str) -> FormatError:
-        shown = repr(self.values[key])
-        shown = shown if len(shown) <= 40 else shown[:40] + "…"
+        shown = shortened(repr(self.values[key]))
         return self.error(f"{key} must be {wanted}, such as {EXAMPLES[key]}, not {shown}")
 
     def required(self, key: str) -> Any:
@@ -196,7 +196,7 @@ class Description:
 
     def _unknown(self, key: str) -> FormatError:
         table, _, short = key.rpartition(".")
-        tables = {each.split(".")[1]: each.split(".")[0] for each in EXAMPLES}
+        tables = {name: owner for owner, name in (each.split(".") for each in EXAMPLES)}
         if close := difflib.get_close_matches(short.lower(), tables, n=1):
             return self.error(f"unknown key {key!r}; did you mean {close[0]} in [{tables[close[0]]}]?")
         if table not in _TABLES:

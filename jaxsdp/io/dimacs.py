@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from jaxsdp.io import edges
-from jaxsdp.io.text import Text
+from jaxsdp.io.text import HEADER_BYTES, Text
 from jaxsdp.io.words import count
 from jaxsdp.model.graph import Graph
 
@@ -14,11 +14,12 @@ _HEADER = re.compile(rb"(?im)^[ \t]*p[ \t]+([a-z]+[ \t]+\d+[ \t]+\d|edges?\b)")
 
 
 def has_header(text: Text) -> bool:
-    return _HEADER.search(text.data, 0, 2**16) is not None
+    return _HEADER.search(text.data, 0, HEADER_BYTES) is not None
 
 
 def read(text: Text, merge: str | None) -> Graph:
-    weighted = text.clean(initials=b"cC").drop(b"n", rest=b".*")
+    text.clean(initials=b"cC")
+    vertex_weights = text.drop(b"n", rest=b".*")
     header = next((line for line in text.head() if line.words[0].lower() in ("p", "e")), None)
     if header is None:
         raise text.error(None, "there is no line 'p edge vertices edges'")
@@ -30,10 +31,12 @@ def read(text: Text, merge: str | None) -> Graph:
     text.drop(b"e")
 
     first = next(text.lines(header), None)
-    fields = ("i", "j", "weight") if first and len(first.words) == 3 and count(first.words[0]) else ("i", "j")
+    has_weights = first and len(first.words) == 3 and count(first.words[0])
+    fields = ("i", "j", "weight") if has_weights else ("i", "j")
     table = text.table(header, fields, f"the header promises {promised:,} edges")
     graph = edges.to_graph(text, header, table, n, merge)
     # Files that list each edge both ways count either the lines or the edges.
-    if promised not in (graph.edges + np.count_nonzero(table[:, 0] == table[:, 1]), graph.edges):
+    self_loops = np.count_nonzero(table[:, 0] == table[:, 1])
+    if promised not in (graph.edges + self_loops, graph.edges):
         text.counted_table(header, fields, promised, "edges")
-    return edges.noted(graph, f"vertex weights ignored: {weighted:,}") if weighted else graph
+    return edges.noted(graph, f"vertex weights ignored: {vertex_weights:,}") if vertex_weights else graph

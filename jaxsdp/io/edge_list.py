@@ -17,7 +17,12 @@ _COLUMNS = (
     re.compile(r"(edge)?(weights?|w|value|cost)"),
 )
 _NO_END = re.compile(r"(edge)?(weights?|value|cost|id|index)|edge|row|no|unnamed0")
+# The limit on the bytes in a label. All labels are padded to the longest, so one long label is costly.
 _MAX_LABEL = 1000
+# Column names are looked for among this many words of a line.
+_MAX_COLUMNS = 100
+# Integer labels up to this multiple of their count are ranked by a table, and larger ones by sorting.
+_TABLE_RATIO = 4
 # Whole numbers as a column of floats is printed: 7.0 or 7.000e+00, but never 007.
 _FLOAT_ID = re.compile(r"(0|[1-9]\d{0,14})(\.0+)?|\d\.\d+[eE]\+?(0?\d|1[0-4])", re.ASCII)
 _MISSING = re.compile(r"(?i)[-+]?(nan|inf(inity)?)|n/?a|null|none|[-?]|#.*[!?]|#n/a")
@@ -25,7 +30,7 @@ _MISSING = re.compile(r"(?i)[-+]?(nan|inf(inity)?)|n/?a|null|none|[-?]|#.*[!?]|#
 
 def named_columns(line: Line) -> list[int] | None:
     """Where the two ends are and any weight, if this line names its columns in a usual way."""
-    names = list(map(_plain, line.words[:100]))
+    names = list(map(_plain, line.words[:_MAX_COLUMNS]))
     found = [next((k for k, name in enumerate(names) if kind.fullmatch(name)), None) for kind in _COLUMNS]
     return None if None in found[:2] else [column for column in found if column is not None]
 
@@ -37,7 +42,8 @@ def _plain(name: str) -> str:
 def read(text: Text, merge: str | None, stated: bool) -> Graph:
     """`stated` is whether the user gave the format, which settles that a doubtful first line is an edge."""
     skipped, first, fields, columns = _layout(text.clean_cells())
-    top, words = text.above(first), text.words
+    top = text.above(first)
+    words = text.words
     text.check_rows(top, fields)
     rows = np.arange(words.before[top.number], words.starts.size, len(fields), dtype=words.starts.dtype)
     ends = np.stack([rows + columns[0], rows + columns[1]], axis=1).ravel()
@@ -46,13 +52,15 @@ def read(text: Text, merge: str | None, stated: bool) -> Graph:
     text.check_numbers(weights, rows + columns[-1], ("weight",))
 
     is_named = bool(skipped) and named_columns(skipped[-1]) is not None
-    if is_named and labels.dtype.kind == "U" and np.isin(np.take(fields, columns[:2]), labels).all():
+    has_text_labels = labels.dtype.kind == "U"
+    if is_named and has_text_labels and np.isin(np.take(fields, columns[:2]), labels).all():
         cause = "names the columns, but also two vertices; start with one header that has other names"
         raise text.error(skipped[-1].number, f"{quote(skipped[-1].words)} {cause}")
-    for line in [] if is_named or labels.dtype.kind != "U" else skipped:
-        if np.isin(line.words[:2], labels).any():
-            raise text.unexpected(line, " ".join(fields))
-    if not (stated or is_named) and len(columns) == 2 and labels.dtype.kind == "U" and rows.size > 1:
+    if has_text_labels and not is_named:
+        for line in skipped:
+            if np.isin(line.words[:2], labels).any():  # a damaged edge, and not a title
+                raise text.unexpected(line, " ".join(fields))
+    if not (stated or is_named) and len(columns) == 2 and has_text_labels and rows.size > 1:
         # Only a header, or an edge apart from all others, has words that never come again.
         lone = [
             text.number(str(labels[vertex])) is None and vertex not in vertices[2:] for vertex in vertices[:2]
@@ -61,8 +69,22 @@ def read(text: Text, merge: str | None, stated: bool) -> Graph:
             cause = "could be a header or an edge; put # before a header, or give --format edges"
             raise text.error(first.number, f"{quote(first.words)} {cause}")
 
-    notes = [f"line {line.number} skipped as a title or header: {quote(line.words)}" for line in skipped]
-    notes = notes[: len(notes) - is_named]
+    notes = _column_notes(text, skipped, fields, columns, is_named)
+    if comments := text.data.count(COMMENT_LINE, first.end):  # a label may have begun with # or %
+        notes.append(f"comment lines among the edges: {comments:,}")
+    if text.assumed_code_page and has_text_labels:
+        notes.append("the file is not UTF-8: its labels were read as Windows-1252")
+    listed = (vertices[0::2], vertices[1::2], weights)
+    graph = edges.join(text, labels.size, listed, merge, lambda row: text.line_at(rows[row]), labels)
+    return edges.noted(graph, *notes)
+
+
+def _column_notes(
+    text: Text, skipped: list[Line], fields: tuple[str, ...], columns: list[int], is_named: bool
+) -> list[str]:
+    """Notes on the lines skipped and the columns used. Raises if a header puts the two ends elsewhere."""
+    titles = skipped[:-1] if is_named else skipped
+    notes = [f"line {line.number} skipped as a title or header: {quote(line.words)}" for line in titles]
     names = skipped[-1].words if skipped and len(skipped[-1].words) == len(fields) else None
     if names and not is_named and len(names) == 3 and any(_NO_END.fullmatch(_plain(n)) for n in names[:2]):
         cause = "does not seem to start with the two ends; name the columns source, target and weight"
@@ -70,14 +92,9 @@ def read(text: Text, merge: str | None, stated: bool) -> Graph:
     if names and len(columns) == 3 and not _COLUMNS[2].fullmatch(_plain(names[columns[2]])):
         notes.append(f"weights are from the column {quote([names[columns[2]]])}")
     if len(columns) < len(fields):
-        notes.append(f"columns ignored: {quote([f for k, f in enumerate(fields) if k not in columns])}")
-    if comments := text.data.count(COMMENT_LINE, first.end):  # a label may have begun with # or %
-        notes.append(f"comment lines among the edges: {comments:,}")
-    if text.assumed_code_page and labels.dtype.kind == "U":
-        notes.append("the file is not UTF-8: its labels were read as Windows-1252")
-    listed = (vertices[0::2], vertices[1::2], weights)
-    graph = edges.join(text, labels.size, listed, merge, lambda row: text.line_at(rows[row]), labels)
-    return edges.noted(graph, *notes)
+        ignored = [name for column, name in enumerate(fields) if column not in columns]
+        notes.append(f"columns ignored: {quote(ignored)}")
+    return notes
 
 
 def _layout(text: Text) -> tuple[list[Line], Line, tuple[str, ...], list[int]]:
@@ -124,16 +141,16 @@ def _vertices(text: Text, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The labels, and the row of each of these words. Integers are sorted; text keeps the file's order."""
     words = text.words
     if (keys := words.integers(ends)) is not None:
-        if keys.max() > 4 * keys.size:
+        if keys.max() > _TABLE_RATIO * keys.size:
             return np.unique(keys, return_inverse=True)
         return _ranks(keys)
     text.refuse(words.chars[words.starts[ends]] == dialect.EMPTY[0], ends, "a vertex has no label")
     lengths = words.lengths[ends]
-    text.source.check_size(
-        text.line_at(ends[np.argmax(lengths)]).number, int(lengths.max()), "bytes in a label", _MAX_LABEL
-    )
+    longest_line = text.line_at(ends[np.argmax(lengths)])
+    text.source.check_size(longest_line.number, int(lengths.max()), "bytes in a label", _MAX_LABEL)
     firsts, vertices = _ranks(words.first_equal(ends))
-    labels = dialect.restore(b"\n".join(words.spelled(ends[firsts]).tolist())).split("\n")
+    spelled = words.spelled(ends[firsts]).tolist()
+    labels = dialect.restore(b"\n".join(spelled)).split("\n")
     if all(map(_FLOAT_ID.fullmatch, labels)) and not np.any((ids := np.array(labels, float)) % 1):
         unique, rows = np.unique(ids.astype(np.int64), return_inverse=True)
         return unique, rows[vertices]

@@ -32,7 +32,8 @@ def to_graph(text: Text, header: Line, table: np.ndarray, n: int, merge: str | N
         raise text.error(
             line.number, f"vertex {line.words[column]} is not a whole number from 1 to {n:,}{hint}"
         )
-    heads, tails = (ends[:, column].astype(np.int32) - 1 for column in range(2))
+    heads = ends[:, 0].astype(np.int32) - 1
+    tails = ends[:, 1].astype(np.int32) - 1
     weights = table[:, 2] if table.shape[1] > 2 else np.ones(len(table))
     return join(text, n, (heads, tails, weights), merge, lambda row: text.line_of(row, header))
 
@@ -50,11 +51,13 @@ def join(
     try:
         return dataclasses.replace(from_edges(n, *edges, merge), names=labels)
     except ConflictingEdge as conflict:
-        first, second = conflict.first, conflict.second
+        first = conflict.first
+        second = conflict.second
         ends = (end[second] + 1 if labels is None else labels[end[second]] for end in (heads, tails))
+        edge = " ".join(word for end in ends for word in str(end).split())
         raise text.error(
             line_of(second).number,
-            f"the edge {' '.join(' '.join(map(str, ends)).split())} has weight {weights[second]:.16g} here, "
+            f"the edge {edge} has weight {weights[second]:.16g} here, "
             f"but {weights[first]:.16g} on line {line_of(first).number}; {MERGE_HINT}",
         ) from None
 

@@ -33,6 +33,17 @@ def read_frames(
     Returns:
         `intensities`, with the frames along the first axis; either `masks`, or `pupil` and `shifts`; and
         those of `shape`, `valid`, `background`, `start` and `signal` that are given.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import numpy as np
+        >>> from jaxsdp.io import read_frames
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "frames.npz")
+        ...     np.savez(path, intensities=np.ones((3, 4, 4)), masks=np.ones((3, 4, 4)))
+        ...     arrays = read_frames(path)
+        >>> sorted(arrays), arrays["intensities"].shape
+        (['intensities', 'masks'], (3, 4, 4))
     """
     with open_variables(path, limits) as variables:
         description = Description(microscope, variables, limits)
@@ -169,7 +180,8 @@ def _frame_axis(shape: Shape, arrays: Arrays, points: np.ndarray | None, descrip
             f'the frames of shape {shape} could lie along either axis; set frames.axis to "first" or "last"'
         )
     # In MATLAB, n × n × L is the usual way to keep square frames.
-    return -1 if variables.format == "mat" and len(shape) == 3 and shape[0] == shape[1] != shape[2] else 0
+    is_square_stack = len(shape) == 3 and shape[0] == shape[1] != shape[2]
+    return -1 if variables.format == "mat" and is_square_stack else 0
 
 
 def _moved(shape: Shape, axis: int) -> Shape:
@@ -213,7 +225,7 @@ def _mismatch(
     for layout in layouts.values():
         if layout[0] == count:
             return variables.error(f"pupil has shape {arrays['pupil'].shape}, but a frame has {layout[1:]}")
-    # The likelier layout has the frames of the pupil, or else square ones; and otherwise it is the first.
+    # Report the layout whose frames match the pupil, or else one with square frames, or else the first.
     frame = arrays["pupil"].shape if "pupil" in arrays else None
     found, *_ = min(layouts.values(), key=lambda each: (each[1:] != frame, each[1] != each[2]))
     if points is None:

@@ -25,7 +25,8 @@ class Crop(NamedTuple):
 
     def offset(self) -> np.ndarray:
         """(x, y) of its middle from the frame's, in pixels."""
-        return (np.array(self.corner) + (np.array(self.shape) - self.frame_shape) / 2)[::-1]
+        rows_and_columns = np.array(self.corner) + (np.array(self.shape) - self.frame_shape) / 2
+        return rows_and_columns[::-1]
 
     def apply(self, array: np.ndarray) -> np.ndarray:
         """Crop frames, or an array that broadcasts to them."""
@@ -59,7 +60,8 @@ def positions(description: Description) -> np.ndarray:
         axes = description.choice("leds.mirror", ("x", "y", "xy"))
         points = points * [-1 if axis in axes else 1 for axis in "xy"]
     angle = math.radians(description.number("leds.rotation", 0.0))
-    return points @ np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
+    rotation = np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
+    return points @ rotation
 
 
 def shifts(description: Description, points: np.ndarray, crop: Crop) -> np.ndarray:
@@ -119,7 +121,7 @@ def _ideal_pupil(description: Description, crop: Crop) -> np.ndarray:
 
 
 def _resample(pupil: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A centred pupil at the frequencies of a smaller frame, which span the same band."""
+    """A centred pupil, interpolated linearly to the frequencies of a smaller frame with the same band."""
     dtype = np.result_type(pupil, np.complex64)
     for axis, (old, new) in enumerate(zip(pupil.shape, shape, strict=True)):
         if old != new:

@@ -16,6 +16,9 @@ FORMATS = ("gset", "edges", "metis", "mtx", "dimacs", "npz", "mat")
 _READERS = {"gset": gset.read, "metis": metis.read, "mtx": matrix_market.read, "dimacs": dimacs.read}
 _EDGE_LISTS = (".csv", ".tsv", ".edges", ".edgelist", ".el")
 _METIS = (".graph", ".metis", ".mgraph")
+# In a file with no header, numbers above ratio · edges + allowance are ids, whose gaps are not vertices.
+_ID_RATIO = 10
+_ID_ALLOWANCE = 10_000
 
 
 def read_graph(
@@ -30,9 +33,22 @@ def read_graph(
             they must be equal, and count once.
         limits: False lifts the limits on size and on how far an archive may expand.
 
+    Returns:
+        A `Graph`, whose `adjacency` is a symmetric SciPy sparse matrix (vertices, vertices).
+
     Raises:
         FormatError: with the file, the line and the cause.
         OSError: if the file cannot be opened.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from jaxsdp.io import read_graph
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "graph.csv")
+        ...     _ = path.write_text("source,target,weight\\na,b,1\\nb,c,2\\n")
+        ...     graph = read_graph(path)
+        >>> graph.labels.tolist(), int(graph.edges)
+        (['a', 'b', 'c'], 2)
     """
     check_choice("format", format, FORMATS)
     check_choice("merge", merge, MERGES)
@@ -45,10 +61,12 @@ def read_graph(
 
 def _read(source: Source, format: str | None, merge: str | None) -> tuple[Graph, str]:
     if format == "npz" or (format is None and source.arrays):
-        return matrices.to_graph(source, matrices.read_npz(source), merge, first_label=0), "npz"
+        matrix = matrices.read_npz(source)
+        return matrices.to_graph(source, matrix, merge, first_label=0), "npz"
     if format == "mat" or (format is None and matlab.has_header(source)):
         matrix, notes = matlab.read(source)
-        return edges.noted(matrices.to_graph(source, matrix, merge, first_label=1), *notes), "mat"
+        graph = matrices.to_graph(source, matrix, merge, first_label=1)
+        return edges.noted(graph, *notes), "mat"
     text = Text(source).clean()
     found = format or _recognise(text)
     if found == "edges":
@@ -57,6 +75,7 @@ def _read(source: Source, format: str | None, merge: str | None) -> tuple[Graph,
 
 
 def _recognise(text: Text) -> str:
+    """The format of a text file, from its banner or header, or else from the widths of its first lines."""
     if text.source.ending == ".mtx" or matrix_market.banner(text) is not None:
         return "mtx"
     if dimacs.has_header(text):
@@ -65,7 +84,8 @@ def _recognise(text: Text) -> str:
     at = next((k for k, line in enumerate(head) if text.number(line.words[0]) is not None), None)
     if at is None or any(map(edge_list.named_columns, head[:at])):
         return "edges"
-    first, rest = head[at], head[at + 1 :]
+    first = head[at]
+    rest = head[at + 1 :]
     if len(first.words) < 2 or None in map(count, first.words[:2]):
         return "edges"
     # Among text labels, a line of numbers is just another edge.
@@ -93,11 +113,13 @@ def _is_list(text: Text) -> bool:
 
 def _is_metis(text: Text, first: Line, rest: list[Line]) -> bool:
     """Whether the file is METIS, whole or damaged."""
-    header, is_named = metis.header_of(first), text.source.ending in _METIS
+    header = metis.header_of(first)
+    is_named = text.source.ending in _METIS
     if header is None or not (header.edges or is_named):
         return False
     widths = [len(line.words) for line in rest] or [3]
-    fits, width = header.words == text.widths(first).sum(), statistics.mode(widths)
+    fits = header.words == text.widths(first).sum()
+    width = statistics.mode(widths)
     if fits and not is_named and set(widths) == {len(first.words)} and _reads_as_metis(text):
         raise _ambiguous(text, first, "metis")
     if fits and (is_named or len(set(widths)) > 1 or _reads_as_metis(text)):
@@ -109,7 +131,8 @@ def _is_metis(text: Text, first: Line, rest: list[Line]) -> bool:
 
 def _is_bare_gset(text: Text, first: Line) -> bool:
     """Whether rows of three numbers are Gset, with no header or a stray number in it."""
-    words, start = text.words, text.words.before[first.number - 1]
+    words = text.words
+    start = words.before[first.number - 1]
     if not np.isin(text.widths(first), (0, 3)).all() or np.isnan(words.values[start:]).any():
         return False
     is_list = _is_list(text)
@@ -118,9 +141,10 @@ def _is_bare_gset(text: Text, first: Line) -> bool:
             raise _ambiguous(text, first, "gset")
         return True
     ends = words.values[start:].reshape(-1, 3)[:, :2]
-    is_padded = (words.chars[words.starts[start:].reshape(-1, 3)[:, :2]] == ord("0")).any()
-    # Numbers far above the count of edges are ids, and the gaps between them are no vertices.
-    return not (is_list or is_padded or edges.not_vertices(ends, 10 * len(ends) + 10_000).any())
+    initials = words.chars[words.starts[start:].reshape(-1, 3)[:, :2]]
+    is_padded = (initials == ord("0")).any()
+    highest_vertex = _ID_RATIO * len(ends) + _ID_ALLOWANCE
+    return not (is_list or is_padded or edges.not_vertices(ends, highest_vertex).any())
 
 
 def _reads_as_metis(text: Text) -> bool:
@@ -135,7 +159,8 @@ def _could_count(text: Text, first: Line) -> bool:
     """Whether the first of many pairs could be 'vertices edges', of a file that is whole or cut short."""
     n, promised = (count(word) or 0 for word in first.words)
     ends = text.words.values[text.words.before[first.number] :]
-    rows, highest = ends.size // 2, float(np.nanmax(ends))
+    rows = ends.size // 2
+    highest = float(np.nanmax(ends))
     if highest > n:
         return rows > 2 and highest < promised == rows
     return promised >= rows or 2 * promised == rows or promised > n + 1

@@ -16,12 +16,14 @@ def read(text: Text, merge: str | None) -> Graph:
     if len(first.words) > 2 and text.number(first.words[2]) is not None and not is_header(text, first):
         top = text.above(first)
         table = text.table(top, _FIELDS)
-        graph = edges.to_graph(text, top, table, max(int(table[:, :2].max()), 1), merge)
+        highest = max(int(table[:, :2].max()), 1)
+        graph = edges.to_graph(text, top, table, highest, merge)
         note = "no header: the vertices are counted up to the highest number, and the edges cannot be checked"
         return edges.noted(graph, note)
     edges.check_vertices(text, first, n)
     unweighted = text.widths(first).max(initial=0) == 2
-    table = text.counted_table(first, _FIELDS[: 3 - unweighted], promised, "edges")
+    fields = _FIELDS[:2] if unweighted else _FIELDS
+    table = text.counted_table(first, fields, promised, "edges")
     return edges.to_graph(text, first, table, n, merge)
 
 
@@ -38,6 +40,6 @@ def is_header(text: Text, first: Line) -> bool:
         return True
     # It fits as a header, of a file that may be cut short or hold a wrong vertex.
     if is_far or (highest <= n and promised >= len(rest)) or highest < promised == len(rest):
-        cure = "give --format edges, or start the file with just two numbers, 'vertices edges'"
-        raise text.error(first.number, f"this could be a header or an edge; {cure}")
+        remedy = "give --format edges, or start the file with just two numbers, 'vertices edges'"
+        raise text.error(first.number, f"this could be a header or an edge; {remedy}")
     return False

@@ -19,9 +19,18 @@ from jaxsdp.io.source import Source
 from jaxsdp.io.text import quote
 
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_ARRAY, _COMPRESSED = 14, 15
-_STRUCT, _SPARSE, _LAST_NUMERIC = 2, 5, 15  # classes of array
-_COMPLEX, _LOGICAL = 0x800, 0x200
+# Types of element.
+_ARRAY = 14
+_COMPRESSED = 15
+# Classes of array, which are the lowest byte of its flags; and two further flags.
+_CLASS_MASK = 0xFF
+_STRUCT = 2
+_SPARSE = 5
+_LAST_NUMERIC = 15
+_COMPLEX = 0x800
+_LOGICAL = 0x200
+# Compressed bytes between checks of the limit on size. Deflate expands them by about 1000 at most.
+_INFLATE_BYTES = 2**14
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
 # The type of each dense class. The file may hold the numbers in a narrower one, such as doubles in bytes.
 _CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
@@ -51,8 +60,9 @@ def read(source: Source) -> tuple[scipy.sparse.coo_array, tuple[str, ...]]:
         if len(chosen) != 1:
             names = quote([matrix.name for matrix in chosen]) if chosen else "none"
             raise source.error(None, f"expected one matrix, or one called A or Problem.A, but found {names}")
-        notes = (f"read {quote([chosen[0].name])}, of {len(square)} square matrices",) * (len(square) > 1)
-        return _entries(source, chosen[0], order), notes
+        (matrix,) = chosen
+        note = f"read {quote([matrix.name])}, of {len(square)} square matrices"
+        return _entries(source, matrix, order), (note,) if len(square) > 1 else ()
 
 
 def arrays(source: Source) -> dict[str, Callable[[], np.ndarray]]:
@@ -91,13 +101,15 @@ def _elements(data: memoryview, order: str) -> Iterator[Element]:
         if not kind or at + 8 + size > len(data):
             raise EOFError
         yield kind, data[at + 8 : at + 8 + size]
-        at += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+        padding = 0 if kind == _COMPRESSED else -size % 8
+        at += 8 + size + padding
 
 
 def _inflate(source: Source, data: memoryview) -> memoryview:
-    stream, whole = zlib.decompressobj(), bytearray()
-    for start in range(0, len(data), 2**14):  # deflate expands by about 1000 at most
-        piece = stream.decompress(data[start : start + 2**14])
+    stream = zlib.decompressobj()
+    whole = bytearray()
+    for start in range(0, len(data), _INFLATE_BYTES):
+        piece = stream.decompress(data[start : start + _INFLATE_BYTES])
         source.count_unpacked(len(piece))
         whole += piece
     if not stream.eof:
@@ -115,24 +127,27 @@ def _matrices(element: Element, order: str, field: str) -> Iterator[_Matrix]:
         return
     first, *parts = _elements(element[1], order)
     flags = int(_numbers(first, order)[0])
-    if flags & 0xFF != _STRUCT and not _SPARSE <= flags & 0xFF <= _LAST_NUMERIC:
+    if flags & _CLASS_MASK != _STRUCT and not _SPARSE <= flags & _CLASS_MASK <= _LAST_NUMERIC:
         return
-    shape, name = list(map(int, _numbers(parts[0], order))), field or str(parts[1][1], "latin-1")
-    if flags & 0xFF != _STRUCT:
+    shape = list(map(int, _numbers(parts[0], order)))
+    name = field or str(parts[1][1], "latin-1")
+    if flags & _CLASS_MASK != _STRUCT:
         if name:
-            yield _Matrix(name, flags, shape, parts[2:])
+            yield _Matrix(name=name, flags=flags, shape=shape, parts=parts[2:])
     elif not field and math.prod(shape) == 1:
-        width, names = int(_numbers(parts[2], order)[0]), str(parts[3][1], "latin-1")
+        width = int(_numbers(parts[2], order)[0])
+        names = str(parts[3][1], "latin-1")  # each padded to `width` with zeros
         for k, part in enumerate(parts[4:]):
-            yield from _matrices(part, order, name + "." + names[k * width :][:width].partition("\0")[0])
+            field_name, _, _ = names[k * width :][:width].partition("\0")
+            yield from _matrices(part, order, f"{name}.{field_name}")
 
 
 def _dense(source: Source, matrix: _Matrix, order: str) -> np.ndarray:
     """The array in the type of its class, with its axes as MATLAB shows them."""
-    if matrix.flags & 0xFF == _SPARSE:
+    if matrix.flags & _CLASS_MASK == _SPARSE:
         raise source.error(None, f"{quote([matrix.name])} is sparse; save full() of it")
     with source.decoding("MATLAB file", *_DAMAGE):
-        dtype = np.dtype(bool if matrix.flags & _LOGICAL else _CLASSES[matrix.flags & 0xFF])
+        dtype = np.dtype(bool if matrix.flags & _LOGICAL else _CLASSES[matrix.flags & _CLASS_MASK])
         if matrix.flags & _COMPLEX:
             dtype = np.result_type(dtype, np.complex64)
         real = _numbers(matrix.parts[0], order)
@@ -149,7 +164,7 @@ def _entries(source: Source, matrix: _Matrix, order: str) -> scipy.sparse.coo_ar
     matrices.check_shape(source, None, n, columns)
     if matrix.flags & _COMPLEX:
         raise source.error(None, "a graph needs real weights, not complex ones")
-    if matrix.flags & 0xFF != _SPARSE:
+    if matrix.flags & _CLASS_MASK != _SPARSE:
         dense = _numbers(matrix.parts[0], order).astype(np.float64, copy=False)
         return scipy.sparse.coo_array(dense.reshape(n, n).T)
     rows, pointers = (_numbers(part, order).astype(np.int64, casting="safe") for part in matrix.parts[:2])

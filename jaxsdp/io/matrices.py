@@ -42,7 +42,8 @@ def read_npz(source: Source) -> scipy.sparse.coo_array:
     if not {"format", "shape", "data"} <= source.arrays.keys():
         raise source.error(None, "this is not a sparse matrix from scipy.sparse.save_npz")
     with source.decoding("sparse matrix", *_DAMAGE), warnings.catch_warnings(action="ignore"):
-        kind, data = array("format").astype(str).item(), array("data")
+        kind = array("format").astype(str).item()
+        data = array("data")
         n, columns = map(int, array("shape"))
         check_shape(source, None, n, columns)
         if data.dtype.kind not in "biuf":
@@ -59,10 +60,12 @@ def read_npz(source: Source) -> scipy.sparse.coo_array:
 def to_graph(source: Source, matrix: scipy.sparse.coo_array, merge: str | None, first_label: int) -> Graph:
     matrix = matrix.tocsr()  # adds repeated entries, as SciPy defines them
     matrix.eliminate_zeros()
-    n, entries = matrix.shape[0], matrix.tocoo()
+    n = matrix.shape[0]
+    entries = matrix.tocoo()
 
     def entry(k: int) -> str:
-        row, column = entries.row[k] + first_label, entries.col[k] + first_label
+        row = entries.row[k] + first_label
+        column = entries.col[k] + first_label
         return f"entry ({row}, {column}) is {entries.data[k]:.16g}"
 
     if (wrong := ~np.isfinite(entries.data)).any():

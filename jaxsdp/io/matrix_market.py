@@ -9,6 +9,9 @@ from jaxsdp.io.text import Line, Text, quote
 from jaxsdp.io.words import count
 from jaxsdp.model.graph import Graph
 
+# The banner is looked for in this many bytes at the start.
+_BANNER_BYTES = 4096
+# The choices for each word of the banner.
 _KINDS = (
     ("matrix",),
     ("coordinate", "array"),
@@ -19,7 +22,8 @@ _KINDS = (
 
 def banner(text: Text) -> list[str] | None:
     """The words after `%%MatrixMarket` at the top of the file, in lower case; None if it is not there."""
-    for line in text.raw[:4096].lower().decode(errors="replace").split("\n"):
+    start = text.raw[:_BANNER_BYTES].lower().decode(errors="replace")
+    for line in start.split("\n"):
         words = re.sub('[%",;]', " ", line).split()
         if words[:1] == ["matrixmarket"]:
             return words[1:]
@@ -38,7 +42,7 @@ def read(text: Text, merge: str | None) -> Graph:
     if not text.head():
         raise text.error(None, "nothing follows the banner")
     header = text.first_numbers("rows columns")
-    expected = ["rows", "columns", "entries"][: 3 if layout == "coordinate" else 2]
+    expected = ["rows", "columns", "entries"] if layout == "coordinate" else ["rows", "columns"]
     sizes = [size for size in map(count, header.words) if size is not None]
     if not len(sizes) == len(header.words) == len(expected):
         raise text.unexpected(header, " ".join(expected))
@@ -53,7 +57,8 @@ def read(text: Text, merge: str | None) -> Graph:
 
 def _read_array(text: Text, header: Line, n: int, symmetric: bool, merge: str | None) -> Graph:
     """Entries come column by column; a symmetric matrix lists only its lower triangle."""
-    table = text.counted_table(header, ("weight",), n * (n + 1) // 2 if symmetric else n * n, "entries")
+    size = n * (n + 1) // 2 if symmetric else n * n
+    table = text.counted_table(header, ("weight",), size, "entries")
     present = np.flatnonzero(table)
     columns, rows = (part[present] for part in np.triu_indices(n)) if symmetric else np.divmod(present, n)
     listed = (rows, columns, table[present, 0])

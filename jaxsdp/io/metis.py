@@ -13,7 +13,7 @@ import scipy.sparse
 
 from jaxsdp.io import edges
 from jaxsdp.io.text import COMMENT_LINE, Line, Text
-from jaxsdp.io.words import count
+from jaxsdp.io.words import NEWLINE, count
 from jaxsdp.model.graph import Graph
 
 _HEADER = "vertices edges [format [weights]]"
@@ -38,7 +38,9 @@ def header_of(line: Line) -> Header | None:
     n, m, code, weights = [*sizes, 0, 0][:4]
     if not re.fullmatch("[01]{1,3}", str(code)):
         return None
-    return Header(n, m, code // 100 + code // 10 % 10 * max(weights, 1), 1 + code % 10)
+    has_size, has_vertex_weights, has_edge_weights = map(int, f"{code:03}")
+    leading = has_size + has_vertex_weights * max(weights, 1)
+    return Header(vertices=n, edges=m, leading=leading, step=1 + has_edge_weights)
 
 
 def read(text: Text, merge: str | None) -> Graph:
@@ -54,20 +56,25 @@ def read(text: Text, merge: str | None) -> Graph:
     if (wrong := (widths < leading) | ((widths - leading) % step != 0)).any():
         at = text.line_at(first + min(starts[np.argmax(wrong)], values.size - 1))
         raise text.error(at.number, f"this line does not suit the header's format {line.words[2]}")
-    places = np.delete(np.arange(values.size), (starts[:, None] + np.arange(leading)).ravel())[::step]
-    degrees, tails = (widths - leading) // step, values[places]
+    leading_places = (starts[:, None] + np.arange(leading)).ravel()
+    places = np.delete(np.arange(values.size), leading_places)[::step]
+    degrees = (widths - leading) // step
+    tails = values[places]
     text.refuse(edges.not_vertices(tails, n), first + places, f"vertex {{}} is not from 1 to {n:,}")
     text.check_count(line, 2 * promised, tails.size, "neighbours, two for each edge")
 
-    heads, tails = np.repeat(np.arange(n, dtype=np.int32), degrees), tails.astype(np.int32) - 1
+    heads = np.repeat(np.arange(n, dtype=np.int32), degrees)
+    tails = tails.astype(np.int32) - 1
     weights = values[places + 1] if step == 2 else np.ones(tails.size)
     notes = (f"vertex weights ignored: {n * leading:,}",) if leading else ()
     matrix = scipy.sparse.csr_array((weights, (heads, tails)), (n, n))
-    mirror = matrix.T.tocsr()
-    if not np.array_equal(matrix.indptr, mirror.indptr) or not np.array_equal(matrix.indices, mirror.indices):
+    transpose = matrix.T.tocsr()
+    if not np.array_equal(matrix.indptr, transpose.indptr) or not np.array_equal(
+        matrix.indices, transpose.indices
+    ):
         one_way = ~np.isin(heads.astype(np.int64) * n + tails, tails.astype(np.int64) * n + heads)
         text.refuse(one_way, first + places, "vertex {} does not list this one in return")
-    if matrix.nnz == tails.size and np.array_equal(matrix.data, mirror.data) and (heads != tails).all():
+    if matrix.nnz == tails.size and np.array_equal(matrix.data, transpose.data) and (heads != tails).all():
         matrix.eliminate_zeros()
         return Graph(matrix, promised, notes)
     graph = edges.join(text, n, (heads, tails, weights), merge, lambda k: text.line_at(first + places[k]))
@@ -81,9 +88,11 @@ def _vertex_lines(text: Text, header: Line, n: int) -> np.ndarray:
         return widths[widths > 0]
     if text.data.find(COMMENT_LINE, header.end) >= 0:
         chars = text.words.chars[header.end :]
-        comments = np.searchsorted(np.flatnonzero(chars == 10), np.flatnonzero(chars == COMMENT_LINE[0]))
+        line_ends = np.flatnonzero(chars == NEWLINE)
+        comments = np.searchsorted(line_ends, np.flatnonzero(chars == COMMENT_LINE[0]))
         widths = np.delete(widths, comments[widths[comments] == 0])
     if widths.size == n - 1 and text.data.endswith(b"\n"):  # the last line is blank, and has no line end
         widths = np.append(widths, 0)
-    text.check_count(header, n, widths.size if widths[n:].any() else min(widths.size, n), "vertex lines")
+    found = widths.size if widths[n:].any() else min(widths.size, n)  # blank lines at the end do not count
+    text.check_count(header, n, found, "vertex lines")
     return widths[:n]

@@ -24,7 +24,8 @@ def read_picture(path: Path) -> np.ndarray:
             picture = ImageOps.exif_transpose(Image.open(file))
             deep = picture.mode.startswith(("I", "F"))  # converting these to 8 bits would clip them
             levels = np.asarray(picture if deep else picture.convert("L"), np.float32)
-            return levels / (np.abs(levels).max() or 1 if deep else 255)
+            white = (np.abs(levels).max() or 1) if deep else 255
+            return levels / white
         except ImportError:
             raise ValueError("reading a picture needs Pillow: pip install pillow") from None
         except (OSError, SyntaxError, ValueError, EOFError, zlib.error, NotImplementedError) as error:

@@ -21,9 +21,22 @@ def read_qap(path: str | os.PathLike[str], *, format: str | None = None, limits:
         format: "qaplib" or "tsplib". By default the content decides.
         limits: False lifts the limits on size and on how far an archive may expand.
 
+    Returns:
+        An `Assignment` with `A` and `B` (n, n). A permutation p costs Σ A[i, j] · B[p[i], p[j]].
+
     Raises:
         FormatError: with the file, the line and the cause.
         OSError: if the file cannot be opened.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from jaxsdp.io import read_qap
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "small.dat")
+        ...     _ = path.write_text("2\\n0 1\\n1 0\\n0 5\\n5 0\\n")
+        ...     assignment = read_qap(path)
+        >>> assignment.B.tolist()
+        [[0.0, 5.0], [5.0, 0.0]]
     """
     check_choice("format", format, FORMATS)
     with opened(path, limits) as source:
@@ -33,14 +46,15 @@ def read_qap(path: str | os.PathLike[str], *, format: str | None = None, limits:
         header, n = _size(text)
         # Some copies put the best known cost beside the size. A longer line has begun the matrices.
         extra = header.words[1:] if len(header.words) <= 3 else []
-        values = (
-            text.numbers(header, "the entry")[0]
-            if extra
-            else text.numbers(text.above(header), "the entry")[0][1:]
-        )
+        if extra:
+            values, _ = text.numbers(header, "the entry")
+        else:
+            values, _ = text.numbers(text.above(header), "the entry")
+            values = values[1:]
         text.check_count(header, 2 * n * n, values.size, "entries in two matrices")
         A, B = values.reshape(2, n, n)
-        return Assignment(A, B, None, (f"ignored after the size: {quote(extra)}",) * bool(extra), "qaplib")
+        notes = (f"ignored after the size: {quote(extra)}",) if extra else ()
+        return Assignment(A=A, B=B, coordinates=None, notes=notes, format="qaplib")
 
 
 def read_solution(path: str | os.PathLike[str]) -> tuple[float, np.ndarray]:
@@ -51,9 +65,12 @@ def read_solution(path: str | os.PathLike[str]) -> tuple[float, np.ndarray]:
         values, first = text.numbers(text.above(header), "the entry")
         text.check_count(header, n, max(values.size - 2, 0), "places")
         places = values[2:] + (values[2:].min() == 0)  # a few files count from 0
-        wrong = np.ones(n, bool)
-        wrong[np.unique(places, return_index=True)[1]] = False
-        text.refuse(wrong | edges.not_vertices(places, n), first + 2, "place {} is repeated or out of range")
+        _, first_occurrences = np.unique(places, return_index=True)
+        is_repeat = np.ones(n, bool)
+        is_repeat[first_occurrences] = False
+        text.refuse(
+            is_repeat | edges.not_vertices(places, n), first + 2, "place {} is repeated or out of range"
+        )
         return float(values[1]), places.astype(np.int64) - 1
 
 

@@ -28,7 +28,16 @@ class Result:
 
 
 def write_result(path: str | os.PathLike[str], solution: "Solution", **arrays: Any) -> None:
-    """Store a solution and further arrays as .npz, with no pickle. A failed write leaves the old file."""
+    """Store a solution and further arrays as .npz, with no pickle. A failed write leaves the old file.
+
+    Example:
+        Store the solution of an earlier solve, together with a cut.
+
+        >>> import pathlib, tempfile
+        >>> from jaxsdp.io import write_result
+        >>> with tempfile.TemporaryDirectory() as folder:  # doctest: +SKIP
+        ...     write_result(pathlib.Path(folder, "result.npz"), solution, assignment=[1, -1, 1])
+    """
     from jaxsdp.model import records
 
     stored = records.to_arrays(solution)
@@ -43,11 +52,18 @@ def read_result(path: str | os.PathLike[str]) -> Result:
     Raises:
         FormatError: if the file is damaged, is something else, or comes from a later release.
         OSError: if it cannot be opened.
+
+    Example:
+        Go on from what `jaxsdp maxcut graph.txt --out result.npz` stored.
+
+        >>> import jaxsdp
+        >>> result = jaxsdp.io.read_result("result.npz")  # doctest: +SKIP
+        >>> solution = jaxsdp.solve(problem, init=result.solution)  # doctest: +SKIP
     """
     from jaxsdp.model import records
 
     try:
         arrays = files.read_arrays(Path(path))
-        return Result(records.from_arrays(arrays), arrays)
+        return Result(solution=records.from_arrays(arrays), arrays=arrays)
     except ValueError as error:
         raise FormatError(f"{path}: {error}") from None

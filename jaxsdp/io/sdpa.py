@@ -4,6 +4,7 @@ The file gives m, the number of blocks, their orders and c. Lines `matrix block 
 in the dense form every entry in turn. A block of order −k is diagonal.
 """
 
+import itertools
 import os
 import re
 from collections.abc import Iterator
@@ -23,6 +24,8 @@ _FIELDS = ("matrix", "block", "row", "column", "value")
 # A star starts a comment, unless a run of them stands where a number should, as Fortran writes an overflow.
 _COMMENT = re.compile(rb'["=*](?:(?<!\*)|(?<!\*\*)(?!\*\*)).*')
 _COMMENT_LINE = re.compile(rb"\n[ \t]*\*.*")
+# How many lines are looked at to tell the sparse form from the dense.
+_SAMPLE_LINES = 20
 
 
 class Entries(NamedTuple):
@@ -39,6 +42,8 @@ class Entries(NamedTuple):
 def read_sdpa(path: str | os.PathLike[str], *, limits: bool = True) -> "Problem":
     """Read an SDPA file, sparse (.dat-s) or dense (.dat), as the problem: maximise tr(F₀ Y).
 
+    Y ⪰ 0 is block diagonal, and must satisfy tr(Fᵢ Y) = cᵢ for i = 1, …, m.
+
     Args:
         path: a file, which may be compressed, or "-" for standard input.
         limits: False lifts the limits on size and on how far an archive may expand.
@@ -46,6 +51,17 @@ def read_sdpa(path: str | os.PathLike[str], *, limits: bool = True) -> "Problem"
     Raises:
         FormatError: with the file, the line and the cause.
         OSError: if the file cannot be opened.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from jaxsdp.io import read_sdpa
+        >>> lines = ["1", "1", "2", "1.0", "0 1 1 2 1.0", "1 1 1 1 1.0", "1 1 2 2 1.0"]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "small.dat-s")
+        ...     _ = path.write_text("\\n".join(lines))
+        ...     problem = read_sdpa(path)
+        >>> problem.n
+        2
     """
     return to_problem(parse(path, limits))
 
@@ -54,11 +70,12 @@ def to_problem(entries: Entries) -> "Problem":
     from jaxsdp.model.operators.base import Coordinates
     from jaxsdp.problems._sdp import builder
 
-    blocks, c, matrix, *terms = entries
-    every = Coordinates(matrix - 1, *terms)
-    (_, rows, columns, values), n = every.where(matrix == 0), sum(map(abs, blocks))
-    upper = scipy.sparse.csr_array((values, (rows, columns)), (n, n))
-    return builder.from_entries(upper, every.where(matrix > 0), c, blocks, maximize=True)
+    terms = Coordinates(entries.matrix - 1, entries.rows, entries.columns, entries.values)
+    cost = terms.where(entries.matrix == 0)
+    constraints = terms.where(entries.matrix > 0)
+    n = sum(map(abs, entries.blocks))
+    upper = scipy.sparse.csr_array((cost.values, (cost.rows, cost.columns)), (n, n))
+    return builder.from_entries(upper, constraints, entries.c, entries.blocks, maximize=True)
 
 
 def parse(path: str | os.PathLike[str], limits: bool = True) -> Entries:
@@ -76,7 +93,8 @@ def _parse(text: Text) -> Entries:
     text.raw = _COMMENT.sub(b"", _COMMENT_LINE.sub(b"\n", data))[1:]
     text.clean(spaces=b"{}(),")
 
-    lines = text.lines(text.above(text.first_numbers("the number of constraints")))
+    first = text.first_numbers("the number of constraints")
+    lines = text.lines(text.above(first))
     m = _size(text, lines, "constraints")
     number_of_blocks = _size(text, lines, "blocks")
     orders, line = _numbers(text, lines, number_of_blocks, "block orders")
@@ -85,11 +103,17 @@ def _parse(text: Text) -> Entries:
     text.source.check_size(line.number, sum(abs(int(order)) for order in orders), "rows in all blocks")
     c, line = _numbers(text, lines, m, "right-hand sides")
     blocks = tuple(map(int, orders))
-    found_entries = (
-        _dense(text, line, m, blocks) if _is_dense(text, line, m, blocks) else _sparse(text, line, m, blocks)
+    read = _dense if _is_dense(text, line, m, blocks) else _sparse
+    matrix, rows, columns, values = read(text, line, m, blocks)
+    nonzero = values != 0
+    return Entries(
+        blocks=blocks,
+        c=c,
+        matrix=matrix[nonzero],
+        rows=rows[nonzero],
+        columns=columns[nonzero],
+        values=values[nonzero],
     )
-    present = found_entries[3] != 0
-    return Entries(blocks, c, *(part[present] for part in found_entries))
 
 
 def _size(text: Text, lines: Iterator[Line], what: str) -> int:
@@ -122,7 +146,7 @@ def _numbers(text: Text, lines: Iterator[Line], wanted: int, what: str) -> tuple
 
 
 def _is_dense(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> bool:
-    """By the lines, and where they would suit either form, by the name."""
+    """Whether the entries are in the dense form. If the lines would suit either, the file's name decides."""
     size = (m + 1) * sum(order**2 if order > 0 else -order for order in blocks)
     if text.widths(header).sum() != size:
         return text.source.ending == ".dat" and not _has_rows(text, header)
@@ -131,14 +155,15 @@ def _is_dense(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> bool
 
 def _has_rows(text: Text, header: Line) -> bool:
     """Whether the first lines could be entries of the sparse form."""
-    first = [line.words for _, line in zip(range(20), text.lines(header), strict=False)]
+    first = [line.words for line in itertools.islice(text.lines(header), _SAMPLE_LINES)]
     return all(
         len(words) == 5 and count(words[0]) is not None and all(map(count, words[1:4])) for words in first
     )
 
 
 def _sparse(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-    table, orders = text.table(header, _FIELDS), np.array(blocks)
+    table = text.table(header, _FIELDS)
+    orders = np.array(blocks)
     if not len(table):
         raise text.error(None, "the file has no entries; is it cut short?")
 
@@ -150,19 +175,23 @@ def _sparse(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> tuple[
     refuse((table[:, :4] != np.floor(table[:, :4])).any(axis=1), "an index is not a whole number")
     refuse((table[:, 0] < 0) | (table[:, 0] > m), f"the matrix must be from 0 to {m:,}")
     refuse((table[:, 1] < 1) | (table[:, 1] > orders.size), f"the block must be from 1 to {orders.size:,}")
-    matrix, block = table[:, 0].astype(np.int64), table[:, 1].astype(np.int64) - 1
-    low, high = table[:, 2:4].min(axis=1), table[:, 2:4].max(axis=1)
+    matrix = table[:, 0].astype(np.int64)
+    block = table[:, 1].astype(np.int64) - 1
+    low = table[:, 2:4].min(axis=1)
+    high = table[:, 2:4].max(axis=1)
     refuse(
         (low < 1) | (high > np.abs(orders)[block]), "the row and column must be from 1 to the block's order"
     )
     refuse((orders[block] < 0) & (low != high), "a diagonal block has an entry off its diagonal")
 
     starts = (np.cumsum(np.abs(orders)) - np.abs(orders))[block] - 1
-    rows, columns = starts + low.astype(np.int64), starts + high.astype(np.int64)
+    rows = starts + low.astype(np.int64)
+    columns = starts + high.astype(np.int64)
     order = np.lexsort((columns, rows, matrix))
-    again = np.flatnonzero(~np.diff(np.stack([matrix, rows, columns])[:, order]).any(axis=0))
-    if again.size:
-        first, second = (text.line_of(int(order[again[0] + k]), header).number for k in (0, 1))
+    differs_from_next = np.diff(np.stack([matrix, rows, columns])[:, order]).any(axis=0)
+    repeats = np.flatnonzero(~differs_from_next)
+    if repeats.size:
+        first, second = (text.line_of(int(order[repeats[0] + k]), header).number for k in (0, 1))
         raise text.error(second, f"this entry, or its mirror image, is on line {first} already")
     return matrix[order], rows[order], columns[order], table[order, 4]
 
@@ -172,18 +201,19 @@ def _dense(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> tuple[n
     values, _ = text.numbers(header, "the entry")
     text.check_count(header, (m + 1) * sum(sizes), values.size, "entries of dense matrices")
     table = values.reshape(m + 1, -1)
-    found, start = [], 0
-    for index, (order, part) in enumerate(
-        zip(blocks, np.split(table, np.cumsum(sizes[:-1], dtype=int), axis=1), strict=True)
-    ):
+    parts = np.split(table, np.cumsum(sizes[:-1], dtype=int), axis=1)
+    found = []
+    start = 0
+    for index, (order, part) in enumerate(zip(blocks, parts, strict=True)):
         if order < 0:
             matrix, rows = np.nonzero(part)
             found.append((matrix, start + rows, start + rows, part[matrix, rows]))
         else:
             part = part.reshape(m + 1, order, order)
-            if (skew := np.flatnonzero((part != part.mT).any(axis=(1, 2)))).size:
-                raise text.error(None, f"block {index + 1} of matrix {skew[0]} is not symmetric")
-            matrix, rows, columns = places = np.nonzero(np.triu(part))
-            found.append((matrix, start + rows, start + columns, part[places]))
+            asymmetric = np.flatnonzero((part != part.mT).any(axis=(1, 2)))
+            if asymmetric.size:
+                raise text.error(None, f"block {index + 1} of matrix {asymmetric[0]} is not symmetric")
+            matrix, rows, columns = np.nonzero(np.triu(part))
+            found.append((matrix, start + rows, start + columns, part[matrix, rows, columns]))
         start += abs(order)
     return tuple(map(np.concatenate, zip(*found, strict=True)))

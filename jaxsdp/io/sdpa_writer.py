@@ -11,6 +11,7 @@ from jaxsdp import files
 from jaxsdp.io.sdpa import Entries
 
 if TYPE_CHECKING:
+    from jaxsdp.model.operators.base import Coordinates
     from jaxsdp.model.problem import Problem
 
 
@@ -19,6 +20,17 @@ def write_sdpa(path: str | os.PathLike[str], problem: "Problem") -> None:
 
     The file always states a maximum, so the value of a minimum changes sign. A trace becomes a further
     constraint. Inequalities and an offset take scalars in a further block.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import numpy as np
+        >>> from jaxsdp.io import read_sdpa, write_sdpa
+        >>> from jaxsdp.problems import maxcut
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "triangle.dat-s")
+        ...     write_sdpa(path, maxcut(1 - np.eye(3)))
+        ...     read_sdpa(path).n
+        3
     """
     blocks, c, matrix, rows, columns, values = _entries(problem)
     ends = np.cumsum(np.abs(blocks))
@@ -46,42 +58,59 @@ def _entries(problem: "Problem") -> Entries:
             "an SDPA file holds only real, stored matrices with equalities or intervals, "
             "and no pattern or max_eigenvalue"
         )
-    domain, n = problem.matrices, problem.n
-    (lower, upper), terms = np.array(problem.target.endpoints(), float), domain.operator.coordinates()
-    if domain.trace is not None:
-        terms = Coordinates.joined(
-            [terms, Coordinates(np.full(n, lower.size), np.arange(n), np.arange(n), np.ones(n))]
-        )
-        lower, upper = (
-            np.append(lower, -np.inf if domain.trace_is_bound else domain.trace),
-            np.append(upper, domain.trace),
-        )
+    domain = problem.matrices
+    n = problem.n
+    lower, upper = np.array(problem.target.endpoints(), float)
     cost = scipy.sparse.triu(domain.cost.to_scipy()).tocoo()
-    parts = [Coordinates(np.full(cost.nnz, -1), cost.row, cost.col, problem.sign * cost.data), terms]
+    # Among the coordinates, the objective is constraint −1.
+    objective = Coordinates(np.full(cost.nnz, -1), cost.row, cost.col, problem.sign * cost.data)
+    parts = [objective, domain.operator.coordinates()]
+    if domain.trace is not None:
+        parts.append(Coordinates(np.full(n, lower.size), np.arange(n), np.arange(n), np.ones(n)))
+        lower = np.append(lower, -np.inf if domain.trace_is_bound else domain.trace)
+        upper = np.append(upper, domain.trace)
 
-    # A scalar leads from the end nearer zero, which keeps its digits. Another holds it short of a second end.
-    is_open, from_above = lower < upper, np.abs(upper) < np.abs(lower)
-    free = np.isinf(lower) & np.isinf(upper)
-    ranged = np.flatnonzero(is_open & np.isfinite(lower) & np.isfinite(upper))
-    led = np.flatnonzero(is_open)
-    c = np.where(free, 0, np.where(from_above, upper, lower))
-    c, limits = np.append(c, (upper - lower)[ranged]), lower.size + np.arange(ranged.size)
-    which = np.concatenate([led, np.flatnonzero(free), limits])
-    signs = np.append(np.where(from_above[led], 1.0, -1.0), np.ones(which.size - led.size))
-    scalars, limited = n + np.arange(which.size), n + np.searchsorted(led, ranged)
-    parts += [
-        Coordinates(which, scalars, scalars, signs),
-        Coordinates(limits, limited, limited, np.ones(ranged.size)),
-    ]
-    extra = which.size
+    c, slack_terms, scalars = _with_slacks(lower, upper, n)
+    parts += slack_terms
     if float(problem.offset) or not c.size:
-        place = np.full(2, n + extra)
-        parts.append(
-            Coordinates(
-                np.array([-1, c.size]), place, place, np.array([problem.sign * float(problem.offset), 1])
-            )
-        )
-        c, extra = np.append(c, 1), extra + 1
-    every = Coordinates.joined(parts)
-    which, *rest = every.where(every.values != 0)
-    return Entries((problem.blocks or (n,)) + (-extra,) * (extra > 0), c, which + 1, *rest)
+        # One more scalar, held at 1, carries the offset. It also gives the file at least one constraint.
+        place = np.full(2, n + scalars)
+        coefficients = np.array([problem.sign * float(problem.offset), 1])
+        parts.append(Coordinates(np.array([-1, c.size]), place, place, coefficients))
+        c = np.append(c, 1)
+        scalars += 1
+
+    terms = Coordinates.joined(parts)
+    which, rows, columns, values = terms.where(terms.values != 0)
+    blocks = problem.blocks or (n,)
+    if scalars:
+        blocks += (-scalars,)
+    return Entries(blocks=blocks, c=c, matrix=which + 1, rows=rows, columns=columns, values=values)
+
+
+def _with_slacks(lower: np.ndarray, upper: np.ndarray, n: int) -> tuple[np.ndarray, list["Coordinates"], int]:
+    """Intervals as equalities: the right-hand sides, the slacks' terms from row n on, and their number.
+
+    An inequality's slack is measured from the end nearer zero, which loses the fewest digits. A range gets a
+    second slack and a constraint that the two add up to its width. A free row gets a slack of each sign.
+    """
+    from jaxsdp.model.operators.base import Coordinates
+
+    is_inequality = lower < upper
+    is_free = np.isinf(lower) & np.isinf(upper)
+    from_above = np.abs(upper) < np.abs(lower)
+    inequalities = np.flatnonzero(is_inequality)
+    ranges = np.flatnonzero(is_inequality & np.isfinite(lower) & np.isfinite(upper))
+    nearer_end = np.where(from_above, upper, lower)
+    c = np.append(np.where(is_free, 0, nearer_end), (upper - lower)[ranges])
+
+    width_constraints = lower.size + np.arange(ranges.size)
+    which = np.concatenate([inequalities, np.flatnonzero(is_free), width_constraints])
+    signs = np.append(np.where(from_above[inequalities], 1.0, -1.0), np.ones(which.size - inequalities.size))
+    slacks = n + np.arange(which.size)
+    range_slacks = n + np.searchsorted(inequalities, ranges)
+    terms = [
+        Coordinates(which, slacks, slacks, signs),
+        Coordinates(width_constraints, range_slacks, range_slacks, np.ones(ranges.size)),
+    ]
+    return c, terms, which.size

@@ -18,7 +18,13 @@ MAX_ITEMS = 10**8  # vertices, variables, or rows of a matrix
 # Indices are 32-bit, and colouring needs two of them for each vertex. No option lifts this.
 _MAX_INDEX = 2**30 - 1
 # An archive may expand by this factor, but always to the first size and never beyond the second.
-_MAX_RATIO, _ALWAYS_UNPACKED, _MAX_UNPACKED = 200, 2**27, 2**30
+_MAX_RATIO = 200
+_ALWAYS_UNPACKED = 2**27
+_MAX_UNPACKED = 2**30
+# Bytes that are unpacked between checks of that limit.
+_UNPACK_BYTES = 2**22
+# A message does not print a size from here on, since a file can claim one with hundreds of digits.
+_MAX_SHOWN = 10**18
 _LIFT = "--no-limits, or limits=False in Python, lifts it"
 
 _PACKERS = ((rb"\x1f\x8b", gzip), (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2), (rb"\xfd7zXZ", lzma))
@@ -33,11 +39,13 @@ class Source:
     """An unpacked input: its `data`, or the `arrays` of a NumPy archive, each as the bytes of a .npy file."""
 
     def __init__(self, path: str | os.PathLike[str], limits: bool) -> None:
-        self.path, self.limits = os.fspath(path), limits
+        self.path = os.fspath(path)
+        self.limits = limits
         self.name = "standard input" if self.path == "-" else self.path
         self.data = b""
         self.arrays: dict[str, bytes] = {}
-        self._unpacked = self._allowed = 0
+        self._unpacked = 0
+        self._allowed = 0
 
     @property
     def ending(self) -> str:
@@ -49,10 +57,12 @@ class Source:
 
     def check_size(self, line: int | None, size: int, what: str, limit: int = MAX_ITEMS) -> None:
         """Refuse a size that the file claims, before anything is made of that size."""
-        shown = f"{size:,}" if size < 10**18 else "so many"
+        shown = f"{size:,}" if size < _MAX_SHOWN else "so many"
         if self.limits and size > limit:
-            hope = _LIFT if size <= _MAX_INDEX else f"even --no-limits (limits=False) stops at {_MAX_INDEX:,}"
-            raise self.error(line, f"{shown} {what} are over the limit of {limit:,}; {hope}")
+            remedy = (
+                _LIFT if size <= _MAX_INDEX else f"even --no-limits (limits=False) stops at {_MAX_INDEX:,}"
+            )
+            raise self.error(line, f"{shown} {what} are over the limit of {limit:,}; {remedy}")
         if size > _MAX_INDEX:
             raise self.error(line, f"{shown} {what} are more than the {_MAX_INDEX:,} that can be indexed")
 
@@ -80,7 +90,7 @@ class Source:
         module = next((module for mark, module in _PACKERS if re.match(mark, self.data)), None)
         if module is not None:
             with self.decoding(f"{module.__name__} archive"), module.open(io.BytesIO(self.data)) as file:
-                self.data = self._drain(file)
+                self.data = self._unpack(file)
         if self.data.startswith(b"PK\x03\x04"):
             with (
                 self.decoding("zip archive", OverflowError),
@@ -89,21 +99,21 @@ class Source:
                 self._unzip(archive)
 
     def _unzip(self, archive: zipfile.ZipFile) -> None:
-        # macOS adds a shadow of each file.
+        # Skip folders, and the metadata that macOS adds for each file.
         members = [m for m in archive.infolist() if not re.search(r"/$|^__MACOSX/", m.filename)]
         # Python expands the other methods without a bound on one step.
         if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
             raise self.error(None, "this zip archive is not packed by deflate; unpack it first")
         if members and all(member.filename.endswith(".npy") for member in members):
-            self.arrays = {m.filename.removesuffix(".npy"): self._drain(archive.open(m)) for m in members}
+            self.arrays = {m.filename.removesuffix(".npy"): self._unpack(archive.open(m)) for m in members}
         elif len(members) == 1:
-            self.data = self._drain(archive.open(members[0]))
+            self.data = self._unpack(archive.open(members[0]))
         else:
             raise self.error(None, f"this zip archive holds {len(members):,} files; unpack the one to read")
 
-    def _drain(self, file: IO[bytes]) -> bytes:
+    def _unpack(self, file: IO[bytes]) -> bytes:
         whole = io.BytesIO()
-        while piece := file.read(2**22):
+        while piece := file.read(_UNPACK_BYTES):
             self.count_unpacked(len(piece))
             whole.write(piece)
         return whole.getvalue()

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsdp import files
 
+# Rows that are formatted at a time, which bounds the memory for their strings.
 _ROWS = 2**16
 # Excel refuses a string of over 255 UTF-16 units in a formula, and a character may take two.
 _LONGEST = 127
@@ -28,11 +29,14 @@ def write(path: Path, columns: Mapping[str, np.ndarray], labels: str) -> None:
             cells = [
                 _cells(column[start : start + _ROWS], name == labels) for name, column in columns.items()
             ]
-            file.write(("\r\n".join(map(",".join, zip(*cells, strict=True))) + "\r\n").encode())
+            rows = map(",".join, zip(*cells, strict=True))
+            file.write(("\r\n".join(rows) + "\r\n").encode())
 
 
 def _cells(column: np.ndarray, is_text: bool) -> Iterable[str]:
-    words = map(str, (column.astype(np.int8) if column.dtype == bool else column).tolist())
+    if column.dtype == bool:
+        column = column.astype(np.int8)
+    words = map(str, column.tolist())
     return map(_as_text, words) if is_text or column.dtype.kind not in "biuf" else words
 
 

@@ -15,7 +15,12 @@ from jaxsdp.io.words import Words, number
 # What is left of a line that held only a comment. It counts as space, but METIS must tell it from a blank.
 COMMENT_LINE = b"\f"
 _CONTENT = re.compile(rb"\S.*")
+# At most this many lines of titles may stand above the data.
 _MAX_TITLES = 100
+# A format is recognised by a header within this many bytes of the start.
+HEADER_BYTES = 2**16
+# A message shows at most this many characters from a file.
+_MAX_QUOTED = 40
 
 
 class Line(NamedTuple):
@@ -31,9 +36,11 @@ class Text:
     """A file as words between spaces. `raw` is the decoded file, and `data` has the same lines, cleaned."""
 
     def __init__(self, source: Source) -> None:
-        self.source, self.error = source, source.error
+        self.source = source
+        self.error = source.error
         self.raw, self.assumed_code_page = dialect.decode(source)
-        self.data, self.separator = b"", b" "
+        self.data = b""
+        self.separator = b" "
         self._words: Words | None = None
 
     def clean(self, *, initials: bytes = b"", spaces: bytes = b"") -> "Text":
@@ -87,7 +94,8 @@ class Text:
 
     def lines(self, after: Line = TOP) -> Iterator[Line]:
         """The lines that hold something, one at a time. For headers and for locating errors."""
-        at, line = after.end, after.number
+        at = after.end
+        line = after.number
         for found in _CONTENT.finditer(self.data, at):
             line += 1 + self.data.count(b"\n", at, found.start())
             at = found.end() + 1
@@ -122,11 +130,13 @@ class Text:
     def line_at(self, word: int) -> Line:
         """The line that holds this one of `words`."""
         line = int(np.searchsorted(self.words.before, word, "right"))
-        return next(self.lines(Line(line - 1, [], self.data.rfind(b"\n", 0, self.words.starts[word]) + 1)))
+        line_start = self.data.rfind(b"\n", 0, self.words.starts[word]) + 1
+        return next(self.lines(Line(number=line - 1, words=[], end=line_start)))
 
     def line_of(self, row: int, after: Line) -> Line:
         """The line that became this row of `table(after, ...)`."""
-        return self.line_at(self.words.before[after.number + np.flatnonzero(self.widths(after))[row]])
+        lines_skipped = np.flatnonzero(self.widths(after))[row]
+        return self.line_at(self.words.before[after.number + lines_skipped])
 
     def refuse(self, wrong: np.ndarray, words: np.ndarray | int, cause: str) -> None:
         """Raise at the first word that is wrong. `words` are their indices, or that of the first of a run.
@@ -154,7 +164,8 @@ class Text:
 
     def numbers(self, after: Line, what: str, last_line: int = -1) -> tuple[np.ndarray, int]:
         """All further words as finite numbers, however they wrap; and the index of the first."""
-        first, end = (int(self.words.before[line]) for line in (after.number, last_line))
+        first = int(self.words.before[after.number])
+        end = int(self.words.before[last_line])
         values = self.words.values[first:end]
         self.check_numbers(values, first, (what,))
         return values, first
@@ -209,5 +220,8 @@ def _without_comment_lines(data: bytes, initials: bytes) -> bytes:
 
 def quote(words: list[str]) -> str:
     """Some words, short and safe enough for a one-line message."""
-    text = " ".join(words)
-    return repr(text if len(text) <= 40 else text[:40] + "…")
+    return repr(shortened(" ".join(words)))
+
+
+def shortened(text: str) -> str:
+    return text if len(text) <= _MAX_QUOTED else text[:_MAX_QUOTED] + "…"

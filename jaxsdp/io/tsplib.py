@@ -6,11 +6,16 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxsdp.io import edges
-from jaxsdp.io.text import Line, Text, quote
+from jaxsdp.io.text import HEADER_BYTES, Line, Text, quote
 from jaxsdp.io.words import count
 from jaxsdp.model.assignment import Assignment
 
 MAX_CITIES = 5000  # two dense matrices of this order take 400 MB
+# The published optima of GEO instances depend on this short value of π, and on this radius in kilometres.
+_PI = 3.141592
+_EARTH_RADIUS = 6378.388
+
+_HEADER = re.compile(rb"(?im)^[ \t]*(DIMENSION|EDGE_WEIGHT_\w+|NODE_COORD_SECTION)\b")
 
 _KEYWORD = re.compile(
     rb"(?im)^[ \t]*(NAME|TYPE|COMMENT|DIMENSION|(?:EDGE|NODE|DISPLAY)_\w+|\w+_SECTION|EOF)\b(.*)\n?"
@@ -37,10 +42,13 @@ def _degrees(points: np.ndarray) -> np.ndarray:
 
 
 def _on_earth(point: np.ndarray, points: np.ndarray) -> np.ndarray:
-    # The published optima depend on this short value of π, and on this radius.
-    here, there = (3.141592 * _degrees(place) / 180 for place in (point, points))
-    (q2, q1), q3 = np.cos(here - there).T, np.cos(here[0] + there[:, 0])
-    return np.floor(6378.388 * np.arccos(np.clip(((1 + q1) * q2 - (1 - q1) * q3) / 2, -1, 1)) + 1)
+    """Great-circle distances from (latitude, longitude). q1, q2 and q3 are named as in TSPLIB."""
+    here = _PI * _degrees(point) / 180
+    there = _PI * _degrees(points) / 180
+    q2, q1 = np.cos(here - there).T
+    q3 = np.cos(here[0] + there[:, 0])
+    cosine = np.clip(((1 + q1) * q2 - (1 - q1) * q3) / 2, -1, 1)
+    return np.floor(_EARTH_RADIUS * np.arccos(cosine) + 1)
 
 
 # From one point (d,) to all of them (n, d).
@@ -55,10 +63,7 @@ _DISTANCES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 
 
 def has_header(text: Text) -> bool:
-    return (
-        re.search(rb"(?im)^[ \t]*(DIMENSION|EDGE_WEIGHT_\w+|NODE_COORD_SECTION)\b", text.data[: 2**16])
-        is not None
-    )
+    return _HEADER.search(text.data[:HEADER_BYTES]) is not None
 
 
 class _Keywords:
@@ -68,14 +73,18 @@ class _Keywords:
         self.text = text
         self.lines: dict[str, Line] = {}
         self._last: dict[str, int] = {}
-        at, number, name = 0, 1, ""
+        at = 0
+        number = 1
+        name = ""
         for found in _KEYWORD.finditer(text.data):
-            at, number = found.start(), number + text.data.count(b"\n", at, found.start())
+            number += text.data.count(b"\n", at, found.start())
+            at = found.start()
             self._last[name] = number - 1
             name = found[1].decode().upper()
             if name in self.lines and name not in ("COMMENT", "NAME"):
                 raise text.error(number, f"{name} is on line {self.lines[name].number} already")
-            self.lines[name] = Line(number, found[2].decode(errors="replace").upper().split(), found.end())
+            words = found[2].decode(errors="replace").upper().split()
+            self.lines[name] = Line(number=number, words=words, end=found.end())
             if name == "EOF":
                 break
 
@@ -99,7 +108,7 @@ class _Keywords:
     def points(self, name: str, n: int, axes: int) -> np.ndarray:
         values, first = self.numbers(name, n * (1 + axes))
         table = values.reshape(n, -1)
-        cities = table[:, 0] + (table[:, 0].min() == 0)
+        cities = table[:, 0] + (table[:, 0].min() == 0)  # some files count from 0
         order = np.argsort(cities, kind="stable")
         wrong = edges.not_vertices(cities, n)
         wrong[order[1:]] |= np.diff(cities[order]) == 0
@@ -119,7 +128,8 @@ def read(text: Text) -> Assignment:
     if "FIXED_EDGES_SECTION" in keywords.lines:
         raise text.error(keywords.line("FIXED_EDGES_SECTION").number, "fixed edges are not supported")
 
-    metric, points = keywords.choice("EDGE_WEIGHT_TYPE", ("EXPLICIT", *_DISTANCES)), None
+    metric = keywords.choice("EDGE_WEIGHT_TYPE", ("EXPLICIT", *_DISTANCES))
+    points = None
     if metric != "EXPLICIT" or "NODE_COORD_SECTION" in keywords.lines:
         in_space = any("THREED_COORDS" in line.words for line in keywords.lines.values())
         axes = 3 if metric.endswith("3D") or (metric == "EXPLICIT" and in_space) else 2
@@ -137,12 +147,15 @@ def read(text: Text) -> Assignment:
         points = keywords.points("DISPLAY_DATA_SECTION", n, 2)
     np.fill_diagonal(distances, 0)
 
-    used = ("NODE_COORD_SECTION", "EDGE_WEIGHT_SECTION" * (metric == "EXPLICIT"), "DISPLAY_DATA_SECTION")
+    used = ["NODE_COORD_SECTION", "DISPLAY_DATA_SECTION"]
+    if metric == "EXPLICIT":
+        used.append("EDGE_WEIGHT_SECTION")
     notes = [f"{name} ignored" for name in keywords.lines if name.endswith("_SECTION") and name not in used]
     if kind == "TSP" and not np.array_equal(distances, distances.T):
         notes.append("the type is TSP, but the distances are not symmetric")
     coordinates = None if points is None else points[:, :2].copy()
-    return Assignment(np.roll(np.eye(n), 1, axis=1), distances, coordinates, tuple(notes), "tsplib")
+    cycle = np.roll(np.eye(n), 1, axis=1)
+    return Assignment(A=cycle, B=distances, coordinates=coordinates, notes=tuple(notes), format="tsplib")
 
 
 def _explicit(keywords: _Keywords, n: int) -> np.ndarray:

@@ -44,7 +44,9 @@ class Variables:
 
     def listing(self) -> str:
         names = [name if name.isprintable() else repr(name) for name in self.decoders]
-        return ", ".join(names[:_MOST_LISTED] + ["…"] * (len(names) > _MOST_LISTED)) or "nothing"
+        if len(names) > _MOST_LISTED:
+            names = [*names[:_MOST_LISTED], "…"]
+        return ", ".join(names) or "nothing"
 
     def error(self, cause: str) -> FormatError:
         return FormatError(f"{self.name}: {cause}")

@@ -7,12 +7,30 @@ from collections.abc import Iterator
 
 import numpy as np
 
+# ASCII codes. Subtracting one from a uint8 wraps round, so `chars - low > high - low` tests for a range.
+TAB = ord("\t")
+NEWLINE = ord("\n")
+BLANK = ord(" ")
+QUOTE = ord('"')
+_RETURN = ord("\r")
+_ZERO = ord("0")
+LOWER_CASE_BIT = 0x20
+
 # Work is done in parts that stay in the processor's cache.
-_BYTES, _WORDS = 2**18, 2**15
+_BYTES = 2**18
+_WORDS = 2**15
 _FORTRAN = bytes.maketrans(b"dD_", b"ee?")  # Python's float would skip an underscore
 _LOW_BYTES = np.array([2 ** (8 * k) - 1 for k in range(9)], np.uint64)
 _EACH_BYTE = 0x0101010101010101
+# Longer words are parsed one by one, since an array of words is padded to the longest.
 _LONGEST_NUMBER = 40
+# Any integer of this many digits fits in an int64.
+_LONGEST_INTEGER = 18
+# Offsets are int32 in a text below this size, which leaves room for reading past the end of a word.
+_INT32_BYTES = 2**31 - 2**10
+# The first hash table has a slot for this many words, since most labels come many times.
+_WORDS_PER_SLOT = 8
+_FEWEST_SLOT_BITS = 4
 
 
 def number(word: str, decimal: str = ".") -> float | None:
@@ -46,24 +64,38 @@ def _parts(size: int) -> Iterator[slice]:
     return (slice(start, min(start + _WORDS, size)) for start in range(0, size, _WORDS))
 
 
+def _hash(eights: list[np.ndarray], factor: np.uint64, bits: int) -> np.ndarray:
+    """A multiply-shift hash, to this many bits, of words that are given eight bytes at a time."""
+    mixed = np.zeros(eights[0].size, np.uint64)
+    for eight in reversed(eights):  # so that the padding of short words adds nothing
+        mixed = (mixed ^ eight) * factor
+        mixed ^= mixed >> 32
+    return ((mixed * factor) >> (64 - bits)).view(np.int64)
+
+
 class Words:
     """Word k has `lengths[k]` bytes from `starts[k]`. Lines 1 to i hold `before[i]` words."""
 
     def __init__(self, data: bytes, decimal: str) -> None:
-        self.data, self._decimal = data, decimal
-        index = np.int32 if len(data) < 2**31 - 2**10 else np.int64
-        starts, lengths, before = [np.zeros(0, index)], [np.zeros(0, index)], [np.zeros(1, index)]
+        self.data = data
+        self._decimal = decimal
+        index = np.int32 if len(data) < _INT32_BYTES else np.int64
+        starts = [np.zeros(0, index)]
+        lengths = [np.zeros(0, index)]
+        before = [np.zeros(1, index)]
         for offset, chars in pieces(data):
-            changes = np.flatnonzero(np.diff((chars != 32) & (chars - 9 > 4), prepend=False))
+            in_word = (chars != BLANK) & (chars - TAB > _RETURN - TAB)
+            changes = np.flatnonzero(np.diff(in_word, prepend=False))
             begin, end = changes.reshape(-1, 2).T.astype(index, order="C")
             starts.append(begin + offset)
             lengths.append(end - begin)
-            line_ends = np.flatnonzero(chars == 10).astype(index)
+            line_ends = np.flatnonzero(chars == NEWLINE).astype(index)
             before.append(np.searchsorted(begin, line_ends).astype(index) + before[-1][-1])
         self.starts: np.ndarray = np.concatenate(starts)
         self.lengths: np.ndarray = np.concatenate(lengths)
         self.before: np.ndarray = np.concatenate(before)
         self.chars = np.frombuffer(data.ljust(8), np.uint8)
+        # An overlapping view: entry k is the eight bytes from offset k.
         self._eights: np.ndarray = np.ndarray(self.chars.size - 7, "<u8", self.chars, strides=(1,))
 
     def __getitem__(self, k: int) -> bytes:
@@ -79,7 +111,8 @@ class Words:
 
     def spelled(self, which: np.ndarray) -> np.ndarray:
         """These words as an array of byte strings."""
-        starts, lengths = self.starts[which], self.lengths[which]
+        starts = self.starts[which]
+        lengths = self.lengths[which]
         eights = [self._eight(starts + k, lengths - k) for k in range(0, lengths.max(initial=1), 8)]
         return np.stack(eights, axis=1).astype("<u8", copy=False).view(f"S{8 * len(eights)}")[:, 0]
 
@@ -100,11 +133,15 @@ class Words:
         return values
 
     def _short_integers(self, starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values, and where they hold. Neighbouring digits are joined in pairs, three times over."""
+        """The words' values, and whether each is an integer of up to eight digits, so that its value is right.
+
+        The digits are parsed at once in a 64-bit integer (SWAR), by joining neighbours three times over.
+        """
         negative = self.chars[starts] == ord("-")
         size = lengths - negative
-        digits = self._eight(starts + negative, size) ^ np.uint64(0x30 * _EACH_BYTE)
+        digits = self._eight(starts + negative, size) ^ np.uint64(_ZERO * _EACH_BYTE)
         digits <<= (64 - 8 * np.minimum(size, 8)).astype(np.uint64)
+        # Adding 0x76 sets the top bit of a byte that is above 9.
         above_nine = (digits | (digits + np.uint64(0x76 * _EACH_BYTE))) & np.uint64(0x80 * _EACH_BYTE)
         for bits, mask in ((8, 0x00FF00FF00FF00FF), (16, 0x0000FFFF0000FFFF), (32, 0xFFFFFFFF)):
             digits = (digits * 10 ** (bits // 8) + (digits >> bits)) & mask
@@ -113,7 +150,9 @@ class Words:
 
     def _other_numbers(self, which: np.ndarray) -> np.ndarray:
         # Words that start with a letter need no closer look.
-        values, possible = np.full(which.size, np.nan), (self.chars[self.starts[which]] | 32) - 97 > 25
+        values = np.full(which.size, np.nan)
+        initials = self.chars[self.starts[which]] | LOWER_CASE_BIT
+        possible = initials - ord("a") > ord("z") - ord("a")
         which = which[possible]
         if self.lengths[which].max(initial=0) <= _LONGEST_NUMBER:
             spelled = self.spelled(which)
@@ -129,10 +168,13 @@ class Words:
         """These words as int64, if each is spelled as Python would print it and is not negative."""
         values = np.empty(which.size, np.int64)
         for part in _parts(which.size):
-            starts, lengths = self.starts[which[part]], self.lengths[which[part]]
+            starts = self.starts[which[part]]
+            lengths = self.lengths[which[part]]
             values[part], done = self._short_integers(starts, lengths)
             first = self.chars[starts]
-            if lengths.max() > 18 or np.any((first - 48 > 9) | ((first == 48) & (lengths > 1))):
+            is_not_digit = first - _ZERO > 9
+            has_leading_zero = (first == _ZERO) & (lengths > 1)
+            if lengths.max() > _LONGEST_INTEGER or np.any(is_not_digit | has_leading_zero):
                 return None
             if not done.all():
                 spelled = self.spelled(which[part][~done])
@@ -144,29 +186,32 @@ class Words:
     def first_equal(self, which: np.ndarray) -> np.ndarray:
         """For each of these words, the first position in `which` that has the same one.
 
-        Each round puts the open words in a hash table. Those that differ from their slot's first stay open.
+        Each round hashes the unresolved words. Those that collide with a different word go to the next round.
         """
-        first, open_ = np.empty_like(which), np.arange(which.size, dtype=which.dtype)
-        rng, slots_wanted = np.random.default_rng(0), which.size // 8  # most labels come many times
-        while open_.size:
-            bits, factor = max(slots_wanted.bit_length(), 4), rng.integers(2**64, dtype=np.uint64) | 1
-            table, differs = np.full(2**bits, which.size, which.dtype), np.empty(open_.size, bool)
+        first = np.empty_like(which)
+        unresolved = np.arange(which.size, dtype=which.dtype)
+        rng = np.random.default_rng(0)
+        slots_wanted = which.size // _WORDS_PER_SLOT
+        while unresolved.size:
+            bits = max(slots_wanted.bit_length(), _FEWEST_SLOT_BITS)
+            factor = rng.integers(2**64, dtype=np.uint64) | 1
+            table = np.full(2**bits, which.size, which.dtype)
+            differs = np.empty(unresolved.size, bool)
             # A slot keeps the first 16 bytes of its word, which settle most cases without a look at the text.
             heads = np.empty((2**bits, 2), np.uint64)
-            for part in _parts(open_.size):
-                here = open_[part]
+            for part in _parts(unresolved.size):
+                here = unresolved[part]
                 words = which.take(here)
-                begin, size = self.starts.take(words), self.lengths.take(words)
+                begin = self.starts.take(words)
+                size = self.lengths.take(words)
                 eights = [self._eight(begin + k, size - k) for k in range(0, max(size.max(), 16), 8)]
-                mixed = np.zeros(size.size, np.uint64)
-                for eight in reversed(eights):  # so that the padding of short words adds nothing
-                    mixed = (mixed ^ eight) * factor
-                    mixed ^= mixed >> 32
-                slots = ((mixed * factor) >> (64 - bits)).view(np.int64)
+                slots = _hash(eights, factor, bits)
                 np.minimum.at(table, slots, here)
-                first[here] = found = table.take(slots)
+                found = table.take(slots)
+                first[here] = found
                 new = np.flatnonzero(found == here)
-                heads[slots[new], 0], heads[slots[new], 1] = eights[0][new], eights[1][new]
+                heads[slots[new], 0] = eights[0][new]
+                heads[slots[new], 1] = eights[1][new]
                 theirs = heads.take(slots, axis=0)
                 differs[part] = (theirs[:, 0] != eights[0]) | (theirs[:, 1] != eights[1])
                 if size.max() >= 16:
@@ -174,6 +219,6 @@ class Words:
                     differs[part] |= self.lengths[others] != size
                     for k, eight in enumerate(eights[2:], 2):
                         differs[part] |= eight != self._eight(self.starts[others] + 8 * k, size - 8 * k)
-            open_ = open_[differs]
-            slots_wanted = open_.size
+            unresolved = unresolved[differs]
+            slots_wanted = unresolved.size
         return first
