@@ -133,7 +133,7 @@ class Words:
         return values
 
     def _short_integers(self, starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The words' values, and whether each is an integer of up to eight digits, so that its value is right.
+        """The words' values, and where they are right: at the integers of up to eight digits.
 
         The digits are parsed at once in a 64-bit integer (SWAR), by joining neighbours three times over.
         """

@@ -102,7 +102,8 @@ def _round(clauses: Clauses, cost: Matrix, vectors: Array, key: Array, sweeps: A
         return annealed, best_repaired(signs)
 
     # The candidates are the best column before each stage, and the best after the last.
-    polished, (columns, weights) = lax.scan(stage, rounded, jnp.arange(_STAGES))
+    polished, before_stages = lax.scan(stage, rounded, jnp.arange(_STAGES))
+    columns, weights = before_stages
     last_column, last_weight = best_repaired(polished)
     columns = jnp.concatenate([columns, last_column[None]])
     weights = jnp.concatenate([weights, last_weight[None]])
