@@ -14,6 +14,11 @@ from jaxsdp.linalg import platforms
 
 T = TypeVar("T")
 
+# From this length on, `inners` computes all its products in one pass over memory on a CPU.
+_FUSED_INNERS_LENGTH = 2**16
+# That pass first sums runs of this many terms.
+_RUN_LENGTH = 1024
+
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def pytree(cls: type[T]) -> type[T]:
@@ -40,13 +45,18 @@ def check_count(name: str, value: Any, least: int, optional: bool = False) -> No
         raise ValueError(f"{name} must be {wanted}, not {value!r}")
 
 
+def unsigned(indices: np.ndarray) -> Any:
+    """Host indices as uint32, the type that gathers use, for a field of a pytree."""
+    return indices.astype(np.uint32, copy=False)
+
+
 def select(condition: Array, chosen: T, other: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """`a @ b` at full precision: accelerators default to fewer bits than a bound can afford."""
+    """`a @ b` at the highest precision. Accelerators default to fewer bits than a certified bound needs."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -58,7 +68,7 @@ def inner(a: Array, b: Array) -> Array:
 def inners(*pairs: tuple[Array, Array]) -> list[Array]:
     """The inner products of several pairs of real vectors, all of one length.
 
-    On a CPU long vectors wait on memory, so they get one pass, fused with whatever computes them.
+    On a CPU long vectors are memory-bound, so they get one pass, fused with whatever computes them.
     """
     size = pairs[0][0].size
 
@@ -66,12 +76,15 @@ def inners(*pairs: tuple[Array, Array]) -> list[Array]:
         return [inner(*pair) for pair in pairs]
 
     def together(pairs: Any) -> list[Array]:
-        terms = tuple(jnp.pad(a * b, (0, -size % 1024)).reshape(-1, 1024) for a, b in pairs)
+        padding = (0, -size % _RUN_LENGTH)
+        terms = tuple(jnp.pad(a * b, padding).reshape(-1, _RUN_LENGTH) for a, b in pairs)
         zeros = tuple(np.zeros((), part.dtype) for part in terms)
         sums = lax.reduce(terms, zeros, lambda left, right: tuple(map(jnp.add, left, right)), (1,))
         return [part.sum() for part in sums]
 
-    return apart(pairs) if size < 2**16 else platforms.either(together, apart, pairs)
+    if size < _FUSED_INNERS_LENGTH:
+        return apart(pairs)
+    return platforms.either(together, apart, pairs)
 
 
 def length(vector: Array) -> Array:
@@ -117,13 +130,14 @@ def exactly_summable(values: Array) -> Array:
 def accurate_sum(values: Array) -> Array:
     """The sum of real values over the first axis, to within `sum_roundings`.
 
-    Millions of similar float32 terms lose more digits than a certificate can spare. So two parts
-    that add up exactly are peeled off first. float64 has digits enough for the plain sum's worst case.
+    A plain sum of millions of similar float32 terms is too inaccurate for a certificate. So two leading
+    parts, each with an exact sum, are split off first. In float64 the plain sum's worst case is acceptable.
     """
     if values.dtype == jnp.float64:
         return values.sum(axis=0)
     total = jnp.zeros((), values.dtype)
     for _ in range(2):
         coarse = exactly_summable(values)
-        total, values = total + coarse.sum(axis=0), values - coarse
+        total = total + coarse.sum(axis=0)
+        values = values - coarse
     return total + values.sum(axis=0)

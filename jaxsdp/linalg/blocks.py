@@ -1,5 +1,7 @@
 """Dense Hermitian blocks of one order, stacked along the leading axes. Order 1 needs no library call."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +11,13 @@ from jaxsdp.linalg import factorisations, platforms, random
 from jaxsdp.linalg.arrays import matmul
 from jaxsdp.linalg.lanczos import largest_eigenpair
 
-# Above this order, a step to the boundary comes from this many Lanczos steps.
-_EXACT_ORDER, _LANCZOS_STEPS = 32, 20
+# Up to this order the step to the boundary of the cone comes from a full eigendecomposition.
+_EXACT_ORDER = 32
+# Above it, the step is estimated from this many Lanczos steps.
+_LANCZOS_STEPS = 20
+# `plus_transpose` adds strips of this many rows, which fit a CPU's cache, in matrices above the next order.
 _STRIP = 128
+_MAX_ORDER_AT_ONCE = 16 * _STRIP
 
 
 def dagger(blocks: Array) -> Array:
@@ -23,19 +29,27 @@ def hermitian_part(blocks: Array) -> Array:
 
 
 def plus_transpose(matrix: Array) -> Array:
-    """On a CPU a large matrix goes in strips. Read down whole columns, it can take ten times as long."""
+    """M + Mᵀ.
 
-    def strip(index: Array, total: Array) -> Array:
-        rows, columns = (lax.dynamic_slice_in_dim(matrix, index * _STRIP, _STRIP, axis) for axis in (0, 1))
+    On a CPU, XLA (as of JAX 0.10) can take ten times as long if it reads down the whole columns of a large
+    matrix. So a large one is added in strips that fit the cache.
+    """
+
+    def add_strip(index: Array, total: Array) -> Array:
+        rows = lax.dynamic_slice_in_dim(matrix, index * _STRIP, _STRIP, axis=0)
+        columns = lax.dynamic_slice_in_dim(matrix, index * _STRIP, _STRIP, axis=1)
         return lax.dynamic_update_slice_in_dim(total, rows + columns.T, index * _STRIP, 0)
 
     def in_strips() -> Array:
-        return lax.fori_loop(0, -(-len(matrix) // _STRIP), strip, jnp.zeros_like(matrix))
+        strips = math.ceil(len(matrix) / _STRIP)
+        return lax.fori_loop(0, strips, add_strip, jnp.zeros_like(matrix))
 
     def at_once() -> Array:
         return matrix + matrix.T
 
-    return at_once() if len(matrix) <= 16 * _STRIP else platforms.either(in_strips, at_once)
+    if len(matrix) <= _MAX_ORDER_AT_ONCE:
+        return at_once()
+    return platforms.either(in_strips, at_once)
 
 
 def times(first: Array, second: Array) -> Array:
@@ -57,11 +71,11 @@ def cholesky(blocks: Array) -> Array:
     return factorisations.cholesky(blocks)
 
 
-def invert_lower(roots: Array) -> Array:
-    if roots.shape[-1] == 1:
-        return 1 / roots
-    identity = jnp.broadcast_to(jnp.eye(roots.shape[-1], dtype=roots.dtype), roots.shape)
-    return factorisations.solve_lower(roots, identity)
+def invert_lower(factors: Array) -> Array:
+    if factors.shape[-1] == 1:
+        return 1 / factors
+    identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)
+    return factorisations.solve_lower(factors, identity)
 
 
 def largest_eigenvalues(blocks: Array) -> Array:
@@ -70,26 +84,31 @@ def largest_eigenvalues(blocks: Array) -> Array:
     return factorisations.largest_eigenvalue(hermitian_part(blocks))
 
 
-def shrink_rates(inverse_roots: Array, changes: Array) -> Array:
-    """One over the t at which L L* + t · change turns singular; negative if it never does.
+def shrink_rates(inverse_factors: Array, changes: Array) -> Array:
+    """λmax(−L⁻¹ Δ L⁻*) for each block, from the inverse Cholesky factors L⁻¹ and the changes Δ.
 
-    For large blocks this is an estimate from below.
+    This is 1 / t for the step t at which L L* + t Δ becomes singular, and negative if it never does.
+    For large blocks it is a Lanczos estimate, from below.
     """
     order = changes.shape[-1]
     if order <= _EXACT_ORDER:
-        return largest_eigenvalues(-times(times(inverse_roots, changes), dagger(inverse_roots)))
+        scaled = times(times(inverse_factors, changes), dagger(inverse_factors))
+        return largest_eigenvalues(-scaled)
     start = random.uniform(jax.random.key(0), (order,), changes.dtype)
 
     def rate(inverse: Array, change: Array) -> Array:
         def product(vector: Array) -> Array:
-            return -matmul(inverse, matmul(change, matmul(vector.conj(), inverse).conj()))
+            adjoint_image = matmul(vector.conj(), inverse).conj()
+            return -matmul(inverse, matmul(change, adjoint_image))
 
-        return largest_eigenpair(product, start, _LANCZOS_STEPS)[0]
+        value, _ = largest_eigenpair(product, start, _LANCZOS_STEPS)
+        return value
 
-    stacks = tuple(part.reshape(-1, order, order) for part in (inverse_roots, changes))
-    rates = platforms.either(
-        lambda *stacks: lax.map(lambda pair: rate(*pair), stacks), jax.vmap(rate), *stacks
-    )
+    def one_at_a_time(*stacks: Array) -> Array:
+        return lax.map(lambda pair: rate(*pair), stacks)
+
+    stacks = (inverse_factors.reshape(-1, order, order), changes.reshape(-1, order, order))
+    rates = platforms.either(one_at_a_time, jax.vmap(rate), *stacks)
     return rates.reshape(changes.shape[:-2])
 
 
@@ -98,10 +117,11 @@ def stacked_identity(members: tuple[Array, ...], n: int, dtype: jnp.dtype) -> Ar
 
     `members` lists the rows of each block, as arrays (count, order) that are padded with n.
     """
-    place = jnp.zeros(n, jnp.int32)
+    index_in_block = jnp.zeros(n, jnp.int32)
     for rows in members:
-        place = place.at[rows].set(np.arange(rows.shape[1], dtype=np.int32), mode="drop")
-    return (place[:, None] == np.arange(max(rows.shape[1] for rows in members))).astype(dtype)
+        index_in_block = index_in_block.at[rows].set(np.arange(rows.shape[1], dtype=np.int32), mode="drop")
+    largest_order = max(rows.shape[1] for rows in members)
+    return (index_in_block[:, None] == np.arange(largest_order)).astype(dtype)
 
 
 def cut(image: Array, rows: Array) -> Array:

@@ -3,6 +3,10 @@
 On a CPU, JAX splits a batch of factorisations among XLA's threads, and the thread that called waits for them.
 Once every thread is such a caller, the program hangs: on two cores, two independent batches are enough. A
 single matrix is never split, so a machine with few cores takes a batch in loops, one matrix at a time.
+All dense factorisations of batches should therefore go through this module.
+
+Even many tiny matrices go to LAPACK one at a time: the same factorisations in plain JAX, vectorised across
+the batch, are slower.
 """
 
 import math
@@ -15,10 +19,12 @@ from jax import Array, lax
 
 from jaxsdp.linalg import platforms
 
-# From this many operations, a batch goes in two loops.
-_WORTH_SHARING = 1e6
-# From this many matrices, an eigenvalue is found by cutting an interval into this many parts.
-_MANY, _PARTS = 32, 8
+# From this many floating-point operations, a batch is divided between two loops that run in parallel.
+_PARALLEL_FLOPS = 1e6
+# From this many matrices, a CPU finds largest eigenvalues by multisection, which needs no eigenvectors.
+_MULTISECTION_BATCH = 32
+# Each round of multisection cuts the interval into this many parts.
+_PARTS = 8
 
 
 def _batch_safe(kernel: Callable[..., Any]) -> Callable[..., Any]:
@@ -28,7 +34,7 @@ def _batch_safe(kernel: Callable[..., Any]) -> Callable[..., Any]:
         *leading, rows, columns = stacks[0].shape
         count = math.prod(leading)
         flat = [stack.reshape(count, *stack.shape[len(leading) :]) for stack in stacks]
-        loops = 2 if count * rows * columns**2 >= _WORTH_SHARING else 1
+        loops = 2 if count * rows * columns**2 >= _PARALLEL_FLOPS else 1
         results = platforms.in_loops(lambda one: kernel(*one), flat, loops)
         return jax.tree.map(lambda part: part.reshape(*leading, *part.shape[1:]), results)
 
@@ -43,15 +49,18 @@ def _batch_safe(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
 def _whole_batch(function: Callable[..., Any]) -> Callable[..., Any]:
     """Under `vmap`, the function sees the batch as one more leading axis, and so knows its size."""
-    seeing = jax.custom_batching.custom_vmap(function)
+    batch_aware = jax.custom_batching.custom_vmap(function)
 
-    @seeing.def_vmap
+    @batch_aware.def_vmap
     def _(size: int, batched: list[bool], *stacks: Array) -> Any:
-        pairs = zip(stacks, batched, strict=True)
-        result = seeing(*(a if has else jnp.broadcast_to(a, (size, *a.shape)) for a, has in pairs))
+        broadcast = [
+            stack if is_batched else jnp.broadcast_to(stack, (size, *stack.shape))
+            for stack, is_batched in zip(stacks, batched, strict=True)
+        ]
+        result = batch_aware(*broadcast)
         return result, jax.tree.map(lambda _: True, result)
 
-    return seeing
+    return batch_aware
 
 
 @_batch_safe
@@ -61,15 +70,15 @@ def cholesky(matrices: Array) -> Array:
 
 
 @_batch_safe
-def solve_lower(roots: Array, right: Array) -> Array:
-    return lax.linalg.triangular_solve(roots, right, left_side=True, lower=True)
+def solve_lower(factors: Array, right: Array) -> Array:
+    return lax.linalg.triangular_solve(factors, right, left_side=True, lower=True)
 
 
 @_batch_safe
-def solve_cholesky(roots: Array, right: Array) -> Array:
+def solve_cholesky(factors: Array, right: Array) -> Array:
     """(L Lᵀ)⁻¹ times matrices."""
-    half = lax.linalg.triangular_solve(roots, right, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(roots, half, left_side=True, lower=True, transpose_a=True)
+    half = lax.linalg.triangular_solve(factors, right, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factors, half, left_side=True, lower=True, transpose_a=True)
 
 
 @_batch_safe
@@ -83,39 +92,53 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
 def largest_eigenvalue(matrices: Array) -> Array:
     """JAX always computes the eigenvectors too, which for many matrices on a CPU is worth avoiding."""
 
-    def plainly(matrices: Array) -> Array:
-        return eigh(matrices)[0][..., -1]
+    def by_eigh(matrices: Array) -> Array:
+        values, _ = eigh(matrices)
+        return values[..., -1]
 
-    if math.prod(matrices.shape[:-2]) < _MANY:
-        return plainly(matrices)
-    return platforms.either(lambda matrices: _bisected(*_tridiagonal(matrices)), plainly, matrices)
+    def by_multisection(matrices: Array) -> Array:
+        return _multisection(*_tridiagonal(matrices))
+
+    if math.prod(matrices.shape[:-2]) < _MULTISECTION_BATCH:
+        return by_eigh(matrices)
+    return platforms.either(by_multisection, by_eigh, matrices)
 
 
 @_batch_safe
 def _tridiagonal(matrices: Array) -> tuple[Array, Array]:
-    return lax.linalg.tridiagonal(matrices)[1:3]
+    _, diagonal, off_diagonal, _ = lax.linalg.tridiagonal(matrices)
+    return diagonal, off_diagonal
 
 
-def _bisected(diagonal: Array, beside: Array) -> Array:
-    """From above, to rounding. t is above every eigenvalue exactly when the pivots of t − T are positive."""
-    unit = jnp.max(jnp.abs(diagonal), axis=-1) + 2 * jnp.max(jnp.abs(beside), axis=-1, initial=0)
-    diagonal, beside = (
-        jnp.moveaxis(part, -1, 0) / jnp.where(unit > 0, unit, 1) for part in (diagonal, beside)
-    )
-    rungs = jnp.arange(1, _PARTS, dtype=unit.dtype).reshape(-1, *[1] * unit.ndim)
+def _multisection(diagonal: Array, off_diagonal: Array) -> Array:
+    """The largest eigenvalue of each tridiagonal T, from above and to within rounding.
 
-    def narrow(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        top, width = carry[0], carry[1] / _PARTS
-        trials = top - width * rungs
+    This is Sturm's test: t exceeds every eigenvalue exactly when all LDLᵀ pivots of t I − T are positive.
+    """
+    # Dividing by Gershgorin's bound puts the spectrum in [−1, 1].
+    scale = jnp.max(jnp.abs(diagonal), axis=-1) + 2 * jnp.max(jnp.abs(off_diagonal), axis=-1, initial=0)
+    divisor = jnp.where(scale > 0, scale, 1)
+    diagonal = jnp.moveaxis(diagonal, -1, 0) / divisor
+    off_diagonal = jnp.moveaxis(off_diagonal, -1, 0) / divisor
+    offsets = jnp.arange(1, _PARTS, dtype=scale.dtype).reshape(-1, *[1] * scale.ndim)
+
+    def narrow(interval: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        upper, width = interval
+        width = width / _PARTS
+        trials = upper - width * offsets
 
         def eliminate(pivots: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-            return jnp.where(pivots > 0, trials - row[0] - row[1] / pivots, 0), None
+            alpha, beta_squared = row
+            return jnp.where(pivots > 0, trials - alpha - beta_squared / pivots, 0), None
 
-        pivots = lax.scan(eliminate, trials - diagonal[0], (diagonal[1:], beside**2))[0]
-        return (top - width * jnp.sum(pivots > 0, axis=0, dtype=unit.dtype), width), None
+        pivots, _none = lax.scan(eliminate, trials - diagonal[0], (diagonal[1:], off_diagonal**2))
+        trials_above = jnp.sum(pivots > 0, axis=0, dtype=scale.dtype)
+        return (upper - width * trials_above, width), None
 
-    rounds = math.ceil(math.log(4 / jnp.finfo(unit.dtype).eps, _PARTS))
-    return unit * lax.scan(narrow, (jnp.ones_like(unit), jnp.full((), 2, unit.dtype)), length=rounds)[0][0]
+    # Enough rounds to shrink the width from 2 to eps / 2.
+    rounds = math.ceil(math.log(4 / jnp.finfo(scale.dtype).eps, _PARTS))
+    (upper, _), _ = lax.scan(narrow, (jnp.ones_like(scale), jnp.full((), 2, scale.dtype)), length=rounds)
+    return scale * upper
 
 
 @_batch_safe
@@ -133,27 +156,31 @@ def nearest_unitary(matrices: Array) -> Array:
 @_batch_safe
 def lu(matrices: Array) -> tuple[Array, Array]:
     """Both factors in one matrix, and the order of the rows."""
-    return lax.linalg.lu(matrices)[::2]
+    packed, _, permutation = lax.linalg.lu(matrices)
+    return packed, permutation
 
 
 def solve_lu(product: Callable[[Array], Array], factors: tuple[Array, Array], vector: Array) -> Array:
-    """The inverse of a real matrix, given by its product and its `lu`, times a vector. It transposes."""
-    both, rows = factors
-    return lax.custom_linear_solve(
-        product,
-        vector,
-        solve=lambda _, v: _solve_lu(both, v[rows, None])[:, 0],
-        transpose_solve=lambda _, v: jnp.zeros_like(v).at[rows].set(_solve_ul(both.T, v[:, None])[:, 0]),
-    )
+    """M⁻¹ v for a real matrix M, given by its product and its `lu`. JAX can transpose this solve."""
+    packed, permutation = factors
+
+    def solve(_: Any, right: Array) -> Array:
+        return _solve_lu(packed, right[permutation, None])[:, 0]
+
+    def transpose_solve(_: Any, right: Array) -> Array:
+        permuted = _solve_ul(packed.T, right[:, None])[:, 0]
+        return jnp.zeros_like(right).at[permutation].set(permuted)
+
+    return lax.custom_linear_solve(product, vector, solve=solve, transpose_solve=transpose_solve)
 
 
 @_batch_safe
-def _solve_lu(both: Array, right: Array) -> Array:
-    half = lax.linalg.triangular_solve(both, right, left_side=True, lower=True, unit_diagonal=True)
-    return lax.linalg.triangular_solve(both, half, left_side=True)
+def _solve_lu(packed: Array, right: Array) -> Array:
+    half = lax.linalg.triangular_solve(packed, right, left_side=True, lower=True, unit_diagonal=True)
+    return lax.linalg.triangular_solve(packed, half, left_side=True)
 
 
 @_batch_safe
-def _solve_ul(both: Array, right: Array) -> Array:
-    half = lax.linalg.triangular_solve(both, right, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(both, half, left_side=True, unit_diagonal=True)
+def _solve_ul(packed: Array, right: Array) -> Array:
+    half = lax.linalg.triangular_solve(packed, right, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(packed, half, left_side=True, unit_diagonal=True)

@@ -1,4 +1,4 @@
-"""Several devices in a row, and arrays that are split among them or copied to each."""
+"""A one-dimensional device mesh, and arrays that are sharded over it or replicated."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,12 +13,11 @@ COPIED = PartitionSpec()
 
 
 def of(devices: Mesh | Sequence[Any] | None) -> Mesh:
-    """One automatic axis. On explicit ones, a plain product or gather of a split vector would raise."""
-    found = np.ravel(
-        np.array(
-            devices.devices if isinstance(devices, Mesh) else jax.devices() if devices is None else devices
-        )
-    )
+    """A mesh with one automatic axis. On explicit axes, a plain product or gather of a shard would raise."""
+    listed: Any = jax.devices() if devices is None else devices
+    if isinstance(listed, Mesh):
+        listed = listed.devices
+    found = np.ravel(np.array(listed))
     if not found.size or not all(isinstance(device, jax.Device) for device in found):
         raise TypeError(f"devices must be a jax.sharding.Mesh, or a list from jax.devices(), not {devices!r}")
     return Mesh(found, (AXIS,), axis_types=(AxisType.Auto,))
@@ -61,8 +60,9 @@ def spanning_processes(tree: Any) -> Mesh | None:
 
 
 def largest(value: float, mesh: Mesh) -> float:
-    """Of a number that each process has. Every process must ask."""
-    return float(_largest(place(np.full(mesh.size, value, np.float32), mesh, split(0))))
+    """The maximum of a number over all processes. This is a collective: every process must call it."""
+    values = place(np.full(mesh.size, value, np.float32), mesh, split(0))
+    return float(_largest(values))
 
 
 @jax.jit

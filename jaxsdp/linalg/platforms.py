@@ -1,4 +1,8 @@
-"""Kernels in two forms. A CPU wants loops over pieces that fit its cache; a GPU, one large kernel."""
+"""Kernels in two forms, of which one is picked when the code is lowered.
+
+A CPU is fastest with loops over pieces that fit its cache, and an accelerator with one large kernel. So each
+kernel that loops for the sake of the cache has a twin that does everything at once.
+"""
 
 import itertools
 import os
@@ -13,7 +17,12 @@ T = TypeVar("T")
 
 # The platforms that get the forms for a CPU. Tests empty it, to run the others here.
 LOOPING: tuple[str, ...] = ("cpu",)
-FEW_CORES = (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1) <= 8
+# A machine with up to this many cores avoids JAX's batched factorisations: see `factorisations`.
+_MAX_FEW_CORES = 8
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+FEW_CORES = _CORES <= _MAX_FEW_CORES
+# From this many members, `one_by_one` divides a batch between two loops that run in parallel.
+_PARALLEL_BATCH = 100
 
 
 def either(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *arguments: Any) -> T:
@@ -45,14 +54,17 @@ def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
 
     @looping.def_vmap
     def _(size: int, batched: Any, *arguments: Any) -> Any:
-        (leaves, structure), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
+        leaves, structure = jax.tree.flatten(arguments)
+        flags = jax.tree.leaves(batched)
 
         def member(own: list[Any]) -> T:
             given = iter(own)
             chosen = [next(given) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
             return looping(*jax.tree.unflatten(structure, chosen))
 
-        result = in_loops(member, list(itertools.compress(leaves, flags)), 2 if size >= 100 else 1)
+        batched_leaves = list(itertools.compress(leaves, flags))
+        loops = 2 if size >= _PARALLEL_BATCH else 1
+        result = in_loops(member, batched_leaves, loops)
         return result, jax.tree.map(lambda _: True, result)
 
     return looping

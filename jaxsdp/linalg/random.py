@@ -14,6 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+# 2³² divided by the golden ratio: the usual increment between the inputs of an integer hash.
+_GOLDEN_RATIO = np.uint32(0x9E3779B9)
+
 
 def as_key(key: Any) -> Array:
     """A typed JAX key, from one, from an old-style key or from an integer seed."""
@@ -31,13 +34,14 @@ def fold_in(key: Array, *labels: ArrayLike) -> Array:
     """Another key, different for each list of labels. JAX's generators are ciphers: any new key will do."""
     words = jax.random.key_data(key)
     for label in labels:
-        words = scramble(words + jnp.uint32(label) + np.uint32(0x9E3779B9))
+        words = scramble(words + jnp.uint32(label) + _GOLDEN_RATIO)
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
 
 
 def unit_uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """float32 numbers in (0, 1)."""
-    return ((_bits(key, shape) >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+    mantissa = _bits(key, shape) >> 9  # the top 23 of 32 bits
+    return (mantissa.astype(jnp.float32) + 0.5) * 2.0**-23
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
@@ -61,7 +65,8 @@ def approximate_normal(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> 
 
     def draw(shape: tuple[int, ...]) -> Array:
         first = _bits(key, shape)
-        second = scramble(first + np.uint32(0x9E3779B9))
+        second = scramble(first + _GOLDEN_RATIO)
+        # The four uniform numbers are the 16-bit halves of two words. Their sum is centred and scaled.
         total = (first >> 16) + (first & 0xFFFF) + (second >> 16) + (second & 0xFFFF)
         return (total.astype(jnp.int32) - 2 * 0xFFFF).astype(jnp.float32) * 2.0**-15
 
