@@ -1,4 +1,4 @@
-"""The memory of L-BFGS (Nocedal): recent steps, and what each did to the gradient. Vectors are pytrees."""
+"""The memory of L-BFGS (Nocedal): recent steps s, and the changes y of the gradient. Vectors are pytrees."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,38 +12,51 @@ from jaxsdp.linalg.tree import add, dot
 
 
 class Secants(NamedTuple):
-    steps: Any  # stacked along a first axis, which is a ring
-    changes: Any
-    weights: Array  # 1 / (step · change), or zero for a place that is not in use
-    newest: Array
+    steps: Any  # s, stacked along a first axis, which is a ring buffer
+    changes: Any  # y, likewise
+    weights: Array  # ρ = 1 / (s · y), or zero for a slot that is not in use
+    newest: Array  # the slot of the latest pair
 
     @classmethod
     def empty(cls, like: Any, real: jnp.dtype, depth: int) -> "Secants":
         blank = jax.tree.map(lambda leaf: jnp.zeros((depth, *leaf.shape), leaf.dtype), like)
-        return cls(blank, blank, jnp.zeros(depth, real), jnp.int32(0))
+        return cls(steps=blank, changes=blank, weights=jnp.zeros(depth, real), newest=jnp.int32(0))
 
     def with_pair(self, step: Any, change: Any) -> "Secants":
         """A pair that shows no positive curvature, as after a step of zero, clears the memory."""
-        newest, curvature = (self.newest + 1) % self.weights.size, dot(step, change)
-        steps, changes = jax.tree.map(lambda ring, new: ring.at[newest].set(new), self[:2], (step, change))
+        newest = (self.newest + 1) % self.weights.size
+        curvature = dot(step, change)
+
+        def stored(ring: Any, vector: Any) -> Any:
+            return jax.tree.map(lambda slots, new: slots.at[newest].set(new), ring, vector)
+
         weights = self.weights.at[newest].set(divide(1, curvature))
-        return Secants(steps, changes, jnp.where((curvature > 0) & jnp.isfinite(weights), weights, 0), newest)
+        return Secants(
+            steps=stored(self.steps, step),
+            changes=stored(self.changes, change),
+            weights=jnp.where((curvature > 0) & jnp.isfinite(weights), weights, 0),
+            newest=newest,
+        )
 
     def solve(self, gradient: Any, precondition: Callable[[Any], Any]) -> Any:
-        """The estimate of the inverse Hessian times a gradient, built on a first estimate."""
+        """The two-loop recursion: the inverse Hessian estimate times a gradient. `precondition` is H₀."""
 
         def pair(age: Array) -> tuple[Any, Any, Array]:
-            return jax.tree.map(lambda ring: ring[(self.newest - age) % self.weights.size], self[:3])
+            rings = (self.steps, self.changes, self.weights)
+            return jax.tree.map(lambda ring: ring[(self.newest - age) % self.weights.size], rings)
 
-        def back(vector: Any, age: Array) -> tuple[Any, Array]:
+        def first_loop(vector: Any, age: Array) -> tuple[Any, Array]:
             step, change, weight = pair(age)
-            share = weight * dot(step, vector)
-            return add(vector, -share, change), share
+            alpha = weight * dot(step, vector)
+            return add(vector, -alpha, change), alpha
 
-        def forth(vector: Any, row: tuple[Array, Array]) -> tuple[Any, None]:
-            step, change, weight = pair(row[0])
-            return add(vector, row[1] - weight * dot(change, vector), step), None
+        def second_loop(vector: Any, row: tuple[Array, Array]) -> tuple[Any, None]:
+            age, alpha = row
+            step, change, weight = pair(age)
+            beta = weight * dot(change, vector)
+            return add(vector, alpha - beta, step), None
 
         ages = jnp.arange(self.weights.size, dtype=jnp.int32)
-        vector, shares = lax.scan(back, gradient, ages)
-        return lax.scan(forth, precondition(vector), (ages, shares), reverse=True)[0]
+        vector, alphas = lax.scan(first_loop, gradient, ages)
+        vector, _ = lax.scan(second_loop, precondition(vector), (ages, alphas), reverse=True)
+        return vector

@@ -12,6 +12,9 @@ from jax import Array, lax
 from jaxsdp.linalg import factorisations, random
 from jaxsdp.linalg.arrays import divide, inner, matmul, pytree
 
+# An eigenvalue below this many eps times the largest is treated as rounding error.
+_EIGENVALUE_ROUNDINGS = 8
+
 
 @pytree
 class Sketch:
@@ -21,10 +24,11 @@ class Sketch:
 
     @classmethod
     def of_zero(cls, n: int, rank: int, dtype: jnp.dtype, key: Array) -> Self:
-        return cls(jnp.zeros((n, min(rank, n)), dtype), jnp.zeros((), jnp.finfo(dtype).dtype), key)
+        image = jnp.zeros((n, min(rank, n)), dtype)
+        return cls(image=image, trace=jnp.zeros((), jnp.finfo(dtype).dtype), key=key)
 
     def test_column(self, index: Array) -> Array:
-        """One column of Ω. A sketch as large as X may as well be X."""
+        """One column of Ω. At full rank Ω is the identity, so that the sketch is X itself."""
         n, rank = self.image.shape
         if rank == n:
             return (jnp.arange(n) == index).astype(self.image.dtype)
@@ -40,7 +44,11 @@ class Sketch:
         """The sketch of keep · X + weight · B B*, for a block B of shape (n, k)."""
         row = weight * self.tested(block).conj().T
         added = block * row if block.shape[1] == 1 else matmul(block, row)  # the first form fuses
-        return Sketch(keep * self.image + added, keep * self.trace + weight * inner(block, block), self.key)
+        return Sketch(
+            image=keep * self.image + added,
+            trace=keep * self.trace + weight * inner(block, block),
+            key=self.key,
+        )
 
     def reconstruct(self, correct_trace: bool = False) -> tuple[Array, Array]:
         """A factor U (n, rank) with orthogonal columns, longest first, and the errors (rank,).
@@ -51,20 +59,23 @@ class Sketch:
         """
         image = self.image * divide(1, self.trace)  # so that no square overflows
         core = self.tested(image)
-        values, axes = factorisations.eigh(core / 2 + core.conj().T / 2)
+        values, vectors = factorisations.eigh(core / 2 + core.conj().T / 2)
         # The core is Hermitian but for rounding, which shows how small an eigenvalue can be trusted. The
         # paper shifts X by a multiple of √n · eps instead, which in float32 swamps a large X.
-        rounding = jnp.linalg.norm(core - core.conj().T) + 8 * jnp.finfo(values.dtype).eps * values[-1]
-        root = matmul(image, axes * divide(1, jnp.sqrt(jnp.maximum(values, rounding))))
+        eps = jnp.finfo(values.dtype).eps
+        rounding = jnp.linalg.norm(core - core.conj().T) + _EIGENVALUE_ROUNDINGS * eps * values[-1]
+        inverse_roots = divide(1, jnp.sqrt(jnp.maximum(values, rounding)))
+        factor = matmul(image, vectors * inverse_roots)
 
-        shares, axes = factorisations.eigh(matmul(root.conj().T, root))
-        shares, axes = jnp.maximum(shares[::-1], 0), axes[:, ::-1]
-        errors = jnp.maximum(1 - jnp.cumsum(shares), 0)
-        stretch = jnp.ones_like(shares)
+        # Rotate the factor to orthogonal columns. Their squared lengths are fractions of the trace.
+        fractions, rotation = factorisations.eigh(matmul(factor.conj().T, factor))
+        fractions = jnp.maximum(fractions[::-1], 0)
+        rotation = rotation[:, ::-1]
+        errors = jnp.maximum(1 - jnp.cumsum(fractions), 0)
+        correction = jnp.ones_like(fractions)
         if correct_trace:
-            # A column that is only rounding has no direction to lengthen.
-            present = shares > 8 * jnp.finfo(shares.dtype).eps * shares[0]
-            stretch = 1 + jnp.where(
-                present, divide(errors[-1], shares * jnp.sum(present, dtype=shares.dtype)), 0
-            )
-        return matmul(root, axes * jnp.sqrt(stretch * self.trace)), errors * self.trace
+            # A column at the level of rounding has no meaningful direction, so it is not lengthened.
+            significant = fractions > _EIGENVALUE_ROUNDINGS * eps * fractions[0]
+            count = jnp.sum(significant, dtype=fractions.dtype)
+            correction = 1 + jnp.where(significant, divide(errors[-1], fractions * count), 0)
+        return matmul(factor, rotation * jnp.sqrt(correction * self.trace)), errors * self.trace
