@@ -18,8 +18,8 @@ def colour(pattern: scipy.sparse.csr_array) -> np.ndarray:
 def _two_colours(pattern: scipy.sparse.csr_array) -> np.ndarray | None:
     """The two sides of a bipartite graph, on which over-relaxation works best; otherwise None.
 
-    Give each vertex two copies, and let edges cross between them. The copies of a vertex are then
-    connected exactly when its component has an odd cycle.
+    The test uses the bipartite double cover: each vertex has two copies, and edges cross between them.
+    The two copies of a vertex are connected exactly when its component has an odd cycle.
     """
     n = pattern.shape[0]
     pointers = np.concatenate([pattern.indptr, np.full(n, pattern.nnz, pattern.indptr.dtype)])
@@ -34,13 +34,15 @@ def _greedy_colours(pattern: scipy.sparse.csr_array) -> np.ndarray:
     """Greedy colouring, largest degree first, one maximal independent set at a time."""
     n = pattern.shape[0]
     degrees = np.diff(pattern.indptr)
-    # Random ties keep the chains of waiting vertices short. The seed is fixed: one pattern, one layout.
+    # Random tie-breaking keeps chains of dependent vertices short. A fixed seed makes layouts reproducible.
     priority = degrees + np.random.default_rng(0).permutation(n) / n
     rows = np.repeat(np.arange(n, dtype=pattern.indices.dtype), degrees)
     upper = rows < pattern.indices
-    rows, columns = rows[upper], pattern.indices[upper]
+    rows = rows[upper]
+    columns = pattern.indices[upper]
     swap = priority[rows] < priority[columns]
-    first, second = np.where(swap, columns, rows), np.where(swap, rows, columns)
+    first = np.where(swap, columns, rows)
+    second = np.where(swap, rows, columns)
 
     colours = np.full(n, -1, np.int32)
     for current in range(_MAX_PASSES):
@@ -58,11 +60,11 @@ def _independent_set(candidates: np.ndarray, first: np.ndarray, second: np.ndarr
     """The greedy maximal independent set, as a mask. On each edge `first` has priority over `second`."""
     chosen = np.zeros_like(candidates)
     while candidates.any():
-        winners = candidates.copy()
-        winners[second] = False
-        chosen |= winners
-        candidates = candidates & ~winners
-        candidates[second[winners[first]]] = False
+        local_maxima = candidates.copy()
+        local_maxima[second] = False
+        chosen |= local_maxima
+        candidates = candidates & ~local_maxima
+        candidates[second[local_maxima[first]]] = False
         first, second = _edges_within(candidates, first, second)
     return chosen
 

@@ -1,11 +1,11 @@
-"""Lay a sparse symmetric matrix out in equal pieces, on the host.
+"""The sliced ELLPACK layout of a sparse symmetric matrix, built on the host.
 
-Rows are sorted by colour and then by length, and cut into *tiles* of one colour with a fixed number of
-*lanes*. A lane holds one row; a very long row is spread over several lanes. A tile's entries are stored as a
-stack of *slabs*, each with `width` entries for every lane, padded with zeros.
+Rows are sorted by colour and then by length, and cut into slices of one colour, here called *tiles*, with a
+fixed number of *lanes*. A lane holds one row; a very long row is spread over several lanes. A tile's entries
+are stored as a stack of *slabs*: ELLPACK blocks with `width` entries for every lane, padded with zeros.
 
-Every slab has the same shape, so one small kernel serves any graph, and compile time does not depend on
-the number of colours or on the spread of the degrees.
+Every slab has the same shape, so one fused sum of gathers serves any graph, in plain JAX. A kernel for each
+colour or degree would take seconds to compile.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxsdp.linalg import platforms
-from jaxsdp.linalg.arrays import STATIC, pytree
+from jaxsdp.linalg.arrays import STATIC, pytree, unsigned
 from jaxsdp.linalg.colouring import colour
 from jaxsdp.linalg.mesh import padded
 
@@ -29,11 +29,31 @@ from jaxsdp.linalg.mesh import padded
 _WIDTHS = (4, 6, 12)
 # What a further slab costs a lane, in entries.
 _SLAB_COST = 3
+# The fixed cost of a tile, and the further cost of summing the lanes of spread rows, both in entries.
+_TILE_COST = 8
+_SPREAD_COST = 8
+# A row is spread if it is longer than this many entries for each `_MEAN_LENGTH_STEP` of the mean row
+# length, rounded up: about 1.5 times the mean.
+_SPREAD_LENGTH_STEP = 12
+_MEAN_LENGTH_STEP = 8
+# `Tiling.chain` is static, and is rounded up to a multiple of this, so that similar graphs get the same one.
+_CHAIN_STEP = 8
+
+# The number of lanes aims at this many tiles for each colour, within the limits below.
+_TILES_PER_COLOUR = 3
+_MIN_LANES = 16
+# On a CPU, tiles are narrow. From 4,096 numbers on, XLA hands a tile's row sums to a library call, which
+# makes a sweep on JAX 0.12 twice as slow.
+_MAX_LANES_SMALL_GRAPH = 128
+# From this many vertices a sweep is memory-bound, and gains from wide tiles.
+_LARGE_GRAPH = 100_000
+_MAX_LANES_LARGE_GRAPH = 4096
+_MAX_LANES_ACCELERATOR = 2**17
 
 
 @pytree
 class Tiling:
-    """Where the entries of a matrix of order `n` sit. An unused lane has the row `n`."""
+    """A sliced ELLPACK layout of a matrix of order `n`. An unused lane has the row `n`."""
 
     columns: Array  # (slabs, width, lanes)
     rows: Array  # (tiles, lanes)
@@ -42,7 +62,7 @@ class Tiling:
     slab_tile: Array  # (slabs,)
     leaders: Array | None  # (tiles, lanes): the first lane of each lane's row; None if no row is spread
     n: int = field(metadata=STATIC)
-    chain: int = field(metadata=STATIC)  # no fewer than the additions in a row that any entry goes through
+    chain: int = field(metadata=STATIC)  # a bound on the successive additions that any entry goes through
     mesh: Mesh | None = field(default=None, metadata=STATIC)  # the devices that the lanes are split among
     used: Array | None = None  # how many tiles a sweep visits, if the rest are padding
 
@@ -70,10 +90,7 @@ def tile(
     classes = np.split(order, np.flatnonzero(np.diff(colours[order])) + 1)
     lanes = lanes or _choose_lanes(n, len(classes))
 
-    # Spreading rows costs every tile an extra pass, so it has to save more than that.
-    whole = _cut(classes, lengths, lanes, longest=n)
-    spread = _cut(classes, lengths, lanes, longest=12 * math.ceil((matrix.nnz + 1) / n / 8))
-    tiles = min((whole, 0), (spread, 8), key=lambda plan: sum(t.length + 8 + plan[1] for t in plan[0]))[0]
+    tiles = _choose_tiles(classes, lengths, lanes)
     fullest = np.array([max(t.length, 1) for t in tiles])
     width = min(widths, key=lambda w: np.sum(-(-fullest // w)) * (w + _SLAB_COST))
     depths = -(-fullest // width)
@@ -90,16 +107,21 @@ def tile(
         home[members] = index * lanes + firsts
         leader = np.repeat(firsts, counts)
         used = owner.size
-        rows[index, :used], leaders[index, :used] = owner, leader
+        rows[index, :used] = owner
+        leaders[index, :used] = leader
         if not length:
             continue
-        source = matrix.indptr[owner] + (np.arange(used) - leader) * length + np.arange(length)[:, None]
+        # Each lane of a row takes the next `length` of its entries.
+        lane_starts = matrix.indptr[owner] + (np.arange(used) - leader) * length
+        source = lane_starts + np.arange(length)[:, None]
         present = source < matrix.indptr[owner + 1]
-        target = np.s_[first_slab[index] * width : first_slab[index] * width + length, :used]
+        top = first_slab[index] * width
+        target = np.s_[top : top + length, :used]
         columns[target] = np.where(present, matrix.indices.take(source, mode="clip"), 0)
         values[target] = np.where(present, matrix.data.take(source, mode="clip"), 0)
 
     most_lanes = max(int(t.spread.max()) for t in tiles)
+    additions = width + int(depths.max()) + most_lanes
     tiling = Tiling(
         columns=jax.device_put(columns.reshape(-1, width, lanes)),
         rows=jax.device_put(rows),
@@ -108,7 +130,7 @@ def tile(
         slab_tile=jax.device_put(np.repeat(np.arange(len(tiles), dtype=np.uint32), depths)),
         leaders=jax.device_put(leaders) if most_lanes > 1 else None,
         n=n,
-        chain=8 * math.ceil((width + int(depths.max()) + most_lanes) / 8),
+        chain=_CHAIN_STEP * math.ceil(additions / _CHAIN_STEP),
     )
     return tiling, values.reshape(-1, width, lanes)
 
@@ -117,33 +139,44 @@ def enlarged(
     tiling: Tiling, values: np.ndarray, tiles: int, slabs: int, lanes: int
 ) -> tuple[Tiling, np.ndarray]:
     """The same matrix on the host, with unused lanes, tiles of one empty slab, and then more empty slabs."""
-    (had_tiles, had_lanes), n = tiling.rows.shape, tiling.n
+    had_tiles, had_lanes = tiling.rows.shape
+    n = tiling.n
     slab_tile = padded(np.append(tiling.slab_tile, np.arange(had_tiles, tiles)), 0, slabs, mode="edge")
-    leaders = None
+    leaders: Any = None
     if tiling.leaders is not None:
         leaders = np.tile(np.arange(lanes, dtype=np.uint32), (tiles, 1))
         leaders[:had_tiles, :had_lanes] = tiling.leaders
-    columns, values = (padded(padded(part, 0, slabs), 2, lanes) for part in (tiling.columns, values))
+    columns = padded(padded(tiling.columns, 0, slabs), 2, lanes)
+    values = padded(padded(values, 0, slabs), 2, lanes)
     rows = padded(padded(tiling.rows, 0, tiles, constant_values=n), 1, lanes, constant_values=n)
-    home = np.asarray(tiling.home) + np.asarray(tiling.home) // had_lanes * (lanes - had_lanes)
-    first_slab = np.searchsorted(slab_tile, np.arange(tiles + 1))
-    indices = (part.astype(np.uint32, copy=False) for part in (columns, rows, home, first_slab, slab_tile))
-    parts: tuple[Any, ...] = (*indices, leaders, n, tiling.chain)
-    return Tiling(*parts), values
+    home_tile, home_lane = np.divmod(np.asarray(tiling.home), had_lanes)
+    larger = Tiling(
+        columns=unsigned(columns),
+        rows=unsigned(rows),
+        home=unsigned(home_tile * lanes + home_lane),
+        first_slab=unsigned(np.searchsorted(slab_tile, np.arange(tiles + 1))),
+        slab_tile=unsigned(slab_tile),
+        leaders=leaders,
+        n=n,
+        chain=tiling.chain,
+    )
+    return larger, values
 
 
 def stacked(matrices: Sequence[scipy.sparse.csr_array]) -> tuple[Tiling, np.ndarray]:
     """Matrices of one order, tiled alike and stacked along a new first axis, on the host."""
-    _, width, lanes = tile(max(matrices, key=lambda matrix: matrix.nnz))[1].shape
+    _, fullest_values = tile(max(matrices, key=lambda matrix: matrix.nnz))
+    _, width, lanes = fullest_values.shape
     tiled = [tile(matrix, lanes=lanes, widths=[width]) for matrix in matrices]
     tiles = max(len(tiling.rows) for tiling, _ in tiled)
     slabs = tiles + max(len(tiling.columns) - len(tiling.rows) for tiling, _ in tiled)
-    spread, chain = any(t.leaders is not None for t, _ in tiled), max(t.chain for t, _ in tiled)
+    spread = any(t.leaders is not None for t, _ in tiled)
+    chain = max(t.chain for t, _ in tiled)
 
     def alike(tiling: Tiling, values: np.ndarray) -> tuple[Tiling, np.ndarray]:
-        leaders: Any = (
-            np.arange(lanes)[None].repeat(len(tiling.rows), 0) if tiling.leaders is None else tiling.leaders
-        )
+        leaders: Any = tiling.leaders
+        if leaders is None:
+            leaders = np.arange(lanes)[None].repeat(len(tiling.rows), 0)
         tiling = dataclasses.replace(tiling, chain=chain, leaders=leaders if spread else None)
         return enlarged(tiling, values, tiles, slabs, lanes)
 
@@ -152,17 +185,36 @@ def stacked(matrices: Sequence[scipy.sparse.csr_array]) -> tuple[Tiling, np.ndar
 
 def untile(tiling: Tiling, values: np.ndarray) -> scipy.sparse.csr_array:
     """The matrix that `tile` was given."""
-    slabs, _, lanes = places = np.nonzero(values)
-    rows = np.asarray(tiling.rows)[np.asarray(tiling.slab_tile)[slabs], lanes]
-    return scipy.sparse.csr_array(
-        (values[places], (rows, np.asarray(tiling.columns)[places])), (tiling.n,) * 2
-    )
+    places = np.nonzero(values)
+    slabs, _, lanes = places
+    tiles = np.asarray(tiling.slab_tile)[slabs]
+    rows = np.asarray(tiling.rows)[tiles, lanes]
+    columns = np.asarray(tiling.columns)[places]
+    return scipy.sparse.csr_array((values[places], (rows, columns)), (tiling.n, tiling.n))
 
 
 def _choose_lanes(n: int, colours: int) -> int:
-    """Few enough to follow the degrees within a colour, and many enough to hide the loop's overhead."""
-    most = (128 if n < 100_000 else 4096) if platforms.is_cpu() else 2**17
-    return int(np.clip(2 ** round(math.log2(max(n / colours / 3, 1))), 16, most))
+    """A power of two. Narrow tiles need less padding as degrees vary, and wide ones less loop overhead."""
+    if not platforms.is_cpu():
+        most = _MAX_LANES_ACCELERATOR
+    elif n < _LARGE_GRAPH:
+        most = _MAX_LANES_SMALL_GRAPH
+    else:
+        most = _MAX_LANES_LARGE_GRAPH
+    wanted = max(n / colours / _TILES_PER_COLOUR, 1)
+    return int(np.clip(2 ** round(math.log2(wanted)), _MIN_LANES, most))
+
+
+def _choose_tiles(classes: list[np.ndarray], lengths: np.ndarray, lanes: int) -> list[_Tile]:
+    """The tiles with or without spread rows, whichever cost less. Spreading costs every tile a pass."""
+    n = lengths.size
+    mean_length = (int(lengths.sum()) + 1) / n
+    longest = _SPREAD_LENGTH_STEP * math.ceil(mean_length / _MEAN_LENGTH_STEP)
+    whole = _cut(classes, lengths, lanes, longest=n)
+    spread = _cut(classes, lengths, lanes, longest=longest)
+    whole_cost = sum(tile.length + _TILE_COST for tile in whole)
+    spread_cost = sum(tile.length + _TILE_COST + _SPREAD_COST for tile in spread)
+    return spread if spread_cost < whole_cost else whole
 
 
 def _cut(classes: list[np.ndarray], lengths: np.ndarray, lanes: int, longest: int) -> list[_Tile]:

@@ -1,4 +1,4 @@
-"""Products and Gauss-Seidel sweeps with a tiled sparse matrix, in plain JAX.
+"""Products and Gauss-Seidel sweeps with a matrix in the sliced ELLPACK layout, in plain JAX.
 
 The kernel is a sum of `width` weighted gathers, written out so that XLA fuses it into one loop.
 Indices are unsigned and in range, which spares every gather its wrap-around and fill tests.
@@ -21,8 +21,14 @@ Update = Callable[[Array, Array, Array], Array]
 
 # A wide block is multiplied a few columns at a time, to keep the partial sums near this many numbers.
 _MAX_PARTIAL_SUMS = 2**23
-# On a CPU, sampled entries are summed from this many terms at a time, which stay in the cache.
+# At most this many columns are multiplied at a time then.
+_MAX_COLUMN_GROUP = 4
+# XLA is slow at a long gather that ends in a sum. So on a CPU, sampled entries are summed from this many
+# terms at a time, which stay in the cache, but in chunks of no fewer entries than the next number.
 _CACHED_TERMS = 2**15
+_MIN_CHUNK = 64
+# From this rank on, the terms of a sampled entry are summed by a matrix-vector product.
+_MATMUL_RANK = 8
 
 
 def take(array: Array, indices: Array) -> Array:
@@ -37,16 +43,15 @@ def product(tiling: Tiling, values: Array, block: Array) -> Array:
     slabs, _, lanes = tiling.columns.shape
     if block.ndim == 1 or slabs * lanes * block.shape[1] <= _MAX_PARTIAL_SUMS:
         return _whole_product(tiling, values, block)
-    group = math.gcd(block.shape[1], 4)
+    group = math.gcd(block.shape[1], _MAX_COLUMN_GROUP)
 
     def multiply_group(index: Array, result: Array) -> Array:
         part = lax.dynamic_slice_in_dim(result, index * group, group, axis=1)
         part = _whole_product(tiling, values, part)
         return lax.dynamic_update_slice_in_dim(result, part, index * group, axis=1)
 
-    return lax.fori_loop(
-        0, block.shape[1] // group, multiply_group, block.astype(jnp.result_type(values, block))
-    )
+    result = block.astype(jnp.result_type(values, block))
+    return lax.fori_loop(0, block.shape[1] // group, multiply_group, result)
 
 
 def _by_lanes(tiling: Tiling, sums: Callable[..., Array], axis: int, values: Array, *rest: Array) -> Array:
@@ -78,29 +83,30 @@ def _whole_product(tiling: Tiling, values: Array, block: Array) -> Array:
 
 def sampled(first: Array, second: Array, rows: Array, columns: Array) -> Array:
     """The entries [rows, columns] of (U V* + V U*) / 2, for blocks U and V of shape (n, r)."""
+    rank = first.shape[1]
+    size = max(_CACHED_TERMS // rank, _MIN_CHUNK)
 
     def entries(rows: Array, columns: Array) -> Array:
         terms = take(first, rows) * take(second, columns).conj()
         if first is not second:
             terms = (terms + take(second, rows) * take(first, columns).conj()) / 2
-        return terms.sum(axis=1) if rank < 8 else matmul(terms, jnp.ones(rank, terms.dtype))
+        if rank < _MATMUL_RANK:
+            return terms.sum(axis=1)
+        return matmul(terms, jnp.ones(rank, terms.dtype))
 
     def in_chunks(rows: Array, columns: Array) -> Array:
         chunks = [jnp.pad(part, (0, -part.size % size)).reshape(-1, size) for part in (rows, columns)]
         return lax.map(lambda chunk: entries(*chunk), chunks).ravel()[: rows.size]
 
-    rank = first.shape[1]
-    size = max(_CACHED_TERMS // rank, 64)
-    return (
-        entries(rows, columns)
-        if rows.size <= 2 * size
-        else platforms.either(in_chunks, entries, rows, columns)
-    )
+    if rows.size <= 2 * size:
+        return entries(rows, columns)
+    return platforms.either(in_chunks, entries, rows, columns)
 
 
 def spread_rows(tiling: Tiling, per_row: Array) -> Array:
     """One value for each row, placed so that it broadcasts against the entries: (n,) -> (slabs, 1, lanes)."""
-    return take(take(per_row, jnp.minimum(tiling.rows, tiling.n - 1)), tiling.slab_tile)[:, None, :]
+    per_lane = take(per_row, jnp.minimum(tiling.rows, tiling.n - 1))
+    return take(per_lane, tiling.slab_tile)[:, None, :]
 
 
 def spread_both(tiling: Tiling, per_row: Array) -> Array:
@@ -119,7 +125,8 @@ def sweep(tiling: Tiling, values: Array, block: Array, update: Update) -> Array:
 
         if slabs == tiles:
             return slab(index)
-        first, last = _item(first_slab, index), _item(first_slab, index + 1)
+        first = _item(first_slab, index)
+        last = _item(first_slab, index + 1)
         return lax.fori_loop(first + 1, last, lambda i, sums: sums + slab(i), slab(first))
 
     def update_tile(index: Array, block: Array) -> Array:
