@@ -13,7 +13,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxsdp.linalg import blocks, factorisations
-from jaxsdp.linalg.arrays import matmul
+from jaxsdp.linalg.arrays import matmul, unsigned
 from jaxsdp.linalg.chordal import envelope
 from jaxsdp.linalg.chordal.cover import chordal_cover
 from jaxsdp.linalg.sparse import add_at, take
@@ -21,8 +21,11 @@ from jaxsdp.linalg.sparse import add_at, take
 # (rows, columns) -> their places in a table
 Locate = Callable[[Any, Any], Any]
 
-# Smaller blocks cost about as much each, and make a longer chain for news to travel along.
+# Cliques are merged up to at least this order. Smaller blocks cost about as much each, and make the clique
+# tree deeper, so that a change needs more iterations to propagate.
 _LEAST_WIDTH = 12
+# A block's computed eigenvalues are trusted to this many eps, times its order and its norm.
+_EIGENVALUE_ROUNDINGS = 4
 
 
 class CliqueTree(NamedTuple):
@@ -42,39 +45,45 @@ class CliqueTree(NamedTuple):
         return add_at(self.overlaps.size, self.slots.ravel(), stack.ravel()).at[-1].set(0)
 
     def deficits(self, stack: Array) -> Array:
-        """(n,): what added to the diagonal makes every block definite, by more than rounding."""
-        values = factorisations.eigh(stack)[0]
-        margin = 4 * jnp.finfo(values.dtype).eps * values.shape[1] * jnp.max(jnp.abs(values), axis=1)
-        needed = jnp.broadcast_to((jnp.maximum(-values[:, 0], 0) + margin)[:, None], self.members.shape)
+        """(n,): additions to the diagonal that make every block positive definite, despite rounding."""
+        values, _ = factorisations.eigh(stack)
+        norms = jnp.max(jnp.abs(values), axis=1)
+        margin = _EIGENVALUE_ROUNDINGS * jnp.finfo(values.dtype).eps * values.shape[1] * norms
+        shifts = jnp.maximum(-values[:, 0], 0) + margin
+        needed = jnp.broadcast_to(shifts[:, None], self.members.shape)
         return jnp.zeros(self.diagonal.size, values.dtype).at[self.members].max(needed, mode="drop")
 
     def completion(self, table: Array) -> Array:
         """A factor (n, width) of a completion, once the diagonal has been raised as far as one needs.
 
         Each block is factored alone. It agrees with its parent on the rows that they share up to a rotation,
-        and the rotations are multiplied along the tree by doubling.
+        and the rotations are multiplied along the tree by pointer jumping.
         """
-        values, axes = factorisations.eigh(
-            self.cut(table.at[self.diagonal].add(self.deficits(self.cut(table))))
-        )
-        roots, (count, width) = axes * jnp.sqrt(jnp.maximum(values, 0))[:, None], self.members.shape
+        count, width = self.members.shape
+        shifted = table.at[self.diagonal].add(self.deficits(self.cut(table)))
+        values, vectors = factorisations.eigh(self.cut(shifted))
+        factors = vectors * jnp.sqrt(jnp.maximum(values, 0))[:, None]
         if count > 1:
-            above = roots.at[self.parent[:, None], self.shared].get(mode="fill", fill_value=0)
-            turns = factorisations.nearest_unitary(matmul(blocks.dagger(roots), above))
+            # The rotation from each factor to its parent's solves an orthogonal Procrustes problem.
+            parent_rows = factors.at[self.parent[:, None], self.shared].get(mode="fill", fill_value=0)
+            rotations = factorisations.nearest_unitary(matmul(blocks.dagger(factors), parent_rows))
+            rotations = rotations.at[0].set(jnp.eye(width, dtype=rotations.dtype))
 
-            def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                return matmul(carry[0], take(*carry)), take(carry[1], carry[1])
+            def jump(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                rotations, ancestors = carry
+                return matmul(rotations, take(rotations, ancestors)), take(ancestors, ancestors)
 
-            start = turns.at[0].set(jnp.eye(width, dtype=turns.dtype)), self.parent
-            roots = matmul(roots, lax.fori_loop(0, count.bit_length(), double, start)[0])
-        return take(roots.reshape(-1, width), self.owner)
+            rotations, _ = lax.fori_loop(0, count.bit_length(), jump, (rotations, self.parent))
+            factors = matmul(factors, rotations)
+        return take(factors.reshape(-1, width), self.owner)
 
 
 def cheapest_cliques(pattern: scipy.sparse.csr_array, limit: int) -> list[np.ndarray]:
-    """Those of the paper's structure or of a chordal cover, whichever cost less once they are merged."""
+    """The cliques of the `envelope` or of a chordal cover, whichever cost less once they are merged."""
     order = envelope.best_order(pattern)
     reaches = envelope.reach(pattern, order)
-    widest, found = int(envelope.block_sizes(reaches).max()), []
+    widest = int(envelope.block_sizes(reaches).max())
+    found = []
     if widest <= limit:
         found.append(merged(envelope.blocks(reaches, order)))
     if widest > _LEAST_WIDTH:
@@ -92,8 +101,10 @@ def cheapest_cliques(pattern: scipy.sparse.csr_array, limit: int) -> list[np.nda
 
 
 def merged(cliques: list[np.ndarray]) -> list[np.ndarray]:
-    """Blocks are padded to one width anyway, so each clique joins its parent if there is room."""
-    width, groups, home = max(*map(len, cliques), _LEAST_WIDTH), list[list[int]](), dict[int, int]()
+    """Blocks are padded to one width anyway, so each clique is merged into its parent if both fit in it."""
+    width = max(*map(len, cliques), _LEAST_WIDTH)
+    groups: list[list[int]] = []
+    home: dict[int, int] = {}  # the first group that holds each row
     for clique in map(np.ndarray.tolist, cliques):
         new = [row for row in clique if row not in home]
         index = max((home[row] for row in clique if row in home), default=len(groups) - 1)
@@ -108,29 +119,51 @@ def merged(cliques: list[np.ndarray]) -> list[np.ndarray]:
 def of(cliques: list[np.ndarray], n: int) -> tuple[CliqueTree, Locate]:
     """On the host, from sorted cliques of which each meets those before it inside a single one."""
     sizes = np.array([len(clique) for clique in cliques])
-    count, width = sizes.size, sizes.max()
+    count = sizes.size
+    width = sizes.max()
     members = np.full((count, width), n)
     members[np.arange(width) < sizes[:, None]] = np.concatenate(cliques)
-    rows, columns = members[:, :, None], members[:, None]
+    rows = members[:, :, None]
+    columns = members[:, None]
     keys = np.where((rows < n) & (columns < n), rows * n + columns, n * n)
     table, slots, overlaps = np.unique(np.append(keys, n * n), return_inverse=True, return_counts=True)
 
-    owner, index = np.unique(members, return_index=True)[1][:n], np.arange(count)[:, None]
-    homes = np.append(owner // width, count)[members]
-    parent = np.where(homes < index, homes, 0).max(axis=1)
-    seats = np.searchsorted((index * (n + 1) + members).ravel(), parent[:, None] * (n + 1) + members) % width
+    # A clique's parent is the latest of the earlier cliques in which one of its members first appears.
+    owner = np.unique(members, return_index=True)[1][:n]
+    index = np.arange(count)[:, None]
+    first_clique = np.append(owner // width, count)[members]
+    in_separator = first_clique < index
+    parent = np.where(in_separator, first_clique, 0).max(axis=1)
+    member_keys = (index * (n + 1) + members).ravel()
+    index_in_parent = np.searchsorted(member_keys, parent[:, None] * (n + 1) + members) % width
 
     def locate(rows: Any, columns: Any) -> np.ndarray:
         return np.searchsorted(table, np.asarray(rows, np.int64) * n + columns).astype(np.uint32)
 
-    diagonal, shared = locate(np.arange(n), np.arange(n)), np.where(homes < index, seats, width)
-    parts = (members, slots[:-1].reshape(keys.shape), overlaps, diagonal, parent, shared, owner)
-    return CliqueTree._make(part.astype(np.uint32) for part in parts), locate
+    tree = CliqueTree(
+        members=unsigned(members),
+        slots=unsigned(slots[:-1].reshape(keys.shape)),
+        overlaps=unsigned(overlaps),
+        diagonal=unsigned(locate(np.arange(n), np.arange(n))),
+        parent=unsigned(parent),
+        shared=unsigned(np.where(in_separator, index_in_parent, width)),
+        owner=unsigned(owner),
+    )
+    return tree, locate
 
 
 def whole(n: int) -> tuple[CliqueTree, Locate]:
     """One clique, for a pattern that is not known."""
-    rows, slots = jnp.arange(n, dtype=jnp.uint32), jnp.arange(n * n, dtype=jnp.uint32).reshape(1, n, n)
+    rows = jnp.arange(n, dtype=jnp.uint32)
+    slots = jnp.arange(n * n, dtype=jnp.uint32).reshape(1, n, n)
     ones = jnp.ones(n * n + 1, jnp.uint32)
-    tree = CliqueTree(rows[None], slots, ones, rows * (n + 1), rows[:1], n * ones[None, :n], rows)
+    tree = CliqueTree(
+        members=rows[None],
+        slots=slots,
+        overlaps=ones,
+        diagonal=rows * (n + 1),
+        parent=rows[:1],
+        shared=n * ones[None, :n],
+        owner=rows,
+    )
     return tree, lambda rows, columns: rows * n + columns

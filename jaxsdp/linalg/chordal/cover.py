@@ -59,7 +59,7 @@ def _perfect_elimination(graph: scipy.sparse.csr_array, limit: int | None) -> _E
     neighbours form a clique every time, and the visits in reverse are then the elimination.
     """
     n = graph.shape[0]
-    behind: list[list[int]] = [[] for _ in range(n)]  # visited neighbours, the latest last
+    visited_neighbours: list[list[int]] = [[] for _ in range(n)]  # visited neighbours, the latest last
     # Stacks of vertices by that count. A vertex that moves up leaves a stale entry, met after its visit.
     stacks: list[list[int]] = [list(reversed(range(n)))]
     visited: _Elimination = {}
@@ -69,16 +69,17 @@ def _perfect_elimination(graph: scipy.sparse.csr_array, limit: int | None) -> _E
         vertex = stacks[-1].pop()
         if vertex in visited:
             continue
-        others = visited[vertex] = behind[vertex]
+        others = visited_neighbours[vertex]
+        visited[vertex] = others
         # The latest one's own visited neighbours are already known to be a clique.
-        if len(others) > 1 and not set(others[:-1]).issubset(behind[others[-1]]):
+        if len(others) > 1 and not set(others[:-1]).issubset(visited_neighbours[others[-1]]):
             return None
         _check_size(len(others) + 1, limit)
         stacks.append([])
         for other in _neighbours(graph, vertex):
             if other not in visited:
-                behind[other].append(vertex)
-                stacks[len(behind[other])].append(other)
+                visited_neighbours[other].append(vertex)
+                stacks[len(visited_neighbours[other])].append(other)
     return dict(reversed(visited.items()))
 
 
@@ -90,10 +91,10 @@ def _minimum_degree(graph: scipy.sparse.csr_array, limit: int | None) -> _Elimin
     is not counted again each time it loses a neighbour.
     """
     n = graph.shape[0]
-    bounds = np.diff(graph.indptr).tolist()
+    degree_bounds = np.diff(graph.indptr).tolist()
     stacks: list[list[int]] = [[] for _ in range(n)]  # vertices by bound, and stale entries
     for vertex in reversed(range(n)):
-        stacks[bounds[vertex]].append(vertex)
+        stacks[degree_bounds[vertex]].append(vertex)
     joined_by: list[list[int]] = [[] for _ in range(n)]  # the eliminations that each vertex was next to
     absorbed: set[int] = set()  # eliminations whose remaining neighbours all lie in a later one's
     eliminated: _Elimination = {}
@@ -102,14 +103,14 @@ def _minimum_degree(graph: scipy.sparse.csr_array, limit: int | None) -> _Elimin
         while not stacks[least]:
             least += 1
         vertex = stacks[least].pop()
-        if vertex in eliminated or bounds[vertex] != least:
+        if vertex in eliminated or degree_bounds[vertex] != least:
             continue
         joined_by[vertex] = [earlier for earlier in joined_by[vertex] if earlier not in absorbed]
         others = {other for other in _neighbours(graph, vertex) if other not in eliminated}
         others.update(*(eliminated[earlier] for earlier in joined_by[vertex]))
         others.discard(vertex)
         if len(others) > least:
-            bounds[vertex] = len(others)
+            degree_bounds[vertex] = len(others)
             stacks[len(others)].append(vertex)
             continue
 
@@ -118,25 +119,25 @@ def _minimum_degree(graph: scipy.sparse.csr_array, limit: int | None) -> _Elimin
         absorbed.update(joined_by[vertex])
         for other in eliminated[vertex]:
             joined_by[other].append(vertex)
-            bounds[other] -= 1
-            stacks[bounds[other]].append(other)
+            degree_bounds[other] -= 1
+            stacks[degree_bounds[other]].append(other)
         least = max(least - 1, 0)
     return eliminated
 
 
 def _maximal_cliques(elimination: _Elimination) -> list[np.ndarray]:
-    """Put the vertices back, last first. Each enlarges one clique, or starts a new one from part of it."""
-    turn = {vertex: place for place, vertex in enumerate(elimination)}
+    """The maximal cliques. In reverse elimination order, each vertex extends a clique or starts a new one."""
+    position = {vertex: index for index, vertex in enumerate(elimination)}
     cliques: list[list[int]] = []
-    home: dict[int, list[int]] = {}
+    clique_of: dict[int, list[int]] = {}
     for vertex, others in reversed(elimination.items()):
-        # The clique of the neighbour that came back last holds all the other neighbours too.
-        clique = home[min(others, key=turn.__getitem__)] if others else None
+        # The clique of the neighbour that was eliminated first contains all the other neighbours too.
+        clique = clique_of[min(others, key=position.__getitem__)] if others else None
         if clique is None or len(clique) > len(others):
             clique = list(others)
             cliques.append(clique)
         clique.append(vertex)
-        home[vertex] = clique
+        clique_of[vertex] = clique
     return [np.array(sorted(clique)) for clique in cliques]
 
 

@@ -1,23 +1,29 @@
 """The simple sparsity structure of Lu, Nemirovski and Monteiro, on the host.
 
-Row i reaches vᵢ places to the right of the diagonal, and all that it passes counts as occupied. Each place
-where a row ends has a block: the rows that pass over or end at it. These are the cliques of a chordal graph.
+This is the envelope (or profile) of the matrix. Row i extends vᵢ columns to the right of the diagonal, and
+all entries up to there count as nonzero. Each column in which a row ends has a block: the rows that cross
+that column or end in it. The blocks are the cliques of a chordal graph.
 """
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+# `best_order` tries treating a vertex as a hub if its degree is this many times the median, or √n.
+_HUB_FACTOR = 3
+
 
 def reach(pattern: scipy.sparse.csr_array, order: np.ndarray) -> np.ndarray:
     """The paper's v, for the symmetric pattern with its rows in this order."""
-    turn, ends = np.argsort(order), np.arange(order.size)
+    position = np.argsort(order)
+    ends = np.arange(order.size)
     rows, columns = pattern.tocoo().coords
-    np.maximum.at(ends, turn[rows], turn[columns])
+    np.maximum.at(ends, position[rows], position[columns])
     return ends - np.arange(order.size)
 
 
 def block_sizes(reaches: np.ndarray) -> np.ndarray:
+    """The number of rows in each of the `blocks`."""
     ends, counts = np.unique(np.arange(reaches.size) + reaches, return_counts=True)
     return ends + 1 - (np.cumsum(counts) - counts)
 
@@ -28,17 +34,24 @@ def blocks(reaches: np.ndarray, order: np.ndarray) -> list[np.ndarray]:
     ends = np.unique(rows + reaches)
     first = np.searchsorted(ends, rows)
     counts = np.searchsorted(ends, rows + reaches) - first + 1
-    block = np.repeat(first - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+    starts = np.cumsum(counts) - counts
+    block = np.repeat(first - starts, counts) + np.arange(counts.sum())
     members = np.repeat(order, counts)
-    return np.split(members[np.lexsort((members, block))], np.cumsum(block_sizes(reaches))[:-1])
+    by_block = members[np.lexsort((members, block))]
+    return np.split(by_block, np.cumsum(block_sizes(reaches))[:-1])
 
 
 def best_order(pattern: scipy.sparse.csr_array) -> np.ndarray:
-    """An order with cheap blocks. A hub would widen any band, so hubs go first, and join every block."""
+    """The order with the least Σ (block size)³, among the given one and some reverse Cuthill-McKee orders.
+
+    A vertex of high degree (a hub) would widen any band, so hubs go first, and belong to every block.
+    """
     degrees = np.diff(pattern.indptr)
     orders = [np.arange(degrees.size)]
-    for most in np.unique([degrees.max(), 3 * np.median(degrees) + 3, 3 * np.sqrt(degrees.size)]):
-        hubs, rest = np.flatnonzero(degrees > most), np.flatnonzero(degrees <= most)
+    thresholds = [degrees.max(), _HUB_FACTOR * (np.median(degrees) + 1), _HUB_FACTOR * np.sqrt(degrees.size)]
+    for max_degree in np.unique(thresholds):
+        hubs = np.flatnonzero(degrees > max_degree)
+        rest = np.flatnonzero(degrees <= max_degree)
         if rest.size:
             band = rest[reverse_cuthill_mckee(pattern[rest][:, rest], symmetric_mode=True)]
             orders += [np.append(hubs, band), np.append(hubs, band[::-1])]
