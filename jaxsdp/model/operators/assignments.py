@@ -3,9 +3,9 @@
 A column of the factor is a number t and then a matrix P (n, n), row by row. X = [[1, pᵀ], [p, Y]], where
 Y[(i, a), (j, b)] stands for "i goes to a, and j to b".
 
-The constraints force every row and column of P to add up to t. So no feasible X is definite, and multipliers
-would have to grow without limit to hold it there. Cost and constraints therefore first project each column on
-that subspace, which changes neither the feasible set nor any value on it.
+The constraints force every row and column of P to sum to t. So no feasible X is positive definite (Slater's
+condition fails), and the multipliers could grow without limit. Cost and constraints therefore first project
+each column onto that subspace. This facial reduction changes neither the feasible set nor any value on it.
 """
 
 from dataclasses import field
@@ -24,16 +24,22 @@ from jaxsdp.model.operators.base import LiftedOperator
 
 Parts = tuple[Array, Array]  # t (r,) and P (n, n, r)
 
+# The roundings to allow for in a product are this many times the square root of the length of its sums.
+_ROUNDING_FACTOR = 8
+
 
 def _einsum(signature: str, *operands: Array) -> Array:
     return jnp.einsum(signature, *operands, precision=lax.Precision.HIGHEST)
 
 
-def _balanced(t: Array, P: Array) -> Parts:
-    n, rows, columns = len(P), P.mean(axis=1, keepdims=True), P.mean(axis=0, keepdims=True)
-    mean = rows.mean(axis=(0, 1))
+def _projected(t: Array, P: Array) -> Parts:
+    """The orthogonal projection onto the subspace where every row and column of P sums to t."""
+    n = len(P)
+    row_means = P.mean(axis=1, keepdims=True)
+    column_means = P.mean(axis=0, keepdims=True)
+    mean = row_means.mean(axis=(0, 1))
     t = (t + n * mean) / 2
-    return t, P - rows - columns + (mean + t / n)
+    return t, P - row_means - column_means + (mean + t / n)
 
 
 def parts_of(block: Array, n: int) -> Parts:
@@ -52,16 +58,20 @@ class Kronecker(Matrix):
 
     @property
     def chain(self) -> int:
-        return 8 * int(self.others.shape[-1] ** 0.5)
+        return _ROUNDING_FACTOR * int(self.others.shape[-1] ** 0.5)
 
     def off_diagonal_product(self, block: Array) -> Array:
-        t, P = _balanced(*parts_of(block.reshape(len(block), -1), self.others.shape[-1]))
-        return _joined(*_balanced(0 * t, _sandwich(self.values, P, self.others))).reshape(block.shape)
+        n = self.others.shape[-1]
+        t, P = _projected(*parts_of(block.reshape(len(block), -1), n))
+        image = _projected(0 * t, _sandwich(self.values, P, self.others))
+        return _joined(*image).reshape(block.shape)
 
     def squares_product(self, unit: Array, vector: Array) -> Array:
         size = jnp.max(jnp.abs(self.others))
-        first, second = (self.values * divide(size, unit)) ** 2, divide(self.others, size) ** 2
-        return jnp.append(0, _sandwich(first, parts_of(vector[:, None], second.shape[-1])[1], second))
+        first = (self.values * divide(size, unit)) ** 2
+        second = divide(self.others, size) ** 2
+        _, P = parts_of(vector[:, None], second.shape[-1])
+        return jnp.append(0, _sandwich(first, P, second))
 
     def sweep(self, *_: object) -> NoReturn:
         raise NotImplementedError
@@ -73,6 +83,7 @@ class Kronecker(Matrix):
 
 
 def _sandwich(first: Array, P: Array, second: Array) -> Array:
+    """Σₖ first[k] · P · second[k]ᵀ, which is (Σₖ first[k] ⊗ second[k]) vec(P), for each column."""
     return _einsum("kab,kibr->iar", second, _einsum("kij,jbr->kibr", first, P))
 
 
@@ -93,10 +104,10 @@ class Assignments(LiftedOperator):
 
     @property
     def rounding_chain(self) -> int:
-        return 8 * int((self.n + self.pairs.shape[-1]) ** 0.5)
+        return _ROUNDING_FACTOR * int((self.n + self.pairs.shape[-1]) ** 0.5)
 
     def lift(self, factor: Array) -> Parts:
-        return _balanced(*parts_of(factor, self.n))
+        return _projected(*parts_of(factor, self.n))
 
     def measure_pair(self, first: Parts, second: Parts) -> Array:
         if first is second:
@@ -104,19 +115,29 @@ class Assignments(LiftedOperator):
         return (self._bilinear(first, second) + self._bilinear(second, first)) / 2
 
     def adjoint_of_lifted(self, y: Array, lifted: Parts) -> Array:
-        pulled = jax.vjp(lambda parts: self._bilinear(parts, parts), lifted)[1](y)[0]
-        return _joined(*_balanced(*pulled)) / 2
+        _, pull_back = jax.vjp(lambda parts: self._bilinear(parts, parts), lifted)
+        (gradient,) = pull_back(y)
+        return _joined(*_projected(*gradient)) / 2
 
     def _bilinear(self, first: Parts, second: Parts) -> Array:
-        (t, P), (s, Q) = first, second
-        p, traces = _einsum("iar,r->ia", P, s), (_einsum("iar,jar->ij", P, Q), _einsum("iar,ibr->ab", P, Q))
-        squares = jnp.sum(P * Q, axis=2)
-        P, Q = (P.swapaxes(0, 1), Q.swapaxes(0, 1)) if self.transposed else (P, Q)
+        t, P = first
+        s, Q = second
+        p = _einsum("iar,r->ia", P, s)
+        partial_traces = (_einsum("iar,jar->ij", P, Q), _einsum("iar,ibr->ab", P, Q))
+        diagonal = jnp.sum(P * Q, axis=2)
+        if self.transposed:
+            P = P.swapaxes(0, 1)
+            Q = Q.swapaxes(0, 1)
         blocks = _einsum("ear,ebr->eab", take(P, self.pairs[0]), take(Q, self.pairs[1]))
-        parts = (jnp.sum(t * s), p.sum(axis=1), p.sum(axis=0), *traces, squares - p, p, blocks)
+        parts = (jnp.sum(t * s), p.sum(axis=1), p.sum(axis=0), *partial_traces, diagonal - p, p, blocks)
         return jnp.concatenate([part.ravel() for part in parts])
 
     def frobenius_norms(self) -> Array:
-        n, rest = self.n, (2 + self.pairs.shape[-1]) * self.n**2
-        spans = ((1, 1.0), (2 * n, (n / 2) ** 0.5), (2 * n * n, (n / 2) ** 0.5), (rest, 1.0))
+        n = self.n
+        spans = (
+            (1, 1.0),  # X₀₀
+            (2 * n, (n / 2) ** 0.5),  # the row and column sums
+            (2 * n * n, (n / 2) ** 0.5),  # the partial traces
+            ((2 + self.pairs.shape[-1]) * n**2, 1.0),  # single entries
+        )
         return jnp.concatenate([jnp.full(size, norm, self.like.dtype) for size, norm in spans])

@@ -77,13 +77,12 @@ class Operator(abc.ABC):
     def adjoint_sizes(self, y: Array) -> Array:
         """Numbers s, one or n of them, with −Diag(s) ⪯ A*(y) ⪯ Diag(s). They scale the rounding allowance.
 
-        This default is an estimate. It takes |y|, since terms that cancel still leave their rounding.
+        This default is an estimate. It also tries |y|, since terms that cancel still cause rounding error.
         """
         dtype = jnp.result_type(y, 1j) if self.is_complex else y.dtype
         start = random.uniform(jax.random.key(0), self.shape[1:], dtype)
-        return (
-            2 * jax.lax.map(lambda y: estimate_norm(self.adjoint(y), start), jnp.stack([y, jnp.abs(y)])).max()
-        )
+        norms = jax.lax.map(lambda y: estimate_norm(self.adjoint(y), start), jnp.stack([y, jnp.abs(y)]))
+        return 2 * norms.max()  # the power method is seldom too low by more than half
 
     def diagonal_preimage(self, weights: Array) -> tuple[Array, Array] | None:
         """Positive d and multipliers w with A*(w) = Diag(d), or None if none are known.
@@ -163,6 +162,8 @@ class LiftedOperator(Operator):
         return self.measure_pair(lifted, lifted)
 
     def _adjoint(self, y: Array) -> Product:
-        return lambda block: self.adjoint_of_lifted(y, self.lift(block.reshape(block.shape[0], -1))).reshape(
-            block.shape
-        )
+        def product(block: Array) -> Array:
+            lifted = self.lift(block.reshape(block.shape[0], -1))
+            return self.adjoint_of_lifted(y, lifted).reshape(block.shape)
+
+        return product

@@ -15,7 +15,12 @@ from jaxsdp.linalg.lanczos import Product
 from jaxsdp.model.inputs import call
 from jaxsdp.model.operators.base import Coordinates, Operator
 
+# The number of random pairs of vectors from which `estimate_norms` estimates the Frobenius norms.
 _NORM_PROBES = 32
+# A function is tested on a factor and on its product with this matrix, which is twice a rotation. The first
+# row is also multiplied by a number of modulus one.
+_TEST_ROTATION = ((1.2, 1.6), (-1.6, 1.2))
+_TEST_PHASE = 0.6 + 0.8j
 
 
 @pytree
@@ -44,9 +49,8 @@ class Stack(Operator):
         return lambda block: sum((product(block) for product in products[1:]), products[0](block))
 
     def frobenius_norms(self) -> Array:
-        return jnp.concatenate(
-            [jnp.broadcast_to(part.frobenius_norms(), part.shape[:1]) for part in self.parts]
-        )
+        norms = [jnp.broadcast_to(part.frobenius_norms(), part.shape[:1]) for part in self.parts]
+        return jnp.concatenate(norms)
 
     def adjoint_sizes(self, y: Array) -> Array:
         return sum((part.adjoint_sizes(y[span]) for part, span in self._spans()), jnp.zeros((), y.dtype))
@@ -54,8 +58,10 @@ class Stack(Operator):
     def diagonal_preimage(self, weights: Array) -> tuple[Array, Array] | None:
         for part, span in self._spans():
             # Other parts may need the rows where the cost is zero, so every row gets a weight.
-            if (found := part.diagonal_preimage(jnp.ones_like(weights))) is not None:
-                return found[0], jnp.zeros(self.shape[0], weights.dtype).at[span].set(found[1])
+            found = part.diagonal_preimage(jnp.ones_like(weights))
+            if found is not None:
+                diagonal, multipliers = found
+                return diagonal, jnp.zeros(self.shape[0], weights.dtype).at[span].set(multipliers)
         return None
 
     @property
@@ -73,7 +79,9 @@ class Stack(Operator):
     def _spans(self) -> Iterator[tuple[Operator, slice]]:
         start = 0
         for part in self.parts:
-            yield part, slice(start, start := start + part.shape[0])
+            stop = start + part.shape[0]
+            yield part, slice(start, stop)
+            start = stop
 
 
 @pytree
@@ -103,7 +111,8 @@ class Function(Operator):
     def _adjoint(self, y: Array) -> Product:
         def product(block: Array) -> Array:
             _, pull_back = jax.vjp(self.measure, block.reshape(self.n, -1))
-            return pull_back(y)[0].conj().reshape(block.shape) / 2
+            (gradient,) = pull_back(y)
+            return gradient.conj().reshape(block.shape) / 2
 
         return product
 
@@ -111,7 +120,8 @@ class Function(Operator):
         return self.norms
 
     def validate(self, dtype: jnp.dtype) -> None:
-        if is_traced(errors := _departures(self, dtype)):
+        errors = _linearity_errors(self, dtype)
+        if is_traced(errors):
             return
         if not np.isfinite(errors).all():
             raise ValueError("function returned a NaN or an infinity for a random factor")
@@ -127,25 +137,29 @@ def estimate_norms(operator: Operator, dtype: jnp.dtype) -> Array:
     """For independent Gaussian u and v, the mean square of u* Aᵢ v is the squared Frobenius norm of Aᵢ."""
 
     def add(index: Array, total: Array) -> Array:
-        first, second = random.normal(
-            random.fold_in(jax.random.key(0), index), (2, operator.shape[1], 1), dtype
-        )
+        key = random.fold_in(jax.random.key(0), index)
+        first, second = random.normal(key, (2, operator.shape[1], 1), dtype)
         return jnp.hypot(total, operator.measure_pair(operator.lift(first), operator.lift(second)))
 
-    share = 2 if jnp.issubdtype(dtype, jnp.complexfloating) else 1  # the real part has half of it
-    return (
-        lax.fori_loop(0, _NORM_PROBES, add, operator.zero_measurements(jnp.finfo(dtype).dtype))
-        * (share / _NORM_PROBES) ** 0.5
+    root_sum_of_squares = lax.fori_loop(
+        0, _NORM_PROBES, add, operator.zero_measurements(jnp.finfo(dtype).dtype)
     )
+    # Only the real part of u* Aᵢ v is measured, and for complex vectors it has half of the mean square.
+    correction = 2 if jnp.issubdtype(dtype, jnp.complexfloating) else 1
+    return root_sum_of_squares * (correction / _NORM_PROBES) ** 0.5
 
 
 @jax.jit(static_argnums=1)
-def _departures(operator: Function, dtype: jnp.dtype) -> Array:
+def _linearity_errors(operator: Function, dtype: jnp.dtype) -> Array:
     """How far the function is from adding up over columns, and from depending only on U U*."""
     block = random.normal(jax.random.key(0), (operator.n, 2), dtype)
-    phase = 0.6 + 0.8j if jnp.iscomplexobj(block) else -1
-    turn = jnp.asarray([[1.2 * phase, 1.6 * phase], [-1.6, 1.2]], dtype)  # twice a unitary matrix
-    first, second = operator.measure(block[:, :1]), operator.measure(block[:, 1:])
-    both, turned = lax.map(operator.measure, jnp.stack([block, matmul(block, turn)]))
+    phase = _TEST_PHASE if jnp.iscomplexobj(block) else -1
+    top_row, bottom_row = _TEST_ROTATION
+    rotation = jnp.asarray([[entry * phase for entry in top_row], bottom_row], dtype)
+    first = operator.measure(block[:, :1])
+    second = operator.measure(block[:, 1:])
+    both, rotated = lax.map(operator.measure, jnp.stack([block, matmul(block, rotation)]))
+    # Both rows should equal first + second. Doubling the factor multiplied the measurements by 2².
+    candidates = jnp.stack([both, rotated / 2**2])
     size = jnp.max(jnp.abs(first) + jnp.abs(second)) + jnp.finfo(dtype).tiny
-    return jnp.max(jnp.abs(jnp.stack([both, turned / 4]) - first - second), axis=1) / size
+    return jnp.max(jnp.abs(candidates - first - second), axis=1) / size

@@ -10,11 +10,26 @@ import scipy.sparse
 from jax import Array
 
 from jaxsdp.linalg import sparse
-from jaxsdp.linalg.arrays import STATIC, divide, inner, is_traced, matmul, pytree, row_inner, scale_rows
+from jaxsdp.linalg.arrays import (
+    STATIC,
+    divide,
+    inner,
+    is_traced,
+    matmul,
+    pytree,
+    row_inner,
+    scale_rows,
+    unsigned,
+)
 from jaxsdp.linalg.lanczos import Product
 from jaxsdp.linalg.sliced_ell import Tiling, tile
 from jaxsdp.model.costs import prevailing
 from jaxsdp.model.operators.base import Coordinates, LiftedOperator, Operator
+
+# An Aᵢ with more than this fraction of n² stored entries is examined for a constant that fills most of it.
+_CROWDED_FRACTION = 0.25
+# `Sparse.longest` is static, and is rounded up to a power of this, so that it takes few values.
+_LONGEST_BASE = 4
 
 
 @pytree
@@ -55,6 +70,8 @@ class Diagonal(Operator):
 
 @pytree
 class Dense(Operator):
+    """The Aᵢ as one dense array."""
+
     matrices: Array  # (m, n, n)
 
     has_entries = True
@@ -78,7 +95,8 @@ class Dense(Operator):
 
     def coordinates(self) -> Coordinates:
         matrices = np.asarray(self.matrices)
-        which, rows, columns = places = np.nonzero(matrices)
+        places = np.nonzero(matrices)
+        which, rows, columns = places
         return Coordinates(which, rows, columns, matrices[places]).where(rows <= columns)
 
     def _rows(self) -> Array:
@@ -117,9 +135,9 @@ class Sparse(Operator):
     def measure_pair(self, first: Array, second: Array) -> Array:
         terms = (self.weights.conj() * sparse.sampled(first, second, self.rows, self.columns)).real
         z = terms if self.which is None else sparse.add_at(self.shape[0], self.which, terms)
-        return (
-            z if self.constants is None else z + self.constants * inner(first.sum(axis=0), second.sum(axis=0))
-        )
+        if self.constants is None:
+            return z
+        return z + self.constants * inner(first.sum(axis=0), second.sum(axis=0))
 
     def _adjoint(self, y: Array) -> Product:
         values = self.tiled_values * sparse.take(y, self.tiled_which)
@@ -134,15 +152,19 @@ class Sparse(Operator):
     def adjoint_sizes(self, y: Array) -> Array:
         values = jnp.abs(self.tiled_values * sparse.take(y, self.tiled_which))
         sizes = sparse.product(self.tiling, values, jnp.ones(self.shape[1], y.dtype))
-        return sizes if self.constants is None else sizes + len(sizes) * jnp.sum(jnp.abs(y * self.constants))
+        if self.constants is None:
+            return sizes
+        return sizes + len(sizes) * jnp.sum(jnp.abs(y * self.constants))
 
     def coordinates(self) -> Coordinates:
-        rows, columns = np.asarray(self.rows, np.int64), np.asarray(self.columns, np.int64)
+        rows = np.asarray(self.rows, np.int64)
+        columns = np.asarray(self.columns, np.int64)
         which = np.arange(rows.size) if self.which is None else np.asarray(self.which, np.int64)
-        entries = Coordinates(
-            which, rows, columns, np.where(rows == columns, 1, 0.5) * np.asarray(self.weights)
-        )
-        return entries if self.constants is None else _plus(*self.shape, entries, np.asarray(self.constants))
+        values = np.where(rows == columns, 1, 0.5) * np.asarray(self.weights)
+        entries = Coordinates(which=which, rows=rows, columns=columns, values=values)
+        if self.constants is None:
+            return entries
+        return _plus(*self.shape, entries, np.asarray(self.constants))
 
 
 def _plus(m: int, n: int, entries: Coordinates, constants: np.ndarray) -> Coordinates:
@@ -159,49 +181,64 @@ def _plus(m: int, n: int, entries: Coordinates, constants: np.ndarray) -> Coordi
     return Coordinates(which, places // n, places % n, table.data)
 
 
-def from_coordinates(m: int, n: int, entries: Coordinates) -> Sparse:
-    """The values may be traced."""
-    (which, rows, columns, values), constants = entries, np.zeros(m)
-    norms: Any
-    twice: Any = np.where(rows == columns, 1, 2).astype(np.int8)
+def _frobenius_norms(m: int, entries: Coordinates) -> Any:
+    """The norm of each Aᵢ. The entries are divided by the largest, so that no square overflows."""
+    which, rows, columns, values = entries
+    multiplicity: Any = np.where(rows == columns, 1, 2).astype(np.int8)
     if is_traced(values):
         sizes = jax.lax.stop_gradient(jnp.abs(values))
-        norms = sizes.max() * jnp.sqrt(
-            sparse.add_at(m, jnp.asarray(which), twice * divide(sizes, sizes.max()) ** 2)
-        )
-    else:
-        unit = np.abs(values).max(initial=0) or 1
-        norms = unit * np.sqrt(np.bincount(which, twice * np.abs(values / unit) ** 2, m))
-        for crowded in np.flatnonzero(np.bincount(which, minlength=m) > n * n / 4):
-            constants[crowded] = prevailing(values[which == crowded], n * (n + 1) // 2, n)
-    if constants.any():
-        which, rows, columns, values = _plus(m, n, entries, -constants)
+        squares = multiplicity * divide(sizes, sizes.max()) ** 2
+        return sizes.max() * jnp.sqrt(sparse.add_at(m, jnp.asarray(which), squares))
+    largest = np.abs(values).max(initial=0) or 1
+    return largest * np.sqrt(np.bincount(which, multiplicity * np.abs(values / largest) ** 2, m))
+
+
+def _constants(m: int, n: int, entries: Coordinates) -> Any:
+    """(m,): the constant that fills nearly all of each Aᵢ, or zero. None if no Aᵢ has one."""
+    if is_traced(entries.values):
+        return None
+    constants = np.zeros(m)
+    counts = np.bincount(entries.which, minlength=m)
+    for crowded in np.flatnonzero(counts > _CROWDED_FRACTION * n * n):
+        constants[crowded] = prevailing(entries.values[entries.which == crowded], n * (n + 1) // 2, n)
+    return constants if constants.any() else None
+
+
+def from_coordinates(m: int, n: int, entries: Coordinates) -> Sparse:
+    """The operator with m matrices of order n that have these entries. The values may be traced."""
+    norms = _frobenius_norms(m, entries)
+    constants = _constants(m, n, entries)
+    if constants is not None:
+        entries = _plus(m, n, entries, -constants)
+    which, rows, columns, values = entries
     xp = jnp if is_traced(values) else np
     above = np.flatnonzero(rows != columns)
-    weights = xp.where(rows == columns, values, 2 * values)
 
-    # Tiling the numbers of the terms tells where each one goes. Number 0 is padding.
-    heads, tails = np.concatenate([rows, columns[above]]), np.concatenate([columns, rows[above]])
-    order = np.argsort(heads, kind="stable")
-    starts = np.concatenate([[0], np.cumsum(np.bincount(heads, minlength=n))])
-    tiling, numbers = tile(
-        scipy.sparse.csr_array((order + 1, tails[order], starts), (n, n)), for_sweeps=False
-    )
-    tiled_which = np.concatenate([[0], which, which[above]]).astype(np.uint32)[numbers]
-    tiled_values = xp.concatenate([xp.zeros(1, values.dtype), values, values[above].conj()])[numbers]
+    # Lay out a matrix whose values are the terms' numbers, from 1, to find where each goes. 0 is padding.
+    all_rows = np.concatenate([rows, columns[above]])
+    all_columns = np.concatenate([columns, rows[above]])
+    order = np.argsort(all_rows, kind="stable")
+    row_starts = np.concatenate([[0], np.cumsum(np.bincount(all_rows, minlength=n))])
+    numbered = scipy.sparse.csr_array((order + 1, all_columns[order], row_starts), (n, n))
+    tiling, numbers = tile(numbered, for_sweeps=False)
+    all_which = np.concatenate([[0], which, which[above]])
+    all_values = xp.concatenate([xp.zeros(1, values.dtype), values, values[above].conj()])
 
-    owners = None if np.array_equal(which, np.arange(m)) else which.astype(np.uint32)
-    longest = 4 ** int(np.log2(np.bincount(which, minlength=1).max() + 1) / 2 + 1)
-    arrays = (rows.astype(np.uint32), columns.astype(np.uint32), weights, owners, norms)
-    parts: tuple[Any, ...] = (
-        *arrays,
-        tiling,
-        tiled_which,
-        tiled_values,
-        longest,
-        constants if constants.any() else None,
+    one_term_each = np.array_equal(which, np.arange(m))
+    most_terms = np.bincount(which, minlength=1).max()
+    operator = Sparse(
+        rows=unsigned(rows),
+        columns=unsigned(columns),
+        weights=xp.where(rows == columns, values, 2 * values),
+        which=None if one_term_each else unsigned(which),
+        norms=norms,
+        tiling=tiling,
+        tiled_which=unsigned(all_which)[numbers],
+        tiled_values=all_values[numbers],
+        longest=_LONGEST_BASE ** int(np.log2(most_terms + 1) / np.log2(_LONGEST_BASE) + 1),
+        constants=constants,
     )
-    return jax.device_put(Sparse(*parts))
+    return jax.device_put(operator)
 
 
 @pytree

@@ -1,7 +1,7 @@
 """Intensities of fast transforms: a stack of frames, each the squared magnitude of a transformed signal.
 
-In all of them a frame's transform keeps lengths but for a diagonal weighting, so A*(y) is diagonal when y
-is constant on each frame. That gives a bound with no limit on the trace, and a preconditioner.
+Each frame's transform is unitary up to a diagonal weighting, so A*(y) is diagonal when y is constant on each
+frame. That gives a dual bound that needs no limit on the trace, and a diagonal preconditioner.
 """
 
 import abc
@@ -21,10 +21,16 @@ T = TypeVar("T")
 
 # The most transformed numbers to hold at once. Beyond it frames go in groups, and are transformed afresh.
 MAX_FIELD_ENTRIES = 2**25
+# A group is held several times over on its way through the transforms, so it gets that limit over this.
+_GROUP_COPIES = 4
 # A CPU takes groups of this many numbers through both transforms, so that they stay in its cache.
 _CACHED_ENTRIES = 2**17
 # A sum of up to this many arrays is written out, since XLA then fuses it into one pass.
 _UNROLLED_TERMS = 16
+# The roundings to allow for in a product are this many times the square root of the number of its stages.
+_ROUNDING_FACTOR = 4
+# `adjoint_sizes` takes the largest |y| of a frame divided by this, if that is above twice the mean.
+_PEAK_DIVISOR = 4
 
 
 class Frames(LiftedOperator):
@@ -70,7 +76,8 @@ class Frames(LiftedOperator):
     @property
     def rounding_chain(self) -> int:
         # The errors of a fast transform, and of the sum over frames, grow like a random walk.
-        return 4 * math.isqrt(2 * self.shape[0].bit_length() + self.frame_count)
+        stages = 2 * self.shape[0].bit_length() + self.frame_count
+        return _ROUNDING_FACTOR * math.isqrt(stages)
 
     def per_measurement(self, per_frame: Array) -> Array:
         return jnp.repeat(per_frame, math.prod(self.frames_shape[1:]))
@@ -78,7 +85,7 @@ class Frames(LiftedOperator):
     def adjoint_sizes(self, y: Array) -> Array:
         # An estimate. The largest |y| of each frame would be a bound, but for noise a very loose one.
         sizes = jnp.abs(y).reshape(self.frame_count, -1)
-        return self.coverage(jnp.maximum(2 * sizes.mean(axis=1), sizes.max(axis=1) / 4))
+        return self.coverage(jnp.maximum(2 * sizes.mean(axis=1), sizes.max(axis=1) / _PEAK_DIVISOR))
 
     def lift(self, factor: Array) -> Array:
         if not self._fits_at_once(factor.shape[1], self.frame_count):
@@ -98,14 +105,16 @@ class Frames(LiftedOperator):
             others = fields if second is first else self._forward(settings, self._to_planes(second))
             return None, intensities(fields, others)
 
-        return self._over_groups(visit, None, None, first.shape[1])[1].ravel()
+        _, z = self._over_groups(visit, None, None, first.shape[1])
+        return z.ravel()
 
     def adjoint_of_lifted(self, y: Array, lifted: Array) -> Array:
         if lifted.ndim == 2:
-            return self.reweighted(lifted, lambda _, y: y, (y.reshape(self.frame_count, -1),))[0]
+            product, _ = self.reweighted(lifted, lambda _, y: y, (y.reshape(self.frame_count, -1),))
+            return product
         fields = y.reshape(1, *self.frames_shape).astype(lifted.dtype) * lifted
-        blank = jnp.zeros((len(lifted), *self.signal_shape), lifted.dtype)
-        return self._from_planes(self._add_backward(self._settings, fields, blank))
+        zeros = jnp.zeros((len(lifted), *self.signal_shape), lifted.dtype)
+        return self._from_planes(self._add_backward(self._settings, fields, zeros))
 
     def reweighted(self, factor: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:
         planes = self._to_planes(factor)
@@ -114,8 +123,8 @@ class Frames(LiftedOperator):
             fields, z = reweigh(self._forward(settings, planes), weigh, data)
             return self._add_backward(settings, fields, total), z
 
-        blank = jnp.zeros(planes.shape, jnp.result_type(planes, 1j) if self.is_complex else planes.dtype)
-        total, z = self._over_groups(visit, blank, data, factor.shape[1])
+        zeros = jnp.zeros(planes.shape, jnp.result_type(planes, 1j) if self.is_complex else planes.dtype)
+        total, z = self._over_groups(visit, zeros, data, factor.shape[1])
         return self._from_planes(total), z
 
     def _over_groups(
@@ -139,9 +148,10 @@ class Frames(LiftedOperator):
             total, outputs = lax.scan(visit_group, zero, jnp.arange(0, count, size, dtype=jnp.int32))
             return total, outputs.reshape(count, -1)
 
-        # A group is held several times over, on its way through the transforms.
-        widest = count if self._fits_at_once(rank, count) else self._group(rank, MAX_FIELD_ENTRIES // 4)
-        cached = min(self._group(rank, _CACHED_ENTRIES), widest)
+        widest = count
+        if not self._fits_at_once(rank, count):
+            widest = self._group_size(rank, MAX_FIELD_ENTRIES // _GROUP_COPIES)
+        cached = min(self._group_size(rank, _CACHED_ENTRIES), widest)
         if cached == widest:
             return scan(widest, zero)
         return platforms.either(functools.partial(scan, cached), functools.partial(scan, widest), zero)
@@ -149,7 +159,7 @@ class Frames(LiftedOperator):
     def _fits_at_once(self, rank: int, count: int) -> bool:
         return count * rank * math.prod(self.frames_shape[1:]) <= MAX_FIELD_ENTRIES
 
-    def _group(self, rank: int, entries: int) -> int:
+    def _group_size(self, rank: int, entries: int) -> int:
         """The most frames, and at least one, that divide the stack evenly and fit in so many numbers."""
         count = self.frame_count
         most = max(entries // (rank * math.prod(self.frames_shape[1:])), 1)

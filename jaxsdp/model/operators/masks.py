@@ -76,7 +76,7 @@ class Masked(Frames):
 
     @property
     def _gain(self) -> float:
-        """What the transform multiplies squared lengths by."""
+        """The factor by which the transform multiplies squared norms (Parseval's theorem)."""
         return 1.0 if self.cosine else float(self.shape[1])
 
     @property

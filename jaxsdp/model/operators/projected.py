@@ -60,16 +60,21 @@ class Slackened(LiftedOperator):
 
     def measure_pair(self, first: Any, second: Any) -> Array:
         m, k = self.operator.shape
-        scalars = row_inner(first[1][k:], second[1][k:])
-        z = self.operator.measure_pair(first[0], second[0]) + scalars[:m] - scalars[m:]
-        return jnp.append(z, inner(first[1][:k], second[1][:k])) if self.with_trace else z
+        first_lift, first_factor = first
+        second_lift, second_factor = second
+        slacks = row_inner(first_factor[k:], second_factor[k:])
+        z = self.operator.measure_pair(first_lift, second_lift) + slacks[:m] - slacks[m:]
+        if self.with_trace:
+            return jnp.append(z, inner(first_factor[:k], second_factor[:k]))
+        return z
 
     def adjoint_of_lifted(self, y: Array, lifted: Any) -> Array:
         m, k = self.operator.shape
-        block = self.operator.adjoint_of_lifted(y[:m], lifted[0]) + (
-            y[m] * lifted[1][:k] if self.with_trace else 0
-        )
-        return jnp.vstack([block, scale_rows(jnp.append(y[:m], -y[:m]), lifted[1][k:])])
+        block_lift, factor = lifted
+        trace_term = y[m] * factor[:k] if self.with_trace else 0
+        block = self.operator.adjoint_of_lifted(y[:m], block_lift) + trace_term
+        slacks = scale_rows(jnp.append(y[:m], -y[:m]), factor[k:])
+        return jnp.vstack([block, slacks])
 
     def frobenius_norms(self) -> Array:
         norms = jnp.hypot(self.operator.frobenius_norms(), 2**0.5)

@@ -19,7 +19,7 @@ from jaxsdp.model.operators.frames import Frames, adjoint_fftn, intensities, rew
 
 
 class Windows(NamedTuple):
-    """Where each frame looks in the centred spectrum."""
+    """The position of each frame's window in the centred spectrum."""
 
     corners: Array  # (frames, 2): the first row and column
     fractions: Array | None  # (frames, 2), in [−½, ½]; None if every shift is whole
@@ -61,10 +61,12 @@ class Ptychography(Frames):
         return dataclasses.replace(self, pupil=pupil)
 
     def from_signal(self, signal: Array) -> Array:
-        return sparse.take(jnp.fft.fftshift(jnp.fft.fft2(signal)).ravel(), self.observed)
+        spectrum = jnp.fft.fftshift(jnp.fft.fft2(signal))
+        return sparse.take(spectrum.ravel(), self.observed)
 
     def to_signal(self, vector: Array) -> Array:
-        return jnp.fft.ifft2(jnp.fft.ifftshift(self._to_planes(vector[:, None])[0]))
+        spectrum = self._to_planes(vector[:, None])[0]
+        return jnp.fft.ifft2(jnp.fft.ifftshift(spectrum))
 
     def _to_planes(self, factor: Array) -> Array:
         return jax.vmap(lambda column: sparse.take(jnp.pad(column, (0, 1)), self.places))(factor.T)
@@ -76,13 +78,14 @@ class Ptychography(Frames):
         return adjoint_fftn(self._pupils(settings)[None] * self._cut(settings, planes), (2, 3))
 
     def _add_backward(self, settings: Windows, fields: Array, total: Array) -> Array:
-        return _paste(settings.corners, self._pupils(settings).conj()[None] * jnp.fft.fft2(fields), total)
+        patches = self._pupils(settings).conj()[None] * jnp.fft.fft2(fields)
+        return _paste(settings.corners, patches, total)
 
     def coverage(self, weights: Array) -> Array:
         pupils = self._pupils(self.windows)[None]
         patches = self.pupil.size * weights[:, None, None] * intensities(pupils, pupils)
-        blank = jnp.zeros((1, *self.signal_shape), patches.dtype)
-        return self._from_planes(_paste(self.windows.corners, patches[None], blank))[:, 0]
+        zeros = jnp.zeros((1, *self.signal_shape), patches.dtype)
+        return self._from_planes(_paste(self.windows.corners, patches[None], zeros))[:, 0]
 
     def frobenius_norms(self) -> Array:
         return jnp.full(self.shape[0], jnp.sum(jnp.abs(self.pupil / self.pupil.size) ** 2))
@@ -90,7 +93,7 @@ class Ptychography(Frames):
     def reweighted_with_pupil(
         self, factor: Array, weigh: Weigh, data: tuple[Array, ...]
     ) -> tuple[Array, Array, Array]:
-        """`reweighted`, and between its two results the like product (h, w) for the pupil.
+        """A*(w) U as in `reweighted`, the corresponding gradient (h, w) for the pupil, and z.
 
         The fields are linear in the pupil too, so this takes no further transform.
         """
@@ -98,17 +101,20 @@ class Ptychography(Frames):
         Totals = tuple[Array, Array]
 
         def visit(totals: Totals, settings: Windows, data: tuple[Array, ...]) -> tuple[Totals, Array]:
-            pupils, patches = self._pupils(settings)[None], self._cut(settings, planes)
+            planes_total, pupil_total = totals
+            pupils = self._pupils(settings)[None]
+            patches = self._cut(settings, planes)
             fields, z = reweigh(adjoint_fftn(pupils * patches, (2, 3)), weigh, data)
             spectra = jnp.fft.fft2(fields)
             by_frame = sum_over(patches.conj() * spectra, axis=0)
             if settings.fractions is not None:
-                by_frame = _moved(by_frame, -settings.fractions)
-            planes_total = _paste(settings.corners, pupils.conj() * spectra, totals[0])
-            return (planes_total, totals[1] + sum_over(by_frame, axis=0) / self.pupil.size), z
+                by_frame = _subpixel_shift(by_frame, -settings.fractions)
+            planes_total = _paste(settings.corners, pupils.conj() * spectra, planes_total)
+            pupil_total = pupil_total + sum_over(by_frame, axis=0) / self.pupil.size
+            return (planes_total, pupil_total), z
 
-        blank = jnp.zeros_like(planes), jnp.zeros_like(self.pupil)
-        (planes_total, pupil_total), z = self._over_groups(visit, blank, data, factor.shape[1])
+        zeros = jnp.zeros_like(planes), jnp.zeros_like(self.pupil)
+        (planes_total, pupil_total), z = self._over_groups(visit, zeros, data, factor.shape[1])
         return self._from_planes(planes_total), pupil_total, z
 
     def pupil_coverage(self, factor: Array, weights: Array) -> Array:
@@ -116,7 +122,7 @@ class Ptychography(Frames):
         planes = self._to_planes(factor)
         patches = self._cut(self.windows, intensities(planes, planes)[None])[0]
         if self.windows.fractions is not None:
-            patches = _moved(patches, -self.windows.fractions)
+            patches = _subpixel_shift(patches, -self.windows.fractions)
         return jnp.sum(weights[:, None, None] * patches, axis=0) / self.pupil.size
 
     def spectrum_of_frame(self, index: Array, field: Array) -> Array:
@@ -126,15 +132,16 @@ class Ptychography(Frames):
         # The field's zero frequency is the object's, which lies off the window's centre by the shift.
         centre = jnp.asarray(self.signal_shape, jnp.int32) // 2 - window.corners[0]
         patch = jnp.roll(patch, centre - jnp.asarray(patch.shape, jnp.int32) // 2, (0, 1))
-        passed = jnp.abs(self._pupils(window))
-        patch *= (passed > jnp.max(passed) / 2)[0].astype(patch.dtype)
-        blank = jnp.zeros((1, *self.signal_shape), patch.dtype)
-        return self._from_planes(_paste(window.corners, patch[None, None], blank))[:, 0]
+        transmission = jnp.abs(self._pupils(window))
+        aperture = transmission > jnp.max(transmission) / 2
+        patch *= aperture[0].astype(patch.dtype)
+        zeros = jnp.zeros((1, *self.signal_shape), patch.dtype)
+        return self._from_planes(_paste(window.corners, patch[None, None], zeros))[:, 0]
 
     def _pupils(self, windows: Windows) -> Array:
         """Each frame's pupil (frames, h, w), with the scaling of the inverse transform."""
         pupils = jnp.broadcast_to(self.pupil / self.pupil.size, (len(windows.corners), *self.pupil.shape))
-        return pupils if windows.fractions is None else _moved(pupils, windows.fractions)
+        return pupils if windows.fractions is None else _subpixel_shift(pupils, windows.fractions)
 
     def _cut(self, windows: Windows, planes: Array) -> Array:
         """(r, H, W) -> (r, frames, h, w)."""
@@ -146,7 +153,7 @@ class Ptychography(Frames):
         return jax.vmap(cut, out_axes=1)(windows.corners)
 
 
-def _moved(images: Array, fractions: Array) -> Array:
+def _subpixel_shift(images: Array, fractions: Array) -> Array:
     """Each image (frames, h, w) moved by less than a pixel, by linear interpolation.
 
     Moving by the negated fractions is the adjoint.
@@ -155,10 +162,10 @@ def _moved(images: Array, fractions: Array) -> Array:
         fraction = fractions[:, axis - 1, None, None]
         size = images.shape[axis]
         padded = jnp.pad(images, [(1, 1) if each == axis else (0, 0) for each in range(3)])
-        shares = jnp.maximum(fraction, 0), 1 - jnp.abs(fraction), jnp.maximum(-fraction, 0)
+        weights = jnp.maximum(fraction, 0), 1 - jnp.abs(fraction), jnp.maximum(-fraction, 0)
         terms = [
-            share.astype(images.dtype) * lax.slice_in_dim(padded, start, start + size, axis=axis)
-            for start, share in enumerate(shares)
+            weight.astype(images.dtype) * lax.slice_in_dim(padded, start, start + size, axis=axis)
+            for start, weight in enumerate(weights)
         ]
         images = terms[0] + terms[1] + terms[2]
     return images
@@ -168,8 +175,13 @@ def _paste(corners: Array, patches: Array, planes: Array) -> Array:
     """The planes (r, H, W), with patches (r, frames, h, w) added at their corners."""
 
     def add(index: Array, planes: Array) -> Array:
-        start, patch = (jnp.zeros((), corners.dtype), *corners[index]), patches[:, index]
-        return lax.dynamic_update_slice(planes, lax.dynamic_slice(planes, start, patch.shape) + patch, start)
+        start = (jnp.zeros((), corners.dtype), *corners[index])
+        patch = patches[:, index]
+        covered = lax.dynamic_slice(planes, start, patch.shape)
+        return lax.dynamic_update_slice(planes, covered + patch, start)
+
+    def one_at_a_time(planes: Array) -> Array:
+        return lax.fori_loop(0, len(corners), add, planes)
 
     def scatter(planes: Array) -> Array:
         rows, columns = (
@@ -178,4 +190,4 @@ def _paste(corners: Array, patches: Array, planes: Array) -> Array:
         )
         return planes.at[:, rows[:, :, None], columns[:, None]].add(patches)
 
-    return platforms.either(lambda planes: lax.fori_loop(0, len(corners), add, planes), scatter, planes)
+    return platforms.either(one_at_a_time, scatter, planes)

@@ -1,4 +1,4 @@
-"""Masked frames that are split among devices. Each transforms its own, and one sum joins their adjoints."""
+"""Masked frames, sharded among devices. Each transforms its shard, and an all-reduce sums the adjoints."""
 
 from collections.abc import Callable
 from dataclasses import field
@@ -29,20 +29,20 @@ class ShardedMasks(Masked):
     def measure_pair(self, first: Array, second: Array) -> Array:
         lifts = (first,) if first is second else (first, second)
 
-        def pair(own: Masked, *lifts: Array) -> Array:
-            return own.measure_pair(lifts[0], lifts[-1])
+        def pair(shard: Masked, *lifts: Array) -> Array:
+            return shard.measure_pair(lifts[0], lifts[-1])
 
         return self._on_each(pair, (_spec(first),) * len(lifts), split(0), *lifts)
 
     def adjoint_of_lifted(self, y: Array, lifted: Array) -> Array:
-        def lower(own: Masked, y: Array, lifted: Array) -> Array:
-            return lax.psum(own.adjoint_of_lifted(y, lifted), meshes.AXIS)
+        def adjoint(shard: Masked, y: Array, lifted: Array) -> Array:
+            return lax.psum(shard.adjoint_of_lifted(y, lifted), meshes.AXIS)
 
-        return self._on_each(lower, (split(0), _spec(lifted)), COPIED, y, lifted)
+        return self._on_each(adjoint, (split(0), _spec(lifted)), COPIED, y, lifted)
 
     def reweighted(self, factor: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:
-        def reweighted(own: Masked, factor: Array, data: tuple[Array, ...]) -> tuple[Array, Array]:
-            product, z = own.reweighted(factor, weigh, data)
+        def reweighted(shard: Masked, factor: Array, data: tuple[Array, ...]) -> tuple[Array, Array]:
+            product, z = shard.reweighted(factor, weigh, data)
             return lax.psum(product, meshes.AXIS), z
 
         return self._on_each(reweighted, (COPIED, split(0)), (COPIED, split(0)), factor, data)
@@ -52,7 +52,7 @@ class ShardedMasks(Masked):
 
     def _on_each(self, method: Callable[..., Any], specs: tuple[Any, ...], result: Any, *rest: Any) -> Any:
         def run(masks: Array, *rest: Any) -> Any:
-            return method(Masked(masks, self.axes, self.cosine), *rest)
+            return method(Masked(masks=masks, axes=self.axes, cosine=self.cosine), *rest)
 
         return meshes.on_each(run, self.mesh, (split(0), *specs), result)(self.masks, *rest)
 

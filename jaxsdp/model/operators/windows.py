@@ -6,17 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsdp.linalg.arrays import is_traced
+from jaxsdp.linalg.arrays import is_traced, unsigned
 from jaxsdp.model import inputs
 from jaxsdp.model.operators.ptychography import Ptychography, Windows
 
 # Below this share of its peak, the pupil counts as opaque.
 OPAQUE = 1e-6
+# Shifts are refused if the object's spectrum would need this many pixels along a side.
+_MAX_SIDE = 2**16
 
 
 def lay_out(pupil: Any, shifts: Any, shape: Any) -> Ptychography:
     """The operator of `operators.ptychography`."""
-    pupil, shifts = inputs.as_array("pupil", pupil), inputs.as_array("shifts", shifts)
+    pupil = inputs.as_array("pupil", pupil)
+    shifts = inputs.as_array("shifts", shifts)
     if pupil.ndim != 2 or not (is_traced(pupil) or pupil.any()):
         raise ValueError(f"pupil must be a matrix that is not all zero; its shape is {pupil.shape}")
     if shifts.shape[1:] != (2,) or not shifts.size:
@@ -37,11 +40,14 @@ def lay_out(pupil: Any, shifts: Any, shape: Any) -> Ptychography:
         fractions = jnp.where((corners >= 0) & (corners <= last), fractions, jnp.nan)
     elif not fractions.any():
         fractions = None
-    windows = Windows(corners, fractions)
+    windows = Windows(corners=corners, fractions=fractions)
 
     seen = np.ones(size, bool) if is_traced((pupil, shifts)) else _seen(pupil, windows, size)
-    places = np.where(seen, np.cumsum(seen).reshape(size) - 1, seen.sum()).astype(np.uint32)
-    return Ptychography(*jax.device_put((pupil, windows, np.flatnonzero(seen).astype(np.uint32), places)))
+    places = np.where(seen, np.cumsum(seen).reshape(size) - 1, seen.sum())
+    operator = Ptychography(
+        pupil=pupil, windows=windows, observed=unsigned(np.flatnonzero(seen)), places=unsigned(places)
+    )
+    return jax.device_put(operator)
 
 
 def _object_shape(frame: tuple[int, ...], whole: Any, shape: Any) -> np.ndarray:
@@ -55,7 +61,7 @@ def _object_shape(frame: tuple[int, ...], whole: Any, shape: Any) -> np.ndarray:
         return size.astype(int)
     # A whole multiple of the frame puts the object's pixels on the camera's.
     multiple = np.ceil(1 + 2 * np.max(np.abs(whole) / frame))
-    if multiple * max(frame) >= 2**16:
+    if multiple * max(frame) >= _MAX_SIDE:
         raise ValueError(
             f"shifts of up to {np.abs(whole).max():.3g} pixels are far beyond a frame of {frame}"
         )
@@ -64,7 +70,9 @@ def _object_shape(frame: tuple[int, ...], whole: Any, shape: Any) -> np.ndarray:
         return default
     size = size.astype(int)
     corners = size // 2 - np.array(frame) // 2 + whole
-    if (outside := np.flatnonzero(((corners < 0) | (corners + frame > size)).any(axis=1))).size:
+    overhangs = (corners < 0) | (corners + frame > size)
+    outside = np.flatnonzero(overhangs.any(axis=1))
+    if outside.size:
         raise ValueError(
             f"shifts[{outside[0]}] puts a window {frame} outside the spectrum {tuple(size.tolist())}; "
             f"a shape of {tuple(default.tolist())} would hold them all"
