@@ -19,6 +19,7 @@ from jaxsdp.model.domains.base import Atom, EigenvalueBound, EigenvalueQuery, Se
 from jaxsdp.model.domains.semidefinite import MatrixSlack, Semidefinite
 from jaxsdp.model.targets import Target
 
+# The rounds of block Lanczos that estimate Z before a bound is computed.
 _PROOF_ROUNDS = 8
 
 
@@ -27,41 +28,42 @@ class Capped(Semidefinite):
     count: float = field(default=1.0, metadata=STATIC)  # trace / cap
 
     def reach(self, target: Target) -> Array:
-        return self._cap() * math.sqrt(np.sum(self._shares() ** 2))
+        return self._cap() * math.sqrt(np.sum(self._occupations() ** 2))
 
     def start(self, target: Target, key: Array) -> Atom:
-        basis = factorisations.orthonormal(random.uniform(key, (self.n, self._shares().size), self.dtype))
-        return self.atom(basis * jnp.sqrt(self._cap() * self._shares()))
+        basis = factorisations.orthonormal(
+            random.uniform(key, (self.n, self._occupations().size), self.dtype)
+        )
+        return self.atom(basis * jnp.sqrt(self._cap() * self._occupations()))
 
     def best(self, target: Target, sign: int, y: Array, search: Search) -> tuple[Atom, Array | None]:
         assert search.start is not None
         values, vectors = eigenvectors.block_lanczos(self.scaled_slack(sign, y), search.start, search.rounds)
-        shares = jnp.where(values < 0, 0, self._shares()) if self.shrinks else self._shares()
-        return self.atom(vectors * jnp.sqrt(self._cap() * shares)), vectors
+        occupations = jnp.where(values < 0, 0, self._occupations()) if self.shrinks else self._occupations()
+        return self.atom(vectors * jnp.sqrt(self._cap() * occupations)), vectors
 
     def search(self, slack: MatrixSlack, query: EigenvalueQuery) -> EigenvalueBound:
         assert query.warm is not None
         values, vectors = eigenvectors.block_lanczos(slack.product, query.warm, jnp.int32(_PROOF_ROUNDS))
-        level = values[-1] if self.count <= self.n else 0  # or the trace is never used up
-        level = jnp.maximum(level, 0) if self.shrinks else level
-        excess = jnp.maximum(values - level, 0)
+        # The threshold is the last eigenvalue in use, or 0 if the trace can never be used up.
+        threshold = values[-1] if self.count <= self.n else 0
+        if self.shrinks:
+            threshold = jnp.maximum(threshold, 0)
+        excess = jnp.maximum(values - threshold, 0)  # the eigenvalues of Z
         shift = jnp.sum(excess) / self.count - query.centre
 
         def product(block: Array) -> Array:
-            return (
-                slack.product(block)
-                - matmul(vectors * excess, matmul(vectors.conj().T, block))
-                + shift * block
-            )
+            """(S − Z + shift · I) times a block."""
+            deflation = matmul(vectors * excess, matmul(vectors.conj().T, block))
+            return slack.product(block) - deflation + shift * block
 
         wider = dataclasses.replace(slack, norm=3 * slack.norm)
-        answer = self.limit_eigenvalue(product, wider, query, jnp.zeros_like(shift))
-        upper = jnp.maximum(answer.bracket.upper, shift) if self.shrinks else answer.bracket.upper
-        return answer._replace(
-            bracket=answer.bracket._replace(
-                upper=upper + 2 * jnp.finfo(self.dtype).eps * slack.roundings * slack.norm
-            )
-        )
+        bound = self.limit_eigenvalue(product, wider, query, jnp.zeros_like(shift))
+        upper = jnp.maximum(bound.bracket.upper, shift) if self.shrinks else bound.bracket.upper
+        # The deflated matrix has three times the norm, and the caller allows for the rounding of one.
+        rounding = 2 * jnp.finfo(self.dtype).eps * slack.roundings * slack.norm
+        bracket = bound.bracket._replace(upper=upper + rounding)
+        return bound._replace(bracket=bracket)
 
     def probes(self) -> list[Array]:
         return [*super().probes(), self._cap()]
@@ -70,8 +72,7 @@ class Capped(Semidefinite):
         assert self.trace is not None
         return divide(self.trace, self.count)
 
-    def _shares(self) -> np.ndarray:
+    def _occupations(self) -> np.ndarray:
         """The eigenvalues of an extreme point, over the cap."""
-        return np.minimum(self.count - np.arange(min(math.ceil(self.count), self.n)), 1).astype(
-            self.cost.diagonal.dtype
-        )
+        rank = min(math.ceil(self.count), self.n)
+        return np.minimum(self.count - np.arange(rank), 1).astype(self.cost.diagonal.dtype)

@@ -4,7 +4,7 @@ Such a matrix is a sum of PSD matrices on the maximal cliques (Agler, Helton, Mc
 an extreme point has rank one and lives on one clique, and the oracle is a batch of small eigenproblems.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxsdp.linalg import factorisations, random, sparse
-from jaxsdp.linalg.arrays import divide, pytree
+from jaxsdp.linalg.arrays import divide, pytree, unsigned
 from jaxsdp.linalg.eigenvalue_bounds import Bracket
 from jaxsdp.model.domains.base import Atom, EigenvalueBound, EigenvalueQuery, Search
 from jaxsdp.model.domains.semidefinite import MatrixSlack, Semidefinite
@@ -33,23 +33,33 @@ class Cliques(NamedTuple):
 
 
 def lay_out(cliques: list[np.ndarray], cost: scipy.sparse.csr_array, terms: Coordinates) -> Cliques:
-    n, width = cost.shape[0], max(map(len, cliques))
+    n = cost.shape[0]
+    width = max(map(len, cliques))
     members = np.full((len(cliques), width), n, np.int64)
     for row, clique in zip(members, cliques, strict=True):
         row[: clique.size] = clique
-    rows, columns = members[:, :, None], members[:, None, :]
-    low, high = np.minimum(rows, columns), np.maximum(rows, columns)
+    rows = members[:, :, None]
+    columns = members[:, None, :]
+    low = np.minimum(rows, columns)
+    high = np.maximum(rows, columns)
     keys = np.where(high < n, low * n + high, n * n)
     table = np.unique(np.append(keys, n * n))
-    entries = np.append(cost[np.divmod(table[:-1], n)], 0)
+    entries: Any = np.append(cost[np.divmod(table[:-1], n)], 0)
 
     # Terms outside the graph meet only zeros of X.
     wanted = terms.rows * n + terms.columns
     places = np.searchsorted(table, wanted)
     inside = table[places] == wanted
-    indices = (members, np.searchsorted(table, keys), places[inside], terms.which[inside])
-    arrays = (*(part.astype(np.uint32) for part in indices), entries, terms.values[inside])
-    return Cliques(*jax.device_put(arrays))
+    values: Any = terms.values[inside]
+    on_host = Cliques(
+        members=unsigned(members),
+        slots=unsigned(np.searchsorted(table, keys)),
+        places=unsigned(places[inside]),
+        which=unsigned(terms.which[inside]),
+        cost=entries,
+        values=values,
+    )
+    return jax.device_put(on_host)
 
 
 @pytree
@@ -58,13 +68,15 @@ class Chordal(Semidefinite):
 
     def start(self, target: Target, key: Array) -> Atom:
         vertex = jnp.argmax(random.unit_uniform(key, (self.n, 1)))
-        return self.atom(jnp.zeros((self.n, 1), self.dtype).at[vertex].set(jnp.sqrt(self.reach(target))))
+        factor = jnp.zeros((self.n, 1), self.dtype).at[vertex].set(jnp.sqrt(self.reach(target)))
+        return self.atom(factor)
 
     def best(self, target: Target, sign: int, y: Array, search: Search) -> tuple[Atom, Array | None]:
         members, blocks = self._blocks(sign, y, jnp.ones(self.n, y.dtype))
-        winner = jnp.argmax(factorisations.eigh(blocks)[0][:, -1])
-        top = factorisations.eigh(blocks[winner])[1][:, -1]
-        vector = jnp.zeros(self.n, self.dtype).at[members[winner]].set(top, mode="drop")
+        values, _ = factorisations.eigh(blocks)
+        best_clique = jnp.argmax(values[:, -1])
+        _, vectors = factorisations.eigh(blocks[best_clique])
+        vector = jnp.zeros(self.n, self.dtype).at[members[best_clique]].set(vectors[:, -1], mode="drop")
         return self.along(target, sign, y, vector), vector[:, None]
 
     def search(self, slack: MatrixSlack, query: EigenvalueQuery) -> EigenvalueBound:
@@ -83,6 +95,5 @@ class Chordal(Semidefinite):
         blocks = jnp.where(members[:, :, None] > members[:, None, :], blocks.conj(), blocks)
         # Padding gets an eigenvalue below all the real ones.
         lowest = -2 * jnp.max(jnp.abs(blocks).sum(axis=2)) - jnp.finfo(y.dtype).tiny
-        return members, jnp.where(
-            jnp.eye(members.shape[1], dtype=bool) & (members == self.n)[:, None], lowest, blocks
-        )
+        is_padding = jnp.eye(members.shape[1], dtype=bool) & (members == self.n)[:, None]
+        return members, jnp.where(is_padding, lowest, blocks)

@@ -13,6 +13,9 @@ from jaxsdp.linalg.eigenvalue_bounds import Bracket
 from jaxsdp.model.domains.base import Atom, Domain, EigenvalueBound, EigenvalueQuery, Search, Slack
 from jaxsdp.model.targets import Target
 
+# The rounding allowance for an inner product of length m is this many eps, and √m more, times |y| · |z|.
+_BASE_ROUNDINGS = 4
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _KnownSlack(Slack):
@@ -67,15 +70,15 @@ class OracleDomain(Domain):
 
     def slack(self, target: Target, sign: int, y: Array, z: Array) -> Slack:
         best = self._best(y).z
-        pull = inner(jnp.abs(y), jnp.abs(best))
+        magnitude = inner(jnp.abs(y), jnp.abs(best))
         return _KnownSlack(
             total=jnp.asarray(jnp.inf if self.is_cone else 1, self.dtype),
-            weights=jnp.ones_like(pull),
+            weights=jnp.ones_like(magnitude),
             fold=None,
-            norm=pull,
-            roundings=4 + self.m**0.5,
-            cost_size=jnp.zeros_like(pull),
-            adjoint_size=pull,
+            norm=magnitude,
+            roundings=_BASE_ROUNDINGS + self.m**0.5,
+            cost_size=jnp.zeros_like(magnitude),
+            adjoint_size=magnitude,
             largest=-inner(y, best),
         )
 
@@ -90,4 +93,4 @@ class OracleDomain(Domain):
         return self._atom(self.measure(point).astype(self.dtype), point)
 
     def _atom(self, z: Array, point: Any) -> Atom:
-        return Atom(jnp.zeros((), self.dtype), z, jnp.ones((), self.dtype), point)
+        return Atom(cost_value=jnp.zeros((), self.dtype), z=z, size=jnp.ones((), self.dtype), point=point)
