@@ -51,6 +51,12 @@ def pupil(
         wavelength: λ.
         pixel_size: at the sample, which is the camera's over the magnification.
         defocus: how far the light travels from the sample to the plane that is in focus.
+
+    Example:
+        >>> from jaxsdp import microscope
+        >>> pupil = microscope.pupil((8, 8), na=0.1, wavelength=500e-9, pixel_size=1e-6)
+        >>> abs(pupil[4]).tolist()
+        [0.0, 0.0, 0.0, 1.0, 1.0, 1.0, 0.0, 0.0]
     """
     rows, columns = _counts("frame_shape", frame_shape)
     na = _real("na", na, ())
@@ -82,6 +88,11 @@ def led_positions(
         order: "raster" goes along +x, one row after another along +y. "spiral" starts in the middle and
             goes +x, +y, −x, −x, −y, −y and so on, passing over places that are outside the grid.
         first: (x, y) of the LED that fires first. By default the array is centred on the optical axis.
+
+    Example:
+        >>> from jaxsdp import microscope
+        >>> microscope.led_positions(2, pitch=4e-3).tolist()
+        [[-0.002, -0.002], [0.002, -0.002], [-0.002, 0.002], [0.002, 0.002]]
     """
     rows, columns = _counts("grid", (grid, grid) if np.ndim(grid) == 0 else grid)
     pitch = _length("pitch", pitch, positive=True)
@@ -122,6 +133,13 @@ def shifts(
         glass_thickness: of the slide that the light crosses before the sample.
         glass_index: its refractive index.
         centre: (x, y) of the middle of the frame on the sample, which differs between tiles of a field.
+
+    Example:
+        >>> from jaxsdp import microscope
+        >>> led = [[0.03, 0.0]]  # at a height of 0.04, sin θx is 0.6
+        >>> shifts = microscope.shifts(led, (10, 10), height=0.04, wavelength=500e-9, pixel_size=1e-6)
+        >>> shifts.round(3).tolist()
+        [[0.0, 12.0]]
     """
     size = np.array(_counts("frame_shape", frame_shape))
     positions = _length("positions", positions, shape=None)

@@ -32,9 +32,25 @@ __all__ = [
     "stack",
 ]
 
+# A mask has the shape of the signal, and JAX's Fourier transforms take at most this many axes.
+_MAX_SIGNAL_AXES = 3
+
 
 def dense(A: Any) -> Operator:
-    """From an array (m, n, n) of Hermitian matrices. Of traced ones the Hermitian part is used."""
+    """A(X)ᵢ = tr(Aᵢ X), for dense Hermitian matrices Aᵢ.
+
+    Args:
+        A: (m, n, n). Concrete matrices must be Hermitian. Of traced ones the Hermitian part is used.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp import operators
+        >>> A = operators.dense([np.eye(2), [[0, 1], [1, 0]]])
+        >>> A.shape
+        (2, 2)
+        >>> A.measure([[1.0], [2.0]]).tolist()
+        [5.0, 4.0]
+    """
     matrices = inputs.as_array("A", A)
     if matrices.ndim != 3:
         raise ValueError(f"A must have shape (m, n, n), not {matrices.shape}")
@@ -42,7 +58,19 @@ def dense(A: Any) -> Operator:
 
 
 def sparse(A: Any) -> Operator:
-    """From a list of Hermitian SciPy sparse matrices, or a BCOO array (m, n, n) whose data may be traced."""
+    """A(X)ᵢ = tr(Aᵢ X), for sparse Hermitian matrices Aᵢ.
+
+    Args:
+        A: a list of m Hermitian SciPy sparse matrices (n, n), or a BCOO array (m, n, n) whose data may be
+            traced. Of a BCOO array the Hermitian part is used.
+
+    Example:
+        >>> import scipy.sparse
+        >>> from jaxsdp import operators
+        >>> A = operators.sparse([scipy.sparse.eye_array(2)])
+        >>> A.measure([[1.0], [2.0]]).tolist()
+        [5.0]
+    """
     if inputs.is_jax_sparse(A):
         entries = inputs.jax_sparse_entries("A", A, 3)
         return explicit.from_coordinates(A.shape[0], A.shape[1], entries)
@@ -50,60 +78,116 @@ def sparse(A: Any) -> Operator:
 
 
 def diagonal(n: int) -> Operator:
-    """The diagonal of a matrix of order n. As an equality it implies a trace."""
+    """A(X) = diag(X), with shape (n,), for X of order n. An equality constraint on it fixes the trace.
+
+    Example:
+        >>> from jaxsdp import operators
+        >>> operators.diagonal(2).measure([[1.0], [2.0]]).tolist()
+        [1.0, 4.0]
+    """
     check_count("n", n, 1)
     return explicit.Diagonal(int(n))
 
 
 def entries(n: int, rows: Any, columns: Any, *, imaginary: bool = False) -> Operator:
-    """The real parts of X[rows, columns]; with `imaginary`, followed by their imaginary parts."""
+    """A(X)ᵢ = Re X[rows[i], columns[i]].
+
+    Args:
+        n: the order of X.
+        rows: (k,), integers from 0 to n − 1, which must not be traced.
+        columns: (k,), likewise.
+        imaginary: whether the k imaginary parts follow, which makes 2k measurements.
+
+    Example:
+        >>> from jaxsdp import operators
+        >>> A = operators.entries(3, rows=[0, 1], columns=[2, 1])
+        >>> A.measure([[1.0], [2.0], [3.0]]).tolist()
+        [3.0, 4.0]
+    """
     check_count("n", n, 1)
-    rows, columns = inputs.as_indices("rows", rows, n), inputs.as_indices("columns", columns, n)
+    rows = inputs.as_indices("rows", rows, n)
+    columns = inputs.as_indices("columns", columns, n)
     if rows.size != columns.size:
         raise ValueError(f"rows and columns must be equally long, not {rows.size} and {columns.size}")
-    low, high, values = (
-        np.minimum(rows, columns),
-        np.maximum(rows, columns),
-        np.where(rows == columns, 1, 0.5),
-    )
+    low = np.minimum(rows, columns)
+    high = np.maximum(rows, columns)
+    values = np.where(rows == columns, 1, 0.5)
     if imaginary:
-        low, high, values = (
-            np.tile(low, 2),
-            np.tile(high, 2),
-            np.append(values, 0.5j * np.sign(columns - rows)),
-        )
-    return explicit.from_coordinates(low.size, int(n), Coordinates(np.arange(low.size), low, high, values))
+        low = np.tile(low, 2)
+        high = np.tile(high, 2)
+        values = np.append(values, 0.5j * np.sign(columns - rows))
+    m = low.size
+    terms = Coordinates(which=np.arange(m), rows=low, columns=high, values=values)
+    return explicit.from_coordinates(m, int(n), terms)
 
 
 def low_rank(vectors: Any, weights: Any = 1.0) -> Operator:
-    """Aᵢ = weights[i] · a a* for the rows a of `vectors` (m, n). From (m, k, n), sums of k such terms."""
+    """A(X)ᵢ = wᵢ aᵢ* X aᵢ, so that Aᵢ = wᵢ aᵢ aᵢ*; or sums of k such terms.
+
+    Args:
+        vectors: (m, n), with the aᵢ as rows, or (m, k, n) for k terms in each Aᵢ.
+        weights: the real w, as one number or with shape (m,) or (m, k).
+
+    Example:
+        >>> from jaxsdp import operators
+        >>> A = operators.low_rank([[1.0, 1.0], [1.0, -1.0]])
+        >>> A.measure([[1.0], [2.0]]).tolist()
+        [9.0, 1.0]
+    """
     vectors = inputs.as_array("vectors", vectors)
     if vectors.ndim not in (2, 3) or not vectors.size:
         raise ValueError(f"vectors must have shape (m, n) or (m, k, n), not {vectors.shape}")
     weights = inputs.as_real("weights", weights, vectors.shape[:-1], inputs.real_type(vectors, weights))
-    m, n = vectors.shape[0], vectors.shape[-1]
-    return explicit.LowRankTerms(jax.device_put(vectors.reshape(m, -1, n)), weights.reshape(m, -1))
-
-
-def coded_diffraction(masks: Any) -> Operator:
-    """The intensities abs(fftn(mask · x))², in NumPy's scaling, for `masks` (L, *x.shape). X is complex."""
-    masks = _as_masks(masks)
-    return Masked(
-        jax.device_put(masks.astype(np.result_type(masks.dtype, np.complex64))), masks.ndim - 1, False
+    m = vectors.shape[0]
+    n = vectors.shape[-1]
+    return explicit.LowRankTerms(
+        vectors=jax.device_put(vectors.reshape(m, -1, n)), weights=weights.reshape(m, -1)
     )
 
 
+def coded_diffraction(masks: Any) -> Operator:
+    """Coded diffraction patterns: A(x x*) = |fftn(masks[j] · x)|² for each j, in NumPy's scaling.
+
+    X is complex, of order n = x.size, and the L · n measurements are the ravelled frames.
+
+    Args:
+        masks: (L, *x.shape), for a signal x with 1 to 3 axes.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp import operators
+        >>> A = operators.coded_diffraction([[1, 1], [1, -1]])
+        >>> A.measure(np.array([[1], [2]], complex)).round(3).tolist()
+        [9.0, 1.0, 1.0, 9.0]
+    """
+    masks = _as_masks(masks)
+    masks = masks.astype(np.result_type(masks.dtype, np.complex64))
+    return Masked(masks=jax.device_put(masks), axes=masks.ndim - 1, cosine=False)
+
+
 def coded_dct(masks: Any) -> Operator:
-    """The squares of dctn(mask · x, norm="ortho"), for real `masks` (L, *x.shape). X is real."""
+    """The real analogue of `coded_diffraction`: A(x xᵀ) = dctn(masks[j] · x, norm="ortho")² for each j.
+
+    X is real, of order n = x.size, and the L · n measurements are the ravelled frames.
+
+    Args:
+        masks: (L, *x.shape), real, for a signal x with 1 to 3 axes.
+
+    Example:
+        >>> from jaxsdp import operators
+        >>> A = operators.coded_dct([[1, 1], [1, -1]])
+        >>> [round(float(z), 3) for z in A.measure([[1.0], [2.0]])]
+        [4.5, 0.5, 0.5, 4.5]
+    """
     masks = _as_masks(masks)
     if jnp.iscomplexobj(masks):
         raise TypeError("masks must be real for coded_dct")
-    return Masked(jax.device_put(masks), masks.ndim - 1, True)
+    return Masked(masks=jax.device_put(masks), axes=masks.ndim - 1, cosine=True)
 
 
 def _as_masks(masks: Any) -> Any:
     masks = inputs.as_array("masks", masks)
-    if not 2 <= masks.ndim <= 4 or not masks.size:
+    if not 1 <= masks.ndim - 1 <= _MAX_SIGNAL_AXES or not masks.size:
         raise ValueError(f"masks must have shape (L, *x.shape), for x with 1 to 3 axes, not {masks.shape}")
     return masks.astype(jnp.promote_types(masks.dtype, np.float32))
 
@@ -119,15 +203,30 @@ def ptychography(pupil: Any, shifts: Any, shape: tuple[int, int] | None) -> Oper
         shifts: (L, 2), in rows and columns of the spectrum. They may be fractional.
         shape: of the object x. None chooses the least whole multiple of (h, w) that holds every window.
             Traced shifts need a shape, and X is over the whole spectrum if they or the pupil are traced.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp import operators
+        >>> A = operators.ptychography(np.ones((4, 4)), [[0, 0], [0, 2]], (8, 8))
+        >>> A.shape  # two frames of 4 × 4 pixels, which observe 4 × 6 coefficients
+        (32, 24)
     """
     return windows.lay_out(pupil, shifts, shape)
 
 
 def stack(*operators: Operator) -> Operator:
-    """The measurements of each operator in turn."""
+    """A(X) = (A₁(X), A₂(X), …): the concatenated measurements of operators on matrices of one order.
+
+    Example:
+        >>> from jaxsdp import operators
+        >>> A = operators.stack(operators.diagonal(2), operators.entries(2, [0], [1]))
+        >>> A.measure([[1.0], [2.0]]).tolist()
+        [1.0, 4.0, 2.0]
+    """
     if not operators or not all(isinstance(part, Operator) for part in operators):
         raise TypeError("stack takes one or more operators from jaxsdp.operators, as separate arguments")
-    if len(orders := {part.shape[1] for part in operators}) > 1:
+    orders = {part.shape[1] for part in operators}
+    if len(orders) > 1:
         raise ValueError(f"stacked operators must act on matrices of one order, not {sorted(orders)}")
     return composite.Stack(operators)
 
@@ -137,20 +236,36 @@ def from_function(
 ) -> Operator:
     """From a JAX function that gives A(U U*) for any factor U of shape (n, r). Autodiff gives the adjoint.
 
-    It is called as `function(U, params)`, or without `params` as `function(U)`, and returns a real vector.
-    Arrays belong in `params`, which is a pytree, and not in a closure. `complex` says that X is.
     `sdp` tests that the function is linear in U U*, unless the parameters are traced.
+
+    Args:
+        function: returns a real vector (m,). It is called as `function(U, params)`, or without `params`
+            as `function(U)`.
+        n: the order of X.
+        params: a pytree. Arrays belong here, and not in a closure.
+        complex: whether X is complex.
+
+    Example:
+        >>> from jaxsdp import operators
+        >>> A = operators.from_function(lambda U: (U**2).sum(axis=1), n=2)
+        >>> A.measure([[1.0], [2.0]]).tolist()
+        [1.0, 4.0]
     """
     check_count("n", n, 1)
     if not callable(function):
         raise TypeError(f"function must be callable, not a {type(function).__name__}")
     real = inputs.real_type(params)
     dtype = np.result_type(real, np.complex64) if complex else real
-    operator = composite.Function(function, jax.device_put(params), jnp.zeros(0, real), int(n), bool(complex))
+    operator = composite.Function(
+        function=function,
+        params=jax.device_put(params),
+        norms=jnp.zeros(0, real),
+        n=int(n),
+        complex=bool(complex),
+    )
     z = jax.eval_shape(composite.Function.call, operator, jax.ShapeDtypeStruct((n, 2), dtype))
     if getattr(z, "ndim", None) != 1 or not jnp.issubdtype(z.dtype, jnp.floating):
         raise ValueError(f"function must return a real vector for a factor of shape (n, r), not {z}")
     operator = dataclasses.replace(operator, norms=jnp.zeros(z.shape, real))
-    return dataclasses.replace(
-        operator, norms=composite.estimate_norms(jax.lax.stop_gradient(operator), dtype)
-    )
+    norms = composite.estimate_norms(jax.lax.stop_gradient(operator), dtype)
+    return dataclasses.replace(operator, norms=norms)

@@ -19,6 +19,10 @@ __all__ = ["Structure", "complete", "is_completable", "split", "structure"]
 
 # An eigenvalue above minus this share of the largest entry counts as zero.
 _ROUNDING = 1e-9
+# The pseudo-inverse in `split` drops eigenvalues below this fraction of the largest.
+_PINV_CUTOFF = 1e-13
+# The estimate of the memory needed, in bytes for each stored index or entry of the blocks.
+_BYTES_PER_ENTRY = 64.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,6 +34,13 @@ class Structure:
         reach: (n,), the paper's v: how far right of the diagonal each row extends, in that order.
         blocks: the paper's Jₖ.
         overlaps: the paper's J′ₖ: what each block shares with those before it.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp import sparsity
+        >>> path = sparsity.structure(np.eye(3, k=1), reorder=False)
+        >>> path.reach.tolist(), [overlap.tolist() for overlap in path.overlaps]
+        ([1, 1, 0], [[], [1]])
     """
 
     order: np.ndarray
@@ -39,7 +50,19 @@ class Structure:
 
 
 def structure(pattern: Any, *, reorder: bool = True) -> Structure:
-    """The blocks of a graph, or of the nonzeros of a square matrix. `reorder` looks for smaller ones."""
+    """Overlapping blocks that cover a sparsity pattern. They are the cliques of a chordal graph.
+
+    Args:
+        pattern: a graph, or a matrix (n, n) whose nonzeros count, along with their mirror images.
+        reorder: whether to look for an order of the rows that gives smaller blocks.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp import sparsity
+        >>> path = sparsity.structure(np.eye(3, k=1), reorder=False)
+        >>> [block.tolist() for block in path.blocks]
+        [[0, 1], [1, 2]]
+    """
     if isinstance(pattern, Graph) or hasattr(pattern, "is_directed"):
         pattern = adjacency_of(pattern)
     pattern = pattern if scipy.sparse.issparse(pattern) else inputs.as_array("pattern", pattern)
@@ -49,30 +72,45 @@ def structure(pattern: Any, *, reorder: bool = True) -> Structure:
     pattern = scipy.sparse.csr_array(pattern + pattern.T)
     order = envelope.best_order(pattern) if reorder else np.arange(pattern.shape[0])
     reach = envelope.reach(pattern, order)
-    memory.require("The blocks", 64.0 * envelope.block_sizes(reach).sum(), "the pattern is too dense")
+    needed = _BYTES_PER_ENTRY * envelope.block_sizes(reach).sum()
+    memory.require("The blocks", needed, "the pattern is too dense")
     blocks = envelope.blocks(reach, order)
-    overlaps = [np.intersect1d(*pair) for pair in zip(blocks, [blocks[0][:0], *blocks], strict=False)]
-    return Structure(order, reach, blocks, overlaps)
+    previous_blocks = [blocks[0][:0], *blocks[:-1]]
+    overlaps = [np.intersect1d(*pair) for pair in zip(blocks, previous_blocks, strict=True)]
+    return Structure(order=order, reach=reach, blocks=blocks, overlaps=overlaps)
 
 
 def split(matrix: Any, structure: Structure) -> list[np.ndarray]:
-    """Positive semidefinite blocks, one on each of `structure.blocks`, that add up to the matrix.
+    """Positive semidefinite blocks, one on each of `structure.blocks`, that add up to the matrix (n, n).
+
+    That is, matrix = Σₖ Eₖᵀ Bₖ Eₖ, where Eₖ selects the rows Jₖ, and Bₖ ⪰ 0 has shape (|Jₖ|, |Jₖ|).
 
     Raises:
         ValueError: if the matrix is not positive semidefinite, or has an entry outside the blocks.
+
+    Example:
+        >>> from jaxsdp import sparsity
+        >>> matrix = [[1, 1, 0], [1, 2, 1], [0, 1, 1]]
+        >>> blocks = sparsity.split(matrix, sparsity.structure(matrix, reorder=False))
+        >>> [block.round(3).tolist() for block in blocks]
+        [[[1.0, 1.0], [1.0, 1.0]], [[1.0, 1.0], [1.0, 1.0]]]
     """
     tree, table, outside = _table(matrix, structure)
     if outside:
         raise ValueError("matrix has an entry outside the structure's blocks")
-    found, least = [], -_ROUNDING * np.abs(table).max()
+    found = []
+    least = -_ROUNDING * np.abs(table).max()
     for slots, rows, overlap in zip(
         np.asarray(tree.slots)[::-1], structure.blocks[::-1], structure.overlaps[::-1], strict=True
     ):
-        slots, old = slots[: rows.size, : rows.size], np.isin(rows, overlap)
+        slots = slots[: rows.size, : rows.size]
+        shared = np.isin(rows, overlap)
         block = table[slots]
-        # On the rows that earlier blocks share, this one takes as little as keeps it semidefinite.
-        inverse, across = np.linalg.pinv(block[~old][:, ~old], 1e-13, hermitian=True), block[old][:, ~old]
-        block[np.ix_(old, old)] = across @ inverse @ across.conj().T
+        # On the rows shared with earlier blocks, this one takes the least that keeps it semidefinite: the
+        # amount that makes its Schur complement zero.
+        inverse = np.linalg.pinv(block[~shared][:, ~shared], _PINV_CUTOFF, hermitian=True)
+        coupling = block[shared][:, ~shared]
+        block[np.ix_(shared, shared)] = coupling @ inverse @ coupling.conj().T
         if np.linalg.eigvalsh(block)[0] < least:
             raise ValueError("matrix is not positive semidefinite")
         table[slots] -= block
@@ -83,16 +121,33 @@ def split(matrix: Any, structure: Structure) -> list[np.ndarray]:
 def is_completable(matrix: Any, structure: Structure) -> bool:
     """Whether some choice of the entries outside the blocks makes the matrix positive semidefinite.
 
+    This holds exactly when every block matrix[Jₖ, Jₖ] of the matrix (n, n) is positive semidefinite.
     Every entry inside a block counts as given, zeros too, and the blocks may cover more than their pattern.
+
+    Example:
+        >>> from jaxsdp import sparsity
+        >>> matrix = [[1, 1, 0], [1, 1, 1], [0, 1, 1]]  # indefinite, until the corners are set to 1
+        >>> sparsity.is_completable(matrix, sparsity.structure(matrix))
+        True
     """
-    return _is_completable(*_table(matrix, structure)[:2])
+    tree, table, _ = _table(matrix, structure)
+    return _is_completable(tree, table)
 
 
 def complete(matrix: Any, structure: Structure) -> np.ndarray:
-    """A factor U, no wider than the largest block, such that U U* equals the matrix on every block.
+    """A positive semidefinite completion: a factor U such that U U* equals the matrix on every block.
+
+    The matrix is (n, n), and U is (n, r), with r no more than the order of the largest block.
 
     Raises:
         ValueError: if there is none.
+
+    Example:
+        >>> from jaxsdp import sparsity
+        >>> matrix = [[1, 1, 0], [1, 1, 1], [0, 1, 1]]
+        >>> U = sparsity.complete(matrix, sparsity.structure(matrix))
+        >>> U.shape, round(float(U[0] @ U[2]), 3)
+        ((3, 2), 1.0)
     """
     tree, table, _ = _table(matrix, structure)
     if not _is_completable(tree, table):
@@ -106,16 +161,19 @@ def _is_completable(tree: CliqueTree, table: np.ndarray) -> bool:
 
 
 def _table(matrix: Any, structure: Structure) -> tuple[CliqueTree, np.ndarray, bool]:
-    """The matrix on the blocks, and whether it has more."""
+    """The clique tree, the table of the matrix's entries on it, and whether any nonzero lies outside."""
     if not isinstance(structure, Structure):
         raise TypeError(f"structure must come from sparsity.structure, not be a {type(structure).__name__}")
-    matrix, n = scipy.sparse.csr_array(inputs.as_matrix("matrix", matrix)), structure.order.size
+    matrix = scipy.sparse.csr_array(inputs.as_matrix("matrix", matrix))
+    n = structure.order.size
     if matrix.shape != (n, n):
         raise ValueError(f"matrix has shape {matrix.shape}, but the structure has {n} rows")
     widest = max(map(len, structure.blocks))
-    memory.require("The blocks", 64.0 * len(structure.blocks) * widest**2, f"one has {widest:,} rows")
-    tree = clique_tree.of(structure.blocks, n)[0]
-    members, slots = np.asarray(tree.members), np.asarray(tree.slots)
+    needed = _BYTES_PER_ENTRY * len(structure.blocks) * widest**2
+    memory.require("The blocks", needed, f"one has {widest:,} rows")
+    tree, _ = clique_tree.of(structure.blocks, n)
+    members = np.asarray(tree.members)
+    slots = np.asarray(tree.slots)
     present = slots < tree.overlaps.size - 1
     rows, columns = (part[present] for part in np.broadcast_arrays(members[:, :, None], members[:, None]))
     table = np.zeros(tree.overlaps.size, np.result_type(matrix.dtype, float))

@@ -26,8 +26,16 @@ __all__ = ["Covariance", "FrequentIndices", "Oja"]
 class Covariance:
     """A low-rank approximation of the mean of z z* over the samples z. No mean is subtracted from them.
 
-    This is the Nyström sketch of Tropp, Yurtsever, Udell and Cevher. The first r columns of the factor
-    are nearly the best possible when `rank` is a few times r.
+    This is the Nyström sketch of Tropp, Yurtsever, Udell and Cevher. For the mean C (n, n) it keeps C Ω,
+    where Ω (n, rank) is random, and returns a factor of (C Ω)(Ω* C Ω)⁺(C Ω)*. The first r columns of the
+    factor are nearly the best possible when `rank` is a few times r.
+
+    Example:
+        >>> from jaxsdp.streaming import Covariance
+        >>> summary = Covariance.empty(n=2, rank=2).update([[2.0, 0.0], [0.0, 1.0]])
+        >>> U = summary.factor()
+        >>> [round(float(value), 3) for value in (U**2).sum(axis=0)]  # the eigenvalues
+        [2.0, 0.5]
     """
 
     count: Array
@@ -37,7 +45,8 @@ class Covariance:
     def empty(cls, n: int, rank: int, *, key: Array | int = 0, dtype: DTypeLike = float) -> Self:
         """For samples of length n, in the memory of `rank` of them. Complex ones need a complex `dtype`."""
         _check_sizes(n, rank)
-        return cls(jnp.zeros((), int), Sketch.of_zero(n, rank, _as_dtype(dtype), random.as_key(key)))
+        sketch = Sketch.of_zero(n, rank, _as_dtype(dtype), random.as_key(key))
+        return cls(count=jnp.zeros((), int), _sketch=sketch)
 
     def update(self, samples: ArrayLike) -> "Covariance":
         """Take in a batch of shape (k, n), or one sample of shape (n,)."""
@@ -56,7 +65,7 @@ class Covariance:
         count = self.count + len(samples)
         weight = divide(1, count.astype(self._sketch.trace.dtype))
         keep = self.count.astype(weight.dtype) * weight
-        return Covariance(count, self._sketch.updated(keep, weight, samples.T))
+        return Covariance(count=count, _sketch=self._sketch.updated(keep, weight, samples.T))
 
     @jax.jit
     def _reconstruct(self) -> tuple[Array, Array]:
@@ -70,6 +79,14 @@ class Oja:
     Sample number t turns the basis Q into the orthonormal factor of Q + z z* Q Γ. The diagonal Γ gives
     each column q the step rate / (t · v), where v is a running mean of |q* z|². Measured against the
     column's own variance, the step depends neither on the data's scale nor on the rest of the trace.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp.streaming import Oja
+        >>> samples = np.random.default_rng(0).normal(size=(500, 3)) * [5, 1, 1]
+        >>> basis = Oja.empty(n=3, rank=1).update(samples).basis
+        >>> basis.shape, bool(abs(basis[0, 0]) > 0.99)
+        ((3, 1), True)
     """
 
     count: Array
@@ -93,7 +110,12 @@ class Oja:
         dtype = _as_dtype(dtype)
         real = jnp.finfo(dtype).dtype
         basis = _random_basis(random.as_key(key), (n, rank), dtype)
-        return cls(jnp.zeros((), int), basis, jnp.zeros(rank, real), jnp.asarray(rate, real))
+        return cls(
+            count=jnp.zeros((), int),
+            _basis=basis,
+            _spreads=jnp.zeros(rank, real),
+            _rate=jnp.asarray(rate, real),
+        )
 
     def update(self, samples: ArrayLike) -> "Oja":
         """Take in a batch of shape (k, n), in order, or one sample of shape (n,)."""
@@ -112,13 +134,13 @@ class Oja:
         count = self.count + 1
         t = count.astype(self._rate.dtype)
         overlaps = matmul(sample.conj(), self._basis)
-        # Sample t weighs in proportion to t, to forget what was measured along the first, poor columns.
-        share = 2 / (t + 1)
-        spreads = jnp.hypot(jnp.sqrt(1 - share) * self._spreads, jnp.sqrt(share) * jnp.abs(overlaps))
+        # Sample t has a weight in proportion to t, so that the variances along early, poor columns fade.
+        weight = 2 / (t + 1)
+        spreads = jnp.hypot(jnp.sqrt(1 - weight) * self._spreads, jnp.sqrt(weight) * jnp.abs(overlaps))
         inverse = divide(1, spreads)
-        pull = (sample[:, None] * inverse) * (overlaps * inverse * self._rate / t)
-        basis, _ = jnp.linalg.qr(self._basis + pull)
-        return Oja(count, basis, spreads, self._rate), None
+        step = (sample[:, None] * inverse) * (overlaps * inverse * self._rate / t)
+        basis, _ = jnp.linalg.qr(self._basis + step)
+        return Oja(count=count, _basis=basis, _spreads=spreads, _rate=self._rate), None
 
 
 @pytree
@@ -127,6 +149,12 @@ class FrequentIndices:
 
     A frequency is never too low, and too high by at most 1 / counters. Every index more frequent than
     that has a counter. With a counter for each distinct index, the frequencies are exact.
+
+    Example:
+        >>> from jaxsdp.streaming import FrequentIndices
+        >>> indices, shares = FrequentIndices.empty(counters=3).update([7, 2, 7, 7]).top(2)
+        >>> indices.tolist(), shares.tolist()
+        ([7, 2], [0.75, 0.25])
     """
 
     count: Array
@@ -137,7 +165,9 @@ class FrequentIndices:
     def empty(cls, counters: int) -> Self:
         """For tracking `counters` indices at a time. Memory, and the time per sample, grow with it."""
         check_count("counters", counters, 1)
-        return cls(jnp.zeros((), int), jnp.full(counters, -1, int), jnp.zeros(counters, int))
+        return cls(
+            count=jnp.zeros((), int), _indices=jnp.full(counters, -1, int), _tallies=jnp.zeros(counters, int)
+        )
 
     def update(self, samples: ArrayLike) -> "FrequentIndices":
         """Take in each entry of an integer array. A negative one, the origin, adds only to `count`."""
@@ -156,11 +186,12 @@ class FrequentIndices:
         return lax.scan(FrequentIndices._step, self, samples)[0]
 
     def _step(self, index: Array) -> tuple["FrequentIndices", None]:
-        # The index's own counter if it has one. Otherwise it takes over the lowest, tally and all.
+        # Use the index's own counter if it has one. Otherwise it replaces the lowest, and inherits its count.
         place = jnp.argmin(jnp.where(self._indices == index, -1, self._tallies))
         chosen = (jnp.arange(self._tallies.size) == place) & (index >= 0)
-        indices, tallies = jnp.where(chosen, index, self._indices), self._tallies + chosen
-        return FrequentIndices(self.count + 1, indices, tallies), None
+        indices = jnp.where(chosen, index, self._indices)
+        tallies = self._tallies + chosen
+        return FrequentIndices(count=self.count + 1, _indices=indices, _tallies=tallies), None
 
 
 @jax.jit(static_argnames=("shape", "dtype"))
@@ -183,13 +214,14 @@ def _as_dtype(dtype: DTypeLike) -> jnp.dtype:
 
 
 def _as_array(samples: Any) -> Array | np.ndarray:
-    """Host data stays with NumPy until it is checked: JAX may narrow its integers without a word."""
+    """Host data stays with NumPy until it is checked, since JAX may silently narrow its integers."""
     return jnp.asarray(samples) if isinstance(samples, Array) or is_traced(samples) else np.asarray(samples)
 
 
 def _as_vectors(samples: ArrayLike, like: Array) -> Array:
     """A batch (k, n) in the dtype of `like`, which has n rows."""
-    array, n = _as_array(samples), like.shape[0]
+    array = _as_array(samples)
+    n = like.shape[0]
     if array.ndim not in (1, 2) or array.shape[-1] != n:
         raise ValueError(f"samples must have shape ({n},) or (k, {n}), one sample a row, not {array.shape}")
     if not jnp.issubdtype(array.dtype, jnp.number):
@@ -201,7 +233,8 @@ def _as_vectors(samples: ArrayLike, like: Array) -> Array:
 
 def _as_indices(samples: ArrayLike, dtype: jnp.dtype) -> Array:
     """A flat batch in this integer dtype."""
-    array, limits = _as_array(samples), np.iinfo(dtype)
+    array = _as_array(samples)
+    limits = np.iinfo(dtype)
     if not jnp.issubdtype(array.dtype, jnp.integer):
         raise ValueError(f"samples must be integers, not {array.dtype}")
     may_wrap = array.size and not np.can_cast(array.dtype, dtype) and not is_traced(array)

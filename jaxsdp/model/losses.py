@@ -14,11 +14,15 @@ from jaxsdp.linalg.arrays import STATIC, accurate_sum, inner, inners, pytree
 from jaxsdp.model.inputs import as_real, call
 from jaxsdp.model.targets import Section, Target
 
+# `Loss.looks_convex` takes second differences of the loss at this many points between 0 and 2z.
+_CONVEXITY_SAMPLES = 17
+
 
 class Smooth(Target):
     """A target with no constraint."""
 
-    has_constraint, has_loss = False, True
+    has_constraint = False
+    has_loss = True
 
     def project(self, z: Array) -> Array:
         return z
@@ -36,8 +40,17 @@ class Smooth(Target):
 class Loss(Smooth):
     """A smooth loss `function(z, data)` of the measurements z = A(X), written in JAX.
 
-    Arrays belong in `data`, which is a pytree, and not in a closure. Without `data` the function takes z
-    alone. With `convex=False` nothing is proved, and the best status is `STATIONARY`.
+    Args:
+        function: takes z (m,) and `data`, or without `data` z alone, and returns one real number.
+        data: a pytree. Arrays belong here, and not in a closure.
+        convex: whether the loss is convex. If not, nothing is proved, and the best status is `STATIONARY`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxsdp
+        >>> loss = jaxsdp.Loss(lambda z, b: jnp.sum((z - b) ** 4), data=jnp.ones(2))
+        >>> float(loss.loss_at(jnp.array([1.0, 3.0])))
+        16.0
     """
 
     function: Callable[..., Array] = field(metadata=STATIC)
@@ -49,40 +62,55 @@ class Loss(Smooth):
     def checked_for(self, m: int, real: jnp.dtype) -> "Loss":
         if not callable(self.function):
             raise TypeError(f"Loss takes a function first, not a {type(self.function).__name__}")
-        value = jax.eval_shape(
-            functools.partial(call, self.function), jax.ShapeDtypeStruct((m,), real), self.data
-        )
+        z = jax.ShapeDtypeStruct((m,), real)
+        value = jax.eval_shape(functools.partial(call, self.function), z, self.data)
         if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
             raise ValueError(f"Loss's function must return one real number, not {value}")
-        return Loss(self.function, jax.device_put(self.data), bool(self.convex))
+        return Loss(function=self.function, data=jax.device_put(self.data), convex=bool(self.convex))
 
     def loss_at(self, z: Array) -> Array:
         return call(self.function, z, self.data).astype(z.dtype)
 
     def looks_convex(self, z: Array) -> Array | bool:
-        """A false claim of convexity would give a false bound. This catches the plain cases."""
+        """Test convexity along the ray through z, since a wrong claim of it would give a wrong bound."""
         if not self.convex:
             return False
-        values = lax.map(lambda t: self.loss_at(t * z), jnp.linspace(0, 2, 17, dtype=z.dtype))
+        scales = jnp.linspace(0, 2, _CONVEXITY_SAMPLES, dtype=z.dtype)
+        values = lax.map(lambda t: self.loss_at(t * z), scales)
         size = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0))
-        return ~jnp.any(jnp.diff(values, 2) < -(jnp.finfo(z.dtype).eps ** 0.5) * size)
+        least_curvature = -(jnp.finfo(z.dtype).eps ** 0.5) * size
+        return ~jnp.any(jnp.diff(values, 2) < least_curvature)
 
 
 @pytree
 class LeastSquares(Smooth):
-    """The loss ‖weights · (A(X) − b)‖². It is faster than the same `Loss`, and known never to be negative."""
+    """The loss ‖weights · (A(X) − b)‖². It is faster than the same `Loss`, and known never to be negative.
+
+    Args:
+        b: (m,), or one number for all measurements.
+        weights: likewise. They multiply the residuals before these are squared.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxsdp
+        >>> loss = jaxsdp.LeastSquares(b=jnp.ones(2), weights=0.5)
+        >>> float(loss.loss_at(jnp.array([1.0, 5.0])))
+        4.0
+    """
 
     b: Any
     weights: Any = 1.0
 
     def checked_for(self, m: int, real: jnp.dtype) -> "LeastSquares":
-        weights = as_real("LeastSquares' weights", self.weights, (m,) if np.ndim(self.weights) else (), real)
-        return LeastSquares(as_real("LeastSquares' b", self.b, (m,), real), weights)
+        shape = (m,) if np.ndim(self.weights) else ()
+        weights = as_real("LeastSquares' weights", self.weights, shape, real)
+        return LeastSquares(b=as_real("LeastSquares' b", self.b, (m,), real), weights=weights)
 
     # The weights are never squared, since that may leave the range of float32.
 
     def loss_at(self, z: Array) -> Array:
-        return inner(*(self.weights * (z - self.b),) * 2)
+        residual = self.weights * (z - self.b)
+        return inner(residual, residual)
 
     def gradient(self, z: Array) -> Array:
         return 2 * self.weights * (self.weights * (z - self.b))
@@ -92,7 +120,9 @@ class LeastSquares(Smooth):
         return quadratic_section(2 * self.weights * (z - self.b), 2, self.weights * first, other)
 
     def conjugate_at(self, y: Array) -> Array:
-        return accurate_sum(y * self.b + jnp.where(y == 0, 0, y / self.weights / 2) ** 2)
+        # h*(y) = Σ yᵢ bᵢ + (yᵢ / 2wᵢ)², where the last term is zero if yᵢ is, even for wᵢ = 0.
+        scaled = jnp.where(y == 0, 0, y / self.weights / 2)
+        return accurate_sum(y * self.b + scaled**2)
 
 
 @pytree
@@ -120,11 +150,16 @@ class Poisson(Smooth):
 
 
 def quadratic_section(gradient: Array, curvature: Array | int, first: Array, second: Array | None) -> Section:
-    """The section of a loss whose Hessian is constant and diagonal. It costs nothing to evaluate."""
+    """The loss on the plane z + a · first + b · second, for a constant diagonal Hessian `curvature`.
+
+    It is a quadratic in a and b, whose coefficients are computed once, so an evaluation costs O(1).
+    """
     along_first = (gradient, first), (first, curvature * first)
     if second is None:
-        slope, bend = inners(*along_first)
-        return lambda a, _: a * (slope + a * bend / 2)
+        slope_a, hessian_aa = inners(*along_first)
+        return lambda a, _: a * (slope_a + a * hessian_aa / 2)
     along_second = (second, curvature * first), (gradient, second), (second, curvature * second)
-    slope, bend, cross, other_slope, other_bend = inners(*along_first, *along_second)
-    return lambda a, b: a * (slope + a * bend / 2 + b * cross) + b * (other_slope + b * other_bend / 2)
+    slope_a, hessian_aa, hessian_ab, slope_b, hessian_bb = inners(*along_first, *along_second)
+    return lambda a, b: (
+        a * (slope_a + a * hessian_aa / 2 + b * hessian_ab) + b * (slope_b + b * hessian_bb / 2)
+    )

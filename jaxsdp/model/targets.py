@@ -17,7 +17,7 @@ from jax import Array
 from jaxsdp.linalg.arrays import STATIC, accurate_sum, inner, pytree
 from jaxsdp.model.inputs import as_real, refuse_unless
 
-# (a, b) -> the loss at z + a · first + b · second, give or take a constant; `second` may be None
+# (a, b) -> the loss at z + a · first + b · second, up to a constant; `second` may be None
 Section = Callable[[Array, Array | int], Array]
 
 
@@ -51,10 +51,13 @@ class Target(abc.ABC):
         return None
 
     def blocked_part(self, direction: Array) -> Array:
-        """The part of a direction that a feasible z cannot follow for ever."""
-        if (ends := self.endpoints()) is None:
+        """The part of a direction that lies outside the recession cone of the feasible set."""
+        ends = self.endpoints()
+        if ends is None:
             return direction
-        return jnp.where(jnp.isinf(jnp.where(direction > 0, ends[1], ends[0])), 0, direction)
+        lower, upper = ends
+        end_ahead = jnp.where(direction > 0, upper, lower)
+        return jnp.where(jnp.isinf(end_ahead), 0, direction)
 
     def constrained(self, values: Array) -> Array:
         """One value for each measurement, set to zero where no constraint applies."""
@@ -110,7 +113,15 @@ class ZeroOnEdges(Equality):
 class Interval(Target):
     """The constraint lower ≤ A(X) ≤ upper.
 
-    Each end is a number, or has one for each measurement. Ends may be infinite, or equal.
+    Args:
+        lower: (m,), or one number for all measurements. It may be −inf.
+        upper: likewise. It may be inf, or equal to `lower`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxsdp
+        >>> jaxsdp.Interval(0.0, 1.0).project(jnp.array([-2.0, 0.5, 3.0])).tolist()
+        [0.0, 0.5, 1.0]
     """
 
     lower: Any = -np.inf
@@ -120,9 +131,8 @@ class Interval(Target):
         lower = as_real("Interval's lower", self.lower, (m,), real, infinite=True)
         upper = as_real("Interval's upper", self.upper, (m,), real, infinite=True)
         ordered = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-        return Interval(
-            refuse_unless(ordered, "Interval is empty: lower must not exceed upper", lower), upper
-        )
+        lower = refuse_unless(ordered, "Interval is empty: lower must not exceed upper", lower)
+        return Interval(lower=lower, upper=upper)
 
     def project(self, z: Array) -> Array:
         return jnp.clip(z, self.lower, self.upper)
@@ -132,13 +142,27 @@ class Interval(Target):
 
     def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         end = jnp.where(y > 0, self.upper, self.lower)
-        y, end = jnp.where(jnp.isinf(end), 0, y), jnp.where(jnp.isinf(end), 0, end)
+        y = jnp.where(jnp.isinf(end), 0, y)
+        end = jnp.where(jnp.isinf(end), 0, end)
         return y, accurate_sum(y * end)
 
 
 @pytree
 class Ball(Target):
-    """The constraint ‖A(X) − centre‖ ≤ radius, in the norm 1, 2 or `math.inf`."""
+    """The constraint ‖A(X) − centre‖ ≤ radius.
+
+    Args:
+        centre: (m,), or one number for all measurements.
+        radius: one number, which is not negative.
+        norm: 1, 2 or `math.inf`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxsdp
+        >>> ball = jaxsdp.Ball(centre=0.0, radius=1.0)
+        >>> [round(float(z), 3) for z in ball.project(jnp.array([3.0, 4.0]))]
+        [0.6, 0.8]
+    """
 
     centre: Any
     radius: Any
@@ -151,7 +175,8 @@ class Ball(Target):
             raise ValueError(f"Ball's norm must be 1, 2 or math.inf, not {self.norm!r}")
         radius = as_real("Ball's radius", self.radius, (), real)
         radius = refuse_unless(radius >= 0, "Ball's radius must not be negative", radius)
-        return Ball(as_real("Ball's centre", self.centre, (m,), real), radius, self.norm)
+        centre = as_real("Ball's centre", self.centre, (m,), real)
+        return Ball(centre=centre, radius=radius, norm=self.norm)
 
     def project(self, z: Array) -> Array:
         offset = z - self.centre
@@ -159,10 +184,11 @@ class Ball(Target):
             distance = jnp.sqrt(jnp.maximum(inner(offset, offset), jnp.finfo(z.dtype).tiny))
             return z - offset * jnp.maximum(1 - self.radius / distance, 0)
         if self.norm == 1:
-            # Every magnitude shrinks by the one amount that brings their sum down to the radius.
+            # Soft thresholding: every magnitude shrinks by the amount that brings their sum to the radius.
             sums = jnp.cumsum(jnp.sort(jnp.abs(offset), descending=True))
-            amount = jnp.max((sums - self.radius) / jnp.arange(1, z.size + 1, dtype=z.dtype), initial=0)
-            return z - jnp.clip(offset, -amount, amount)
+            counts = jnp.arange(1, z.size + 1, dtype=z.dtype)
+            threshold = jnp.max((sums - self.radius) / counts, initial=0)
+            return z - jnp.clip(offset, -threshold, threshold)
         return self.centre + jnp.clip(offset, -self.radius, self.radius)
 
     def endpoints(self) -> tuple[Array, Array] | None:
@@ -185,7 +211,7 @@ class Padded(Target):
     is_nonnegative = property(lambda self: self.target.is_nonnegative)
 
     def checked_for(self, m: int, real: jnp.dtype) -> "Padded":
-        return Padded(self.target.checked_for(m - self.count, real), self.count)
+        return Padded(target=self.target.checked_for(m - self.count, real), count=self.count)
 
     def project(self, z: Array) -> Array:
         return jnp.pad(self.target.project(z[: -self.count]), (0, self.count))
