@@ -1,4 +1,4 @@
-"""Whether a converged fit of rank one explains the intensities. This is a judgement, and proves nothing.
+"""Whether a converged fit of rank one explains the intensities. This is a heuristic, and not a certificate.
 
 Amplitude flow also converges on frames that no signal produced. With δ measurements for each complex
 unknown it then leaves about 0.383 · (1 − √(2/δ))² of Σ b as its amplitude loss: 0.383 = 1 − (π/4)² is the
@@ -19,7 +19,7 @@ from jaxsdp.model.operators.base import Operator
 from jaxsdp.model.operators.ptychography import Ptychography
 from jaxsdp.model.recovery import Recovery, frame_sums
 
-_UNRELATED_LOSS = 0.383
+_UNRELATED_LOSS = 0.383  # 1 − (π/4)², as above
 # A good fit leaves at most this share of the loss that unrelated frames would, and never more than the next
 # number. Real microscopes leave 0.015 to 0.045, and a mirrored geometry 0.08.
 _GOOD_SHARE = 0.4
@@ -53,12 +53,13 @@ class FitQuality(NamedTuple):
 def assess(
     recovery: Recovery, operator: Operator, z: Array, weighting: Weighting, rejected: Rejected, seen: Array
 ) -> FitQuality:
-    """Judge the fit with intensities z (frames, pixels). `seen` is the share of the unknowns that is."""
+    """Assess the fit with intensities z (frames, pixels). `seen` is the observed fraction of the unknowns."""
     used = weighting.used
     count = jnp.sum(used.astype(z.dtype))
     oversampling = recovery.oversampling(operator) * count / z.size / seen
     unit = jnp.sum(frame_sums(z, used)) / count  # keeps squares within the range of float32
-    b, fitted = recovery.intensities / unit, z / unit
+    b = recovery.intensities / unit
+    fitted = z / unit
 
     def mean(values: Array) -> Array:
         return jnp.sum(frame_sums(values, used)) / count
@@ -69,14 +70,15 @@ def assess(
     noise_ratio = _noise_ratio(recovery, z, used, unit, oversampling)
 
     # The weighted least-squares estimate of a constant added to z, and its share of the residuals.
-    pull, stiffness = mean((b - fitted) / (fitted + offset)), mean(1 / (fitted + offset))
-    share = divide(pull**2 / stiffness, mean((b - fitted) ** 2 / (fitted + offset)))
+    gradient = mean((b - fitted) / (fitted + offset))
+    curvature = mean(1 / (fitted + offset))
+    share = divide(gradient**2 / curvature, mean((b - fitted) ** 2 / (fitted + offset)))
     has_background = share > _BACKGROUND_SHARE
     spoiled = has_background & (share * amplitude_loss > _BACKGROUND_LOSS)
 
-    variance = (
-        jnp.where(recovery.is_counted, 1 / unit, 0) + (noise_model.dark_deviation(recovery) / unit) ** 2
-    )
+    photon_variance = jnp.where(recovery.is_counted, 1 / unit, 0)
+    dark_variance = (noise_model.dark_deviation(recovery) / unit) ** 2
+    variance = photon_variance + dark_variance
     within_noise = (noise_ratio <= NOISE_MARGIN) & (variance <= _MOST_NOISE * mean(b**2))
     is_good = within_noise | ((amplitude_loss <= good_loss(oversampling)) & ~spoiled)
     is_good &= (oversampling > 2) & (rejected.outliers.astype(z.dtype) <= _MOST_OUTLIERS * z.size)
@@ -86,7 +88,7 @@ def assess(
         misfit=recovery.misfit(operator, used).loss_at(z.ravel()),
         amplitude_loss=amplitude_loss,
         noise_ratio=noise_ratio,
-        background=jnp.where(has_background, unit * pull / stiffness, 0),
+        background=jnp.where(has_background, unit * gradient / curvature, 0),
         oversampling=oversampling,
         rejected=rejected,
         is_good=is_good,

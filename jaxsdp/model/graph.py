@@ -8,6 +8,12 @@ import numpy as np
 import scipy.sparse
 
 MERGES = ("sum", "max", "mean")
+# Weights count as symmetric if max |A − Aᵀ| is at most this many eps times the largest.
+_SYMMETRY_ROUNDINGS = 16
+# Counts below this fit SciPy's 32-bit indices.
+_INT32_LIMIT = 2**31
+# The low bits of a 64-bit sort key, which hold an edge's position in the input.
+_POSITION_BITS = 32
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,7 +49,8 @@ class ConflictingEdge(ValueError):
 
     def __init__(self, first: int, second: int) -> None:
         super().__init__(f"entries {first} and {second} give one edge two different weights")
-        self.first, self.second = first, second
+        self.first = first
+        self.second = second
 
 
 def from_edges(
@@ -54,46 +61,51 @@ def from_edges(
     An edge that is listed again counts once, unless `merge`, one of MERGES, says how to join its weights.
     """
     low, high, order = _sorted_edges(n, heads, tails)
-    loops, weights = heads.size - order.size, weights[order].astype(np.float64, copy=False)
+    loops = heads.size - order.size
+    weights = weights[order].astype(np.float64, copy=False)
 
     is_new = np.ones(order.size, bool)
     is_new[1:] = (low[1:] != low[:-1]) | (high[1:] != high[:-1])
     starts = np.flatnonzero(is_new)
-    again = order.size - starts.size
-    if again:
+    repeats = order.size - starts.size
+    if repeats:
         listings = np.diff(starts, append=order.size)
         if merge is None:
             _refuse_conflicts(order, weights, starts, listings)
+        reduction = np.add if merge in ("sum", "mean") else np.maximum
         with np.errstate(over="ignore", invalid="ignore"):
-            weights = (np.add if merge in ("sum", "mean") else np.maximum).reduceat(weights, starts)
-        low, high, weights = low[starts], high[starts], weights / listings if merge == "mean" else weights
+            weights = reduction.reduceat(weights, starts)
+        if merge == "mean":
+            weights = weights / listings
+        low = low[starts]
+        high = high[starts]
 
     del order, starts, is_new  # the sum below is the peak of memory
-    index = np.int32 if 2 * max(n, low.size) < 2**31 else np.int64
+    index = np.int32 if 2 * max(n, low.size) < _INT32_LIMIT else np.int64
     upper = scipy.sparse.csr_array(
         (weights, (low.astype(index, copy=False), high.astype(index, copy=False))), shape=(n, n)
     )
     joined = f"merged by their {merge}" if merge else "counted once"
-    counts = {"self-loops dropped": loops, f"edges listed again, {joined}": again}
+    counts = {"self-loops dropped": loops, f"edges listed again, {joined}": repeats}
     notes = tuple(f"{what}: {count:,}" for what, count in counts.items() if count)
-    return Graph(upper + upper.T, low.size, notes)
+    return Graph(adjacency=upper + upper.T, edges=low.size, notes=notes)
 
 
 def _sorted_edges(n: int, heads: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The lower and higher end of each edge that is no loop, in sorted order, and where each was."""
-    # NumPy sorts values several times faster than indices, so a position rides in the low half of its key.
+    # NumPy's sort is several times faster than argsort, so each position is packed into its sort key.
     packed = np.minimum(heads, tails).astype(np.int64)
-    packed <<= 32
+    packed <<= _POSITION_BITS
     packed |= np.arange(heads.size, dtype=np.uint32)
     packed = packed[heads != tails]
     packed.sort()
-    low = (packed >> 32).astype(np.int32)
-    packed &= 2**32 - 1
+    low = (packed >> _POSITION_BITS).astype(np.int32)
+    packed &= 2**_POSITION_BITS - 1
     pointers = np.searchsorted(low, np.arange(n + 1, dtype=np.int32))
-    pointers = pointers.astype(np.int32 if low.size < 2**31 else np.int64)
-    rows = scipy.sparse.csr_array(
-        (packed, np.maximum(heads, tails).astype(np.int32)[packed], pointers), (n, n)
-    )
+    pointers = pointers.astype(np.int32 if low.size < _INT32_LIMIT else np.int64)
+    # SciPy sorts the higher ends within each row, and carries the positions along as the values.
+    high = np.maximum(heads, tails).astype(np.int32)[packed]
+    rows = scipy.sparse.csr_array((packed, high, pointers), (n, n))
     rows.sort_indices()
     return low, rows.indices, rows.data
 
@@ -139,8 +151,9 @@ def adjacency_of(graph: Any) -> scipy.sparse.csr_array:
         # A matrix that was computed, such as a kernel, may be symmetric only up to rounding.
         eps = np.finfo(np.float32 if graph.dtype == np.float32 else np.float64).eps
         worst = np.argmax(np.abs(skew.data))
-        if abs(skew.data[worst]) > 16 * eps * np.abs(matrix.data).max():
-            i, j = skew.row[worst], skew.col[worst]
+        if abs(skew.data[worst]) > _SYMMETRY_ROUNDINGS * eps * np.abs(matrix.data).max():
+            i = skew.row[worst]
+            j = skew.col[worst]
             raise ValueError(
                 f"graph must be symmetric, but entry ({i}, {j}) is {matrix[i, j]:g} and ({j}, {i}) is "
                 f"{matrix[j, i]:g}; if each edge is stored once, pass A + A.T"

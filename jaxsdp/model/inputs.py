@@ -12,6 +12,9 @@ from jax import Array
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.model.operators.base import Coordinates
 
+# A matrix counts as Hermitian if max |M − M*| is at most this many eps times its largest entry.
+_SYMMETRY_ROUNDINGS = 64
+
 
 def as_array(name: str, value: Any, infinite: bool = False, missing: bool = False) -> Any:
     """Floating-point numbers, as a NumPy array or a tracer. With `missing` the caller checks the values."""
@@ -27,7 +30,10 @@ def as_array(name: str, value: Any, infinite: bool = False, missing: bool = Fals
         raise TypeError(f"{name} must be an array of numbers, not a {type(value).__name__}")
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         array = array.astype(float)
-    if not (missing or is_traced(array)) and (np.isnan(array) if infinite else ~np.isfinite(array)).any():
+    if missing or is_traced(array):
+        return array
+    refused = np.isnan(array) if infinite else ~np.isfinite(array)
+    if refused.any():
         raise ValueError(f"{name} has an entry that is NaN{'' if infinite else ' or infinite'}")
     return array
 
@@ -81,7 +87,8 @@ def hermitian(name: str, matrices: Any) -> Any:
     mirror = matrices.T.conj() if is_sparse else matrices.swapaxes(-1, -2).conj()
     if not is_traced(matrices):
         axes = None if is_sparse else (-1, -2)
-        check_symmetry(name, abs(matrices - mirror).max(axes), abs(matrices).max(axes), matrices.dtype)
+        asymmetry = abs(matrices - mirror).max(axes)
+        check_symmetry(name, asymmetry, abs(matrices).max(axes), matrices.dtype)
     return matrices / 2 + mirror / 2
 
 
@@ -90,14 +97,14 @@ def sparse_entries(name: str, A: Any) -> tuple[int, int, Coordinates]:
     if scipy.sparse.issparse(A) or not len(A):
         raise ValueError(f"{name} must be a list with one sparse matrix for each measurement")
     parts = [part.tocoo() if scipy.sparse.issparse(part) else scipy.sparse.coo_array(part) for part in A]
-    m, n = len(parts), parts[0].shape[0]
+    m = len(parts)
+    n = parts[0].shape[0]
     for index, part in enumerate(parts):
         if part.shape != (n, n):
             raise ValueError(f"{name}[{index}] must have shape {(n, n)}, not {part.shape}")
     which = np.repeat(np.arange(m), [part.nnz for part in parts])
-    rows, columns = (
-        np.concatenate([part.coords[axis] for part in parts]).astype(np.int64) for axis in (0, 1)
-    )
+    rows = np.concatenate([part.row for part in parts]).astype(np.int64)
+    columns = np.concatenate([part.col for part in parts]).astype(np.int64)
     values = as_array(name, np.concatenate([part.data for part in parts]))
 
     # All the matrices are checked at once, as the rows of one. Its columns are the places in use.
@@ -111,7 +118,7 @@ def sparse_entries(name: str, A: Any) -> tuple[int, int, Coordinates]:
     rows, columns = np.divmod(places[both.col], n)
     upper = rows <= columns
     which = both.row[upper].astype(np.int64)
-    return m, n, Coordinates(which, rows[upper], columns[upper], both.data[upper])
+    return m, n, Coordinates(which=which, rows=rows[upper], columns=columns[upper], values=both.data[upper])
 
 
 def is_jax_sparse(value: Any) -> bool:
@@ -120,28 +127,30 @@ def is_jax_sparse(value: Any) -> bool:
 
 def jax_sparse_entries(name: str, array: Any, ndim: int) -> Coordinates:
     """The entries of the Hermitian part of a BCOO matrix, or of a stack. Their values may be traced."""
-    shape, indices = array.shape, array.indices
+    shape = array.shape
+    indices = array.indices
     if len(shape) != ndim or shape[-1] != shape[-2] or not all(shape):
         raise ValueError(f"{name} must have shape ({'m, ' * (ndim - 2)}n, n), not {shape}")
     if hasattr(array, "indptr") or np.shape(indices) != (array.nse, ndim) or is_traced(indices):
         raise TypeError(f"{name} must be a plain BCOO array, with indices from a JAX array made outside jit")
     used = np.flatnonzero((np.asarray(indices) < shape).all(axis=1))  # padding points outside
     *which, rows, columns = np.asarray(indices, np.int64)[used].T
-    n, values = shape[-1], jnp.asarray(as_array(name, array.data))[used]
-    keys = (np.sum(which, axis=0, dtype=np.int64) * n + np.minimum(rows, columns)) * n + np.maximum(
-        rows, columns
-    )
-    keys, slots = np.unique(keys, return_inverse=True)
+    n = shape[-1]
+    values = jnp.asarray(as_array(name, array.data))[used]
+    matrix_index = np.sum(which, axis=0, dtype=np.int64)  # 0 for a single matrix
+    low = np.minimum(rows, columns)
+    high = np.maximum(rows, columns)
+    keys, slots = np.unique((matrix_index * n + low) * n + high, return_inverse=True)
     halves = (jnp.where(rows <= columns, values, 0) + jnp.where(rows >= columns, values.conj(), 0)) / 2
     summed: Any = jnp.zeros(keys.size, values.dtype).at[slots].add(halves)
-    return Coordinates(
-        keys // n // n, keys // n % n, keys % n, summed if is_traced(summed) else np.asarray(summed)
-    )
+    if not is_traced(summed):
+        summed = np.asarray(summed)
+    return Coordinates(which=keys // n // n, rows=keys // n % n, columns=keys % n, values=summed)
 
 
 def check_symmetry(name: str, departures: Any, sizes: Any, dtype: np.dtype) -> None:
     """Raise if a matrix, or one of several, departs from its adjoint by more than rounding explains."""
-    bad = np.flatnonzero(departures > 64 * jnp.finfo(dtype).eps * sizes)
+    bad = np.flatnonzero(departures > _SYMMETRY_ROUNDINGS * jnp.finfo(dtype).eps * sizes)
     if bad.size:
         name += f"[{bad[0]}]" if np.ndim(sizes) else ""
         kind, cure = ("Hermitian", ".conj().T") if dtype.kind == "c" else ("symmetric", ".T")
@@ -155,7 +164,7 @@ def call(function: Callable[..., Any], argument: Any, data: Any) -> Any:
 
 
 def refuse_unless(good: Any, message: str, value: Array) -> Array:
-    """The value, if all is good."""
+    """The value if `good` holds everywhere. Otherwise raise, or if `good` is traced, put NaN in its place."""
     if is_traced(good):
         return jnp.where(good, value, jnp.nan)
     if not np.all(good):

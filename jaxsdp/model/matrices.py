@@ -18,7 +18,11 @@ from jaxsdp.linalg.sliced_ell import Tiling, untile
 
 @pytree
 class Matrix(abc.ABC):
-    """A Hermitian matrix of order n. The sizes of its rows are kept, since every check needs them."""
+    """A Hermitian matrix of order n.
+
+    The norms of its rows are computed once, at set-up. Every convergence check needs them, and compile
+    time on a CPU is roughly proportional to the number of fused kernels.
+    """
 
     values: Array  # the entries off the diagonal, in a layout of the subclass's choosing
     diagonal: Array  # (n,), real
@@ -57,12 +61,16 @@ class Matrix(abc.ABC):
         return self.host_off_diagonal() + scipy.sparse.diags_array(np.asarray(self.diagonal), format="csr")
 
     def mapped(self, function: Callable[[Array], Array]) -> Self:
-        """With a function that keeps zeros applied off the diagonal. Only `off_diagonal_product` is right."""
+        """A copy with `function` applied off the diagonal, where function(0) = 0.
+
+        The row norms are not updated, so only `off_diagonal_product` is valid on the result.
+        """
         return dataclasses.replace(self, values=function(self.values))
 
     def squares_product(self, unit: Array, vector: Array) -> Array:
-        """With the squared magnitudes of the entries off the diagonal, in this unit. It only sets a scale."""
-        return self.mapped(lambda values: divide(jnp.abs(values), unit) ** 2).off_diagonal_product(vector)
+        """The product with the matrix of |Mᵢⱼ / unit|², for i ≠ j. It is used only for scaling."""
+        squares = self.mapped(lambda values: divide(jnp.abs(values), unit) ** 2)
+        return squares.off_diagonal_product(vector)
 
     def __matmul__(self, block: Array) -> Array:
         return self.off_diagonal_product(block) + scale_rows(self.diagonal, block)
@@ -73,9 +81,10 @@ class Matrix(abc.ABC):
     def rescaled(self, scale: Array, dtype: jnp.dtype) -> Self:
         """A working copy in `dtype`, times one real scale, or times one for each row and so not Hermitian."""
         real = jnp.finfo(dtype).dtype
+        entry_scale = self._spread_rows(scale) if scale.ndim else scale
         return dataclasses.replace(
             self,
-            values=(self.values * (self._spread_rows(scale) if scale.ndim else scale)).astype(dtype),
+            values=(self.values * entry_scale).astype(dtype),
             diagonal=(self.diagonal * scale).astype(real),
             row_sums=(self.row_sums * jnp.abs(scale)).astype(real),
             field_sizes=(self.field_sizes * jnp.abs(scale)).astype(real),
@@ -96,8 +105,8 @@ class DenseMatrix(Matrix):
 
     def sweep(self, block: Array, update: sparse.Update) -> Array:
         def update_row(row: Array, block: Array) -> Array:
-            field = matmul(lax.dynamic_slice_in_dim(self.values, row, 1), block)
-            new = update(row[None], lax.dynamic_slice_in_dim(block, row, 1), field)
+            row_product = matmul(lax.dynamic_slice_in_dim(self.values, row, 1), block)
+            new = update(row[None], lax.dynamic_slice_in_dim(block, row, 1), row_product)
             return lax.dynamic_update_slice_in_dim(block, new, row, 0)
 
         return lax.fori_loop(jnp.uint32(0), jnp.uint32(self.n), update_row, block)
@@ -132,7 +141,7 @@ class DiagonalMatrix(Matrix):
 
 @pytree
 class SparseMatrix(Matrix):
-    """`values` is laid out as `tiling.columns`."""
+    """`values` is in the sliced ELLPACK layout, like `tiling.columns`."""
 
     tiling: Tiling
 
@@ -155,7 +164,7 @@ class SparseMatrix(Matrix):
 
 @pytree
 class ConstantPlus(Matrix):
-    """`values` is one real number, which every entry off the diagonal has beside that of `rest`."""
+    """Off the diagonal this is `rest` plus a constant. `values` is that one real number."""
 
     rest: Matrix
 
@@ -181,6 +190,5 @@ class ConstantPlus(Matrix):
         raise NotImplementedError
 
     def host_off_diagonal(self) -> scipy.sparse.csr_array:
-        return self.rest.host_off_diagonal() + scipy.sparse.csr_array(
-            np.asarray(self.values) * (1 - np.eye(self.n))
-        )
+        constant_part = np.asarray(self.values) * (1 - np.eye(self.n))
+        return self.rest.host_off_diagonal() + scipy.sparse.csr_array(constant_part)

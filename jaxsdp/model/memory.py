@@ -8,11 +8,14 @@ from pathlib import Path
 
 import jax
 
+_GIGABYTE = 1e9
+
 
 @functools.cache
 def available() -> float:
     """In bytes: that of the default device, or else of the machine or its container."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+    device_stats = jax.local_devices()[0].memory_stats() or {}
+    if limit := device_stats.get("bytes_limit"):
         return limit
     limits = [math.inf]
     with contextlib.suppress(AttributeError, OSError, ValueError):
@@ -23,8 +26,9 @@ def available() -> float:
 
 
 def require(who: str, needed: float, advice: str) -> None:
+    """Raise if `needed` bytes are more than there are."""
     if needed > available():
         raise ValueError(
-            f"{who} would need about {needed / 1e9:,.0f} GB for this problem, and there are "
-            f"{available() / 1e9:,.0f} GB; {advice}"
+            f"{who} would need about {needed / _GIGABYTE:,.0f} GB for this problem, and there are "
+            f"{available() / _GIGABYTE:,.0f} GB; {advice}"
         )

@@ -38,6 +38,8 @@ _EMPTY = 0.1
 _SATURATED_READINGS = 8
 _SATURATED_ERRORS = 4
 _MEAN_TO_DEVIATION = 1.2533  # √(π/2), for the magnitude of a normal variable
+# Anscombe's transform gives the root of a photon count this standard deviation.
+_PHOTON_DEVIATION = 0.5
 
 
 class Weighting(NamedTuple):
@@ -96,31 +98,38 @@ def initial(recovery: Recovery, level: Array) -> Weighting:
     deviation = dark_deviation(recovery)
     offset = jnp.where(recovery.is_counted, _ANSCOMBE + deviation**2, _DEVIATIONS * deviation)
     offset = jnp.maximum(offset, _LEAST_OFFSET * level)
-    return Weighting(jnp.clip(recovery.intensities, -offset, _CEILING * level), recovery.usable, offset)
+    intensities = jnp.clip(recovery.intensities, -offset, _CEILING * level)
+    return Weighting(intensities=intensities, used=recovery.usable, offset=offset)
 
 
 def revised(recovery: Recovery, level: Array, z: Array, last: Weighting) -> tuple[Weighting, Rejected]:
-    """The weighting that leaves out what the fit z shows to be wrong. Every reading is judged afresh."""
+    """A weighting without the outliers, saturated pixels and empty frames that the fit z reveals.
+
+    Every reading is tested again, including those that `last` left out.
+    """
     offset = _LEAST_SQUARES * level if recovery.least_squares else last.offset
-    whole = Weighting(jnp.maximum(recovery.intensities, -offset), recovery.usable, offset)
+    whole = Weighting(
+        intensities=jnp.maximum(recovery.intensities, -offset), used=recovery.usable, offset=offset
+    )
     residual = residuals(z, whole)
     deviation = _deviations(recovery, residual, z, last.used, offset)
 
+    smaller = jnp.minimum(z, whole.intensities)
+    larger = jnp.maximum(z, whole.intensities)
     is_far = jnp.abs(residual) > _OUTLIER_DEVIATIONS * deviation
-    is_far &= jnp.minimum(z, whole.intensities) < (1 - _OUTLIER_SHARE) ** 2 * jnp.maximum(
-        z, whole.intensities
-    )
+    is_far &= smaller < (1 - _OUTLIER_SHARE) ** 2 * larger
+    too_bright = is_far & (residual < 0)
 
     at_ceiling = recovery.at_ceiling & whole.used
     # A hot pixel may read the largest value too, but the fit then lies far below it.
-    clipped = at_ceiling & ~(is_far & (residual < 0))
+    clipped = at_ceiling & ~too_bright
     count = jnp.sum(clipped.astype(z.dtype))
     excess = jnp.sum(jnp.where(clipped, divide(residual, deviation), 0))
     saturates = (count >= _SATURATED_READINGS) & (excess > _SATURATED_ERRORS * jnp.sqrt(count))
     saturated = at_ceiling & saturates
 
     predicted = frame_sums(z, whole.used)
-    light = frame_sums(whole.intensities, whole.used & ~(is_far & (residual < 0)))
+    light = frame_sums(whole.intensities, whole.used & ~too_bright)
     empty = light < _EMPTY * predicted
     empty &= predicted > frame_sums(jnp.broadcast_to(last.offset, z.shape), whole.used)
     # A frame that is lit from the rim of the aperture can be much darker than predicted, and still hold
@@ -144,4 +153,5 @@ def _deviations(recovery: Recovery, residual: Array, z: Array, used: Array, offs
     mean = jnp.maximum(divide(sums, counts), divide(jnp.sum(sums), jnp.sum(counts)))
     photon_noise = recovery.is_counted & (not recovery.least_squares)
     rounding = jnp.finfo(z.dtype).eps ** 0.5 * jnp.mean(z) / jnp.sqrt(jnp.mean(z) + offset)
-    return jnp.maximum(_MEAN_TO_DEVIATION * mean, jnp.where(photon_noise, 0.5, rounding))
+    least = jnp.where(photon_noise, _PHOTON_DEVIATION, rounding)
+    return jnp.maximum(_MEAN_TO_DEVIATION * mean, least)

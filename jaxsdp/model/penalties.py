@@ -1,4 +1,4 @@
-"""Smooth stand-ins for a constraint, and the scales that suit them.
+"""Smooth penalty functions that replace a constraint, and the scaling of their parameters.
 
 Solvers keep z and y in the user's units. The scaling of Yurtsever, Tropp, Fercoq, Udell and Cevher (7.1),
 ‖C‖ = ‖A‖ = tr X = 1 with all Aᵢ equally long, changes nothing but the penalty, so it is applied there.
@@ -16,12 +16,15 @@ from jaxsdp.model.losses import Smooth, quadratic_section
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import Equality, Section, Target
 
+# The steps of the power method that estimates ‖A‖.
 _GAIN_STEPS = 12
+# `Scales.floor` is this fraction of ‖C‖_F / √n, which is the root mean square of C's eigenvalues.
+_FLOOR_FRACTION = 0.1
 
 
 class Scales(NamedTuple):
     cost: Array  # the Frobenius norm of the objective's gradient
-    gain: Array  # how much the weighted A can lengthen a matrix
+    gain: Array  # an estimate of the operator norm of the weighted A
     floor: Array  # an objective below this, for each unit of trace, counts as zero
     balance: Array  # what a default penalty is multiplied by, as the solve goes on
 
@@ -33,28 +36,32 @@ def row_weights(problem: Problem) -> Array | float:
 
 
 def weights_for(norms: Array, target: Target) -> Array:
-    longest = jnp.max(norms, initial=jnp.finfo(norms.dtype).tiny ** 0.25)
+    """The reciprocal of each norm, or of the largest if the target needs one weight for all."""
+    smallest_allowed = jnp.finfo(norms.dtype).tiny ** 0.25  # so that powers of a weight stay finite
+    longest = jnp.max(norms, initial=smallest_allowed)
     return 1 / jnp.where(norms > 0, norms, longest) if target.is_separable else 1 / longest
 
 
 def measure_scales(problem: Problem, z: Array, key: Array) -> Scales:
     """The scales near a point with measurements `z`."""
-    domain, target = problem.matrices, problem.target
+    domain = problem.matrices
+    target = problem.target
     weights = target.constrained(row_weights(problem) * jnp.ones_like(z))
     start = eigenvectors.unit(random.uniform(key, (problem.n,), domain.dtype))
 
     # The power method on A*A, kept to matrices of rank one. That gives ‖A‖ from below, as CGAL allows.
     def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        image = weights * domain.operator.measure(carry[0][:, None])
-        vector = eigenvectors.unit(domain.operator.adjoint(weights * image)(carry[0]))
-        return vector, jnp.maximum(carry[1], jnp.linalg.norm(image))
+        vector, gain = carry
+        image = weights * domain.operator.measure(vector[:, None])
+        vector = eigenvectors.unit(domain.operator.adjoint(weights * image)(vector))
+        return vector, jnp.maximum(gain, jnp.linalg.norm(image))
 
     _, gain = lax.fori_loop(0, _GAIN_STEPS, step, (start, jnp.ones((), z.dtype)))
     cost = domain.cost.frobenius_norm()
-    floor = 0.1 * cost / problem.n**0.5
+    floor = _FLOOR_FRACTION * cost / problem.n**0.5
     if target.has_loss:
         cost += problem.n**0.5 * length(domain.operator.adjoint(target.gradient(z))(start))
-    return Scales(jnp.where(cost > 0, cost, 1), gain, floor, jnp.ones_like(gain))
+    return Scales(cost=jnp.where(cost > 0, cost, 1), gain=gain, floor=floor, balance=jnp.ones_like(gain))
 
 
 @pytree

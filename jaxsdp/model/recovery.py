@@ -62,7 +62,7 @@ class Recovery:
         b = self.intensities if used is None else jnp.where(used, self.intensities, 0)
         weights = 1 if used is None else used.astype(b.dtype).ravel()
         if self.noise == "gaussian":
-            return LeastSquares(b.ravel(), weights / length(b))
+            return LeastSquares(b=b.ravel(), weights=weights / length(b))
         offset = POISSON_OFFSET * brightness(operator, b, used)
         if self.background is None:
             counts = jnp.maximum(b, 0)
@@ -71,7 +71,7 @@ class Recovery:
             counts = jnp.maximum(b, -jnp.maximum(self.background, 0))
             offset = offset + jnp.maximum(self.background, 0)
         offset = offset.reshape(()) if offset.size == 1 else jnp.broadcast_to(offset, b.shape).ravel()
-        return Poisson(counts.ravel(), offset, weights / jnp.mean(b) / b.size)
+        return Poisson(b=counts.ravel(), background=offset, weight=weights / jnp.mean(b) / b.size)
 
 
 def is_provable(operator: Operator) -> bool:
