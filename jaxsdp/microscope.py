@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsdp.linalg.arrays import is_traced
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs
 
 __all__ = ["led_positions", "pupil", "shifts"]
@@ -37,6 +38,7 @@ _ROUNDING = 1e-6
 _ORDERS = ("raster", "spiral")
 
 
+@standard_promotion()
 def pupil(
     frame_shape: tuple[int, int], *, na: Any, wavelength: Any, pixel_size: Any, defocus: Any = 0.0
 ) -> Any:
@@ -77,6 +79,7 @@ def pupil(
     return xp.where(inside, xp.exp(1j * phase.astype(np.float32)), 0).astype(np.complex64)
 
 
+@standard_promotion()
 def led_positions(
     grid: int | tuple[int, int], pitch: Any, *, order: str = "raster", first: Any = None
 ) -> Any:
@@ -108,6 +111,7 @@ def led_positions(
     return _namespace(pitch, first).asarray(steps - steps[0]) * pitch + first[None]
 
 
+@standard_promotion()
 def shifts(
     positions: Any,
     frame_shape: tuple[int, int],

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp.linalg.arrays import check_count
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs
 from jaxsdp.model.operators import composite, explicit, windows
 from jaxsdp.model.operators.base import Coordinates, Operator
@@ -36,6 +37,7 @@ __all__ = [
 _MAX_SIGNAL_AXES = 3
 
 
+@standard_promotion()
 def dense(A: Any) -> Operator:
     """A(X)ᵢ = tr(Aᵢ X), for dense Hermitian matrices Aᵢ.
 
@@ -57,6 +59,7 @@ def dense(A: Any) -> Operator:
     return explicit.Dense(jax.device_put(inputs.hermitian("A", matrices)))
 
 
+@standard_promotion()
 def sparse(A: Any) -> Operator:
     """A(X)ᵢ = tr(Aᵢ X), for sparse Hermitian matrices Aᵢ.
 
@@ -77,6 +80,7 @@ def sparse(A: Any) -> Operator:
     return explicit.from_coordinates(*inputs.sparse_entries("A", A))
 
 
+@standard_promotion()
 def diagonal(n: int) -> Operator:
     """A(X) = diag(X), with shape (n,), for X of order n. An equality constraint on it fixes the trace.
 
@@ -89,6 +93,7 @@ def diagonal(n: int) -> Operator:
     return explicit.Diagonal(int(n))
 
 
+@standard_promotion()
 def entries(n: int, rows: Any, columns: Any, *, imaginary: bool = False) -> Operator:
     """A(X)ᵢ = Re X[rows[i], columns[i]].
 
@@ -121,6 +126,7 @@ def entries(n: int, rows: Any, columns: Any, *, imaginary: bool = False) -> Oper
     return explicit.from_coordinates(m, int(n), terms)
 
 
+@standard_promotion()
 def low_rank(vectors: Any, weights: Any = 1.0) -> Operator:
     """A(X)ᵢ = wᵢ aᵢ* X aᵢ, so that Aᵢ = wᵢ aᵢ aᵢ*; or sums of k such terms.
 
@@ -145,6 +151,7 @@ def low_rank(vectors: Any, weights: Any = 1.0) -> Operator:
     )
 
 
+@standard_promotion()
 def coded_diffraction(masks: Any) -> Operator:
     """Coded diffraction patterns: A(x x*) = |fftn(masks[j] · x)|² for each j, in NumPy's scaling.
 
@@ -165,6 +172,7 @@ def coded_diffraction(masks: Any) -> Operator:
     return Masked(masks=jax.device_put(masks), axes=masks.ndim - 1, cosine=False)
 
 
+@standard_promotion()
 def coded_dct(masks: Any) -> Operator:
     """The real analogue of `coded_diffraction`: A(x xᵀ) = dctn(masks[j] · x, norm="ortho")² for each j.
 
@@ -192,6 +200,7 @@ def _as_masks(masks: Any) -> Any:
     return masks.astype(jnp.promote_types(masks.dtype, np.float32))
 
 
+@standard_promotion()
 def ptychography(pupil: Any, shifts: Any, shape: tuple[int, int] | None) -> Operator:
     """Fourier ptychography: small images of one object, each made from another part of its spectrum.
 
@@ -214,6 +223,7 @@ def ptychography(pupil: Any, shifts: Any, shape: tuple[int, int] | None) -> Oper
     return windows.lay_out(pupil, shifts, shape)
 
 
+@standard_promotion()
 def stack(*operators: Operator) -> Operator:
     """A(X) = (A₁(X), A₂(X), …): the concatenated measurements of operators on matrices of one order.
 
@@ -231,6 +241,7 @@ def stack(*operators: Operator) -> Operator:
     return composite.Stack(operators)
 
 
+@standard_promotion()
 def from_function(
     function: Callable[..., Array], n: int, params: Any = None, *, complex: bool = False
 ) -> Operator:

@@ -17,6 +17,7 @@ from jax import Array
 from jaxsdp.certificate.certify import certify_final
 from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.linalg.arrays import check_count, is_number, is_traced, matmul
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs, memory
 from jaxsdp.model.blockwise import outer_products
 from jaxsdp.model.domains.capped import Capped
@@ -95,6 +96,7 @@ class Projection:
     _original: Problem
     _basis: Array
 
+    @standard_promotion()
     def lift(self, solution: Solution, *, tol: float = DEFAULT_TOL) -> Lifted:
         """The side is known if the lifted point meets the original constraints to within `tol`."""
         if np.shape(getattr(solution, "_factor", ()))[:-1] != (self.problem.n,):
@@ -143,6 +145,7 @@ def _lift(
     return certify_final(problem, point, _LiftedState(steps, jax.random.key(1)), tol)
 
 
+@standard_promotion()
 def project(problem: Problem, projector: Any, *, dual_bounds: tuple[Any, Any] | None = None) -> Projection:
     """The problem over X = Pᵀ Y P. Its constraints are applied through P, and never formed.
 

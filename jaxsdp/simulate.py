@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsdp.linalg.arrays import check_count, is_number
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs
 from jaxsdp.model.operators.base import Operator
 from jaxsdp.model.operators.frames import Frames
@@ -20,6 +21,7 @@ _SQUARED_MAGNITUDES = (3, 0.5, 0.5, 0.5, 0.5)
 _MAX_PHOTONS = 1e12
 
 
+@standard_promotion()
 def masks(count: int, shape: int | tuple[int, ...], *, real: bool = False, seed: int = 0) -> np.ndarray:
     """Random masks (count, *shape), in 32 bits.
 
@@ -45,6 +47,7 @@ def masks(count: int, shape: int | tuple[int, ...], *, real: bool = False, seed:
     return values[rng.integers(values.size, size=size, dtype=np.uint8)]
 
 
+@standard_promotion()
 def pupil(size: int, *, defocus: float = 0.0, astigmatism: float = 0.0) -> np.ndarray:
     """A round pupil (size, size) in complex64, as wide as the frame. Aberrations are in radians at its rim.
 
@@ -62,6 +65,7 @@ def pupil(size: int, *, defocus: float = 0.0, astigmatism: float = 0.0) -> np.nd
     return np.where(rows**2 + columns**2 < 1, np.exp(1j * phase), 0).astype(np.complex64)
 
 
+@standard_promotion()
 def illuminations(side: int, size: int, shape: tuple[int, int]) -> np.ndarray:
     """Shifts (side², 2) on a square grid, whose windows of this size just span a spectrum of this shape.
 
@@ -80,6 +84,7 @@ def illuminations(side: int, size: int, shape: tuple[int, int]) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
+@standard_promotion()
 def intensities(
     A: Operator, signal: Any, *, snr: float | None = None, photons: float | None = None, seed: int = 0
 ) -> np.ndarray:

@@ -12,6 +12,7 @@ import scipy.sparse
 
 from jaxsdp.linalg.chordal import clique_tree, envelope
 from jaxsdp.linalg.chordal.clique_tree import CliqueTree
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs, memory
 from jaxsdp.model.graph import Graph, adjacency_of
 
@@ -49,6 +50,7 @@ class Structure:
     overlaps: list[np.ndarray]
 
 
+@standard_promotion()
 def structure(pattern: Any, *, reorder: bool = True) -> Structure:
     """Overlapping blocks that cover a sparsity pattern. They are the cliques of a chordal graph.
 
@@ -80,6 +82,7 @@ def structure(pattern: Any, *, reorder: bool = True) -> Structure:
     return Structure(order=order, reach=reach, blocks=blocks, overlaps=overlaps)
 
 
+@standard_promotion()
 def split(matrix: Any, structure: Structure) -> list[np.ndarray]:
     """Positive semidefinite blocks, one on each of `structure.blocks`, that add up to the matrix (n, n).
 
@@ -118,6 +121,7 @@ def split(matrix: Any, structure: Structure) -> list[np.ndarray]:
     return found[::-1]
 
 
+@standard_promotion()
 def is_completable(matrix: Any, structure: Structure) -> bool:
     """Whether some choice of the entries outside the blocks makes the matrix positive semidefinite.
 
@@ -134,6 +138,7 @@ def is_completable(matrix: Any, structure: Structure) -> bool:
     return _is_completable(tree, table)
 
 
+@standard_promotion()
 def complete(matrix: Any, structure: Structure) -> np.ndarray:
     """A positive semidefinite completion: a factor U such that U U* equals the matrix on every block.
 

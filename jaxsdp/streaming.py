@@ -17,6 +17,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import check_count, divide, is_number, is_traced, matmul, pytree
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.linalg.sketch import Sketch
 
 __all__ = ["Covariance", "FrequentIndices", "Oja"]
@@ -42,20 +43,24 @@ class Covariance:
     _sketch: Sketch
 
     @classmethod
+    @standard_promotion()
     def empty(cls, n: int, rank: int, *, key: Array | int = 0, dtype: DTypeLike = float) -> Self:
         """For samples of length n, in the memory of `rank` of them. Complex ones need a complex `dtype`."""
         _check_sizes(n, rank)
         sketch = Sketch.of_zero(n, rank, _as_dtype(dtype), random.as_key(key))
         return cls(count=jnp.zeros((), int), _sketch=sketch)
 
+    @standard_promotion()
     def update(self, samples: ArrayLike) -> "Covariance":
         """Take in a batch of shape (k, n), or one sample of shape (n,)."""
         return self._absorb(_as_vectors(samples, self._sketch.image))
 
+    @standard_promotion()
     def factor(self) -> Array:
         """U of shape (n, rank) with orthogonal columns, longest first. U U* never exceeds the covariance."""
         return self._reconstruct()[0]
 
+    @standard_promotion()
     def errors(self) -> Array:
         """Shape (rank,): entry r − 1 is the nuclear norm of what the factor's first r columns leave out."""
         return self._reconstruct()[1]
@@ -95,6 +100,7 @@ class Oja:
     _rate: Array
 
     @classmethod
+    @standard_promotion()
     def empty(
         cls, n: int, rank: int, *, key: Array | int = 0, dtype: DTypeLike = float, rate: ArrayLike = 3.0
     ) -> Self:
@@ -117,6 +123,7 @@ class Oja:
             _rate=jnp.asarray(rate, real),
         )
 
+    @standard_promotion()
     def update(self, samples: ArrayLike) -> "Oja":
         """Take in a batch of shape (k, n), in order, or one sample of shape (n,)."""
         return self._absorb(_as_vectors(samples, self._basis))
@@ -162,6 +169,7 @@ class FrequentIndices:
     _tallies: Array
 
     @classmethod
+    @standard_promotion()
     def empty(cls, counters: int) -> Self:
         """For tracking `counters` indices at a time. Memory, and the time per sample, grow with it."""
         check_count("counters", counters, 1)
@@ -169,10 +177,12 @@ class FrequentIndices:
             count=jnp.zeros((), int), _indices=jnp.full(counters, -1, int), _tallies=jnp.zeros(counters, int)
         )
 
+    @standard_promotion()
     def update(self, samples: ArrayLike) -> "FrequentIndices":
         """Take in each entry of an integer array. A negative one, the origin, adds only to `count`."""
         return self._absorb(_as_indices(samples, self._indices.dtype))
 
+    @standard_promotion()
     def top(self, k: int) -> tuple[Array, Array]:
         """Indices (k,), commonest first, and their shares of `count` (k,). An unused counter gives −1, 0."""
         check_count("k", k, 1)

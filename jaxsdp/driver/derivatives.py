@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxsdp.driver import loop
 from jaxsdp.linalg import platforms
 from jaxsdp.linalg.arrays import divide, inner, select
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import sensitivity
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.sensitivity import Optimum
@@ -44,6 +45,7 @@ def run(
 
 
 @run.defjvp
+@standard_promotion()
 def _run_jvp(
     solver: Solver[Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Solution, Solution]:

@@ -14,6 +14,7 @@ from jaxsdp.linalg import mesh as meshes
 from jaxsdp.linalg import sliced_ell as tilings
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.mesh import COPIED, padded, place, split
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model.losses import LeastSquares, Poisson
 from jaxsdp.model.matrices import DenseMatrix, SparseMatrix
 from jaxsdp.model.operators.masks import Masked
@@ -24,6 +25,7 @@ from jaxsdp.model.targets import Equality, UnitDiagonal
 Devices = Mesh | Sequence[Any] | None
 
 
+@standard_promotion()
 def shard(problem: Problem, devices: Devices = None) -> Problem:
     """The problem with its masks, or the rows of its graph, split among devices. `solve` takes it as usual.
 

@@ -14,6 +14,7 @@ from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.progress import Progress, Table
 from jaxsdp.linalg import mesh
 from jaxsdp.linalg.arrays import is_traced
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.linalg.random import as_key
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -21,6 +22,7 @@ from jaxsdp.presolve.stage import presolve
 from jaxsdp.solvers.base import DEFAULT_TOL, Solver, as_tolerance
 
 
+@standard_promotion()
 def solve(
     problem: Problem,
     solver: Solver[Any] | None = None,

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp.linalg import platforms
+from jaxsdp.linalg.promotion import standard_promotion
 
 # From this many floating-point operations, a batch is divided between two loops that run in parallel.
 _PARALLEL_FLOPS = 1e6
@@ -52,6 +53,7 @@ def _whole_batch(function: Callable[..., Any]) -> Callable[..., Any]:
     batch_aware = jax.custom_batching.custom_vmap(function)
 
     @batch_aware.def_vmap
+    @standard_promotion()
     def _(size: int, batched: list[bool], *stacks: Array) -> Any:
         broadcast = [
             stack if is_batched else jnp.broadcast_to(stack, (size, *stack.shape))

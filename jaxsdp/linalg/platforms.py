@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsdp.linalg.promotion import standard_promotion
+
 T = TypeVar("T")
 
 # The platforms that get the forms for a CPU. Tests empty it, to run the others here.
@@ -53,6 +55,7 @@ def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
     looping = jax.custom_batching.custom_vmap(function)
 
     @looping.def_vmap
+    @standard_promotion()
     def _(size: int, batched: Any, *arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         flags = jax.tree.leaves(batched)

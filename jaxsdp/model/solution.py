@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxsdp.linalg import blocks
 from jaxsdp.linalg.arrays import STATIC, is_traced, matmul, pytree, row_inner
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model.status import Status
 
 _FORMATS = {"objective": ".10g", "bound": ".10g", "gap": ".1e", "infeasibility": ".1e", "steps": "d"}
@@ -80,6 +81,7 @@ class Solution:
             return self._factor
         return tuple(jnp.split(self._factor, np.cumsum(np.abs(self._blocks[:-1]), dtype=int), axis=-2))
 
+    @standard_promotion()
     def matrix(self) -> Any:
         """The dense X, which takes n² memory; a tuple where X has blocks, with scalar blocks as vectors."""
         if self._factor is None:

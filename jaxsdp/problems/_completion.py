@@ -8,12 +8,14 @@ import scipy.sparse
 
 from jaxsdp import operators
 from jaxsdp.linalg.arrays import is_traced
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs
 from jaxsdp.model.losses import LeastSquares
 from jaxsdp.model.problem import Problem
 from jaxsdp.problems._sdp.builder import sdp
 
 
+@standard_promotion()
 def matrix_completion(
     n: int, rows: Any, columns: Any, values: Any, *, trace_weight: float = 0.0, max_trace: Any = None
 ) -> Problem:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.linalg.arrays import matmul, pytree
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs
 from jaxsdp.model.domains.oracle import OracleDomain
 from jaxsdp.model.losses import LeastSquares
@@ -37,6 +38,7 @@ class _Simplex(OracleDomain):
         return jnp.int32(-1)
 
 
+@standard_promotion()
 def compressive_sensing(A: Any, b: Any, max_sum: Any, *, n: int | None = None, params: Any = None) -> Problem:
     """Minimise ‖A x − b‖² over x ≥ 0 with Σ x ≤ max_sum.
 

@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxsdp.linalg import factorisations
 from jaxsdp.linalg.arrays import is_traced
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import memory
 from jaxsdp.model.graph import adjacency_of
 from jaxsdp.model.operators.base import Coordinates
@@ -55,6 +56,7 @@ class Moments(NamedTuple):
         return (solution.objective + errors) * (1 + allowance)
 
 
+@standard_promotion()
 def lasserre(graph: Any, *, complement: bool = False) -> Problem:
     """The second level for the stable sets of a graph. Its value lies between the largest's size and theta.
 

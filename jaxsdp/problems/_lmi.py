@@ -9,6 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from jaxsdp.linalg.arrays import check_count, is_traced
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs, on_cliques
 from jaxsdp.model.domains.inequality import REGIONS, Inequality, Region
 from jaxsdp.model.domains.semidefinite import Semidefinite
@@ -25,6 +26,7 @@ _MOST_HALVINGS = 35
 _MARGIN_SHARE = 0.9
 
 
+@standard_promotion()
 def matrix_inequality(
     c: Any,
     A0: Any,

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp.linalg.arrays import STATIC, divide, matmul, pytree
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs
 from jaxsdp.model.domains.oracle import OracleDomain
 from jaxsdp.model.losses import Smooth
@@ -47,6 +48,7 @@ class _UserDomain(OracleDomain):
         return self.point
 
 
+@standard_promotion()
 def from_oracle(
     oracle: Callable[..., Any],
     measure: Callable[..., Array],
@@ -114,6 +116,7 @@ def over(domain: OracleDomain, loss: Any, maximize: bool = False) -> Problem:
     return Problem(domain=domain, target=target, offset=jnp.zeros((), domain.dtype), maximize=maximize)
 
 
+@standard_promotion()
 def nonnegative(A: Any, loss: Smooth) -> Problem:
     """Minimise loss(A x) over x ≥ 0, for a real matrix A (m, n). `ConicDescent` returns x as `solution.x`.
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import STATIC, check_count, matmul, pytree, row_inner
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs
 from jaxsdp.model.domains.oracle import OracleDomain
 from jaxsdp.model.losses import Loss
@@ -48,6 +49,7 @@ class _Subsets(OracleDomain):
         return jnp.sort(window).astype(jnp.int32)
 
 
+@standard_promotion()
 def sensor_selection(sensors: Any, k: int, *, n: int | None = None, params: Any = None) -> Problem:
     """Joshi and Boyd's relaxation of choosing k sensors: maximise log det Σ xᵢ aᵢ aᵢᵀ, 0 ≤ x ≤ 1, Σ x = k.
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import is_traced, matmul, pytree, row_inner
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.linalg.sparse import take
 from jaxsdp.model import costs, inputs, memory
 from jaxsdp.model.domains.semidefinite import Semidefinite
@@ -38,6 +39,7 @@ _TINY = 1e-30
 _BYTES_PER_EDGE = 200
 
 
+@standard_promotion()
 def lovasz_theta(graph: Any, *, complement: bool = False) -> Problem:
     """The Lovász number, which no stable set's size exceeds. Measurement i is X at the i-th edge.
 
@@ -92,6 +94,7 @@ class StableSet:
     bound: Array
 
 
+@standard_promotion()
 def round_stable_set(problem: Problem, solution: Solution, *, key: Array | int = 0) -> StableSet:
     """Round a solution of `lovasz_theta` or `lasserre` greedily, and improve it by local search.
 

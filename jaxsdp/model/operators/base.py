@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxsdp.linalg import random
 from jaxsdp.linalg.eigenvectors import estimate_norm
 from jaxsdp.linalg.lanczos import Product
+from jaxsdp.linalg.promotion import standard_promotion
 
 # (z, *data) -> a weight for each measurement. All are arrays (frames, pixels), or broadcast to that.
 Weigh = Callable[..., Array]
@@ -42,14 +43,16 @@ class Operator(abc.ABC):
     def shape(self) -> tuple[int, int]:
         """m and n."""
 
+    @standard_promotion()
     def measure(self, factor: ArrayLike) -> Array:
         """A(U U*): (n, r) -> (m,)."""
         return self._measure(_checked("U", factor, self.shape[1], 2))
 
+    @standard_promotion()
     def adjoint(self, y: ArrayLike) -> Product:
         """The product of A*(y) = Σ yᵢ Aᵢ with a block of shape (n,) or (n, r)."""
         product = self._adjoint(_checked("y", y, self.shape[0], 1))
-        return lambda block: product(_checked("the block", block, self.shape[1], 1, 2))
+        return standard_promotion()(lambda block: product(_checked("the block", block, self.shape[1], 1, 2)))
 
     @abc.abstractmethod
     def _measure(self, factor: Array) -> Array: ...

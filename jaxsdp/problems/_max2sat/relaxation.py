@@ -13,6 +13,7 @@ from jax import Array
 from scipy.sparse.csgraph import connected_components
 
 from jaxsdp.linalg.arrays import check_count, is_traced
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import costs, inputs, matrices
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.formula import Formula
@@ -39,6 +40,7 @@ class Clauses(NamedTuple):
     lightest: Array  # a small but not unusual weight
 
 
+@standard_promotion()
 def max2sat(formula: Any, weights: Any = None, *, variables: int | None = None) -> Problem:
     """The Goemans-Williamson relaxation of MAX-2-SAT. Its value bounds the satisfied soft weight from above.
 
@@ -98,6 +100,7 @@ def max2sat(formula: Any, weights: Any = None, *, variables: int | None = None) 
     )
 
 
+@standard_promotion()
 def gap_relaxation(formula: Any, *, variables: int | None = None) -> Problem:
     """Find X ⪰ 0 with a unit diagonal on which every clause holds. If none exists, nor does an assignment.
 

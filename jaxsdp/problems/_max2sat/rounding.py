@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import accurate_sum, check_count, pytree
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model.matrices import Matrix
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -38,6 +39,7 @@ class Truth:
     rounded_satisfied: Array
 
 
+@standard_promotion()
 def round_formula(
     problem: Problem, solution: Solution, *, key: Array | int = 0, sweeps: int | None = None
 ) -> Truth:

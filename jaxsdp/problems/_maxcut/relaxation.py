@@ -11,6 +11,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxsdp.linalg.arrays import is_traced
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import costs, inputs, matrices
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.graph import adjacency_of, check_adjacency, refuse_jax_sparse
@@ -19,6 +20,7 @@ from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import UnitDiagonal
 
 
+@standard_promotion()
 def maxcut(graph: Any, *, weights: Any = None) -> Problem:
     """The Goemans-Williamson relaxation of the maximum cut, whose value bounds every cut from above.
 
@@ -48,6 +50,7 @@ def maxcut(graph: Any, *, weights: Any = None) -> Problem:
     return _problem(cost, _size_cap(np, adjacency.data))
 
 
+@standard_promotion()
 def maxcut_batch(graphs: Iterable[Any]) -> Problem:
     """The relaxations of graphs of any sizes, stacked for `jax.vmap`. Sparse ones stay sparse.
 

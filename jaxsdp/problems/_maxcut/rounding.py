@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import accurate_sum, is_number, is_traced, pytree
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import matrices
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -45,6 +46,7 @@ class Cut:
     rounded_assignment: Array
 
 
+@standard_promotion()
 def round_cut(
     problem: Problem,
     solution: Solution,

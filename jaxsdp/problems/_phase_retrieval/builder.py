@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import divide, is_number, is_traced
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import costs, inputs
 from jaxsdp.model.domains.semidefinite import Cover, Semidefinite
 from jaxsdp.model.operators.base import Operator
@@ -38,6 +39,7 @@ class Options(NamedTuple):
     fit_pupil: bool = False
 
 
+@standard_promotion()
 def phase_retrieval(
     A: Any,
     intensities: Any,
@@ -109,6 +111,7 @@ def phase_retrieval(
     return _build(operator, readings, start, jnp.asarray(trace_weight, real_type), options)
 
 
+@standard_promotion()
 def estimate_trace(A: Any, intensities: Any) -> Array:
     """An estimate of tr X = ‖x‖², from the total intensity. The arguments are those of `phase_retrieval`.
 

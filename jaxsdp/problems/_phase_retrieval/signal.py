@@ -12,6 +12,7 @@ from jax import Array
 from jaxsdp.driver import loop
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import check_count, divide, inner, is_traced, length, pytree, select
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs
 from jaxsdp.model.fit_quality import FitQuality
 from jaxsdp.model.operators.ptychography import Ptychography
@@ -87,6 +88,7 @@ class Signal:
         return () if self._findings is None else advice.notes(jax.device_get(self._findings))
 
 
+@standard_promotion()
 def extract_signal(
     problem: Problem,
     solution: Solution,
@@ -125,7 +127,7 @@ def extract_signal(
 
     signal = _signal(problem, state, solution._code, solution.measurements, spread, disagreement)
     if not is_traced(signal) and signal.warning:
-        warnings.warn(signal.warning, stacklevel=2)
+        warnings.warn(signal.warning, stacklevel=3)  # past the decorator
     return signal
 
 
@@ -293,6 +295,7 @@ def _unit_phase(value: Array) -> Array:
     return jnp.where(value == 0, 1, jnp.sign(value))
 
 
+@standard_promotion()
 def signal_error(estimate: Any, truth: Any) -> Array:
     """The least ‖c · estimate − truth‖ / ‖truth‖ over the global phases c, for two arrays of one shape.
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp.linalg.arrays import STATIC, is_traced, pytree
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs, memory
 from jaxsdp.model.assignment import Assignment
 from jaxsdp.model.domains.semidefinite import Semidefinite
@@ -29,6 +30,7 @@ class Costs:
     is_tour: bool = field(metadata=STATIC)
 
 
+@standard_promotion()
 def qap(A: Any, B: Any = None) -> Problem:
     """A lower bound on Σ A[i, j] · B[p[i], p[j]] over permutations p, from a matrix of order n² + 1.
 

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxsdp.linalg import factorisations, random
 from jaxsdp.linalg.arrays import check_count, matmul, pytree, select
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.problems._qap import local_search
@@ -34,6 +35,7 @@ class Permutation:
     rounded_permutation: Array
 
 
+@standard_promotion()
 def round_permutation(
     problem: Problem,
     solution: Solution,

@@ -13,6 +13,7 @@ from jax import Array
 from jaxsdp import operators
 from jaxsdp.linalg.arrays import is_number, is_traced
 from jaxsdp.linalg.chordal.cover import chordal_cover
+from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import costs, inputs, matrices
 from jaxsdp.model.domains import chordal
 from jaxsdp.model.domains.capped import Capped
@@ -30,6 +31,7 @@ _MAX_CLIQUE_ENTRIES = 2**26
 _WHOLE_TOLERANCE = 1e-14
 
 
+@standard_promotion()
 def sdp(
     C: Any,
     A: Any,
@@ -114,6 +116,7 @@ def sdp(
     return Problem(domain=domain, target=target, offset=offset, maximize=bool(maximize), blocks=blocks)
 
 
+@standard_promotion()
 def from_entries(
     upper: Any,
     entries: Coordinates,
