@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -6,16 +7,28 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxsdp.linalg.promotion import standard_promotion
+
 pytest.register_assert_rewrite("tests.reference", "tests.cases")
 
 ROOT = Path(__file__).parents[1]
 
 jax.config.update("jax_enable_x64", True)
 
-# Compiling is most of the tests' time, so JAX 0.10 does less. Later versions get what users get.
-IS_THRIFTY = jax.__version__.startswith("0.10.")
-if IS_THRIFTY:
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Whatever works under the strictest rules works under JAX's default ones too.
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def compilation_cache(tmp_path_factory):
+    """Compiling is most of the tests' time, so all their processes share what they compile."""
+    base = tmp_path_factory.getbasetemp()
+    shared = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(shared))
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return folder
 
 
 @pytest.fixture
@@ -48,10 +61,10 @@ def python(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def _compile_quickly(request, monkeypatch):
-    unoptimised = IS_THRIFTY and not request.node.get_closest_marker("optimised")
-    jax.config.update("jax_disable_most_optimizations", unoptimised)
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(unoptimised)))
+def _promotion(request):
+    """The library's inner functions expect the rules that its public ones set."""
+    with standard_promotion() if request.node.get_closest_marker("inner") else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -41,13 +41,10 @@ class Halving(Solver):
         goal = jnp.diag(jnp.sqrt(jnp.array(self.diagonal, float)))
         return Guess((state.factor + goal) / 2, (state.y + jnp.array(self.y)) / 2, state.steps + 1, state.key)
 
-    def _iterate(self, problem, state):
+    def iterate(self, problem, state):
         value = jnp.vdot(state.factor, problem.cost @ state.factor)
         z = problem.domain.operator.measure(state.factor)
         return Iterate(value, z, state.y, z.sum(), state.factor)
-
-    def _resume(self, problem, earlier, key):
-        return earlier.state
 
 
 def squares(z, centre):

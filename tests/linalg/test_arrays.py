@@ -6,6 +6,8 @@ import scipy.stats
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import accurate_sum
 
+pytestmark = pytest.mark.inner
+
 
 @pytest.mark.parametrize("scale", [1e-20, 0.1, 1e20, 0])
 def test_float32_sums_of_millions_of_like_terms_lose_nothing(scale):

@@ -8,6 +8,8 @@ import scipy.sparse
 
 from jaxsdp.linalg.chordal.cover import chordal_cover
 
+pytestmark = pytest.mark.inner
+
 
 def pattern_of(graph):
     return nx.to_scipy_sparse_array(graph, nodelist=range(len(graph)), format="csr")

@@ -6,6 +6,8 @@ import pytest
 from jaxsdp.linalg import eigenvalue_bounds, factorisations
 from tests.cases import hermitian
 
+pytestmark = pytest.mark.inner
+
 
 def brackets(values, *, steps, risk, trials, aim=1e-9, dtype=np.float64):
     """Of a diagonal matrix, which is as good as any other for a start that favours no direction."""

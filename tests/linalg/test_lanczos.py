@@ -5,7 +5,8 @@ import pytest
 
 from jaxsdp.linalg.lanczos import largest_eigenpair
 
-pytestmark = pytest.mark.optimised
+pytestmark = pytest.mark.inner
+
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 

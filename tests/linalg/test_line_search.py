@@ -4,6 +4,8 @@ import pytest
 
 from jaxsdp.linalg import line_search
 
+pytestmark = pytest.mark.inner
+
 
 @pytest.mark.parametrize(
     ("curve", "limit", "wanted"),

@@ -5,6 +5,8 @@ import pytest
 from jaxsdp.linalg.sketch import Sketch
 from tests.cases import gaussian
 
+pytestmark = pytest.mark.inner
+
 
 @jax.jit(static_argnums=(1, 2))
 def reconstruct(factor, rank, correct_trace=False):

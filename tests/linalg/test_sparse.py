@@ -10,6 +10,8 @@ from jaxsdp.linalg.sliced_ell import tile
 from jaxsdp.model.graph import from_edges
 from tests import reference
 
+pytestmark = pytest.mark.inner
+
 
 @pytest.mark.parametrize("family", reference.FAMILIES)
 def test_products_and_sweeps_match_dense_numpy(family):

@@ -150,7 +150,7 @@ def test_steps_in_a_scan_of_the_users_own_never_lose_ground(n):
     first = solver.init(problem, jax.random.key(0))
 
     def step(state, _):
-        return solver.step(problem, state), solver._iterate(problem, state).cost_value
+        return solver.step(problem, state), solver.iterate(problem, state).cost_value
 
     state, values = jax.lax.scan(step, first, length=300)
     assert np.diff(values).min() >= -1e-12 * values[-1]
