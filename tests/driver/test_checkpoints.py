@@ -70,3 +70,19 @@ def test_the_stored_checkpoint_of_format_1_resumes(tmp_path):
     resumed = jaxsdp.solve(problem, checkpoint=path, max_steps=0)
     assert resumed.steps == stored.steps == 2 and resumed.objective == pytest.approx(stored.objective)
     reference.check_solution(reference.cost(reference.cycle(5)), jaxsdp.solve(problem, checkpoint=path), 1e-4)
+
+
+# Each was stopped after three steps. The value is what its own release reached in two more.
+STORED_RUNS = {
+    "InteriorPoint": 4.494261806740325,
+    "MirrorProx": 3.889503935405756,
+    "SketchyCGAL": 4.44360221288914,
+}
+
+
+@pytest.mark.parametrize("name", STORED_RUNS)
+def test_the_stored_states_of_format_1_are_taken_up_whole(name, tmp_path):
+    path = shutil.copy(STORED / f"checkpoint-1-{name}.npz", tmp_path)
+    problem = problems.maxcut(reference.cycle(5))
+    resumed = jaxsdp.solve(problem, getattr(jaxsdp, name)(), max_steps=2, tol=1e-9, checkpoint=path)
+    assert resumed.steps == 5 and float(resumed.objective) == pytest.approx(STORED_RUNS[name], rel=1e-9)
