@@ -1,5 +1,5 @@
-"""The certificate: the only code that decides what has been proved. No solver's word is taken for anything
-but the point itself.
+"""The certificate, which decides what has been proved. It trusts a solver for <C, X>, A(X) and tr X, which
+give the objective and the infeasibility. The bound does not rest on them.
 
 Every problem is turned into a maximum of <C, X> − h(A(X)). Read the modules in this order:
 
@@ -12,5 +12,7 @@ Every problem is turned into a maximum of <C, X> − h(A(X)). Read the modules i
     termination      the rule for `SOLVED`, and the other statuses
     certify          the calls to all of these, in order
 
-The probabilistic Lanczos bound itself is in `linalg/eigenvalue_bounds.py`.
+Three things that it relies on are elsewhere: the probabilistic Lanczos bound in
+`linalg/eigenvalue_bounds.py`, the slack with its `total` and its count of roundings in `model/domains/`, and
+h* in `model/targets.py`.
 """

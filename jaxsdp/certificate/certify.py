@@ -264,6 +264,7 @@ def _limit_eigenvalue(
         warm=point.warm,
     )
     search = point.verifier.search(dual.slack, query)
+    # λ is at least its mean under X, so in a bounded domain a negative excess is only rounding.
     excess = jnp.maximum(search.bracket.upper, 0) if dual.is_bounded else search.bracket.upper
     limit = centre + excess + allowance
     return search, point.verifier.sharpened(problem, dual.slack, limit, centre + aim, dual.is_bounded)

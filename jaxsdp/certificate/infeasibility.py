@@ -27,7 +27,8 @@ def is_infeasible(
     """Whether y proves that no X is feasible, given λ ≤ `largest` and <D, X> ≤ `total` for D = Diag(weights).
 
     A feasible X has 0 ≤ h*(y) + <−A*(y), X>, and −A*(y) = S − C ⪯ (λ + ‖C‖) · D. So there is none if
-    h*(y) + (λ + ‖C‖) · total < 0.
+    h*(y) + (λ + ‖C‖) · total < 0. Here ‖C‖ is the largest absolute row sum of D⁻¹C. Constraints that imply a
+    negative total are infeasible whatever y is.
     """
     rate = largest + jnp.max(divide(problem.cost.row_sums, weights))
     if total is None or problem.domain.shrinks:

@@ -10,6 +10,9 @@ increases, so any t above all Ritz values with pⱼ(t) ≥ √n / δ is above λ
 j and every t, so the run may stop as soon as it has an answer, and the argument never uses the
 orthogonality of the Lanczos vectors, which rounding destroys. The idea is that of van Dorsselaer,
 Hochstenbach and van der Vorst.
+
+The recurrence itself is taken as exact. In floating point it holds for a matrix within rounding of M, and a δ
+below eps is an estimate.
 """
 
 from typing import NamedTuple
@@ -38,7 +41,7 @@ _SPAN_NOISE = 64
 
 
 class Bracket(NamedTuple):
-    """`lower` is an eigenvalue's size that was seen; `upper` is proved, and infinite if nothing is."""
+    """A Ritz value exceeded `lower`, unless that is 0. `upper` is proved, and infinite if nothing is."""
 
     lower: Array
     upper: Array
@@ -152,6 +155,7 @@ def is_negative(
 ) -> Array:
     """Whether a matrix with these blocks is below −Diag(margins). A row with no margin must be zero."""
     identity = blocks.stacked_identity(members, margins.size, dtype)
+    # A zero row gets the pivot 1, and so does padding, so that Cholesky's method passes over them.
     image = -product(identity) - scale_rows(jnp.where(margins == 0, -1, margins), identity)
     stacks = (blocks.cut(image, rows) + blocks.from_diagonal(rows == margins.size) for rows in members)
     # Cholesky's method gives NaN unless its matrix is positive definite.

@@ -1,15 +1,16 @@
 """SketchyCGAL: conditional gradient steps on an augmented Lagrangian, with X kept only as a sketch.
 
 This is Algorithm D.1 of Yurtsever, Tropp, Fercoq, Udell and Cevher, "Scalable semidefinite programming". With
-z = A(X), and C and A scaled to norm one, step t = age + 1 is
+z = A(X), and C and A scaled to norm one, step t = 1, 2, … of a maximum is
 
     β = β₀ √(t + 1)                                       the penalty
     v = the top eigenvector of C − A*(y + β (z − b))      by Lanczos
     X ← (1 − η) X + η α v v*                              on z and the Nyström sketch; α is the trace
-    y ← y + γ β₀ (z − b)                                  the dual step, with γ ≤ 1
+    y ← y + γ β₀ (z − b)                                  with γ = min(1, 4 α² √(t + 1) / ((t + 1) ‖z − b‖)²)
 
 Their step size is η = 2 / (t + 1). Their proof needs only that a step gains as much as that one would, so it
-covers a line search.
+covers a line search. The second and third lines are `_frank_wolfe_step` in `base.py`, and the sketch is in
+`linalg/sketch.py`.
 """
 
 import dataclasses

@@ -113,6 +113,7 @@ class OnUnitRows(Method):
         return min(ranks.rounded_down(_START_ENTRIES // problem.n), _START_RANK)
 
     def grown_rank(self, problem: Problem, rank: int, gap_over_tol: float) -> int:
+        # gap ∝ rank^(−3/2), solved for the rank.
         needed = rank * (_GAP_MARGIN * gap_over_tol) ** (2 / 3)
         wanted = min(needed, _SATURATING_RANK * problem.n**0.5, _MOST_GROWTH * rank)
         return max(

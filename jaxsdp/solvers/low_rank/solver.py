@@ -65,7 +65,7 @@ class LowRank(Solver[LowRankState]):
             a loss and 1 or 2 for phase retrieval, or less for very small and very large problems. Under
             `jit`, `vmap` or `grad` it is fixed; otherwise it grows when the certificate asks.
         max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers with a
-            unit diagonal, and 2²⁴ without. It never exceeds √(2m) + 1, which is always enough.
+            unit diagonal, and 2²⁴ without. It never exceeds √(2m) + 1, at which an optimal X exists.
 
     Example:
         >>> import jaxsdp, numpy as np
@@ -118,7 +118,7 @@ class LowRank(Solver[LowRankState]):
     def adapt(
         self, problem: Problem, state: LowRankState, tol: float, stall: Stall | None
     ) -> LowRankState | None:
-        """Start in the cheapest precision. On a stall, raise the rank if it is the cause, or else that."""
+        """Start in the cheapest precision. On a stall, grow the rank or switch to full precision."""
         if stall is None:
             dtype = _method_for(problem).working_type(problem.cost.dtype, tol)
         elif stall.gap_outside_span:
