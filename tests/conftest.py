@@ -1,5 +1,6 @@
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxsdp.cli.main import main
 from jaxsdp.linalg.promotion import standard_promotion
 
 pytest.register_assert_rewrite("tests.reference", "tests.cases")
@@ -19,6 +21,36 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+# The files that take longest, in that order.
+HEAVIEST = [
+    "test_examples.py",
+    "driver/test_derivatives.py",
+    "test_notebooks.py",
+    "solvers/test_low_rank.py",
+    "driver/test_devices.py",
+    "problems/test_phase.py",
+    "problems/test_camera_frames.py",
+    "test_cvxpy.py",
+    "solvers/test_interior_point.py",
+    "cli/test_maxcut.py",
+    "driver/test_transformations.py",
+    "solvers/test_cgal.py",
+    "solvers/test_mirror_prox.py",
+    "problems/test_oracles.py",
+    "certificate/test_certify.py",
+    "driver/test_solve.py",
+    "driver/test_checkpoints.py",
+    "driver/test_accelerators.py",
+    "cli/test_phase.py",
+]
+
+
+def pytest_collection_modifyitems(items):
+    """Parallel workers take whole files. With the long ones first, none is left to finish one alone."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        places = {ROOT / "tests" / name: place for place, name in enumerate(HEAVIEST)}
+        items.sort(key=lambda item: places.get(item.path, len(places)))
+
 
 @pytest.fixture(autouse=True, scope="session")
 def compilation_cache(tmp_path_factory):
@@ -28,7 +60,30 @@ def compilation_cache(tmp_path_factory):
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(shared))
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return folder
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
+        patch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        yield folder
+
+
+@contextlib.contextmanager
+def default_settings():
+    """JAX as a new process finds it, in every thread. What the block changes of these settings is undone."""
+    defaults = {
+        "jax_enable_x64": False,
+        "jax_numpy_dtype_promotion": "standard",
+        "jax_numpy_rank_promotion": "allow",
+        "jax_cpu_enable_async_dispatch": True,
+    }
+    jax.devices()  # the backend reads the last of them once, when it starts
+    before = {name: jax.config.values[name] for name in defaults}
+    try:
+        for name, value in defaults.items():
+            jax.config.update(name, value)
+        yield
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
 
 
 @pytest.fixture
@@ -47,15 +102,34 @@ def data():
 
 
 @pytest.fixture(scope="session")
-def python(tmp_path_factory):
-    """Runs Python in a process of its own, with a compilation cache that the tests share."""
-    cache = tmp_path_factory.mktemp("cache")
+def python():
+    """Runs Python in a process of its own. A variable that is given as None is unset."""
 
     def run(*arguments, cwd=ROOT, **variables):
-        environment = {**os.environ, "XDG_CACHE_HOME": str(cache), "PYTHONPATH": str(ROOT), **variables}
-        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        environment = {**os.environ, "PYTHONPATH": str(ROOT), **variables}
+        environment = {name: value for name, value in environment.items() if value is not None}
         command = [sys.executable, *map(str, arguments)]
         return subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=600)
+
+    return run
+
+
+@pytest.fixture
+def command(tmp_path, capsys):
+    """Runs the command in `tmp_path`, and in this process, which saves importing and tracing again."""
+
+    def run(*words):
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+        capsys.readouterr()
+        try:
+            with contextlib.chdir(tmp_path), default_settings():
+                code = main(list(map(str, words)))
+        except SystemExit as stop:
+            code = stop.code
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+        return subprocess.CompletedProcess(words, code, *capsys.readouterr())
 
     return run
 

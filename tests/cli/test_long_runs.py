@@ -17,7 +17,8 @@ from jaxsdp.cli import interrupts, main
 from tests import reference
 from tests.conftest import ROOT
 
-GRAPH = reference.random(300, np.random.default_rng(0))
+# The graph of test_maxcut.py, whose compiled code then serves here too.
+GRAPH = reference.hubs(300, np.random.default_rng(0))
 # This solver cannot reach this tolerance in any time that a test would wait.
 ENDLESS = ["--solver", "cgal", "--tol", "1e-9", "--max-steps", "100000000"]
 
@@ -27,7 +28,7 @@ def started(tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs")
     edges = np.argwhere(np.triu(GRAPH)) + 1
     (folder / "graph").write_text(f"300 {len(edges)}\n" + "".join(f"{i} {j} 1\n" for i, j in edges))
-    environment = {**os.environ, "XDG_CACHE_HOME": str(folder), "PYTHONPATH": str(ROOT)}
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
 
     @contextlib.contextmanager
     def start(*words):

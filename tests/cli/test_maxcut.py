@@ -11,12 +11,22 @@ from tests import reference
 ADJACENCY = reference.hubs(300, np.random.default_rng(0))
 
 
-@pytest.fixture
-def command(python, tmp_path):
+@pytest.fixture(autouse=True)
+def _graph(tmp_path):
     rows, columns = np.nonzero(np.triu(ADJACENCY))
     edges = "".join(f"{i + 1} {j + 1} 1\n" for i, j in zip(rows, columns, strict=True))
     (tmp_path / "graph").write_text(f"300 {rows.size}\n{edges}")
-    return lambda *words, **variables: python("-m", "jaxsdp", *words, cwd=tmp_path, **variables)
+
+
+@pytest.fixture
+def process(python, tmp_path):
+    """The command as a user starts it, with none of the tests' settings for the cache."""
+
+    def run(*words, cache_home):
+        unset = {"JAX_COMPILATION_CACHE_DIR": None, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": None}
+        return python("-m", "jaxsdp", *words, cwd=tmp_path, XDG_CACHE_HOME=str(cache_home), **unset)
+
+    return run
 
 
 def test_json_out_and_plot_tell_one_checkable_story(command, tmp_path):
@@ -66,17 +76,17 @@ def test_a_run_cut_short_exits_1_and_still_writes(command, tmp_path, flag, statu
     reference.check_solution(reference.cost(ADJACENCY), SimpleNamespace(**np.load(tmp_path / "r.npz")))
 
 
-def test_the_second_run_compiles_nothing(command, tmp_path):
+def test_the_second_run_compiles_nothing(process, tmp_path):
     listings = []
     for seed in "01":
-        assert command("maxcut", "graph", "--seed", seed, XDG_CACHE_HOME=str(tmp_path)).returncode == 0
+        assert process("maxcut", "graph", "--seed", seed, cache_home=tmp_path).returncode == 0
         listings.append(set((tmp_path / "jaxsdp").iterdir()))
     assert listings[0]
     assert listings[0] == listings[1]
 
 
-def test_demo_runs_even_with_nowhere_to_cache(command, tmp_path):
-    run = command("demo", XDG_CACHE_HOME=str(tmp_path / "graph"))
+def test_demo_runs_even_with_nowhere_to_cache(process, tmp_path):
+    run = process("demo", cache_home=tmp_path / "graph")
     assert run.returncode == 0, run.stderr
     for label in ("solved", "SDP value", "upper bound", "gap", "rounded cut", "best cut", "% of the optimum"):
         assert label in run.stdout
@@ -99,6 +109,11 @@ def test_bad_input_gets_one_line_and_exit_2(command, words, cause):
     run = command(*words)
     assert (run.returncode, run.stdout, run.stderr.count("\n")) == (2, "", 1)
     assert cause in run.stderr
+
+
+def test_the_exit_code_reaches_the_shell(process, tmp_path):
+    run = process("maxcut", "absent", cache_home=tmp_path)
+    assert (run.returncode, run.stdout, run.stderr.count("\n")) == (2, "", 1)
 
 
 def test_claims_about_the_cut_round_against_themselves():

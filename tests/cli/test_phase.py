@@ -8,20 +8,18 @@ from scipy.ndimage import gaussian_filter
 from jaxsdp import microscope, operators, plot, problems, simulate
 
 
-def test_a_picture_is_simulated_recovered_and_drawn(python, tmp_path):
+def test_a_picture_is_simulated_recovered_and_drawn(command, tmp_path):
     amplitude, phase = np.random.default_rng(0).integers(256, size=(2, 15, 18), dtype=np.uint8)
     Image.fromarray(amplitude).convert("RGB").save(tmp_path / "a.png")
     Image.fromarray(phase).save(tmp_path / "p.png")
-    run = python("-m", "jaxsdp", "simulate", "a.png", "--phase", "p.png", "--out", "d.npz", cwd=tmp_path)
+    run = command("simulate", "a.png", "--phase", "p.png", "--out", "d.npz")
     assert run.returncode == 0, run.stderr
     data, truth = dict(np.load(tmp_path / "d.npz")), amplitude / 255 * np.exp(1j * np.pi * phase / 255)
     np.testing.assert_allclose(
         data["intensities"], np.abs(np.fft.fft2(data["masks"] * truth)) ** 2, 1e-3, 1e-3
     )
 
-    run = python(
-        "-m", "jaxsdp", "phase", "d.npz", "--json", "--out", "r.npz", "--plot", "r.png", cwd=tmp_path
-    )
+    run = command("phase", "d.npz", "--json", "--out", "r.npz", "--plot", "r.png")
     assert run.returncode == 0, run.stderr
     printed, stored = json.loads(run.stdout), np.load(tmp_path / "r.npz")
     assert set(stored) == {*printed, "format_version", "y", "factor", "signal", "residuals", "measurements"}
@@ -35,7 +33,7 @@ def test_a_picture_is_simulated_recovered_and_drawn(python, tmp_path):
         (["bad.npz"], "bad.npz: intensities have shape"),
         (["d.npz", "--out", "d.npz"], "input"),
     ):
-        run = python("-m", "jaxsdp", "phase", *words, cwd=tmp_path)
+        run = command("phase", *words)
         assert (run.returncode, run.stderr.count("\n"), cause in run.stderr) == (2, 1, True)
 
 
@@ -54,7 +52,7 @@ height = "80 mm"
 """
 
 
-def test_noisy_frames_of_a_microscope_with_an_unknown_defocus_are_recovered(python, tmp_path):
+def test_noisy_frames_of_a_microscope_with_an_unknown_defocus_are_recovered(command, tmp_path):
     optics = {"wavelength": 532e-9, "pixel_size": 1.6e-6}
     pupil = microscope.pupil((24, 24), na=0.1, defocus=2e-5, **optics)
     shifts = microscope.shifts(
@@ -79,7 +77,7 @@ def test_noisy_frames_of_a_microscope_with_an_unknown_defocus_are_recovered(pyth
         "--plot",
         "r.png",
     ]
-    run = python("-m", "jaxsdp", "phase", *words, cwd=tmp_path)
+    run = command("phase", *words)
     assert run.returncode == 0, run.stderr
     assert json.loads(run.stdout)["status"] == "recovered" and "bound" not in run.stderr
     stored = np.load(tmp_path / "r.npz")
@@ -87,11 +85,11 @@ def test_noisy_frames_of_a_microscope_with_an_unknown_defocus_are_recovered(pyth
     assert problems.signal_error(stored["signal"] / np.abs(stored["signal"]).mean(), image) < 0.15
 
 
-def test_frames_that_belong_to_other_masks_end_with_exit_code_1(python, tmp_path):
+def test_frames_that_belong_to_other_masks_end_with_exit_code_1(command, tmp_path):
     image = np.random.default_rng(0).random((48, 48))
     frames = np.abs(np.fft.fft2(simulate.masks(8, image.shape, seed=1) * image)) ** 2
     np.savez(tmp_path / "d.npz", masks=simulate.masks(8, image.shape), intensities=frames)
-    run = python("-m", "jaxsdp", "phase", "d.npz", "--json", cwd=tmp_path)
+    run = command("phase", "d.npz", "--json")
     assert run.returncode == 1 and "do not belong to these masks" in run.stderr
     assert not json.loads(run.stdout)["determined"]
 

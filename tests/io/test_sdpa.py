@@ -70,13 +70,11 @@ def test_a_bad_file_is_refused_with_its_line_and_cause(tmp_path, content, messag
         parse(tmp_path, content)
 
 
-def test_the_command_solves_and_a_written_file_reads_back(python, tmp_path):
+def test_the_command_solves_and_a_written_file_reads_back(command, tmp_path):
     clean = parse(tmp_path, CLEAN)
     io.write_sdpa(tmp_path / "again.dat-s", io.read_sdpa(tmp_path / "p.dat-s"))
     assert same(sdpa.parse(tmp_path / "again.dat-s"), clean)
-    run = python(
-        "-m", "jaxsdp", "solve", "p.dat-s", "--tol", "1e-8", "--json", "--out", "r.npz", cwd=tmp_path
-    )
+    run = command("solve", "p.dat-s", "--tol", "1e-8", "--json", "--out", "r.npz")
     assert run.returncode == 0, run.stderr
     stored = np.load(tmp_path / "r.npz")
     assert json.loads(run.stdout)["objective"] == pytest.approx(1.25) and list(stored["blocks"]) == [2, -1]
@@ -84,7 +82,7 @@ def test_the_command_solves_and_a_written_file_reads_back(python, tmp_path):
     assert np.allclose(stored["y"], [1, 1], atol=1e-3)
 
     parse(tmp_path, CLEAN.replace("1 0.25", "-1 0.25"))
-    run = python("-m", "jaxsdp", "solve", "p.dat-s", cwd=tmp_path)
+    run = command("solve", "p.dat-s")
     assert run.returncode == 1 and "infeasible" in run.stdout and "No X meets" in run.stderr
 
 
