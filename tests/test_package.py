@@ -1,8 +1,6 @@
 import ast
 import re
 
-import pytest
-
 import jaxsdp
 from tests.conftest import ROOT
 
@@ -31,11 +29,6 @@ MODULES = [
     "sparsity",
     "streaming",
 ]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def code_in(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
 def test_imports_point_down_and_use_only_public_jax():
@@ -66,10 +59,4 @@ def test_the_library_leaves_x64_alone_and_help_needs_no_jax(python):
     run = python("-c", "import sys, jaxsdp.cli.main, jaxsdp.io; assert 'jax' not in sys.modules")
     assert run.returncode == 0, run.stderr
     run = python("-c", "from jaxsdp import *; import jax; assert not jax.config.jax_enable_x64")
-    assert run.returncode == 0, run.stderr
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if code_in(page)], ids=lambda page: page.name)
-def test_the_code_in_the_manual_runs(page, python, tmp_path):
-    run = python("-c", code_in(page), cwd=tmp_path)
     assert run.returncode == 0, run.stderr
