@@ -59,16 +59,17 @@ def test_random_models_agree_with_clarabel(model, seed, x32):
 
 X, x, SWAP = cp.Variable((3, 3), PSD=True), cp.Variable(2), np.array([[0, 1], [1, 0]])
 UNSTABLE = np.array([[1, 1, 0], [0, -2, 0], [0, 0, -1]])
+WEIGHTED = cp.trace(np.diag([1, 2, 3]) @ X)
 STATUSES = {
     "no PSD matrix": (cp.trace(X), [X[0, 0] == -1], cp.INFEASIBLE),
     "a PSD ray": (-cp.trace(X), [X[0, 0] == 1], cp.UNBOUNDED),
     "no room in the inequality": (x[0], [x[0] * SWAP + x[1] * np.diag([1, -1]) >> np.eye(2)], cp.INFEASIBLE),
     "a ray in the inequality": (-x[0], [x[0] * np.eye(2) + x[1] * SWAP >> np.eye(2)], cp.UNBOUNDED),
     "equations that conflict": (x[0] + x[1], [x[0] + x[1] == 1, 2 * x[0] + 2 * x[1] == 3], cp.INFEASIBLE),
-    "a variable in no constraint": (x[0] + cp.trace(X), [X[0, 0] == 1], cp.UNBOUNDED),
+    "a variable in no constraint": (x[0] + cp.trace(X), [WEIGHTED == 1], cp.UNBOUNDED),
     "an unstable system": (0, [X >> np.eye(3), UNSTABLE.T @ X + X @ UNSTABLE << -np.eye(3)], cp.INFEASIBLE),
     "a loose bound": (x[0] + 2 * x[1], [cp.sum(x) == 1, x >= 0, x <= 1e14], cp.OPTIMAL),
-    "only zero": (cp.trace(X), [cp.trace(np.diag([1, 2, 3]) @ X) == 0], cp.OPTIMAL),
+    "only zero": (cp.trace(X), [WEIGHTED == 0], cp.OPTIMAL),
     "equations alone": (x[0], [x[0] + x[1] == 1, x[0] == x[1]], cp.OPTIMAL),
     "an optimum of zero": (X[1, 1], [X[0, 0] == 1], cp.OPTIMAL),
 }

@@ -43,7 +43,8 @@ def test_traced_numbers_give_the_same_values_and_finite_gradients(x64):
         shifts = microscope.shifts(
             positions, (8, 6), height=0.09, glass_thickness=1e-3, centre=centre, **OPTICS
         )
-        return microscope.pupil((8, 6), na=0.1, defocus=defocus, **OPTICS).imag, shifts
+        pupil = microscope.pupil((8, 6), na=0.1, defocus=defocus, **OPTICS)
+        return pupil.imag.astype(shifts.dtype), shifts  # jacrev wants one type for all results
 
     defocus, centres = np.array([0, 2e-5]), np.array([[0, 0], [1e-3, -2e-3]])
     with jax.enable_x64(x64), jax.numpy_rank_promotion("raise"):

@@ -5,18 +5,18 @@ import pytest
 
 import jaxsdp
 from jaxsdp import operators
+from jaxsdp.linalg.promotion import standard_promotion
 from tests.cases import gaussian, make_operator, measure
 
 
 @jax.jit
 def everything(operator, factor, other, y):
-    lifted = operator.lift(factor)
+    with standard_promotion():  # these methods are not public
+        lifted = operator.lift(factor)
+        cross = operator.measure_pair(lifted, operator.lift(other))
+        lowered, sizes = operator.adjoint_of_lifted(y, lifted), operator.adjoint_sizes(y)
     product = operator.adjoint(y)
-    return (
-        (operator.measure(factor), operator.measure_pair(lifted, operator.lift(other))),
-        (product(factor), operator.adjoint_of_lifted(y, lifted), product(factor[:, 0])),
-        operator.adjoint_sizes(y),
-    )
+    return (operator.measure(factor), cross), (product(factor), lowered, product(factor[:, 0])), sizes
 
 
 @pytest.mark.parametrize("field", ["real", "complex"])
@@ -26,7 +26,7 @@ def test_each_operator_matches_its_dense_matrices(kind, field):
     operator, matrices = make_operator(kind, rng, field, n=21)
     factor, other = gaussian(rng, (2, 21, 3), field)
     y = rng.normal(size=len(matrices))
-    (z, cross), (product, lowered, single), sizes = everything(operator, factor, other, y)
+    (z, cross), (product, lowered, single), sizes = jax.device_get(everything(operator, factor, other, y))
 
     adjoint = np.tensordot(y, matrices, 1)
     assert operator.shape == matrices.shape[:2]

@@ -67,6 +67,7 @@ def twins(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.inner
 def test_the_kernels_for_a_gpu_are_right(twins):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(2, 2**16))

@@ -23,8 +23,7 @@ def layer_data(rng, field="real"):
 
 def outputs(solution):
     parts = jax.tree.leaves((solution.objective, solution.matrix(), solution.y, solution.measurements))
-    flat = jnp.concatenate([part.ravel() for part in parts])
-    return jnp.append(flat.real, flat.imag)
+    return jnp.concatenate([half(part).ravel() for half in (jnp.real, jnp.imag) for part in parts])
 
 
 def equality(rng):
@@ -69,7 +68,7 @@ def test_derivatives_at_the_default_tolerance_match_central_differences(make):
             return outputs(jaxsdp.solve(build(*data), tol=tol))
 
         value, linear = jax.linearize(function, *data)
-        pulled = jax.linear_transpose(linear, *data)(jnp.cos(weights * jnp.arange(value.size)))
+        pulled = jax.linear_transpose(linear, *data)(jnp.cos(weights * jnp.arange(value.size, dtype=float)))
         return value, linear(*way), sum(jnp.sum(a * b).real for a, b in zip(pulled, way, strict=True))
 
     def at(t):
@@ -131,7 +130,9 @@ def test_a_row_in_other_units_changes_no_gradient(dtype, unit, error):
     gradients = jax.jit(jax.vmap(jax.grad(entry), (0, None)))
     for last in (unit, 1 / unit):
         found = gradients(C.astype(dtype), np.array([1, 1, 1, last], dtype))
-        errors = np.linalg.norm(found - expected, axis=(1, 2)) / np.linalg.norm(expected, axis=(1, 2))
+        errors = np.linalg.norm(np.asarray(found) - np.asarray(expected), axis=(1, 2)) / np.linalg.norm(
+            expected, axis=(1, 2)
+        )
         assert np.isfinite(errors).sum() >= 14 and np.nanmax(errors) <= error
 
 
@@ -179,10 +180,15 @@ def test_the_value_of_a_large_sparse_problem_has_a_derivative_in_each_entry():
 
 
 def test_what_has_no_derivative_is_nan_and_not_zero():
-    def function(t):
-        problem = problems.maxcut(t * reference.signed(8, np.random.default_rng(0)))
-        solution, failed = (jaxsdp.solve(problem, max_steps=steps) for steps in (1000, 1))
-        return jnp.stack([solution.objective, solution.factor[0, 0], failed.objective, failed.matrix()[0, 1]])
+    @jax.jit
+    def derivatives(t, steps):
+        def function(t):
+            problem = problems.maxcut(t * reference.signed(8, np.random.default_rng(0)))
+            solution = jaxsdp.solve(problem, max_steps=steps)
+            return jnp.stack([solution.objective, solution.factor[0, 0], solution.matrix()[0, 1]])
 
-    first, second = jax.jit(lambda t: jax.jvp(jax.jacfwd(function), (t,), (1.0,)))(1.0)
-    assert np.isfinite(first[0]) and np.isnan(first[1:]).all() and np.isnan(second).all()
+        return jax.jvp(jax.jacfwd(function), (t,), (1.0,))
+
+    (objective, factor, _), second = np.asarray(derivatives(1.0, 1000))
+    assert np.isfinite(objective) and np.isnan(factor) and np.isnan(second[:2]).all()
+    assert np.isnan(np.asarray(derivatives(1.0, 1))).all()  # of a solve that failed

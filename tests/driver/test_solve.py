@@ -80,7 +80,7 @@ def test_init_resumes_and_counts_the_earlier_steps(problem):
 
 
 def test_init_from_another_graph_brings_none_of_its_bound(problem):
-    other = 5 * reference.random(400, np.random.default_rng(1))
+    other = 5.0 * (ADJACENCY != 0)  # on the same edges, so that the compiled code is the same
     check_solution(cost(other), jaxsdp.solve(problems.maxcut(other), init=jaxsdp.solve(problem)), 1e-4)
 
 

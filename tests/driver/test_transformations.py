@@ -10,8 +10,12 @@ from tests import reference
 from tests.reference import check_solution, cost
 
 
-def solve_graph(adjacency, **options):
-    return jaxsdp.solve(problems.maxcut(adjacency), **options)
+@jax.jit
+@jax.vmap
+def pipeline(adjacency):
+    problem = problems.maxcut(adjacency)
+    solution = jaxsdp.solve(problem)
+    return solution, problems.round_cut(problem, solution)
 
 
 def member(batch, index):
@@ -24,12 +28,7 @@ def test_a_batch_has_a_status_and_a_cut_for_each_member_and_a_nan_stays_alone(dt
     graphs = np.stack([make(12, rng) for make in reference.FAMILIES.values()]).astype(dtype)
     graphs[0, 1, 2] = np.nan
 
-    def pipeline(adjacency):
-        problem = problems.maxcut(adjacency)
-        solution = jaxsdp.solve(problem)
-        return solution, problems.round_cut(problem, solution)
-
-    solutions, cuts = jax.jit(jax.vmap(pipeline))(graphs)
+    solutions, cuts = pipeline(graphs)
     assert solutions.factor.dtype == solutions.bound.dtype == dtype
     assert (solutions.status == Status.SOLVED).tolist() == [False] + [True] * (len(graphs) - 1)
     assert (member(solutions, 0).status, solutions.bound[0]) == (Status.NOT_FINITE, np.inf)
@@ -50,10 +49,12 @@ def test_a_sparse_problem_under_vmap_over_keys_and_tolerances():
 
 
 def test_traced_weights_out_of_range_are_a_status_and_never_a_false_bound():
-    scales = (10.0 ** np.arange(-37, 38)).astype(np.float32)
-    batch = jax.vmap(solve_graph)(scales[:, None, None] * (1 - np.eye(3, dtype=np.float32)))
-    assert (np.asarray(batch.bound, float) >= 2.25 * scales.astype(float)).all()
-    np.testing.assert_array_equal(batch.solved, (scales > 5e-25) & (scales < 5e24))
+    # In batches of the shape above, which are already compiled.
+    triangle = np.pad(1 - np.eye(3, dtype=np.float32), (0, 9))
+    for scales in np.resize(10.0 ** np.arange(-37, 38), (7, 12)).astype(np.float32):
+        batch, _ = pipeline(scales[:, None, None] * triangle)
+        assert (np.asarray(batch.bound, float) >= 2.25 * scales.astype(float)).all()
+        np.testing.assert_array_equal(batch.solved, (scales > 5e-25) & (scales < 5e24))
 
 
 def test_jit_with_nothing_but_constants():
@@ -95,11 +96,11 @@ def test_sparse_graphs_of_different_sizes_are_stacked_solved_and_rounded():
     batch = problems.maxcut_batch(graphs)
     assert batch.cost.values.size < 3 * 300**2 / 4
 
-    def pipeline(problem):
+    def solve_and_round(problem):
         solution = jaxsdp.solve(problem)
         return solution, problems.round_cut(problem, solution, sweeps=10)
 
-    solutions, cuts = jax.jit(jax.vmap(pipeline))(batch)
+    solutions, cuts = jax.jit(jax.vmap(solve_and_round))(batch)
     for index, graph in enumerate(graphs):
         check_solution(cost(np.pad(graph, (0, 300 - len(graph)))), member(solutions, index), 1e-4)
         assert reference.cut_weight(graph, cuts.assignment[index, : len(graph)]) == pytest.approx(
