@@ -150,7 +150,7 @@ def test_solutions_that_are_not_unique_have_moderate_derivatives(dtype):
 
 def test_the_value_of_a_large_sparse_problem_has_a_derivative_in_each_entry():
     rng = np.random.default_rng(0)
-    upper = scipy.sparse.triu(reference.random(400, rng), format="csr").tocoo()
+    upper = scipy.sparse.triu(scipy.sparse.csr_array(reference.random(400, rng)), format="csr").tocoo()
     n, places = upper.shape[0], jnp.stack(upper.coords, axis=1)
     diagonals = jnp.arange(n)[:, None].repeat(3, axis=1)
     weights, way, scales = rng.uniform(1, 2, upper.nnz), rng.normal(size=upper.nnz), rng.uniform(1, 2, n)
