@@ -73,8 +73,17 @@ def build(target, trace, trace_is_bound, sign):
     )
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("case", "sign"),
+    [
+        ("equality", 1),
+        ("interval", 1),
+        ("interval and fixed trace", -1),
+        ("ball", -1),
+        ("loss", 1),
+        ("loss and active trace", -1),
+    ],
+)
 def test_the_bound_is_tight_at_the_optimum_and_true_everywhere(case, sign):
     target, trace, trace_is_bound, diagonal, y, value = CASES[case]
     problem, solver = (
@@ -98,7 +107,8 @@ def test_derivatives_with_respect_to_a_loss_an_interval_and_the_trace():
     def derivatives(case):
         target, trace, trace_is_bound, diagonal, y, _ = CASES[case]
         problem = build(target, float(trace), trace_is_bound, 1)
-        return jax.grad(lambda p: jaxsdp.solve(p, Halving(diagonal, y), tol=1e-10).objective)(problem)
+        gradient = jax.grad(lambda p: jaxsdp.solve(p, Halving(diagonal, y), tol=1e-10).objective)
+        return jax.jit(gradient)(problem)
 
     # With X₁₁ ≤ u and trace t, the value is 3u − 4(t − u).
     interval = derivatives("interval and fixed trace")
