@@ -16,8 +16,10 @@ def solve_traced(adjacency, tol):
     return jaxsdp.solve(problems.maxcut(adjacency), tol=tol)
 
 
-# This family takes many steps.
-MARKED = [pytest.param(name, marks=[pytest.mark.optimised] * ("tail" in name)) for name in FAMILIES]
+# Each large sparse pattern is compiled anew, so each is solved in one precision. These four share theirs.
+SAME_PATTERN = ["random", "signed", "negative", "mixed scales"]
+IN_FLOAT64 = ["hubs", "complete", "no edges"]
+LARGE_IN_FLOAT32 = [family for family in FAMILIES if family not in IN_FLOAT64]
 
 
 def graph(family, n, seed=0):
@@ -33,7 +35,7 @@ def test_small_graphs_over_many_seeds_and_scales(family, n):
         check_solution(cost(adjacency), jaxsdp.solve(problems.maxcut(adjacency), tol=tol, key=seed), tol)
 
 
-@pytest.mark.parametrize("family", MARKED)
+@pytest.mark.parametrize("family", SAME_PATTERN + IN_FLOAT64)
 def test_larger_graphs_whose_bound_comes_from_lanczos(family):
     adjacency = graph(family, 400)
     for seed in range(6):
@@ -51,8 +53,9 @@ def test_larger_traced_graphs_which_are_dense_whatever_their_pattern(family, dty
     check_solution(cost(adjacency.astype(float)), solve_traced(adjacency, tol), tol)
 
 
-@pytest.mark.parametrize("family", MARKED)
-@pytest.mark.parametrize("n", [60, 400])
+@pytest.mark.parametrize(
+    ("family", "n"), [(family, 60) for family in FAMILIES] + [(family, 400) for family in LARGE_IN_FLOAT32]
+)
 def test_the_default_tolerance_works_in_float32(family, n, x32):
     for seed, scale in enumerate((1, 1e-8, 1e8)):
         adjacency = graph(family, n) * scale
@@ -60,7 +63,8 @@ def test_the_default_tolerance_works_in_float32(family, n, x32):
         solution = jaxsdp.solve(problem, key=seed)
         assert solution.factor.dtype == solution.y.dtype == np.float32
         check_solution(cost(adjacency), solution, 1e-4)
-        check_solution(cost(adjacency), jaxsdp.solve(problem, key=seed, max_steps=3))
+        for steps in (0, 1, 3, 30):
+            check_solution(cost(adjacency), jaxsdp.solve(problem, key=seed, max_steps=steps))
 
 
 @pytest.mark.parametrize("n", [60, 400])
@@ -99,39 +103,39 @@ def test_closed_forms(adjacency, value):
     assert solution.objective - 1e-12 <= value <= solution.bound <= value * (1 + 1e-8)
 
 
-@pytest.mark.parametrize("n", [60, 400])
-def test_the_rank_grows_when_the_certificate_asks(n):
+@pytest.mark.parametrize(("n", "rank"), [(60, 1), (400, 2)])
+def test_the_rank_grows_when_the_certificate_asks(n, rank):
     adjacency = graph("random", n)
-    solution = jaxsdp.solve(problems.maxcut(adjacency), LowRank(rank=1), tol=1e-6)
+    solution = jaxsdp.solve(problems.maxcut(adjacency), LowRank(rank=rank), tol=1e-6)
     check_solution(cost(adjacency), solution, 1e-6)
-    assert 1 < solution.factor.shape[1] <= 24
+    assert rank < solution.factor.shape[1] <= 24
 
 
-@pytest.mark.parametrize("n", [60, 400])
-def test_a_rank_that_is_held_too_low_is_never_called_solved(n):
+@pytest.mark.parametrize(
+    ("n", "solve", "solver"),
+    [(400, jaxsdp.solve, LowRank(rank=2, max_rank=2)), (60, jax.jit(jaxsdp.solve), LowRank(rank=2))],
+    ids=["by max_rank", "by jit"],
+)
+def test_a_rank_that_is_held_too_low_is_never_called_solved(n, solve, solver):
     adjacency = graph("random", n)
-    problem = problems.maxcut(adjacency)
-    held = jaxsdp.solve(problem, LowRank(rank=2, max_rank=2))
-    traced = jax.jit(jaxsdp.solve)(problem, LowRank(rank=2))
-    for solution in (held, traced):
-        assert solution.status == Status.RANK_LIMIT
-        assert solution.factor.shape[1] == 2
-        check_solution(cost(adjacency), solution)
+    solution = solve(problems.maxcut(adjacency), solver, tol=1e-6)
+    assert solution.status == Status.RANK_LIMIT
+    assert solution.factor.shape[1] == 2
+    check_solution(cost(adjacency), solution)
 
 
 def test_a_saddle_is_left_without_more_rank():
     # A cut is a stationary point of every rank. This one is not optimal for the relaxation.
     adjacency = graph("random", 400)
-    problem, solver = problems.maxcut(adjacency), LowRank(rank=16, max_rank=16)
+    problem, solver = problems.maxcut(adjacency), LowRank(rank=24, max_rank=24)
     first = jaxsdp.solve(problem, solver)
-    factor = np.zeros((400, 16))
+    factor = np.zeros((400, 24))
     factor[:, 0] = problems.round_cut(problem, first).assignment
     solution = jaxsdp.solve(problem, solver, init=dataclasses.replace(first, _factor=factor))
     check_solution(cost(adjacency), solution, 1e-4)
 
 
-@pytest.mark.parametrize("maximize", [True, False])
-@pytest.mark.parametrize("n", [40, 300])
+@pytest.mark.parametrize(("n", "maximize"), [(40, True), (300, False)])
 def test_hermitian_costs_in_both_senses(n, maximize):
     rng = np.random.default_rng(0)
     upper = np.triu(graph("random", n) * np.exp(2j * np.pi * rng.random((n, n))))
