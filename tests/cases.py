@@ -69,6 +69,11 @@ def best(objective, constraints):
         return cp.Problem(cp.Maximize(objective), constraints).solve(cp.CLARABEL)
 
 
+def maxcut_value(adjacency):
+    X = cp.Variable(adjacency.shape, PSD=True)
+    return best(cp.sum(cp.multiply(adjacency.astype(float), 1 - X)) / 4, [cp.diag(X) == 1])
+
+
 @dataclasses.dataclass
 class Case:
     problem: jaxsdp.Problem

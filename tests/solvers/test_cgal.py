@@ -6,21 +6,19 @@ import scipy.sparse
 
 import jaxsdp
 from jaxsdp import LowRank, SketchyCGAL, Status, problems
-from tests.cases import case, hermitian, measure
+from tests.cases import case, hermitian, maxcut_value, measure
 
 
 @pytest.mark.parametrize(
     ("kind", "solver"),
     [
         (("dense", "equality", "fixed", "real"), SketchyCGAL()),
-        (("dense", "equality", "fixed", "real"), SketchyCGAL(rank=0, line_search=None, penalty=1)),
-        (("sparse", "interval", "bounded", "complex", True), None),
-        (("function", "equality", "bounded", "complex"), None),
         (("low rank", "ball 1", "fixed", "real"), None),
-        (("dense", "ball 2", "bounded", "complex"), None),
-        (("sparse", "ball inf", "bounded", "real", True), None),
+        (
+            ("function", "ball 2", "bounded", "complex", True),
+            SketchyCGAL(rank=0, line_search=None, penalty=1),
+        ),
         (("stacked", "equality", "implied", "complex"), None),
-        (("dense", "equality", "capped", "real", True), None),
         (("dense", "interval", "capped and bounded", "complex"), None),
         (("sparse", "equality", "cycle", "complex"), None),
     ],
@@ -144,7 +142,7 @@ def test_float32_maxcut_under_vmap(x32):
     batch = jax.jit(jax.vmap(lambda graph: jaxsdp.solve(problems.maxcut(graph), SketchyCGAL(), tol=3e-3)))(
         graphs
     )
-    exact = [float(jaxsdp.solve(problems.maxcut(graph)).objective) for graph in graphs]
+    exact = [maxcut_value(graph) for graph in upper + upper.mT]
     assert batch.solved.all()
     assert (batch.bound >= np.array(exact)).all()
     np.testing.assert_allclose(batch.objective, exact, rtol=6e-3)

@@ -11,6 +11,7 @@ import scipy.sparse
 
 import jaxsdp
 from jaxsdp import ConicDescent, FrankWolfe, LowRank, SketchyCGAL, problems
+from jaxsdp.linalg.promotion import standard_promotion
 from tests.cases import case, measure
 
 SAMPLES = 20_000
@@ -53,9 +54,9 @@ def test_the_state_describes_the_dense_iterate(solver, kind):
     reference, state, solution, X = run_with_dense_copy(solver, kind)
     sketch = state.mixture.sketch
     np.testing.assert_allclose(solution.measurements, measure(reference.matrices, X), atol=1e-7)
-    np.testing.assert_allclose(
-        sketch.image, X @ np.stack([sketch.test_column(j) for j in range(4)], axis=1), atol=1e-7
-    )
+    with standard_promotion():
+        omega = np.stack([sketch.test_column(j) for j in range(4)], axis=1)
+    np.testing.assert_allclose(sketch.image, X @ omega, atol=1e-7)
     trace = np.trace(X).real - (0 if solver.correct_trace else solution.sketch_errors[-1])
     assert np.trace(solution.matrix()).real == pytest.approx(float(trace))
     assert solution.steps == 25

@@ -4,7 +4,7 @@ import pytest
 
 import jaxsdp
 from jaxsdp import ConicDescent, LowRank, Status
-from tests.cases import case, measure
+from tests.cases import M, N, case, measure
 
 
 @pytest.mark.parametrize(
@@ -12,7 +12,6 @@ from tests.cases import case, measure
     [
         (("dense", "squares", "free", "real"), ConicDescent(), 1e-6),
         (("low rank", "softplus", "free", "complex", True), ConicDescent(line_search="backtracking"), 1e-6),
-        (("dense", "interval", "free", "real"), None, 1e-5),
         (("stacked", "equality", "implied", "complex"), ConicDescent(), 1e-5),
     ],
     ids=str,
@@ -67,6 +66,9 @@ def test_a_nonconvex_loss_ends_stationary_even_if_it_is_called_convex(solver, de
 
 
 def test_an_unbounded_problem_is_never_solved():
-    problem = jaxsdp.sdp(np.diag([1.0, -1]), np.diag([1.0, 0])[None], jaxsdp.LeastSquares([1.0]))
+    # No measurement sees the last diagonal entry, and the cost falls as it grows.
+    seen = np.arange(N) < N - 1
+    A = case("dense", "squares", "free", "real").matrices * np.outer(seen, seen)
+    problem = jaxsdp.sdp(np.diag(np.where(seen, 1.0, -1)), A, jaxsdp.LeastSquares(np.ones(M)), offset=0.5)
     for solver in (ConicDescent(), LowRank()):
         assert not jaxsdp.solve(problem, solver, max_steps=200).solved

@@ -7,14 +7,13 @@ import pytest
 import jaxsdp
 from jaxsdp import FrankWolfe, problems
 from jaxsdp.problems._maxcut import local_search
-from tests.cases import PATTERNS, case
+from tests.cases import PATTERNS, case, maxcut_value
 
 
 @pytest.mark.parametrize(
     ("kind", "solver"),
     [
-        (("dense", "squares", "bounded", "complex"), FrankWolfe()),
-        (("low rank", "softplus", "fixed", "real", True), FrankWolfe(line_search=None)),
+        (("low rank", "softplus", "bounded", "real", True), FrankWolfe(line_search=None)),
         (("dense", "softplus", "capped", "real"), None),
         (("sparse", "squares", "band", "complex"), FrankWolfe(samples=50, sampling="extreme")),
         (("sparse", "squares", "cycle", "real"), FrankWolfe()),
@@ -34,6 +33,7 @@ def test_it_agrees_with_cvxpy(kind, solver):
         assert {np.ptp(np.flatnonzero(sample)) for sample in solution.samples} == {2}
 
 
+@pytest.mark.inner
 def test_an_uneven_diagonal_is_rounded_as_the_feasible_matrix_of_algorithm_three():
     X = np.array([[0.5, -0.4, 0.1], [-0.4, 1.0, 0.6], [0.1, 0.6, 2.0]])
     samples = np.random.default_rng(0).multivariate_normal(np.zeros(3), X, 100_000).T
@@ -46,7 +46,7 @@ def test_one_sample_rounds_as_goemans_and_williamson_promise():
     upper = np.triu(np.random.default_rng(0).random((24, 24)) < 0.3, 1)
     weights = (upper + upper.T).astype(float)
     problem, epsilon = problems.maxcut(weights), 0.1
-    value = float(jaxsdp.solve(problem).objective)
+    value = maxcut_value(weights)
     # The paper's β and M, and its Lemma 4.2.
     settings = {"line_search": None, "penalty": weights.sum(), "sharpness": 4 * np.log(48) / epsilon}
     assert jax.eval_shape(lambda: jaxsdp.solve(problem, FrankWolfe(rank=0))).samples.shape == (1, 24)

@@ -1,3 +1,5 @@
+import functools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -63,13 +65,17 @@ def test_an_inequality_is_bracketed_at_every_report(kind):
     assert np.vdot(A0, Y) + best((c + np.tensordot(A, Y)) @ x, region_of(kind, x)) <= solution.bound + 1e-7
 
 
+@pytest.mark.inner
 @pytest.mark.parametrize("kind", REGIONS)
 def test_projections_and_supports_agree_with_cvxpy(kind):
     x, region = cp.Variable(5), Region(jnp.array(0.7), kind)
+    support, project = (
+        functools.partial(jax.jit(method), region) for method in (Region.support, Region.project)
+    )
     for point in np.random.default_rng(0).normal(size=(2, 5)) * [[1], [0.02]]:
-        assert region.support(point) == pytest.approx(best(point @ x, region_of(kind, x)), abs=1e-6)
+        assert support(point) == pytest.approx(best(point @ x, region_of(kind, x)), abs=1e-6)
         best(-cp.sum_squares(x - point), region_of(kind, x))
-        np.testing.assert_allclose(region.project(point), x.value, atol=1e-4)
+        np.testing.assert_allclose(project(point), x.value, atol=1e-4)
 
 
 def test_general_constraints_agree_with_cvxpy():
