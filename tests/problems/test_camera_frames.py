@@ -24,7 +24,7 @@ def picture(seed=0, shape=SHAPE):
 
 
 def frames_of(signal, masks=MASKS):
-    return np.abs(np.fft.fft2(masks * signal)) ** 2
+    return np.abs(np.fft.fft2(masks * np.asarray(signal))) ** 2
 
 
 TRUTH = picture() * np.float32(100 / frames_of(picture()).mean()) ** 0.5
@@ -183,7 +183,7 @@ def test_the_tiles_of_a_field_are_recovered_at_once_each_with_its_own_angles():
     assert (statuses == Status.RECOVERED).all()
     assert signals.determined.all()
     for value, tile, centre in zip(np.asarray(signals.value), tiles, centres, strict=True):
-        seen = microscope(centre).to_signal(microscope(centre).from_signal(tile))
+        seen = np.asarray(microscope(centre).to_signal(microscope(centre).from_signal(tile)))
         assert error(value / np.linalg.norm(value), seen / np.linalg.norm(seen)) < 0.03
 
 

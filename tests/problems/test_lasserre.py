@@ -1,16 +1,15 @@
 import networkx
 import numpy as np
-import pytest
+import scipy.linalg
 
 import jaxsdp
 from jaxsdp import graphs, problems
 from tests import reference
 
 
-@pytest.mark.parametrize(
-    "graph", [reference.cycle(5), reference.random(9, np.random.default_rng(0), 3)], ids=["5-cycle", "random"]
-)
-def test_the_second_level_is_exact_on_small_graphs(graph):
+def test_the_second_level_is_exact_on_a_small_graph():
+    # The first level is not exact on the 5-cycle.
+    graph = scipy.linalg.block_diag(reference.cycle(5), reference.random(4, np.random.default_rng(0), 3))
     largest = max(map(len, networkx.find_cliques(networkx.complement(networkx.from_numpy_array(graph)))))
     problem = problems.lasserre(graph)
     solution = jaxsdp.solve(problem, tol=1e-6)

@@ -33,7 +33,7 @@ def test_brute_force_lies_between_the_answer_and_the_bound(hard):
         table, ours = holding(clauses, EVERY), holding(clauses, found.assignment)[0]
         values = table[table[:, :hard].all(axis=1), hard:] @ weights[hard:]
         assert solution.solved and found.satisfied == ours[hard:] @ weights[hard:]
-        assert found.broken == np.sum(~ours[:hard]) and (found.broken == 0) == bool(values.size)
+        assert int(found.broken) == np.sum(~ours[:hard]) and (found.broken == 0) == bool(values.size)
         if values.size:
             assert found.rounded_satisfied <= found.satisfied == values.max() <= solution.bound
         outcomes.add(bool(values.size))

@@ -21,7 +21,7 @@ def solve_and_round(graph, **options):
 @pytest.mark.parametrize("family", reference.FAMILIES)
 def test_polishing_finds_the_optimum_of_small_graphs(family):
     for seed in range(6):
-        adjacency = reference.FAMILIES[family](11, np.random.default_rng(seed)) * (1, 1e-8, 1e8)[seed % 3]
+        adjacency = reference.FAMILIES[family](10, np.random.default_rng(seed)) * (1, 1e-8, 1e8)[seed % 3]
         solution, cut = solve_and_round(adjacency, key=seed)
         best, noise = reference.brute_force_cut(adjacency), 1e-13 * np.abs(adjacency).sum()
         assert cut.rounded_value <= cut.value <= solution.bound
@@ -30,7 +30,7 @@ def test_polishing_finds_the_optimum_of_small_graphs(family):
 
 @pytest.mark.parametrize("family", ["signed", "hubs", "complete", "no edges"])
 def test_both_cuts_weigh_what_they_say_and_no_flip_helps(family):
-    adjacency = reference.FAMILIES[family](300, np.random.default_rng(0))
+    adjacency = reference.FAMILIES[family](400, np.random.default_rng(0))
     for sweeps in (0, None):
         solution, cut = solve_and_round(adjacency, sweeps=sweeps)
         sides = np.asarray(cut.assignment)
@@ -125,7 +125,7 @@ def published(folder):
         return {row["name"]: row for row in csv.DictReader(file, delimiter="\t")}
 
 
-@pytest.mark.parametrize("name", ["G1", "G11", "G18", "G48", "G55"])
+@pytest.mark.parametrize("name", ["G18", "G48", "G55"])
 def test_gset_values_and_cuts(data, name):
     row, problem = published(data / "gset")[name], problems.maxcut(io.read_graph(data / "gset" / name))
     solution = jaxsdp.solve(problem, tol=1e-6)

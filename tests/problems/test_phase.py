@@ -40,7 +40,7 @@ def test_exact_intensities_give_the_signal_at_any_scale(n, trials, x32):
 @pytest.mark.parametrize(
     ("noise", "solver", "tol"),
     [
-        ("gaussian", None, 1e-6),
+        ("gaussian", jaxsdp.LowRank(rank=8), 1e-6),
         ("poisson", None, 1e-6),
         ("gaussian", ConicDescent(), 1e-6),
         ("gaussian", FrankWolfe(), 1e-2),

@@ -26,6 +26,7 @@ def least_cost(A, B):
     return min(cost(A, B, p) for p in itertools.permutations(range(len(A))))
 
 
+@pytest.mark.inner
 @pytest.mark.parametrize("swapped", [False, True])
 def test_the_operator_is_the_dense_one_and_every_permutation_is_feasible_at_its_cost(swapped):
     A, B = instance(4)[:: -1 if swapped else 1]
@@ -86,12 +87,14 @@ def test_the_value_agrees_with_cvxpy_and_no_bound_on_the_way_is_above_the_optimu
     assert found.rounded_cost == cost(A, B, found.rounded_permutation)
 
 
+@pytest.mark.inner
 @pytest.mark.parametrize("is_tour", [False, True])
 def test_the_table_of_moves_is_right_for_asymmetric_data_and_kicks_permute(is_tour):
     rng, places = np.random.default_rng(0), jax.numpy.arange(7)
     A, B = np.roll(np.eye(7), 1, axis=1) if is_tour else rng.normal(size=(7, 7)), rng.normal(size=(7, 7))
-    names = ("_reversals", "_reversed", "_bridged") if is_tour else ("_swaps", "_swapped", "_cycled")
-    changes, moved, kicked = (jax.jit(getattr(local_search, name)) for name in names)
+    two_opt = local_search._two_opt_changes, local_search._two_opt, local_search._double_bridge
+    swap = local_search._swap_changes, local_search._swap, local_search._random_cycle
+    changes, moved, kicked = map(jax.jit, two_opt if is_tour else swap)
     for i, j in itertools.combinations(range(7), 2):
         assert changes(A, B)[i, j] == pytest.approx(
             cost(A, B, moved(places, i, j)) - np.sum(A * B), abs=1e-12
@@ -99,6 +102,7 @@ def test_the_table_of_moves_is_right_for_asymmetric_data_and_kicks_permute(is_to
         assert sorted(kicked(places, rng.random(10))) == list(range(7))
 
 
+@pytest.mark.inner
 def test_matching_under_jit_agrees_with_scipy():
     scores = np.random.default_rng(0).normal(size=(5, 9, 9))
     np.testing.assert_array_equal(

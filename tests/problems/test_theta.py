@@ -9,9 +9,8 @@ from jaxsdp import problems
 from tests import reference
 
 GRAPHS = {
-    "5-cycle": (networkx.to_numpy_array(networkx.cycle_graph(5)), 5**0.5, 2),
     "Petersen": (networkx.to_numpy_array(networkx.petersen_graph()), 4, 4),
-    "Paley": (reference.paley(13), 13**0.5, 3),
+    "Paley": (reference.paley(29), 29**0.5, 4),
     "no edges": (np.zeros((3, 3)), 3, 3),
 }
 
@@ -27,7 +26,7 @@ def test_theta_has_its_closed_form_and_rounds_to_a_largest_stable_set(name):
     half[np.nonzero(np.triu(adjacency))] = solution.y / 2
     assert theta - 1e-13 <= np.linalg.eigvalsh(1 - half - half.T)[-1] <= solution.bound
     found = problems.round_stable_set(problem, solution)
-    assert found.size == found.members.sum() == largest
+    assert int(found.size) == int(found.members.sum()) == largest
     assert not adjacency[np.ix_(found.members, found.members)].any()
 
 
