@@ -9,24 +9,28 @@ from tests.cases import hermitian
 pytestmark = pytest.mark.inner
 
 
-def brackets(values, *, steps, risk, trials, aim=1e-9, dtype=np.float64):
-    """Of a diagonal matrix, which is as good as any other for a start that favours no direction."""
-    values = jnp.asarray(values, np.finfo(dtype).dtype)
-    budget = eigenvalue_bounds.LanczosBudget(jnp.int32(steps), jnp.int32(steps), jnp.bool_(True))
-
+@jax.jit(static_argnames=("risk", "trials", "dtype"))
+def compiled_brackets(values, steps, aim, *, risk, trials, dtype):
     def one(key):
         return eigenvalue_bounds.bracket_largest(
             lambda v: values * v,
             jnp.ones_like(values, bool),
             dtype,
             key,
-            aim=jnp.asarray(aim, values.dtype),
+            aim=aim,
             norm=jnp.abs(values).max(),
             risk=risk,
-            budget=budget,
+            budget=eigenvalue_bounds.LanczosBudget(steps, steps, jnp.bool_(True)),
         )
 
-    return jax.device_get(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), trials)))
+    return jax.vmap(one)(jax.random.split(jax.random.key(0), trials))
+
+
+def brackets(values, *, steps, risk=1e-9, trials=40, aim=1e-9, dtype=np.float64):
+    """Of a diagonal matrix, which is as good as any other for a start that favours no direction."""
+    real = np.finfo(dtype).dtype
+    arrays = np.asarray(values, real), np.int32(steps), np.asarray(aim, real)
+    return jax.device_get(compiled_brackets(*arrays, risk=risk, trials=trials, dtype=dtype))
 
 
 HIDDEN = np.r_[0.02, np.linspace(-1, 0, 1999)]
@@ -35,7 +39,7 @@ HIDDEN = np.r_[0.02, np.linspace(-1, 0, 1999)]
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
 @pytest.mark.parametrize("steps", [1, 10, 30, 300])
 def test_an_eigenvalue_that_lanczos_has_not_found_is_still_covered(steps, dtype):
-    lower, upper = brackets(HIDDEN, steps=steps, risk=1e-9, trials=40, dtype=dtype)
+    lower, upper = brackets(HIDDEN, steps=steps, dtype=dtype)
     assert (upper >= 0.02).all()
     assert (lower <= 0.02).all()
     if steps == 300:
@@ -52,19 +56,19 @@ def test_it_needs_no_more_steps_than_the_a_priori_estimate():
     # Kuczyński and Woźniakowski's margin, for a spectrum of width 1 with no gap at the top.
     n, steps, risk = 2000, 200, 1e-9
     margin = (np.log(1.648 * n**0.5 / risk) / (2 * steps - 1)) ** 2
-    _, upper = brackets(np.linspace(-1, 0, n), steps=steps, risk=risk, trials=10, aim=1.1 * margin)
+    _, upper = brackets(np.linspace(-1, 0, n), steps=steps, risk=risk, aim=1.1 * margin)
     assert (upper <= 1.1 * margin).all()
 
 
 @pytest.mark.parametrize("value", [0.0, -1.0, 1.0])
 def test_breakdown_at_the_first_step(value):
-    _, upper = brackets(np.full(50, value), steps=20, risk=1e-9, trials=5, aim=1e-3)
+    _, upper = brackets(np.full_like(HIDDEN, value), steps=20, aim=1e-3)
     assert (upper >= value).all()
     assert (upper <= max(1.2 * value, 1e-3)).all()
 
 
 def test_a_nan_proves_nothing():
-    _, upper = brackets(np.r_[np.nan, np.zeros(9)], steps=20, risk=1e-9, trials=2)
+    _, upper = brackets(np.r_[np.nan, np.zeros(1999)], steps=20)
     assert not np.isfinite(upper).any()
 
 

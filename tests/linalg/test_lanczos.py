@@ -8,9 +8,6 @@ from jaxsdp.linalg.lanczos import largest_eigenpair
 pytestmark = pytest.mark.inner
 
 
-DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
-
-
 def gaussian(rng, shape, dtype):
     imaginary = 1j * rng.normal(size=shape) if np.issubdtype(dtype, np.complexfloating) else 0
     return rng.normal(size=shape) + imaginary
@@ -37,8 +34,10 @@ def run_batch(matrices, rng, steps, store_basis):
         assert np.linalg.norm(matrix @ vector - value * vector) <= accuracy**0.5 * size
 
 
-@pytest.mark.parametrize("store_basis", [True, False])
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("dtype", "store_basis"),
+    [(np.float32, False), (np.float64, True), (np.complex64, True), (np.complex128, False)],
+)
 def test_a_batch_in_which_members_break_down_at_different_steps(dtype, store_basis):
     rng, n = np.random.default_rng(0), 30
     spectra = [

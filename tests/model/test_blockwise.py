@@ -9,6 +9,8 @@ from jaxsdp.model.matrices import ConstantPlus
 from jaxsdp.solvers.interior_point import standard_form
 from tests import cases
 
+pytestmark = pytest.mark.inner
+
 
 @pytest.mark.parametrize(("field", "sparse"), [("real", True), ("complex", True), ("complex", False)])
 def test_the_schur_complement_matches_numpy(field, sparse, monkeypatch):

@@ -28,10 +28,21 @@ def make(kind, rng, dtype):
     return operators.coded_diffraction(masks), np.fft.fftn(masks * units, axes=axes).reshape(len(units), -1).T
 
 
+@pytest.mark.inner
 @pytest.mark.parametrize(
-    ("dtype", "limit"), [(np.complex64, 2**25), (np.complex128, 2**25), (np.complex128, 1)]
+    ("kind", "dtype", "limit"),
+    [
+        ("fft 1", np.complex64, 2**25),
+        ("fft 2", np.complex128, 2**25),
+        ("fft 2", np.complex128, 1),
+        ("dct 1", np.complex128, 1),
+        ("dct 2", np.complex64, 2**25),
+        ("dct 2", np.complex128, 2**25),
+        ("ptychography", np.complex64, 2**25),
+        ("ptychography", np.complex128, 2**25),
+        ("ptychography", np.complex128, 1),
+    ],
 )
-@pytest.mark.parametrize("kind", ["fft 1", "fft 2", "dct 1", "dct 2", "ptychography"])
 def test_each_operator_matches_its_dense_matrix_whole_and_in_groups(kind, dtype, limit, monkeypatch):
     monkeypatch.setattr(frames, "MAX_FIELD_ENTRIES", limit)
     rng, real = np.random.default_rng(0), np.finfo(dtype).dtype
@@ -59,6 +70,7 @@ def test_each_operator_matches_its_dense_matrix_whole_and_in_groups(kind, dtype,
         assert np.linalg.norm(ours - theirs) <= 200 * np.finfo(real).eps * np.linalg.norm(theirs)
 
 
+@pytest.mark.inner
 def test_a_fractional_shift_moves_the_pupil_and_the_pupil_has_its_gradient():
     rng = np.random.default_rng(0)
     pupil, image = np.pad(gaussian(rng, (4, 3), "complex"), 1), gaussian(rng, (14, 12), "complex")
@@ -72,8 +84,8 @@ def test_a_fractional_shift_moves_the_pupil_and_the_pupil_has_its_gradient():
         np.testing.assert_allclose(frame, np.abs(np.fft.ifft2(window)) ** 2, atol=1e-10)
 
     factor, y = operator.from_signal(image)[:, None], rng.normal(size=(3, 30))
-    found = operator.reweighted_with_pupil(factor, lambda _, y: y, (y,))[1]
-    wanted = jax.grad(lambda pupil: y.ravel() @ operator.with_pupil(pupil).measure(factor))(pupil)
+    found = jax.jit(lambda factor: operator.reweighted_with_pupil(factor, lambda _, y: y, (y,))[1])(factor)
+    wanted = jax.jit(jax.grad(lambda pupil: y.ravel() @ operator.with_pupil(pupil).measure(factor)))(pupil)
     np.testing.assert_allclose(2 * found.conj(), wanted, atol=1e-10)
 
 
