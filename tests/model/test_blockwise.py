@@ -6,7 +6,7 @@ import scipy.sparse
 import jaxsdp
 from jaxsdp.model.blockwise import groups, layout
 from jaxsdp.model.matrices import ConstantPlus
-from jaxsdp.solvers.interior_point import standard_form
+from jaxsdp.solvers.interior_point import schur, standard_form
 from tests import cases
 
 pytestmark = pytest.mark.inner
@@ -35,12 +35,12 @@ def test_the_schur_complement_matches_numpy(field, sparse, monkeypatch):
     @jax.jit
     def ours(problem, point, y):
         standard = standard_form.of(problem)
-        return standard.schur((point,)), standard.measure((point.primal,)), standard.adjoint(y)[0]
+        return schur.complement(standard, (point,)), standard.measure((point.primal,)), standard.adjoint(y)[0]
 
-    schur = np.einsum("ikab,jkba->ij", cut @ X, cut @ inverse).real
-    expected = schur, np.einsum("ikab,kba->i", cut, X).real, np.tensordot(y, cut, 1)
+    complement = np.einsum("ikab,jkba->ij", cut @ X, cut @ inverse).real
+    expected = complement, np.einsum("ikab,kba->i", cut, X).real, np.tensordot(y, cut, 1)
     for found, wanted in zip(
-        ours(problem, groups.Point(X, roots[0], inverse, roots[1]), y), expected, strict=True
+        ours(problem, schur.Scaling(X, roots[0], inverse, roots[1]), y), expected, strict=True
     ):
         assert np.allclose(found, wanted, atol=1e-9)
 
