@@ -95,7 +95,8 @@ def test_compressive_sensing_finds_the_support_from_generated_columns():
 
 def test_a_billion_generated_columns_take_no_memory():
     problem = problems.compressive_sensing(cosines, np.ones(50), 1.0, n=10**9, params=np.arange(50.0))
-    state = FrankWolfe().init(problem, 0)
+    # Only the shapes: a real start would pass over every column, in the background of later tests.
+    state = jax.eval_shape(FrankWolfe().init, problem, jax.random.key(0))
     assert (
         jax.jit(FrankWolfe().step).lower(problem, state).compile().memory_analysis().temp_size_in_bytes < 2e6
     )
