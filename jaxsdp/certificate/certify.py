@@ -11,7 +11,6 @@ from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.certificate.kkt_residuals import relative
 from jaxsdp.certificate.request import Request, final_request
 from jaxsdp.certificate.termination import Findings, GapBudget
-from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import divide, select
 from jaxsdp.linalg.eigenvalue_bounds import LanczosBudget
 from jaxsdp.model import sensitivity
@@ -60,8 +59,7 @@ def certify(
     if point.y is None:
         evidence = _by_zero_multipliers(problem, point, tol)
     else:
-        # The key must be one that the point does not depend on, and that no other search has used.
-        key = random.fold_in(state.key, state.steps, request.number)
+        key = request.key_for(state.key, state.steps)
         evidence = _by_duality(problem, point, key, tol, request.after(problem, state.steps), earlier)
 
     objective = evidence.diagnostics.objective

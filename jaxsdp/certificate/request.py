@@ -2,7 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsdp.linalg.eigenvalue_bounds import LanczosBudget
@@ -18,6 +20,9 @@ _FINAL_STEPS_PER_STEP = 4
 _FINAL_STEPS = 64
 # A step on a loss may cost no more than one Lanczos step, so its checks get this many times fewer.
 _LOSS_DISCOUNT = 8
+# Searches fold labels into the solve's key. They start far from the small ones that a solver might use.
+_FIRST_LABEL = np.uint32(2**31)
+_LABELS_PER_STEP = np.uint32(4099)
 
 
 class Request(NamedTuple):
@@ -27,6 +32,11 @@ class Request(NamedTuple):
     number: Any  # of the search within its solve, which selects a fresh key
     risk: Any  # the chance that this check's bound may be false
     ending: Any  # RUNNING, or the status to end with unless the check does better
+
+    def key_for(self, key: Array, steps: Array) -> Array:
+        """A key that the solver's point does not depend on, and that no other search of the solve has used."""
+        label = _FIRST_LABEL + jnp.uint32(steps) * _LABELS_PER_STEP + jnp.uint32(self.number)
+        return jax.random.fold_in(key, label)
 
     def after(self, problem: Problem, steps: Array) -> "Request":
         """With as many Lanczos steps as suit the solver's `steps`."""

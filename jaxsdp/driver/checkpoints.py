@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsdp import files
 from jaxsdp.driver import loop
 from jaxsdp.linalg import mesh
+from jaxsdp.linalg.random import is_key
 from jaxsdp.model import fingerprint, records
 from jaxsdp.model.fingerprint import Fingerprint
 from jaxsdp.model.problem import Problem
@@ -109,12 +109,8 @@ def _is_fingerprint(leaf: Any) -> bool:
     return isinstance(leaf, Fingerprint)
 
 
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _plain(leaf: Array) -> Array:
-    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
 
 
 def _read_state(solver: Solver[Any], problem: Problem, arrays: Mapping[str, np.ndarray]) -> Any:
@@ -129,10 +125,10 @@ def _read_state(solver: Solver[Any], problem: Problem, arrays: Mapping[str, np.n
             if arrays["problem_sizes"][-1] != np.finfo(problem.real).bits:
                 return None
             leaves.append(jax.jit(Fingerprint.of)(problem))
-        elif name not in arrays or arrays[name].shape != ((2,) if _is_key(like) else like.shape):
+        elif is_key(like):
+            leaves.append(jax.random.key(0))  # the solve that goes on brings its own
+        elif name not in arrays or arrays[name].shape != like.shape:
             return None
-        elif _is_key(like):
-            leaves.append(jax.random.wrap_key_data(jnp.asarray(arrays[name])))
         else:
             leaves.append(arrays[name].astype(like.dtype))
     return jax.tree.unflatten(structure, leaves)

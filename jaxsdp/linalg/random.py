@@ -18,20 +18,27 @@ from jax.typing import ArrayLike
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
 
 
+def is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def as_key(key: Any) -> Array:
     """A typed JAX key, from one, from an old-style key or from an integer seed."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
         return key
-    if dtype == jnp.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
+    if dtype == jnp.uint32 and key.shape in ((2,), (4,)):
+        # Two words are Threefry's. Four are those of the other generators, of which one may be the default.
+        default = jax.config.values["jax_default_prng_impl"]
+        four_words = default if "rbg" in default else "rbg"
+        return jax.random.wrap_key_data(key, impl="threefry2x32" if key.shape == (2,) else four_words)
     if isinstance(key, int) or (dtype is not None and jnp.issubdtype(dtype, jnp.integer) and key.shape == ()):
         return jax.random.key(key)
     raise TypeError(f"key must be one JAX random key or an integer seed, not {key!r}")
 
 
 def fold_in(key: Array, *labels: ArrayLike) -> Array:
-    """Another key, different for each list of labels. JAX's generators are ciphers: any new key will do."""
+    """Another key for the cheap numbers below, different for each list of labels. No proof uses it."""
     words = jax.random.key_data(key)
     for label in labels:
         words = scramble(words + jnp.uint32(label) + _GOLDEN_RATIO)

@@ -15,6 +15,7 @@ from jaxsdp.certificate.certify import State, certify_final
 from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.linalg.arrays import is_number, is_traced
 from jaxsdp.linalg.promotion import standard_promotion
+from jaxsdp.linalg.random import is_key
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 
@@ -101,10 +102,11 @@ class Solver(abc.ABC, Generic[S]):
 
 
 def same_layout(first: Any, second: Any) -> bool:
-    """Whether two pytrees have the same structure, shapes and types."""
+    """Whether two states have the same structure, shapes and types. Their keys may be of any two kinds."""
 
-    def layout(tree: Any) -> Any:
-        return jax.tree.structure(tree), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
+    def layout(state: Any) -> Any:
+        leaves, structure = jax.tree.flatten(state)
+        return structure, [(leaf.shape, leaf.dtype) for leaf in leaves if not is_key(leaf)]
 
     return layout(first) == layout(second)
 
