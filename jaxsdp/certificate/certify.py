@@ -107,7 +107,7 @@ def _by_duality(
     is_feasible = (primal <= tol) & point.verifier.meets_each_constraint(problem, point.z, tol)
 
     # Share out the tolerance, and prove a limit on λ that fits what is left, if there is one.
-    allowance = point.verifier.eigenvalue_allowance(dual.slack)
+    allowance = point.verifier.eigenvalue_allowance(problem, dual.slack)
     if problem.target.has_loss:
         allowance += rounding_error.in_loss(problem, dual.slack, point.z)
     budget = _gap_budget(problem, point, dual, allowance, floor, scale, tol)
@@ -121,7 +121,6 @@ def _by_duality(
 
     # The bound, and the residuals that go with it.
     eigenvalue = dual_bound.effective_eigenvalue(problem, eigenvalue)
-    dual = dual._replace(value=dual.value + point.verifier.dual_value_allowance(problem, dual.y, point.z))
     proof = dual_bound.proof(problem, dual, eigenvalue)
     if dual.is_bounded:
         if earlier is not None and problem.domain.proved_by_y:
@@ -133,7 +132,7 @@ def _by_duality(
         priced_violation = budget.known
     else:
         dual_residual = jnp.where(budget.rate == 0, 0, jnp.maximum(eigenvalue, 0) * budget.rate)
-        residuals = Residuals(primal, dual=dual_residual, gap=budget.known)
+        residuals = Residuals(primal, dual=dual_residual, gap=budget.known + divide(dual.allowance, scale))
         priced_violation = divide(jnp.abs(dual.value + dual.slack_value - problem.sign * objective), scale)
     at_precision = point.verifier.allowance_is_final & termination.is_at_precision(
         budget, search.bracket.upper, primal, tol, total_is_tight=dual.slack.fold is not None
@@ -221,7 +220,7 @@ def _gap_budget(
         rate = kkt_residuals.dual_residual_rate(slack.cost_size, slack.adjoint_size, point.size, floor, scale)
         known = relative(objective - dual.value, scale)
         spent = jnp.zeros_like(scale)
-    rounding = allowance * rate * point.verifier.allowance_is_final
+    rounding = (allowance * rate + divide(dual.allowance, scale)) * point.verifier.allowance_is_final
     return termination.gap_budget(tol, rate=rate, known=known, spent=spent, rounding=rounding)
 
 
@@ -247,7 +246,8 @@ def _limit_eigenvalue(
     lanczos: LanczosBudget,
 ) -> tuple[EigenvalueBound, Array]:
     """What the search found, and the upper limit on λ with its rounding allowance."""
-    centre = dual.mean_eigenvalue
+    # A centre beyond the slack's norm, from a wrong <C, X>, would bring rounding that is not allowed for.
+    centre = jnp.clip(dual.mean_eigenvalue, -dual.slack.norm, dual.slack.norm)
     if problem.domain.shrinks:
         centre -= jnp.where(point.size == 0, _ZERO_POINT_MARGIN * allowance, 0)
     aim = jnp.where(budget.rate > 0, divide(budget.aim, budget.rate), allowance)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp.certificate import rounding_error
 from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.linalg.arrays import divide, inner
 from jaxsdp.model.domains.base import Slack
@@ -32,6 +33,7 @@ class DualPoint(NamedTuple):
     y: Array
     conjugate: Array  # h*(y)
     value: Array  # h*(y) + offset
+    allowance: Array  # for the rounding in that value
     slack: Slack
     slack_value: Array  # <S, X> at the solver's X
     mean_eigenvalue: Array  # <S, X> / total, which λ cannot be below
@@ -51,6 +53,7 @@ def dual_point(problem: Problem, point: Iterate) -> DualPoint:
         y=y,
         conjugate=conjugate,
         value=conjugate + problem.sign * problem.offset,
+        allowance=rounding_error.in_dual_value(problem, y, point.z),
         slack=slack,
         slack_value=slack_value,
         mean_eigenvalue=effective_eigenvalue(problem, mean_eigenvalue),
@@ -80,7 +83,7 @@ def proof(problem: Problem, dual: DualPoint, eigenvalue: Array) -> Proof:
         if problem.target.has_loss:
             folded_value = problem.target.conjugate_at(y) + problem.sign * problem.offset
             bound = jnp.where(is_finite, folded_value, eigenvalue)
-    return Proof(bound=problem.sign * bound, y=problem.sign * y)
+    return Proof(bound=problem.sign * (bound + dual.allowance), y=problem.sign * y)
 
 
 def zero_multipliers_apply(problem: Problem) -> Array | bool:

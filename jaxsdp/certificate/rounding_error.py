@@ -7,11 +7,11 @@ limits the terms that make up the slack, so that terms which cancel still count 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.linalg.arrays import divide, inner, sum_roundings
+from jaxsdp.linalg.arrays import divide, sum_roundings
 from jaxsdp.model.domains.base import Slack
 from jaxsdp.model.problem import Problem
 
-# Roundings in one entry of a slack that is formed, or in one value of a loss.
+# Roundings in a short formula, such as one value of a loss. They also cover λ · total, since |λ| ≤ norm.
 FEW_ROUNDINGS = 4
 
 
@@ -24,16 +24,20 @@ def in_products(slack: Slack) -> Array:
     return _eps(slack) * slack.roundings * slack.norm
 
 
-def in_formed_slack(slack: Slack) -> Array:
-    """Of λ from a slack that is formed, and so has no long sums in it: 4 · eps · norm."""
-    return FEW_ROUNDINGS * _eps(slack) * slack.norm
+def in_formed_slack(problem: Problem, slack: Slack) -> Array:
+    """Of λ from forming the slack: eps · roundings · norm. The dense eigensolver adds its own error."""
+    return _eps(slack) * forming_roundings(problem) * slack.norm
+
+
+def forming_roundings(problem: Problem) -> float:
+    """In one entry of C − A*(y). Its m terms err like a random walk, far below their summed magnitudes."""
+    return FEW_ROUNDINGS + problem.domain.m**0.5 / 4
 
 
 def in_dual_value(problem: Problem, y: Array, z: Array) -> Array:
-    """Of b · y: eps · (1 + the roundings of the sum) · Σ |bᵢ yᵢ|. For a set, b is its point nearest to z."""
-    roundings = 1 + sum_roundings(y.size, y.dtype)
-    terms = inner(jnp.abs(y), jnp.abs(problem.target.project(z)))
-    return jnp.finfo(y.dtype).eps * roundings * terms
+    """Of b · y + offset: eps · ((2 + the roundings of the sum) · Σ |bᵢ yᵢ| + 2 |offset|)."""
+    terms = (2 + sum_roundings(y.size, y.dtype)) * problem.target.conjugate_terms(y, z)
+    return jnp.finfo(y.dtype).eps * (terms + 2 * jnp.abs(problem.offset))
 
 
 def in_loss(problem: Problem, slack: Slack, z: Array) -> Array:

@@ -23,12 +23,8 @@ class Verifier(abc.ABC):
     allowance_is_final: ClassVar[bool]
 
     @abc.abstractmethod
-    def eigenvalue_allowance(self, slack: Slack) -> Array:
+    def eigenvalue_allowance(self, problem: Problem, slack: Slack) -> Array:
         """The rounding error of what `search` finds."""
-
-    @abc.abstractmethod
-    def dual_value_allowance(self, problem: Problem, y: Array, z: Array) -> Array | int:
-        """The rounding error of h*(y), as far as the other allowance does not cover it."""
 
     @abc.abstractmethod
     def search(self, slack: Slack, query: EigenvalueQuery) -> EigenvalueBound:
@@ -48,11 +44,8 @@ class MatrixFree(Verifier):
 
     allowance_is_final = True
 
-    def eigenvalue_allowance(self, slack: Slack) -> Array:
+    def eigenvalue_allowance(self, problem: Problem, slack: Slack) -> Array:
         return rounding_error.in_products(slack)
-
-    def dual_value_allowance(self, problem: Problem, y: Array, z: Array) -> int:
-        return 0
 
     def search(self, slack: Slack, query: EigenvalueQuery) -> EigenvalueBound:
         return slack.search(query)
@@ -67,11 +60,8 @@ class DenseBlocks(Verifier):
 
     allowance_is_final = False
 
-    def eigenvalue_allowance(self, slack: Slack) -> Array:
-        return rounding_error.in_formed_slack(slack)
-
-    def dual_value_allowance(self, problem: Problem, y: Array, z: Array) -> Array:
-        return rounding_error.in_dual_value(problem, y, z)
+    def eigenvalue_allowance(self, problem: Problem, slack: Slack) -> Array:
+        return rounding_error.in_formed_slack(problem, slack)
 
     def search(self, slack: Slack, query: EigenvalueQuery) -> EigenvalueBound:
         assert isinstance(slack, MatrixSlack)
@@ -90,11 +80,11 @@ class DenseBlocks(Verifier):
         eps = jnp.finfo(aim.dtype).eps
         levels = jnp.stack([jnp.zeros_like(aim), aim])
         # If nothing bounds X, a positive level is only a residual, and no bound rests on it.
-        roundings = jnp.where(is_bounded | (levels <= 0), rounding_error.FEW_ROUNDINGS, 1)
+        roundings = jnp.where(is_bounded | (levels <= 0), rounding_error.forming_roundings(problem), 1)
         shares = eps * roundings.astype(aim.dtype)
         holds = lax.map(lambda test: slack.is_below(test[0], test[1], self.members), (levels, shares))
 
-        rounding = rounding_error.in_formed_slack(slack) * jnp.max(slack.weights)
+        rounding = rounding_error.in_formed_slack(problem, slack) * jnp.max(slack.weights)
         is_checkable = (rounding <= _CHECKABLE * problem.n * slack.cost_size) | (slack.cost_size == 0)
         return jnp.minimum(limit, jnp.min(jnp.where(is_checkable & holds, levels, jnp.inf)))
 

@@ -38,6 +38,19 @@ GIVE_UP = 0.87
 FEWEST_STEPS = 48
 # Directions of a block below this many eps of its largest are rounding noise.
 _SPAN_NOISE = 64
+# The roundings of a dense factorisation that do not depend on its order.
+_DENSE_ROUNDINGS = 8
+
+
+def dense_roundings(order: int, dtype: jnp.dtype) -> float:
+    """p(n) in the backward error p(n) · eps · ‖M‖ of a dense eigenvalue or Cholesky factorisation.
+
+    LAPACK's guide states that bound for a modest p, and the worst case is linear in n. float64 can afford
+    that. float32 gets √n, which holds with high probability (Higham and Mary). On the nearly constant
+    matrices that are worst for it, the largest p seen was 6 in float32 and 9 in float64, for orders up to
+    256.
+    """
+    return _DENSE_ROUNDINGS + (order if jnp.finfo(dtype).dtype == jnp.float64 else order**0.5)
 
 
 class Bracket(NamedTuple):
@@ -138,14 +151,16 @@ def largest_dense(product: lanczos.Product, n: int, dtype: jnp.dtype) -> Array:
 def largest_on_blocks(
     product: lanczos.Product, n: int, dtype: jnp.dtype, members: tuple[Array, ...]
 ) -> Array:
-    """The same for a block diagonal matrix, whose blocks have these rows."""
+    """An upper limit on it for a block diagonal matrix with these rows. It allows for the eigensolver's error."""
     image = product(blocks.stacked_identity(members, n, dtype))
 
     def largest(rows: Array) -> Array:
         # Padding repeats a diagonal entry, which is never above the largest eigenvalue.
         stack = blocks.cut(image, rows)
         padding = blocks.from_diagonal((rows == n) * stack[:, 0, :1].real)
-        return jnp.max(blocks.largest_eigenvalues(stack + padding))
+        norms = jnp.abs(stack).sum(axis=2).max(axis=1)
+        errors = jnp.finfo(dtype).eps * dense_roundings(rows.shape[1], dtype) * norms
+        return jnp.max(blocks.largest_eigenvalues(stack + padding) + errors)
 
     return jnp.max(jnp.stack([largest(rows) for rows in members]))
 
@@ -153,14 +168,21 @@ def largest_on_blocks(
 def is_negative(
     product: lanczos.Product, margins: Array, dtype: jnp.dtype, members: tuple[Array, ...]
 ) -> Array:
-    """Whether a matrix with these blocks is below −Diag(margins). A row with no margin must be zero."""
+    """Whether a matrix with these blocks is below −Diag(margins), by Cholesky's method. Zero rows are ignored.
+
+    That method's backward error goes by the diagonal, which is lowered by so much beforehand.
+    """
     identity = blocks.stacked_identity(members, margins.size, dtype)
-    # A zero row gets the pivot 1, and so does padding, so that Cholesky's method passes over them.
-    image = -product(identity) - scale_rows(jnp.where(margins == 0, -1, margins), identity)
-    stacks = (blocks.cut(image, rows) + blocks.from_diagonal(rows == margins.size) for rows in members)
-    # Cholesky's method gives NaN unless its matrix is positive definite.
-    pivot_sums = [jnp.sum(blocks.diagonal(blocks.cholesky(stack))) for stack in stacks]
-    return jnp.isfinite(jnp.stack(pivot_sums)).all()
+    image = -product(identity) - scale_rows(margins, identity)
+
+    def is_definite(rows: Array) -> Array:
+        stack = blocks.cut(image, rows)
+        error = jnp.finfo(dtype).eps * dense_roundings(rows.shape[1], dtype) * jnp.abs(blocks.diagonal(stack))
+        is_zero = jnp.all(stack == 0, axis=2)  # as padding is
+        factor = blocks.cholesky(stack + blocks.from_diagonal(is_zero - error))
+        return jnp.isfinite(jnp.sum(blocks.diagonal(factor)))
+
+    return jnp.stack([is_definite(rows) for rows in members]).all()
 
 
 def largest_in_span(block: Array, image: Array, weights: Array) -> Array:

@@ -42,6 +42,12 @@ class Target(abc.ABC):
     def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         """Multipliers at which h* is finite and known, as near to `y` as may be, and h* there."""
 
+    def conjugate_terms(self, y: Array, z: Array) -> Array:
+        """The summed magnitudes of the terms y · z in h*(y), which set the size of its rounding error."""
+        ends = self.endpoints()
+        point = self.project(z) if ends is None else jnp.where(y > 0, ends[1], ends[0])
+        return inner(jnp.abs(y), jnp.where(y == 0, 0, jnp.abs(point)))
+
     def conjugate_at(self, y: Array) -> Array:
         """h*(y) for any y, where there is a formula."""
         raise NotImplementedError
@@ -197,6 +203,9 @@ class Ball(Target):
     def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         dual_norm = {1: np.inf, 2: 2, np.inf: 1}[self.norm]
         return y, accurate_sum(y * self.centre) + self.radius * jnp.linalg.norm(y, dual_norm)
+
+    def conjugate_terms(self, y: Array, z: Array) -> Array:
+        return inner(jnp.abs(y), jnp.abs(self.centre) + self.radius)
 
 
 @pytree

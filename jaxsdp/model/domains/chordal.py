@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsdp.linalg import factorisations, random, sparse
 from jaxsdp.linalg.arrays import divide, pytree, unsigned
-from jaxsdp.linalg.eigenvalue_bounds import Bracket
+from jaxsdp.linalg.eigenvalue_bounds import Bracket, dense_roundings
 from jaxsdp.model.domains.base import Atom, EigenvalueBound, EigenvalueQuery, Search
 from jaxsdp.model.domains.semidefinite import MatrixSlack, Semidefinite
 from jaxsdp.model.operators.base import Coordinates
@@ -78,6 +78,10 @@ class Chordal(Semidefinite):
         _, vectors = factorisations.eigh(blocks[best_clique])
         vector = jnp.zeros(self.n, self.dtype).at[members[best_clique]].set(vectors[:, -1], mode="drop")
         return self.along(target, sign, y, vector), vector[:, None]
+
+    def _eigensolver_roundings(self) -> float:
+        assert self.cliques is not None
+        return dense_roundings(self.cliques.members.shape[-1], self.dtype)
 
     def search(self, slack: MatrixSlack, query: EigenvalueQuery) -> EigenvalueBound:
         _, blocks = self._blocks(slack.sign, slack.y, slack.weights)

@@ -195,6 +195,7 @@ class Semidefinite(Domain):
         # A chain of k additions errs by about k / 4 roundings. Three more scale and shift the slack.
         chain = self.cost.chain + self.operator.rounding_chain
         roundings = 3 + chain / 4 + sum_roundings(max(self.n, self.m), y.dtype)
+        roundings += self._eigensolver_roundings()
         return MatrixSlack(
             total=total,
             fold=fold,
@@ -209,6 +210,9 @@ class Semidefinite(Domain):
             norm=norm,
             row_sizes=self.cost.row_sums + sizes,
         )
+
+    def _eigensolver_roundings(self) -> float:
+        return eigenvalue_bounds.dense_roundings(self.n, self.dtype) if self.n <= DENSE_ORDER else 0
 
     def search(self, slack: MatrixSlack, query: EigenvalueQuery) -> EigenvalueBound:
         forecast = jnp.zeros_like(query.aim)
