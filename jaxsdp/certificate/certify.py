@@ -104,7 +104,8 @@ def _by_duality(
     floor = _gap_floor(problem, point, dual.slack.cost_size, tol)
     scale = jnp.maximum(jnp.abs(objective), floor)
     primal = kkt_residuals.primal_residual(problem, point.z, point.size)
-    is_feasible = (primal <= tol) & point.verifier.meets_each_constraint(problem, point.z, tol)
+    worst_primal = jnp.maximum(primal, kkt_residuals.equilibrated_residual(problem, point.z, point.size))
+    is_feasible = (worst_primal <= tol) & point.verifier.meets_each_constraint(problem, point.z, tol)
 
     # Share out the tolerance, and prove a limit on λ that fits what is left, if there is one.
     allowance = point.verifier.eigenvalue_allowance(problem, dual.slack)
@@ -135,7 +136,7 @@ def _by_duality(
         residuals = Residuals(primal, dual=dual_residual, gap=budget.known + divide(dual.allowance, scale))
         priced_violation = divide(jnp.abs(dual.value + dual.slack_value - problem.sign * objective), scale)
     at_precision = point.verifier.allowance_is_final & termination.is_at_precision(
-        budget, search.bracket.upper, primal, tol, total_is_tight=dual.slack.fold is not None
+        budget, search.bracket.upper, worst_primal, tol, total_is_tight=dual.slack.fold is not None
     )
 
     if (zero_applies := dual_bound.zero_multipliers_apply(problem)) is not False:
@@ -154,7 +155,7 @@ def _by_duality(
         unbounded=unbounded,
         convex=convex,
     )
-    others = budget.known + primal
+    others = budget.known + worst_primal
     diagnostics = Diagnostics(
         aim=budget.aim,
         forecast=search.forecast * budget.rate + others,
@@ -191,7 +192,7 @@ def _gap_floor(problem: Problem, point: Iterate, cost_size: Array, tol: Array) -
     return kkt_residuals.gap_floor(
         problem,
         cost_size=cost_size,
-        cost_value=point.cost_value,
+        objective=problem.objective(point.cost_value, point.z),
         z=point.z,
         size=point.size,
         shape=shape,

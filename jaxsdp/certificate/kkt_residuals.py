@@ -7,12 +7,14 @@ gap      |objective − bound| / max(|objective|, floor); with no bound, the dua
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsdp.linalg.arrays import divide, inner, length
 from jaxsdp.model.domains.semidefinite import Semidefinite
+from jaxsdp.model.penalties import row_weights
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.scales import NEGLIGIBLE, least_entry
+from jaxsdp.model.scales import NEGLIGIBLE, least_entry, natural_entry
 from jaxsdp.model.targets import UnitDiagonal
 
 # The floor under a gap's denominator for a unit diagonal, as a share of the size of C. It is as low as each
@@ -24,6 +26,8 @@ _ZERO_FLOOR = {"float32": 0.1, "float64": NEGLIGIBLE}
 _CANCELLED = {"float32": 4e-6, "float64": 1e-10}
 # A constraint with b = 0 is measured against an X whose entries are this many times `least_entry`.
 _ZERO_ROW_SIZE = 10
+# The floor counts a trace up to this many times what the constraints suggest.
+_LARGEST_SIZE = 10
 
 
 def relative(difference: Array, scale: Array) -> Array:
@@ -31,7 +35,7 @@ def relative(difference: Array, scale: Array) -> Array:
     return jnp.where(difference == 0, 0, jnp.abs(difference) / scale)
 
 
-def primal_residual(problem: Problem, z: Array, trace: Array) -> Array:
+def primal_residual(problem: Problem, z: Array, trace: Array, weights: Array | float = 1.0) -> Array:
     """The distance from the constraint, over its size; if that is zero, over the size of a typical A(X)."""
     target = problem.target
     domain = problem.domain
@@ -41,9 +45,19 @@ def primal_residual(problem: Problem, z: Array, trace: Array) -> Array:
         # An X that grows without limit must not enlarge the denominator.
         trace = problem.n * least_entry(problem)
     nearest = target.project(z)
-    size = length(target.constrained(nearest))
-    typical = length(target.constrained(jnp.broadcast_to(trace * domain.measurement_sizes(), z.shape)))
-    return relative(length(z - nearest), jnp.where(size > NEGLIGIBLE * typical, size, typical))
+    size = length(target.constrained(weights * nearest))
+    typical = length(
+        target.constrained(jnp.broadcast_to(weights * trace * domain.measurement_sizes(), z.shape))
+    )
+    return relative(length(weights * (z - nearest)), jnp.where(size > NEGLIGIBLE * typical, size, typical))
+
+
+def equilibrated_residual(problem: Problem, z: Array, trace: Array) -> Array | float:
+    """The same with each Aᵢ scaled to norm one, so that no constraint is overlooked because of its units."""
+    if not (isinstance(problem.domain, Semidefinite) and problem.target.has_constraint):
+        return 0.0
+    weights = row_weights(problem)
+    return primal_residual(problem, z, trace, weights) if np.ndim(weights) else 0.0
 
 
 def row_sizes(problem: Problem, z: Array, terms: Array, tol: Array) -> Array:
@@ -72,7 +86,7 @@ def gap_floor(
     problem: Problem,
     *,
     cost_size: Array,
-    cost_value: Array,
+    objective: Array,
     z: Array,
     size: Array,
     shape: Array | None,
@@ -86,13 +100,19 @@ def gap_floor(
         return _UNIT_FLOOR[problem.real.name] * jnp.minimum(cost_size * problem.n, problem.size_cap)
     if not problem.domain.proved_by_y:
         return NEGLIGIBLE * cost_size
-    floor = jnp.zeros_like(size)
-    if shape is not None:
-        floor = NEGLIGIBLE * jnp.minimum(problem.matrices.cost_magnitude(shape, size), problem.size_cap)
+
+    def floor_at(size: Array) -> Array:
+        if shape is None:
+            return jnp.zeros_like(size)
+        return NEGLIGIBLE * jnp.minimum(problem.matrices.cost_magnitude(shape, size), problem.size_cap)
+
     if not problem.target.has_loss:
-        # Where X can avoid C altogether, the floor above vanishes with the objective.
-        zero = zero_floor(problem)
-        return jnp.where(jnp.abs(cost_value) <= tol * zero, jnp.maximum(floor, zero), floor)
+        # Only a value that is zero to within the tolerance gets a floor. Any other must be right to tol,
+        # however large the terms that cancel in it. A diverging X does not widen what counts as zero.
+        floor = floor_at(jnp.minimum(size, _LARGEST_SIZE * problem.n * natural_entry(problem)))
+        floor = jnp.maximum(floor, zero_floor(problem))  # X may avoid C altogether
+        return jnp.where(jnp.abs(objective) <= tol * floor, floor, 0)
+    floor = floor_at(size)
     # With no C, the scale is zᵀ H z / 2 for the loss's Hessian H: what its curvature charges for doubling X.
     hessian_product = jax.jvp(problem.target.gradient, (z,), (z,))[1]
     curvature = inner(z, hessian_product) / 2
