@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxsdp.certificate import dual_bound, infeasibility, kkt_residuals, rounding_error, termination
 from jaxsdp.certificate.dual_bound import DualPoint, Proof
+from jaxsdp.certificate.infeasibility import Rays
 from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.certificate.kkt_residuals import relative
 from jaxsdp.certificate.request import Request, final_request
@@ -117,7 +118,7 @@ def _by_duality(
         problem, point, dual, allowance, budget, key, request.risk, lanczos
     )
 
-    infeasible, unbounded = _rays(problem, point, dual, eigenvalue, is_feasible)
+    infeasible, unbounded, ray = _rays(problem, point, dual, eigenvalue, is_feasible)
     convex = problem.target.looks_convex(point.z)
 
     # The bound, and the residuals that go with it.
@@ -132,6 +133,9 @@ def _by_duality(
         )
         priced_violation = budget.known
     else:
+        proof = select(
+            infeasible, Proof(bound=dual_bound.no_proof(problem).bound, y=problem.sign * ray), proof
+        )
         dual_residual = jnp.where(budget.rate == 0, 0, jnp.maximum(eigenvalue, 0) * budget.rate)
         residuals = Residuals(primal, dual=dual_residual, gap=budget.known + divide(dual.allowance, scale))
         priced_violation = divide(jnp.abs(dual.value + dual.slack_value - problem.sign * objective), scale)
@@ -269,13 +273,17 @@ def _limit_eigenvalue(
     return search, point.verifier.sharpened(problem, dual.slack, limit, centre + aim, dual.is_bounded)
 
 
-def _rays(
-    problem: Problem, point: Iterate, dual: DualPoint, eigenvalue: Array, is_feasible: Array
-) -> tuple[Array, Array]:
+def _rays(problem: Problem, point: Iterate, dual: DualPoint, eigenvalue: Array, is_feasible: Array) -> Rays:
     """Whether y proves the problem infeasible, and whether X proves it unbounded."""
     if not infeasibility.applies(problem):
-        return jnp.bool_(False), jnp.bool_(False)
+        return Rays(infeasible=jnp.bool_(False), unbounded=jnp.bool_(False), y=dual.y)
     total = dual.slack.total if dual.is_bounded else None
-    infeasible = infeasibility.is_infeasible(problem, dual.conjugate, eigenvalue, total, dual.slack.weights)
-    unbounded = infeasibility.is_unbounded(problem, problem.sign * point.cost_value, point.z, point.size)
-    return ~is_feasible & infeasible, unbounded
+    reach = infeasibility.far(problem, point.verifier.can_confirm)
+    infeasible = infeasibility.looks_infeasible(
+        problem, dual.conjugate, eigenvalue, total, reach, dual.slack.weights
+    )
+    unbounded = infeasibility.looks_unbounded(
+        problem, problem.sign * point.cost_value, point.z, point.size, reach
+    )
+    rays = Rays(infeasible=~is_feasible & infeasible, unbounded=unbounded, y=dual.y)
+    return rays if dual.is_bounded else point.verifier.confirm(problem, rays, point.z, point.factor)

@@ -6,7 +6,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.certificate import kkt_residuals, rounding_error
+from jaxsdp.certificate import infeasibility, kkt_residuals, rounding_error
+from jaxsdp.certificate.infeasibility import Rays
 from jaxsdp.linalg import eigenvalue_bounds
 from jaxsdp.linalg.arrays import pytree
 from jaxsdp.model.domains.base import EigenvalueBound, EigenvalueQuery, Slack
@@ -21,6 +22,7 @@ _CHECKABLE = 1e-3
 class Verifier(abc.ABC):
     # Whether `eigenvalue_allowance` is all that this verifier can achieve, so that it limits the tolerance.
     allowance_is_final: ClassVar[bool]
+    can_confirm: ClassVar[bool] = False
 
     @abc.abstractmethod
     def eigenvalue_allowance(self, problem: Problem, slack: Slack) -> Array:
@@ -36,6 +38,10 @@ class Verifier(abc.ABC):
 
     def meets_each_constraint(self, problem: Problem, z: Array, tol: Array) -> Array | bool:
         return True
+
+    def confirm(self, problem: Problem, rays: Rays, z: Array, factor: Array | None) -> Rays:
+        """The rays of a problem with no limit on its trace that pass a second test, if there is one."""
+        return rays
 
 
 @pytree
@@ -59,6 +65,7 @@ class DenseBlocks(Verifier):
     terms: Array  # (m,): the summed magnitudes of the terms in A(X)
 
     allowance_is_final = False
+    can_confirm = True
 
     def eigenvalue_allowance(self, problem: Problem, slack: Slack) -> Array:
         return rounding_error.in_formed_slack(problem, slack)
@@ -91,3 +98,7 @@ class DenseBlocks(Verifier):
     def meets_each_constraint(self, problem: Problem, z: Array, tol: Array) -> Array:
         violations = jnp.abs(z - problem.target.project(z))
         return jnp.all(violations <= tol * kkt_residuals.row_sizes(problem, z, self.terms, tol))
+
+    def confirm(self, problem: Problem, rays: Rays, z: Array, factor: Array | None) -> Rays:
+        assert factor is not None
+        return infeasibility.confirmed(problem, rays, z, factor, self.members)

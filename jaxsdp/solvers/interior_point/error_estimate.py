@@ -40,10 +40,10 @@ def estimate_error(problem: Problem, form: StandardForm, point: Variables, resid
 
     conjugate = problem.target.conjugate(-point.y[: form.m], z)[1]
     eigenvalue = dual_norm - (point.y[-1] if form.has_trace else 0)
-    is_ray = infeasibility.is_infeasible(
-        problem, conjugate, eigenvalue, problem.domain.radius(problem.target)
-    )
-    is_ray |= infeasibility.is_unbounded(problem, -value, z, trace)
+    reach = infeasibility.far(problem)
+    radius = problem.domain.radius(problem.target)
+    is_ray = infeasibility.looks_infeasible(problem, conjugate, eigenvalue, radius, reach)
+    is_ray |= infeasibility.looks_unbounded(problem, -value, z, trace, reach)
     return jnp.where(is_ray, 0, functools.reduce(jnp.maximum, errors))
 
 
