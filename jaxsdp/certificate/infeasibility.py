@@ -105,7 +105,7 @@ def confirmed(problem: Problem, rays: Rays, z: Array, factor: Array, members: tu
 def _dual_ray(
     problem: Problem, y: Array, z: Array, members: tuple[Array, ...], share: Array
 ) -> tuple[Array, Array]:
-    """Whether y without its small parts has A*(y) ⪰ −δ · Diag(terms) and h*(y) well below zero; and that y."""
+    """Whether y without its small parts has A*(y) ⪰ −δ · Diag(terms) and h*(y) well below 0; and that y."""
     operator = problem.matrices.operator
     dtype = problem.domain.dtype
     parts = jnp.abs(y) * operator.frobenius_norms()
@@ -126,7 +126,7 @@ def _dual_ray(
 
 
 def _is_primal_ray(problem: Problem, factor: Array, share: Array) -> Array:
-    """Whether X without its small rows has A(X) in the recession cone to within δ · terms, and a clear gain."""
+    """Whether X without its small rows has A(X) within δ · terms of the recession cone, and a gain."""
     operator = problem.matrices.operator
     diagonal = row_inner(factor, factor)
     kept = diagonal >= share * jnp.max(diagonal)
@@ -141,5 +141,5 @@ def _is_primal_ray(problem: Problem, factor: Array, share: Array) -> Array:
 
 
 def _magnitudes(operator: Operator) -> Operator:
-    """The operator with the magnitudes of its entries. One that stores none stands for itself, and is stricter."""
+    """With the magnitudes of its entries. One that stores none stands for itself, which is stricter."""
     return jax.tree.map(jnp.abs, operator) if operator.has_entries else operator

@@ -34,7 +34,7 @@ class Request(NamedTuple):
     ending: Any  # RUNNING, or the status to end with unless the check does better
 
     def key_for(self, key: Array, steps: Array) -> Array:
-        """A key that the solver's point does not depend on, and that no other search of the solve has used."""
+        """A key that the solver's point does not depend on, and that no other search has used."""
         label = _FIRST_LABEL + jnp.uint32(steps) * _LABELS_PER_STEP + jnp.uint32(self.number)
         return jax.random.fold_in(key, label)
 

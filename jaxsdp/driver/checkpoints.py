@@ -23,6 +23,7 @@ from jaxsdp.model import fingerprint, records
 from jaxsdp.model.fingerprint import Fingerprint
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
+from jaxsdp.presolve.stage import presolve
 from jaxsdp.solvers.base import Solver
 
 # A save is due after this share of the time so far, within these seconds.
@@ -55,6 +56,9 @@ class Checkpoint:
         self._fingerprint = fingerprint.to_arrays(problem)
         self._began = self._due = time.perf_counter()
         self._saved = False
+        # A state is that of the equilibrated and reduced problem if the file says so. One that is of the
+        # problem as it was given is continued that way.
+        self.is_presolved = True
 
     def load(self, solvers: Sequence[Solver[Any]]) -> Solution | None:
         """The stored solution, or None if there is no file."""
@@ -73,7 +77,11 @@ class Checkpoint:
             ) from None
         files.remove_partial(self._path)
         writers = [solver for solver in solvers if type(solver).__name__ == arrays["solver"]]
-        state = _read_state(writers[0], self._problem, arrays) if writers else None
+        state = None
+        if writers:
+            self.is_presolved = bool(arrays.get("presolved", False))
+            presolved = presolve(self._problem, writers[0], transform=self.is_presolved, pad=False)
+            state = _read_state(writers[0], presolved.problem, arrays)
         return jax.device_put(dataclasses.replace(solution, state=state))
 
     def is_due(self, at_check: bool) -> bool:
@@ -84,7 +92,12 @@ class Checkpoint:
         began = time.perf_counter()
         leaves, _ = _named_leaves(solver, solution.state)
         state = {name: _plain(leaf) for name, leaf in leaves if not _is_fingerprint(leaf)}
-        arrays = records.to_arrays(solution) | self._fingerprint | state | {"solver": type(solver).__name__}
+        arrays = (
+            records.to_arrays(solution)
+            | self._fingerprint
+            | state
+            | {"solver": type(solver).__name__, "presolved": self.is_presolved}
+        )
         files.write_arrays(self._path, arrays)
         now = time.perf_counter()
         wait = float(np.clip(_SHARE * (now - self._began), _SHORTEST, _LONGEST))
@@ -115,7 +128,7 @@ def _plain(leaf: Array) -> Array:
 
 def _read_state(solver: Solver[Any], problem: Problem, arrays: Mapping[str, np.ndarray]) -> Any:
     """The stored state, or None if it does not fit."""
-    shapes, _ = loop.start.eval_shape(solver, solver.prepare(problem), jax.random.key(0), None)
+    shapes, _ = loop.start.eval_shape(solver, problem, jax.random.key(0), None)
     wanted, structure = _named_leaves(solver, shapes)
     leaves: list[Any] = []
     for name, like in wanted:

@@ -79,7 +79,8 @@ class _Run:
         watch: Watch,
     ) -> None:
         self.solver = solver
-        self.presolved = presolve(problem, solver, is_traced=False)
+        transform = watch.checkpoint is None or watch.checkpoint.is_presolved
+        self.presolved = presolve(problem, solver, transform=transform)
         self.problem = problem = self.presolved.problem
         self.tol = tol
         self.max_steps = max_steps

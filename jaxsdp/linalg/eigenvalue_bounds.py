@@ -151,7 +151,7 @@ def largest_dense(product: lanczos.Product, n: int, dtype: jnp.dtype) -> Array:
 def largest_on_blocks(
     product: lanczos.Product, n: int, dtype: jnp.dtype, members: tuple[Array, ...]
 ) -> Array:
-    """An upper limit on it for a block diagonal matrix with these rows. It allows for the eigensolver's error."""
+    """An upper limit on it, with the eigensolver's error, for a matrix whose blocks have these rows."""
     image = product(blocks.stacked_identity(members, n, dtype))
 
     def largest(rows: Array) -> Array:
@@ -168,9 +168,10 @@ def largest_on_blocks(
 def is_negative(
     product: lanczos.Product, margins: Array, dtype: jnp.dtype, members: tuple[Array, ...]
 ) -> Array:
-    """Whether a matrix with these blocks is below −Diag(margins), by Cholesky's method. Zero rows are ignored.
+    """Whether a matrix with these blocks is below −Diag(margins), apart from its rows of zeros.
 
-    That method's backward error goes by the diagonal, which is lowered by so much beforehand.
+    The test is Cholesky's method. Its backward error goes by the diagonal, which is lowered by so much
+    beforehand.
     """
     identity = blocks.stacked_identity(members, margins.size, dtype)
     image = -product(identity) - scale_rows(margins, identity)

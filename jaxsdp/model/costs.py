@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxsdp.linalg import sparse
 from jaxsdp.linalg.arrays import divide
 from jaxsdp.linalg.sliced_ell import Tiling, stacked, tile
+from jaxsdp.model.inputs import with_precision
 from jaxsdp.model.matrices import ConstantPlus, DenseMatrix, DiagonalMatrix, Matrix, SparseMatrix
 
 # Up to this order, or from this share of nonzeros, dense products beat gathers.
@@ -66,6 +67,11 @@ def from_pattern(n: int, rows: np.ndarray, columns: np.ndarray, values: Array, d
 @jax.jit
 def _tiled(tiling: Tiling, numbers: Array, values: Array, diagonal: Array) -> Matrix:
     values = sparse.take(jnp.concatenate([jnp.zeros(1, values.dtype), values, values.conj()]), numbers)
+    return from_tiled(tiling, values, diagonal)
+
+
+def from_tiled(tiling: Tiling, values: Array, diagonal: Array) -> Matrix:
+    """The matrix with these parts, which may be traced."""
     sizes = lax.stop_gradient(jnp.abs(values))
     ones = jnp.ones_like(diagonal)
     sums = sparse.product(tiling, sizes, ones) + lax.stop_gradient(jnp.abs(diagonal))
@@ -79,6 +85,16 @@ def from_diagonal(diagonal: Array, dtype: jnp.dtype) -> Matrix:
     return DiagonalMatrix(
         values=jnp.zeros(0, dtype), diagonal=diagonal, row_sums=sizes, field_sizes=jnp.zeros_like(sizes)
     )
+
+
+def from_host(matrix: scipy.sparse.csr_array, dtype: np.dtype) -> Matrix:
+    """A Hermitian matrix in the type `dtype`, and in the form that suits it: diagonal, sparse or dense."""
+    real = np.finfo(dtype).dtype
+    matrix = matrix.astype(np.result_type(dtype, np.float64))
+    off_diagonal = scipy.sparse.csr_array(scipy.sparse.triu(matrix, 1) + scipy.sparse.tril(matrix, -1))
+    if not off_diagonal.nnz:
+        return from_diagonal(jax.device_put(matrix.diagonal().real.astype(real)), dtype)
+    return with_precision(from_scipy(matrix.diagonal().real, off_diagonal), real)
 
 
 def from_scipy(diagonal: np.ndarray, off_diagonal: scipy.sparse.csr_array, split: bool = True) -> Matrix:

@@ -6,7 +6,7 @@ each new shape would otherwise have something to compile.
 
 import dataclasses
 import weakref
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import DenseMatrix, Matrix, SparseMatrix
 from jaxsdp.model.operators.explicit import Diagonal
 from jaxsdp.model.problem import Problem
+from jaxsdp.model.solution import Solution
 from jaxsdp.model.targets import UnitDiagonal
 
 T = TypeVar("T")
@@ -30,6 +31,19 @@ _LEAST_CHAIN = 16
 
 # Solving again and rounding find the padded C and b here, for as long as the plain C lives.
 _KNOWN: "weakref.WeakKeyDictionary[Matrix, tuple[Matrix, jax.Array]]" = weakref.WeakKeyDictionary()
+
+
+class Padding(NamedTuple):
+    """A step of presolve."""
+
+    problem: Problem
+    order: int  # before it
+
+    def forward(self, solution: Solution) -> Solution:
+        return resized(solution, self.order, self.problem.n)
+
+    def backward(self, solution: Solution) -> Solution:
+        return resized(solution, self.problem.n, self.order)
 
 
 def padded(problem: Problem) -> Problem:

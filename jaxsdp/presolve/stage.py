@@ -1,29 +1,102 @@
-"""The one stage between a user's problem and a solver: it returns the solver's problem, and the way back."""
+"""The one stage between a user's problem and a solver: it returns the solver's problem, and the way back.
 
-from typing import Any, NamedTuple
+The certificate judges the presolved problem. Equilibration and padding are exact, and facial reduction allows
+for its rounding, so the objective, the bound and y hold for the user's.
+"""
 
+import weakref
+from typing import Any, NamedTuple, Protocol
+
+import jax
+
+from jaxsdp.linalg import arrays
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.presolve import padding
+from jaxsdp.presolve import congruence, equilibration, facial_reduction, padding, stored
 from jaxsdp.solvers.base import Solver
+
+# Each reduction may expose another face. A longer chain than this is left to the solver.
+_MOST_REDUCTIONS = 8
+
+
+class Step(Protocol):
+    @property
+    def problem(self) -> Problem:
+        """What the step made."""
+
+    def forward(self, solution: Solution) -> Solution:
+        """A solution of the problem before the step, as one of the problem after it."""
+
+    def backward(self, solution: Solution) -> Solution: ...
 
 
 class Presolved(NamedTuple):
     problem: Problem  # for the solver
-    order: int  # of the user's X
+    steps: tuple[Step, ...]
 
     def forward(self, earlier: Solution | None) -> Solution | None:
         """A solution of the user's problem, as a start for the solver."""
-        return padding.resized(earlier, self.order, self.problem.n)
+        for step in self.steps:
+            earlier = None if earlier is None else step.forward(earlier)
+        return earlier
 
     def postsolve(self, solution: Solution) -> Solution:
         """The solver's solution, as one of the user's problem."""
-        return padding.resized(solution, self.problem.n, self.order)
+        for step in reversed(self.steps):
+            solution = step.backward(solution)
+        return solution
 
 
-def presolve(problem: Problem, solver: Solver[Any], *, is_traced: bool) -> Presolved:
-    """A traced solve is not padded, since it is compiled as part of the user's function."""
-    order = problem.n
-    if solver.traits.accepts_padding and not is_traced:
-        problem = padding.padded(problem)
-    return Presolved(problem=solver.prepare(problem), order=order)
+# Solving a problem again finds its steps here, without and with facial reduction, for as long as it lives.
+_KNOWN: "weakref.WeakKeyDictionary[Problem, dict[bool, tuple[Step, ...]]]" = weakref.WeakKeyDictionary()
+
+
+def presolve(
+    problem: Problem,
+    solver: Solver[Any],
+    *,
+    is_traced: bool = False,
+    transform: bool = True,
+    pad: bool = True,
+) -> Presolved:
+    """Equilibrate and reduce, if `transform`; then pad; then let the solver prepare.
+
+    A traced solve is only equilibrated. It is compiled as part of the user's function, in the user's shapes.
+    """
+    steps: tuple[Step, ...] = ()
+    if transform and arrays.is_traced(problem):
+        steps = _traced_steps(problem, solver)
+    elif transform:
+        with jax.ensure_compile_time_eval():
+            steps = _host_steps(problem, reduce=solver.traits.wants_interior and not is_traced)
+    problem = steps[-1].problem if steps else problem
+    if pad and solver.traits.accepts_padding and not is_traced:
+        steps += (padding.Padding(padding.padded(problem), order=problem.n),)
+        problem = steps[-1].problem
+    return Presolved(problem=solver.prepare(problem), steps=steps)
+
+
+def _traced_steps(problem: Problem, solver: Solver[Any]) -> tuple[Step, ...]:
+    if not (equilibration.applies(problem) and congruence.applies(problem.matrices)):
+        return ()
+    # A congruence turns a trace that the constraints fix into a weighted one.
+    has_fixed_trace = problem.matrices.implied is not None and not problem.domain.shrinks
+    return () if has_fixed_trace and solver.traits.uses_trace else (equilibration.traced(problem),)
+
+
+def _host_steps(problem: Problem, reduce: bool) -> tuple[Step, ...]:
+    if not stored.is_linear(problem) or problem.source is not None:
+        return ()  # a builder with a rounding of its own has scaled its relaxation, and reads the multipliers
+    known = _KNOWN.setdefault(problem, {})
+    if False not in known:
+        scaling = equilibration.on_host(problem) if equilibration.applies(problem) else None
+        known[False] = () if scaling is None else (scaling,)
+    if reduce and True not in known:
+        steps = known[False]
+        for _ in range(_MOST_REDUCTIONS):
+            latest = steps[-1].problem if steps else problem
+            if not stored.is_linear(latest) or (reduction := facial_reduction.reduce_once(latest)) is None:
+                break
+            steps += (reduction,)
+        known[True] = steps
+    return known[reduce]

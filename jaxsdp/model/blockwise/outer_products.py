@@ -39,9 +39,7 @@ def lay_out(
 ) -> Layout | None:
     """For the constraints Qᵀ Aᵢ Q, with a term for each row that an Aᵢ touches; None for too many."""
     n, k = basis.shape
-    above = entries.where(entries.rows != entries.columns)
-    below = Coordinates(which=above.which, rows=above.columns, columns=above.rows, values=above.values.conj())
-    which, rows, columns, values = Coordinates.joined([entries, below])
+    which, rows, columns, values = entries.mirrored()
     keys, term = np.unique(which * n + rows, return_inverse=True)
     if keys.size > _MOST_TERMS:
         return None

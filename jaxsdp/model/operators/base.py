@@ -31,6 +31,14 @@ class Coordinates(NamedTuple):
     def joined(cls, lists: Iterable["Coordinates"]) -> "Coordinates":
         return cls(*map(np.concatenate, zip(*lists, strict=True)))
 
+    def mirrored(self) -> "Coordinates":
+        """With the entries below the diagonals too."""
+        above = self.where(self.rows != self.columns)
+        below = Coordinates(
+            which=above.which, rows=above.columns, columns=above.rows, values=above.values.conj()
+        )
+        return Coordinates.joined([self, below])
+
     def where(self, chosen: np.ndarray) -> "Coordinates":
         return Coordinates(*(part[chosen] for part in self))
 

@@ -172,11 +172,7 @@ def as_cost(C: Any, n: int, dtype: np.dtype) -> matrices.Matrix:
     if is_traced(C):
         C = C.astype(dtype)
         return costs.from_dense(jnp.diagonal(C).real, jnp.where(jnp.eye(n, dtype=bool), 0, C))
-    C = scipy.sparse.csr_array((n, n) if C is None else C, dtype=np.result_type(dtype, np.float64))
-    off_diagonal = scipy.sparse.csr_array(scipy.sparse.triu(C, 1) + scipy.sparse.tril(C, -1))
-    if not off_diagonal.nnz:
-        return costs.from_diagonal(jax.device_put(C.diagonal().real.astype(real)), dtype)
-    return inputs.with_precision(costs.from_scipy(C.diagonal().real, off_diagonal), real)
+    return costs.from_host(scipy.sparse.csr_array((n, n) if C is None else C), dtype)
 
 
 def _positive(name: str, value: Any, real: np.dtype) -> Array:

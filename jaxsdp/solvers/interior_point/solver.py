@@ -86,7 +86,7 @@ class InteriorPoint(Solver[State]):
         2.25
     """
 
-    traits = Traits(step_cost=1e4, watched_steps=3)
+    traits = Traits(step_cost=1e4, watched_steps=3, wants_interior=True, uses_trace=False)
 
     def init(self, problem: Problem, key: Array | int) -> State:
         """Large multiples of the identity."""
