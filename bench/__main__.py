@@ -5,14 +5,14 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-from bench import cgal, conic, kernels, layers, maxcut, phase, qap, reading, sdplib, structure
+from bench import cgal, conic, kernels, layers, maxcut, phase, qap, reading, sdplib, structure, verdicts
 from bench.peers import PEERS
 from bench.process import ROOT
 from bench.report import Report, machine
 
 SUITES = {
     suite.__name__.removeprefix("bench."): suite
-    for suite in (maxcut, kernels, cgal, conic, phase, sdplib, layers, structure, qap, reading)
+    for suite in (maxcut, kernels, cgal, conic, phase, sdplib, verdicts, layers, structure, qap, reading)
 }
 _NEEDS = {
     **dict.fromkeys(
