@@ -22,6 +22,10 @@ _RAYS = {"infp1": "unbounded", "infd1": "infeasible"}
 # SCS seldom reaches this tolerance, so it is given this share of the time that CSDP is.
 _SCS_SHARE = 0.1
 _SCS_MAX_ORDER = 2000
+# Two graph bisection problems from outside SDPLIB. The constraint ⟨11ᵀ, X⟩ = 0 leaves them no interior.
+_HARD = ("G40_mb", "bm1")
+_HARD_TOL = 1e-4
+_HARD_SECONDS = 60
 # For a quick run: one file from each of several families.
 SAMPLE = ["arch0", "infd1", "maxG11", "qap10", "theta3", "truss8"]
 
@@ -103,10 +107,47 @@ def files(options: argparse.Namespace, report: Report) -> None:
     report.target(
         len(unsolved) <= 3 and not set(unsolved) & set(_RAYS), f"at most 3 unsolved outside hinf: {missed}"
     )
+    if any(name.startswith("gpp") for name in options.only or references(folder)):
+        partitions = [name for name in unsolved if name.startswith("gpp")]
+        report.target(not partitions, f"no gpp file unsolved: {', '.join(partitions) or 'none'}")
     if ratios:
         mean, first = statistics.geometric_mean(ratios), statistics.geometric_mean(firsts)
         text = f"2 times faster than CSDP on the {len(ratios)} files where it takes over a second"
         report.target(mean >= 2, f"{text}: {mean:.1f} compiled, {first:.2f} on the first call")
+
+
+def run_hard(path: str) -> dict[str, Any]:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    problem = jaxsdp.io.read_sdpa(path)
+    solution, seconds = timed(jaxsdp.solve, problem, tol=_HARD_TOL, time_limit=_HARD_SECONDS)
+    return {
+        "solver": type(solution.state).__name__.removesuffix("State"),
+        "status": str(solution.status),
+        "objective": float(solution.objective),
+        "bound": float(solution.bound),
+        "seconds": seconds,
+    }
+
+
+def hard(options: argparse.Namespace, report: Report) -> None:
+    folder = options.data.parent / "cases" / "hard"
+    columns = ("file", "solver", "status", "value", "bound", "first call s")
+    report.table(f"Large problems with no interior, at {_HARD_TOL:g}", *columns)
+    results = {}
+    for name in _HARD:
+        path = folder / f"{name}.dat-s.xz"
+        if not path.exists():
+            report.row(name, "-", f"skipped: no {path}", "-", "-", "-")
+            continue
+        result = process.call(run_hard, str(path))[0]
+        figures = (f"{result['objective']:.7g}", f"{result['bound']:.7g}", f"{result['seconds']:.1f}")
+        report.row(name, result["solver"], result["status"], *figures)
+        results[name] = result
+    for name, result in results.items():
+        in_time = result["seconds"] <= _HARD_SECONDS
+        report.target(result["status"] == "solved" and in_time, f"{name} solved within {_HARD_SECONDS} s")
 
 
 def run_theta(n: int, edges: int) -> dict[str, Any]:
@@ -140,5 +181,5 @@ def theta(options: argparse.Namespace, report: Report) -> None:
     report.target(run.megabytes <= 1000, "within 1 GB")
 
 
-PARTS = {"files": files, "theta": theta}
+PARTS = {"files": files, "hard": hard, "theta": theta}
 QUICK = ["files"]
