@@ -3,9 +3,11 @@ import json
 
 import numpy as np
 import pytest
+from scipy.sparse.csgraph import connected_components
 
 import jaxsdp
 from jaxsdp import Status, io, problems
+from jaxsdp.problems._max2sat import relaxation
 
 EVERY = np.array(list(itertools.product([False, True], repeat=8)))
 
@@ -38,6 +40,29 @@ def test_brute_force_lies_between_the_answer_and_the_bound(hard):
             assert found.rounded_satisfied <= found.satisfied == values.max() <= solution.bound
         outcomes.add(bool(values.size))
     assert outcomes == ({True, False} if hard else {True})
+
+
+def test_the_witness_does_not_depend_on_how_components_are_numbered(monkeypatch):
+    rng = np.random.default_rng(0)
+
+    def shuffled(graph, connection):
+        count, labels = connected_components(graph, connection=connection)
+        return count, rng.permutation(count)[labels]
+
+    monkeypatch.setattr(relaxation, "connected_components", shuffled)
+    outcomes = set()
+    for _ in range(400):
+        clauses = formula(rng, rng.integers(0, 20))
+        signs = relaxation._witness(8, clauses)
+        satisfiable = holding(clauses, EVERY).all(axis=1).any()
+        assert signs[0] == 1 and holding(clauses, signs[1:] > 0).all() == satisfiable
+        outcomes.add(satisfiable)
+    assert outcomes == {True, False}
+
+    # Variable 1 is true, and each variable implies the next.
+    variables = np.arange(1, 100_000)
+    chain = np.vstack([[1, 1], np.column_stack([-variables, variables + 1])])
+    assert np.all(relaxation._witness(100_000, chain) == 1)
 
 
 def test_every_assignment_has_its_own_weight_as_objective():

@@ -191,15 +191,41 @@ def _witness(n: int, hard: np.ndarray) -> np.ndarray:
     """Signs that satisfy the hard clauses, if any do, by the 2-SAT algorithm of Aspvall, Plass and Tarjan.
 
     Literal l is node n + l of the implication graph, and (a ∨ b) gives the arcs ¬a → b and ¬b → a. Of a
-    literal and its negation, the one whose strong component is later in topological order is true.
+    literal and its negation, the one whose strong component is later in topological order is true. If they
+    share a component, the clauses cannot be satisfied, and the variable is set to true.
     """
     premises = n - hard.ravel()
     conclusions = n + hard[:, ::-1].ravel()
     arcs = (np.ones(hard.size, bool), (premises, conclusions))
     implications = scipy.sparse.csr_array(arcs, (2 * n + 1, 2 * n + 1))
-    _, labels = connected_components(implications, connection="strong")
-    # SciPy numbers the components as it finishes them, so an implication never leads to a higher number.
-    return np.where(labels[n:] <= labels[n::-1], 1, -1).astype(np.float32)
+    count, labels = connected_components(implications, connection="strong")
+    ranks = _topological_ranks(count, labels[premises], labels[conclusions])[labels]
+    return np.where(ranks[n:] >= ranks[n::-1], 1, -1).astype(np.float32)
+
+
+def _topological_ranks(count: int, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
+    """Distinct ranks that increase along every arc of a graph with no cycles but loops, by Kahn's algorithm."""
+    is_arc = tails != heads
+    arcs = (np.ones(np.count_nonzero(is_arc), bool), (tails[is_arc], heads[is_arc]))
+    graph = scipy.sparse.csr_array(arcs, (count, count))
+    in_degrees = np.bincount(graph.indices, minlength=count)
+    out_degrees = np.diff(graph.indptr)
+
+    # The loop runs over lists. Removing a whole level at a time with NumPy is slow on a long chain.
+    order = np.flatnonzero((in_degrees == 0) & (out_degrees > 0)).tolist()
+    remaining = in_degrees.tolist()
+    starts = graph.indptr.tolist()
+    successors = graph.indices.tolist()
+    for node in order:
+        for successor in successors[starts[node] : starts[node + 1]]:
+            remaining[successor] -= 1
+            if not remaining[successor]:
+                order.append(successor)
+
+    # Isolated nodes are not in `order`, and come first.
+    ranks = np.arange(count)
+    ranks[order] = count + np.arange(len(order))
+    return ranks
 
 
 def holds(clauses: Array, signs: Array) -> Array:
