@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
 # An entry below this fraction of the terms that were summed to make it is rounding error, and is set to zero.
@@ -15,6 +16,13 @@ _CONSISTENCY_TOLERANCE = 1e-9
 _PIVOT_THRESHOLD = 1e-4
 # The numerical rank counts the diagonal entries of a pivoted QR above this fraction of the first.
 _RANK_TOLERANCE = 1e-11
+# The weight of b and of the cost in the equilibration. It is positive so that the scales cannot drift along a
+# chain of equations, and small so that a loose bound such as x ≤ 1e15 does not distort the matrix.
+_BORDER_WEIGHT = 1e-2
+# The residual at which the equilibration stops, in binary digits. Its result is rounded to whole digits.
+_EQUILIBRATION_TOLERANCE = 1e-6
+# No scale is beyond 2 to this power, so that products of scales and data stay finite.
+_LARGEST_EXPONENT = 256
 
 
 class _Stage(NamedTuple):
@@ -35,27 +43,70 @@ class Reduced(NamedTuple):
     b: np.ndarray
     cost: np.ndarray
     offset: float
-    inconsistent: bool  # the equations have no solution
-    slides: bool  # a free variable is in no equation and has a cost, so a feasible problem is unbounded
+    conflicts: np.ndarray  # for each original row, the sign of β if it has become 0 = β, and otherwise 0
+    descents: np.ndarray  # for each free variable that is left in no equation, minus the sign of its cost
     kept: np.ndarray  # the rows of `matrix` among the original ones
-    shape: tuple[int, int]
-    stages: list[_Stage]
+    row_scales: np.ndarray
+    column_scales: np.ndarray
+    stages: list[_Stage]  # of the equilibrated problem
+
+    @property
+    def inconsistent(self) -> bool:
+        """Whether the equations have no solution."""
+        return bool(self.conflicts.any())
+
+    @property
+    def slides(self) -> bool:
+        """Whether the free variables alone can lower the cost, so that a feasible problem is unbounded."""
+        return bool(self.descents.any())
 
     def restore(self, values: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All variables, and the derivative of the optimal value in every original b."""
-        y = np.zeros(self.shape[0])
-        v = np.zeros(self.shape[1])
-        y[self.kept] = multipliers
-        v[: values.size] = values
-        for stage in reversed(self.stages):
-            v[stage.columns] = stage.start - stage.solved @ v
-            y[stage.rows] = stage.multipliers - stage.row_factors.T @ y
+        v = self._variables(values, np.zeros(self.descents.size), homogeneous=False)
+        y = self._multipliers(multipliers, np.zeros(self.conflicts.size), homogeneous=False)
         return v, y
+
+    def primal_ray(self, values: np.ndarray) -> np.ndarray:
+        """A ray v with W v = 0 and a negative cost: the slide if there is one, or else the ray `values`."""
+        values = np.zeros_like(values) if self.slides else values
+        return self._variables(values, self.descents, homogeneous=True)
+
+    def dual_ray(self, multipliers: np.ndarray) -> np.ndarray:
+        """A Farkas ray y with b · y > 0: from inconsistent equations if any, or else the ray `multipliers`."""
+        multipliers = np.zeros_like(multipliers) if self.inconsistent else multipliers
+        return self._multipliers(multipliers, self.conflicts, homogeneous=True)
+
+    def _variables(self, values: np.ndarray, free: np.ndarray, *, homogeneous: bool) -> np.ndarray:
+        v = np.append(values / self.column_scales[: values.size], free)
+        for stage in reversed(self.stages):
+            constant = 0 if homogeneous else stage.start
+            v[stage.columns] = constant - stage.solved @ v
+        return self.column_scales * v
+
+    def _multipliers(self, multipliers: np.ndarray, empty: np.ndarray, *, homogeneous: bool) -> np.ndarray:
+        y = empty.copy()
+        y[self.kept] = multipliers / self.row_scales[self.kept]
+        for stage in reversed(self.stages):
+            constant = 0 if homogeneous else stage.multipliers
+            y[stage.rows] = constant - stage.row_factors.T @ y
+        return self.row_scales * y
 
 
 def eliminate(matrix: csr_array, b: np.ndarray, cost: np.ndarray, bound: int) -> Reduced:
-    """Remove all variables but the first `bound`. Of rows with equally small b, the last is the pivot."""
-    matrix = csr_array(matrix, copy=True)
+    """Remove all variables but the first `bound`. Of rows with equally small b, the last is the pivot.
+
+    Every tolerance applies to the equilibrated problem, so no decision depends on the units of a row, a
+    variable or the cost. The result is in the caller's units.
+    """
+    bordered = scipy.sparse.block_array([[matrix, csr_array(b[:, None])], [csr_array(cost[None]), None]])
+    row_scales, column_scales = equilibrate(csr_array(bordered), border_weight=_BORDER_WEIGHT)
+    # No test compares b or the cost with the matrix, so their own two scales are not needed.
+    row_scales = row_scales[:-1]
+    column_scales = column_scales[:-1]
+    matrix = rescaled(matrix, row_scales, column_scales)
+    b = row_scales * b
+    cost = column_scales * cost
+
     stages = []
     offset = 0.0
     matrix.eliminate_zeros()
@@ -108,17 +159,62 @@ def eliminate(matrix: csr_array, b: np.ndarray, cost: np.ndarray, bound: int) ->
     has_right_side = np.abs(b) > _CONSISTENCY_TOLERANCE * b_sizes
     free_has_cost = np.abs(cost[bound:]) > _CONSISTENCY_TOLERANCE * cost_sizes[bound:]
     kept = np.flatnonzero(used)
+    matrix = rescaled(matrix, 1 / row_scales, 1 / column_scales)
     return Reduced(
         matrix=matrix[kept][:, :bound],
-        b=b[kept],
-        cost=cost[:bound],
+        b=(b / row_scales)[kept],
+        cost=(cost / column_scales)[:bound],
         offset=offset,
-        inconsistent=bool(np.any(~used & has_right_side)),
-        slides=bool(np.any(free_has_cost)),
+        conflicts=np.where(~used & has_right_side, np.sign(b), 0.0),
+        descents=np.where(free_has_cost, -np.sign(cost[bound:]), 0.0),
         kept=kept,
-        shape=matrix.shape,
+        row_scales=row_scales,
+        column_scales=column_scales,
         stages=stages,
     )
+
+
+def equilibrate(matrix: csr_array, border_weight: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """Row and column scales r and c, as powers of two, by the method of Curtis and Reid.
+
+    They minimise Σ wᵢⱼ log² |rᵢ aᵢⱼ cⱼ| over the nonzero entries, where w is `border_weight` in the last row
+    and column, and 1 elsewhere. Up to the rounding of the scales, the scaled matrix is therefore the same
+    however the rows and columns were scaled before.
+    """
+    height, width = matrix.shape
+    entries = matrix.tocoo(copy=True)
+    entries.eliminate_zeros()
+    on_border = (entries.row == height - 1) | (entries.col == width - 1)
+    weights = np.where(on_border, border_weight, 1.0)
+    logarithms = np.log2(np.abs(entries.data))
+
+    def row_and_column_sums(values: np.ndarray) -> np.ndarray:
+        return np.append(np.bincount(entries.row, values, height), np.bincount(entries.col, values, width))
+
+    # The normal equations are singular but consistent, which conjugate gradients tolerate.
+    pattern = csr_array((weights, (entries.row, entries.col)), matrix.shape)
+    degrees = row_and_column_sums(weights).astype(float)
+    degrees[degrees == 0] = 1
+
+    def normal_product(x: np.ndarray) -> np.ndarray:
+        return degrees * x + np.append(pattern @ x[height:], pattern.T @ x[:height])
+
+    exponents, _ = scipy.sparse.linalg.cg(
+        scipy.sparse.linalg.LinearOperator((degrees.size, degrees.size), normal_product, dtype=float),
+        -row_and_column_sums(weights * logarithms),
+        rtol=_DROP_TOLERANCE,
+        atol=_EQUILIBRATION_TOLERANCE,
+        M=scipy.sparse.diags_array(1 / degrees),
+    )
+    scales = np.exp2(np.clip(np.round(exponents), -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    return scales[:height], scales[height:]
+
+
+def rescaled(matrix: csr_array, row_scales: np.ndarray, column_scales: np.ndarray) -> csr_array:
+    """diag(row_scales) @ matrix @ diag(column_scales)."""
+    matrix = csr_array(matrix, dtype=float, copy=True)
+    matrix.data *= np.repeat(row_scales, np.diff(matrix.indptr)) * column_scales[matrix.indices]
+    return matrix
 
 
 def _error_scales(matrix: csr_array, exact: bool) -> csr_array:
