@@ -1,0 +1,165 @@
+"""A conic program as an SDP in standard form, and the SDP's solution as one of the program.
+
+Either the slack s is the X of the SDP, once x has been substituted away, which suits a model with a PSD
+variable. Or the dual variable z is, which suits a linear matrix inequality. The dual program is: minimise
+b · z with Aᵀ z = −c, for z in the dual cone. The form with fewer constraints is used.
+"""
+
+from typing import Any, NamedTuple
+
+import cvxpy.settings as keys
+import jax
+import numpy as np
+import scipy.sparse
+
+from jaxsdp.cvxpy._conic import ConicProgram
+from jaxsdp.cvxpy._status import from_solution, limited_by_error, value_error
+from jaxsdp.driver.solve import solve
+from jaxsdp.linalg.elimination import Reduced, eliminate
+from jaxsdp.model.operators.base import Coordinates
+from jaxsdp.model.solution import Solution
+from jaxsdp.problems._sdp.builder import from_entries
+from jaxsdp.solvers.base import Solver
+
+# The status of a problem, from the status of its dual.
+_SWAPPED = {keys.INFEASIBLE: keys.UNBOUNDED, keys.UNBOUNDED: keys.INFEASIBLE}
+# The status of a problem whose cost falls along a free direction, from that of the search for a feasible point.
+_SLIDING = {keys.OPTIMAL: keys.UNBOUNDED, keys.OPTIMAL_INACCURATE: keys.UNBOUNDED_INACCURATE}
+
+
+class Result(NamedTuple):
+    """The answer to a conic program. If that is infeasible, `duals` is a Farkas ray z with b · z = −1."""
+
+    status: str
+    x: np.ndarray
+    duals: np.ndarray
+    solution: Solution | None
+
+
+class _Outcome(NamedTuple):
+    """The answer to a reduced problem."""
+
+    status: str
+    values: np.ndarray  # the cone's variables
+    multipliers: np.ndarray
+    solution: Solution | None
+
+
+class _Cone(NamedTuple):
+    """Where each of CVXPY's cone variables sits in X, and what it is as a multiple of that entry."""
+
+    blocks: tuple[int, ...]
+    rows: np.ndarray
+    columns: np.ndarray
+    scales: np.ndarray
+
+
+def solve_conic(program: ConicProgram, solver: Solver[Any] | None, options: dict[str, Any]) -> Result:
+    """Solve the program or its dual. `options` are keywords of `jaxsdp.solve`, and include `tol`."""
+    # Once the free variables are eliminated, these many constraints remain in each form.
+    primal_constraints = program.b.size - program.c.size
+    dual_constraints = program.c.size - program.equalities
+    dualised = primal_constraints > dual_constraints
+    reduced = _dual_form(program) if dualised else _primal_form(program)
+    cone = _cone(program.inequalities, program.orders)
+    if dualised and reduced.slides:
+        # The equalities are inconsistent, whatever the cone holds.
+        outcome = _unsolved(keys.UNBOUNDED, reduced)
+    else:
+        outcome = _solve_reduced(reduced, cone, solver, options)
+
+    variables, y = reduced.restore(outcome.values, outcome.multipliers)
+    if dualised:
+        x = y
+        duals = np.roll(variables, program.equalities)
+        status = _SWAPPED.get(outcome.status, outcome.status)
+    else:
+        x = variables[cone.rows.size :]
+        duals = -y
+        status = outcome.status
+
+    if status == keys.INFEASIBLE:
+        duals = _farkas_ray(program, reduced, outcome, dualised)
+    elif status in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE) and outcome.solution is not None:
+        value = float(program.c @ x)
+        error = value_error(reduced, outcome.solution, outcome.values, -value if dualised else value)
+        status = limited_by_error(status, error, value + program.constant, options["tol"])
+    return Result(status=status, x=x, duals=duals, solution=outcome.solution)
+
+
+def _primal_form(program: ConicProgram) -> Reduced:
+    """The variables are the slacks in the cone, and then x."""
+    size = program.b.size - program.equalities
+    slacks = scipy.sparse.eye_array(program.b.size, size, k=-program.equalities)
+    matrix = scipy.sparse.hstack([slacks, program.A], format="csr")
+    return eliminate(matrix, program.b, np.append(np.zeros(size), program.c), size)
+
+
+def _dual_form(program: ConicProgram) -> Reduced:
+    """The variables are the duals of the cone, and then those of the equalities."""
+    equalities = program.equalities
+    matrix = scipy.sparse.hstack([program.A[equalities:].T, program.A[:equalities].T], format="csr")
+    return eliminate(matrix, -program.c, np.roll(program.b, -equalities), program.b.size - equalities)
+
+
+def _farkas_ray(program: ConicProgram, reduced: Reduced, outcome: _Outcome, dualised: bool) -> np.ndarray:
+    """z in the dual cone with Aᵀ z = 0 and b · z = −1."""
+    if dualised:
+        ray = np.roll(reduced.primal_ray(outcome.values), program.equalities)
+    else:
+        ray = -reduced.dual_ray(outcome.multipliers)
+    # The solver's ray is in the cone only to its tolerance, and a user may test these signs exactly.
+    inequalities = slice(program.equalities, program.equalities + program.inequalities)
+    ray[inequalities] = np.maximum(ray[inequalities], 0)
+    return ray / abs(program.b @ ray)
+
+
+def _cone(scalars: int, orders: list[int]) -> _Cone:
+    starts = scalars + np.cumsum([0, *orders])
+    parts = [start + np.array(np.triu_indices(order)) for start, order in zip(starts, orders, strict=False)]
+    rows, columns = np.hstack([np.tile(np.arange(scalars), (2, 1)), *parts])
+    blocks = (-scalars, *orders) if scalars > 0 else tuple(orders)
+    scales = np.where(rows == columns, 1, 2**0.5)
+    return _Cone(blocks=blocks, rows=rows, columns=columns, scales=scales)
+
+
+def _unsolved(status: str, reduced: Reduced) -> _Outcome:
+    """The outcome where elimination alone decides the status."""
+    values = np.zeros(reduced.cost.size)
+    return _Outcome(status=status, values=values, multipliers=np.zeros(reduced.b.size), solution=None)
+
+
+def _solve_reduced(
+    reduced: Reduced, cone: _Cone, solver: Solver[Any] | None, options: dict[str, Any]
+) -> _Outcome:
+    if reduced.inconsistent:
+        return _unsolved(keys.INFEASIBLE, reduced)
+    if not cone.blocks:
+        return _unsolved(keys.UNBOUNDED if reduced.slides else keys.OPTIMAL, reduced)
+    table = reduced.matrix.tocoo()
+    n = sum(map(abs, cone.blocks))
+    which = table.row.astype(np.int64)
+    places = table.col
+    entries = Coordinates(which, cone.rows[places], cone.columns[places], table.data / cone.scales[places])
+    cost = 0 * reduced.cost if reduced.slides else reduced.cost  # only whether it is feasible is in question
+    upper = scipy.sparse.csr_array((cost / cone.scales, (cone.rows, cone.columns)), (n, n))
+    with jax.enable_x64(True):
+        problem = from_entries(upper, entries, reduced.b, cone.blocks, maximize=False, offset=reduced.offset)
+        solution = solve(problem, solver, **options)
+    if solution._factor is None:
+        raise ValueError("JaxSDP needs a solver that carries a factor")
+
+    factor = np.asarray(solution._factor)
+    values = []
+    start = 0
+    for order in cone.blocks:
+        part = factor[start : start + abs(order)]
+        start += abs(order)
+        values.append((part @ part.T)[np.triu_indices(order)] if order > 0 else np.sum(part**2, axis=1))
+    status = from_solution(solution)
+    return _Outcome(
+        status=_SLIDING.get(status, status) if reduced.slides else status,
+        values=np.concatenate(values) * cone.scales,
+        multipliers=np.asarray(solution.y),
+        solution=solution,
+    )
