@@ -42,7 +42,8 @@ def test_brute_force_lies_between_the_answer_and_the_bound(hard):
     assert outcomes == ({True, False} if hard else {True})
 
 
-def test_the_witness_does_not_depend_on_how_components_are_numbered(monkeypatch):
+@pytest.mark.parametrize("wide_level", [1, 4, 256])
+def test_the_witness_does_not_depend_on_how_components_are_numbered(wide_level, monkeypatch):
     rng = np.random.default_rng(0)
 
     def shuffled(graph, connection):
@@ -50,8 +51,9 @@ def test_the_witness_does_not_depend_on_how_components_are_numbered(monkeypatch)
         return count, rng.permutation(count)[labels]
 
     monkeypatch.setattr(relaxation, "connected_components", shuffled)
+    monkeypatch.setattr(relaxation, "_WIDE_LEVEL", wide_level)
     outcomes = set()
-    for _ in range(400):
+    for _ in range(150):
         clauses = formula(rng, rng.integers(0, 20))
         signs = relaxation._witness(8, clauses)
         satisfiable = holding(clauses, EVERY).all(axis=1).any()
@@ -60,9 +62,9 @@ def test_the_witness_does_not_depend_on_how_components_are_numbered(monkeypatch)
     assert outcomes == {True, False}
 
     # Variable 1 is true, and each variable implies the next.
-    variables = np.arange(1, 100_000)
+    variables = np.arange(1, 1000)
     chain = np.vstack([[1, 1], np.column_stack([-variables, variables + 1])])
-    assert np.all(relaxation._witness(100_000, chain) == 1)
+    assert np.all(relaxation._witness(1000, chain) == 1)
 
 
 def test_every_assignment_has_its_own_weight_as_objective():

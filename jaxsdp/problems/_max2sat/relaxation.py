@@ -27,6 +27,8 @@ from jaxsdp.problems._sdp.builder import from_entries
 _LIGHT_QUANTILE = 0.1
 # Literals are stored as int32, so a formula that does not declare its variables may have this many.
 _MOST_VARIABLES = 2**30
+# From this many nodes on, NumPy removes a level of a topological sort faster than a Python loop does.
+_WIDE_LEVEL = 256
 
 
 class Clauses(NamedTuple):
@@ -204,27 +206,34 @@ def _witness(n: int, hard: np.ndarray) -> np.ndarray:
 
 
 def _topological_ranks(count: int, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
-    """Distinct ranks that increase along every arc of a graph with no cycles but loops, by Kahn's algorithm."""
+    """Distinct ranks that increase along the arcs of an acyclic graph, by Kahn's algorithm. Ignores loops."""
     is_arc = tails != heads
     arcs = (np.ones(np.count_nonzero(is_arc), bool), (tails[is_arc], heads[is_arc]))
     graph = scipy.sparse.csr_array(arcs, (count, count))
     in_degrees = np.bincount(graph.indices, minlength=count)
-    out_degrees = np.diff(graph.indptr)
 
-    # The loop runs over lists. Removing a whole level at a time with NumPy is slow on a long chain.
-    order = np.flatnonzero((in_degrees == 0) & (out_degrees > 0)).tolist()
-    remaining = in_degrees.tolist()
-    starts = graph.indptr.tolist()
-    successors = graph.indices.tolist()
-    for node in order:
+    # Remove all the sources at once, for as long as there are many.
+    levels = []
+    sources = np.flatnonzero(in_degrees == 0)
+    while sources.size >= _WIDE_LEVEL:
+        levels.append(sources)
+        reached, counts = np.unique(graph[sources].indices, return_counts=True)
+        in_degrees[reached] -= counts
+        sources = reached[in_degrees[reached] == 0]
+
+    # Remove the rest one at a time. A memoryview yields Python integers without a copy of the array.
+    queue = sources.tolist()
+    remaining = in_degrees.data
+    starts = graph.indptr.data
+    successors = graph.indices.data
+    for node in queue:
         for successor in successors[starts[node] : starts[node + 1]]:
             remaining[successor] -= 1
             if not remaining[successor]:
-                order.append(successor)
+                queue.append(successor)
 
-    # Isolated nodes are not in `order`, and come first.
-    ranks = np.arange(count)
-    ranks[order] = count + np.arange(len(order))
+    ranks = np.empty(count, int)
+    ranks[np.concatenate([*levels, np.array(queue, int)])] = np.arange(count)
     return ranks
 
 
