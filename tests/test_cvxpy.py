@@ -23,7 +23,8 @@ CHECKS = {name: getattr(group, f"test_{name}") for group, names in STANDARD.item
 
 @pytest.mark.parametrize("name", CHECKS)
 def test_cvxpys_standard_tests_pass(name):
-    CHECKS[name](solver=JaxSDP())
+    # socp_1 wants its duals to 5e-5, and on a curved cone they are accurate only to about √tol.
+    CHECKS[name](solver=JaxSDP(tol=1e-8) if name == "socp_1" else JaxSDP())
 
 
 def test_a_hermitian_model_agrees_with_clarabel_and_leaves_x64_alone(x32):
@@ -48,6 +49,7 @@ VALUES = {
     "a variable in no constraint": (x[0] + cp.trace(X), [X[0, 0] == 1], -np.inf),
     "only zero": (cp.trace(X), [X[0, 0] == 0], 0),
     "an optimum of zero": (X[1, 1], [X[0, 0] == 1], 0),
+    "a constant that cancels": (1e3 * cp.trace(X) - 1e3, [X[0, 0] == 1], 0),
     "a ray in the inequality": (-x[0], [x[0] * np.eye(3) >> np.ones((3, 3))], -np.inf),
     "loose bounds": (x[0] + 2 * x[1], [cp.sum(x) == 1, x >= 0, x <= 1e15, x <= np.inf], 1),
     "equations alone": (x[0], [x[0] + x[1] == 1, x[0] == x[1]], 0.5),

@@ -5,6 +5,7 @@ variable. Or the dual variable z is, which suits a linear matrix inequality. The
 b · z with Aᵀ z = −c, for z in the dual cone. The form with fewer constraints is used.
 """
 
+import time
 from typing import Any, NamedTuple
 
 import cvxpy.settings as keys
@@ -23,8 +24,12 @@ from jaxsdp.solvers.base import Solver
 
 # The status of a problem, from the status of its dual.
 _SWAPPED = {keys.INFEASIBLE: keys.UNBOUNDED, keys.UNBOUNDED: keys.INFEASIBLE}
-# The status of a problem whose cost falls along a free direction, from that of the search for a feasible point.
+# The status of a problem whose cost falls along a free direction, from that of its feasibility problem.
 _SLIDING = {keys.OPTIMAL: keys.UNBOUNDED, keys.OPTIMAL_INACCURATE: keys.UNBOUNDED_INACCURATE}
+# A second solve multiplies `tol` by this. It takes an interior-point method a few more steps.
+_TIGHTENING = 1e-4
+# A second solve asks for no more than this, which is about what float64 can prove.
+_SMALLEST_TOL = 1e-12
 
 
 class Result(NamedTuple):
@@ -61,20 +66,49 @@ def solve_conic(program: ConicProgram, solver: Solver[Any] | None, options: dict
     dual_constraints = program.c.size - program.equalities
     dualised = primal_constraints > dual_constraints
     reduced = _dual_form(program) if dualised else _primal_form(program)
-    cone = _cone(program.inequalities, program.orders)
+    tol = options["tol"]
     if dualised and reduced.slides:
         # The equalities are inconsistent, whatever the cone holds.
-        outcome = _unsolved(keys.UNBOUNDED, reduced)
-    else:
-        outcome = _solve_reduced(reduced, cone, solver, options)
+        return _restored(program, reduced, _unsolved(keys.UNBOUNDED, reduced), dualised, tol)
+    cone = _cone(program.inequalities, program.orders)
+    began = time.perf_counter()
+    outcome = _solve_reduced(reduced, cone, solver, options)
+    result = _restored(program, reduced, outcome, dualised, tol)
 
+    # The SDP can meet `tol` while the value does not, where large terms or the model's constant cancel.
+    is_lowered = outcome.status == keys.OPTIMAL and result.status != keys.OPTIMAL
+    if not is_lowered or tol <= _SMALLEST_TOL:
+        return result
+    tighter = {**options, "tol": max(_TIGHTENING * tol, _SMALLEST_TOL)}
+    if options.get("time_limit") is not None:
+        tighter["time_limit"] -= time.perf_counter() - began
+        if tighter["time_limit"] <= 0:
+            return result
+    outcome = _solve_reduced(reduced, cone, solver, tighter)
+    if outcome.status == keys.OPTIMAL_INACCURATE and _meets(outcome.solution, tol):
+        outcome = outcome._replace(status=keys.OPTIMAL)
+    second = _restored(program, reduced, outcome, dualised, tol)
+    return second if second.status in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE) else result
+
+
+def _meets(solution: Solution | None, tol: float) -> bool:
+    """Whether a solution that missed a tighter tolerance meets `tol`, and is not a sketch."""
+    if solution is None or solution.sketch_errors is not None:
+        return False
+    return bool(np.max(solution.residuals) <= tol)
+
+
+def _restored(
+    program: ConicProgram, reduced: Reduced, outcome: _Outcome, dualised: bool, tol: float
+) -> Result:
+    """The program's variables, duals and status, from those of the reduced problem."""
     variables, y = reduced.restore(outcome.values, outcome.multipliers)
     if dualised:
         x = y
         duals = np.roll(variables, program.equalities)
         status = _SWAPPED.get(outcome.status, outcome.status)
     else:
-        x = variables[cone.rows.size :]
+        x = variables[outcome.values.size :]
         duals = -y
         status = outcome.status
 
@@ -83,7 +117,7 @@ def solve_conic(program: ConicProgram, solver: Solver[Any] | None, options: dict
     elif status in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE) and outcome.solution is not None:
         value = float(program.c @ x)
         error = value_error(reduced, outcome.solution, outcome.values, -value if dualised else value)
-        status = limited_by_error(status, error, value + program.constant, options["tol"])
+        status = limited_by_error(status, error, value + program.constant, tol)
     return Result(status=status, x=x, duals=duals, solution=outcome.solution)
 
 

@@ -10,7 +10,7 @@ from jaxsdp.model.status import Status
 # The largest residual of an unsolved problem that is still reported as "optimal_inaccurate", and the largest
 # share of the trace that a sketch may lose in one that is reported as "optimal".
 _INACCURATE = 1e-4
-# The error of an "optimal" value may be this multiple of `tol`, since it sums terms that may each reach `tol`.
+# The error of an "optimal" value may be this multiple of `tol`, since each of its terms may reach `tol`.
 _OPTIMAL_ERROR_FACTOR = 10
 # The largest error of an "optimal_inaccurate" value: ten times `_INACCURATE`, for the same reason.
 _INACCURATE_ERROR = 1e-3

@@ -72,7 +72,7 @@ class Reduced(NamedTuple):
         return self._variables(values, self.descents, homogeneous=True)
 
     def dual_ray(self, multipliers: np.ndarray) -> np.ndarray:
-        """A Farkas ray y with b · y > 0: from inconsistent equations if any, or else the ray `multipliers`."""
+        """A Farkas ray y with b · y > 0: from inconsistent equations, or else the ray `multipliers`."""
         multipliers = np.zeros_like(multipliers) if self.inconsistent else multipliers
         return self._multipliers(multipliers, self.conflicts, homogeneous=True)
 
