@@ -43,14 +43,17 @@ def test_a_hermitian_model_agrees_with_clarabel_and_leaves_x64_alone(x32):
 X = cp.Variable((3, 3), PSD=True)
 x = cp.Variable(2)
 S = cp.Variable((3, 3), symmetric=True)
+SMALL = cp.Variable((2, 2))
+DEFINITE = np.eye(3) + 1
+INDEFINITE = np.eye(3) - 2
 # Models of the same shape share a compilation.
 VALUES = {
     "a PSD ray": (-cp.trace(X), [X[0, 0] == 1], -np.inf),
-    "a variable in no constraint": (x[0] + cp.trace(X), [X[0, 0] == 1], -np.inf),
+    "a variable in no constraint": (x[0], [SMALL >> 0, SMALL[0, 0] == 1], -np.inf),
     "only zero": (cp.trace(X), [X[0, 0] == 0], 0),
     "an optimum of zero": (X[1, 1], [X[0, 0] == 1], 0),
     "a constant that cancels": (1e3 * cp.trace(X) - 1e3, [X[0, 0] == 1], 0),
-    "a ray in the inequality": (-x[0], [x[0] * np.eye(3) >> np.ones((3, 3))], -np.inf),
+    "a ray in the inequality": (-x[0], [x[0] * DEFINITE >> np.ones((3, 3))], -np.inf),
     "loose bounds": (x[0] + 2 * x[1], [cp.sum(x) == 1, x >= 0, x <= 1e15, x <= np.inf], 1),
     "equations alone": (x[0], [x[0] + x[1] == 1, x[0] == x[1]], 0.5),
 }
@@ -66,8 +69,8 @@ def test_values_and_statuses(name):
 
 INFEASIBLE = {
     "primal form": (100 * cp.trace(S), [S >> np.eye(3), S[0, 0] == -1]),
-    "dual form": (100 * x[0], [x[0] * np.diag([1, -1, 1]) >> np.ones((3, 3))]),
-    "equations, primal form": (cp.trace(S), [S >> 0, S[0, 0] == 1, 2 * S[0, 0] == 3]),
+    "dual form": (100 * x[0], [x[0] * INDEFINITE >> DEFINITE]),
+    "equations, primal form": (cp.trace(S), [S >> 0, x[0] == 1, 2 * x[0] == 3]),
     "equations, dual form": (x[0], [x[0] + x[1] == 1, 2 * x[0] + 2 * x[1] == 3, x >= 0]),
 }
 
