@@ -12,10 +12,11 @@ from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.certificate.kkt_residuals import relative
 from jaxsdp.certificate.request import Request, final_request
 from jaxsdp.certificate.termination import Findings, GapBudget
+from jaxsdp.certificate.verifiers import Eigenvalue
 from jaxsdp.linalg.arrays import divide, select
 from jaxsdp.linalg.eigenvalue_bounds import LanczosBudget
 from jaxsdp.model import sensitivity
-from jaxsdp.model.domains.base import EigenvalueBound, EigenvalueQuery
+from jaxsdp.model.domains.base import EigenvalueQuery
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Residuals, Solution
 
@@ -109,12 +110,12 @@ def _by_duality(
     is_feasible = (worst_primal <= tol) & point.verifier.meets_each_constraint(problem, point.z, tol)
 
     # Share out the tolerance, and prove a limit on λ that fits what is left, if there is one.
-    allowance = point.verifier.eigenvalue_allowance(problem, dual.slack)
+    allowance = point.verifier.allowance(problem, dual.slack, dual.is_bounded)
     if problem.target.has_loss:
         allowance += rounding_error.in_loss(problem, dual.slack, point.z)
     budget = _gap_budget(problem, point, dual, allowance, floor, scale, tol)
     lanczos = _lanczos_budget(problem, request.lanczos, relative(objective - problem.offset, scale), tol)
-    search, eigenvalue = _limit_eigenvalue(
+    eigenvalue, residual_eigenvalue, search = _limit_eigenvalue(
         problem, point, dual, allowance, budget, key, request.risk, lanczos
     )
 
@@ -136,7 +137,7 @@ def _by_duality(
         proof = select(
             infeasible, Proof(bound=dual_bound.no_proof(problem).bound, y=problem.sign * ray), proof
         )
-        dual_residual = jnp.where(budget.rate == 0, 0, jnp.maximum(eigenvalue, 0) * budget.rate)
+        dual_residual = jnp.where(budget.rate == 0, 0, jnp.maximum(residual_eigenvalue, 0) * budget.rate)
         residuals = Residuals(primal, dual=dual_residual, gap=budget.known + divide(dual.allowance, scale))
         priced_violation = divide(jnp.abs(dual.value + dual.slack_value - problem.sign * objective), scale)
     at_precision = point.verifier.allowance_is_final & termination.is_at_precision(
@@ -249,8 +250,7 @@ def _limit_eigenvalue(
     key: Array,
     risk: Array | float,
     lanczos: LanczosBudget,
-) -> tuple[EigenvalueBound, Array]:
-    """What the search found, and the upper limit on λ with its rounding allowance."""
+) -> Eigenvalue:
     # A centre beyond the slack's norm, from a wrong <C, X>, would bring rounding that is not allowed for.
     centre = jnp.clip(dual.mean_eigenvalue, -dual.slack.norm, dual.slack.norm)
     if problem.domain.shrinks:
@@ -266,11 +266,7 @@ def _limit_eigenvalue(
         cost_product=point.cost_product,
         warm=point.warm,
     )
-    search = point.verifier.search(dual.slack, query)
-    # λ is at least its mean under X, so in a bounded domain a negative excess is only rounding.
-    excess = jnp.maximum(search.bracket.upper, 0) if dual.is_bounded else search.bracket.upper
-    limit = centre + excess + allowance
-    return search, point.verifier.sharpened(problem, dual.slack, limit, centre + aim, dual.is_bounded)
+    return point.verifier.eigenvalue(problem, dual.slack, query, allowance, dual.is_bounded)
 
 
 def _rays(problem: Problem, point: Iterate, dual: DualPoint, eigenvalue: Array, is_feasible: Array) -> Rays:

@@ -70,7 +70,8 @@ def proof(problem: Problem, dual: DualPoint, eigenvalue: Array) -> Proof:
     """The bound h*(y) + offset + λ · total, for an upper limit λ that includes its rounding allowance."""
     slack = dual.slack
     if dual.is_bounded:
-        bound = dual.value + jnp.where(slack.total == 0, 0, eigenvalue * slack.total)
+        last_term = jnp.where(slack.total == 0, 0, eigenvalue * slack.total)
+        bound = dual.value + (last_term + rounding_error.in_last_term(last_term))
     else:
         bound = jnp.where(eigenvalue <= 0, dual.value, jnp.inf)
 

@@ -11,7 +11,7 @@ from jaxsdp.linalg.arrays import divide, sum_roundings
 from jaxsdp.model.domains.base import Slack
 from jaxsdp.model.problem import Problem
 
-# Roundings in a short formula, such as one value of a loss. They also cover λ · total, since |λ| ≤ norm.
+# Roundings in a short formula, such as one value of a loss.
 FEW_ROUNDINGS = 4
 
 
@@ -24,20 +24,34 @@ def in_products(slack: Slack) -> Array:
     return _eps(slack) * slack.roundings * slack.norm
 
 
+def in_eigensolver(slack: Slack) -> Array:
+    """Of λ from a dense eigensolver: p(n) · eps · norm. See `eigenvalue_bounds.dense_roundings` for p."""
+    return _eps(slack) * slack.eigensolver_roundings * slack.norm
+
+
 def in_formed_slack(problem: Problem, slack: Slack) -> Array:
     """Of λ from forming the slack: eps · roundings · norm. The dense eigensolver adds its own error."""
     return _eps(slack) * forming_roundings(problem) * slack.norm
 
 
 def forming_roundings(problem: Problem) -> float:
-    """In one entry of C − A*(y). Its m terms err like a random walk, far below their summed magnitudes."""
-    return FEW_ROUNDINGS + problem.domain.m**0.5 / 4
+    """In one entry of C − A*(y), as a multiple of its terms' magnitudes.
+
+    A rounding is at most eps / 2, so 2 covers an entry of a few terms at worst. The errors of many terms add
+    up like a random walk, and stay far below the sum of their magnitudes.
+    """
+    return 2 + problem.domain.m**0.5 / 8
 
 
 def in_dual_value(problem: Problem, y: Array, z: Array) -> Array:
     """Of b · y + offset: eps · ((2 + the roundings of the sum) · Σ |bᵢ yᵢ| + 2 |offset|)."""
     terms = (2 + sum_roundings(y.size, y.dtype)) * problem.target.conjugate_terms(y, z)
     return jnp.finfo(y.dtype).eps * (terms + 2 * jnp.abs(problem.offset))
+
+
+def in_last_term(term: Array) -> Array:
+    """Of λ · total and of adding it: 4 · eps · |λ · total|."""
+    return FEW_ROUNDINGS * jnp.finfo(term.dtype).eps * jnp.abs(term)
 
 
 def in_loss(problem: Problem, slack: Slack, z: Array) -> Array:

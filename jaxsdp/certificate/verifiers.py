@@ -1,7 +1,7 @@
 """The two ways to prove an upper limit λ on the slack's eigenvalues. A solver says which it can afford."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,27 +14,32 @@ from jaxsdp.model.domains.base import EigenvalueBound, EigenvalueQuery, Slack
 from jaxsdp.model.domains.semidefinite import MatrixSlack
 from jaxsdp.model.problem import Problem
 
-# A proof is refused if the rounding in its slack exceeds this share of n times the size of C. Its y would be
-# so large that nobody could check it.
+# Multipliers are refused if the rounding in their slack exceeds this share of n times the size of C. They
+# would be so large that nobody could check them.
 _CHECKABLE = 1e-3
 
 
+class Eigenvalue(NamedTuple):
+    """The slack's largest."""
+
+    limit: Array  # proved, with every allowance for rounding
+    residual: Array  # for the dual residual, on which no bound rests; at most `limit`
+    search: EigenvalueBound
+
+
 class Verifier(abc.ABC):
-    # Whether `eigenvalue_allowance` is all that this verifier can achieve, so that it limits the tolerance.
+    # Whether `allowance` is all that this verifier can achieve, so that it limits the tolerance.
     allowance_is_final: ClassVar[bool]
     can_confirm: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def eigenvalue_allowance(self, problem: Problem, slack: Slack) -> Array:
-        """The rounding error of what `search` finds."""
+    def allowance(self, problem: Problem, slack: Slack, is_bounded: bool) -> Array:
+        """The rounding error in λ that the tolerance has to leave room for."""
 
     @abc.abstractmethod
-    def search(self, slack: Slack, query: EigenvalueQuery) -> EigenvalueBound:
-        """Limits on λ, before rounding is allowed for."""
-
-    def sharpened(self, problem: Problem, slack: Slack, limit: Array, aim: Array, is_bounded: bool) -> Array:
-        """The limit on λ, or a lower one if a second test proves it."""
-        return limit
+    def eigenvalue(
+        self, problem: Problem, slack: Slack, query: EigenvalueQuery, allowance: Array, is_bounded: bool
+    ) -> Eigenvalue: ...
 
     def meets_each_constraint(self, problem: Problem, z: Array, tol: Array) -> Array | bool:
         return True
@@ -50,11 +55,16 @@ class MatrixFree(Verifier):
 
     allowance_is_final = True
 
-    def eigenvalue_allowance(self, problem: Problem, slack: Slack) -> Array:
-        return rounding_error.in_products(slack)
+    def allowance(self, problem: Problem, slack: Slack, is_bounded: bool) -> Array:
+        return rounding_error.in_products(slack) + is_bounded * rounding_error.in_eigensolver(slack)
 
-    def search(self, slack: Slack, query: EigenvalueQuery) -> EigenvalueBound:
-        return slack.search(query)
+    def eigenvalue(
+        self, problem: Problem, slack: Slack, query: EigenvalueQuery, allowance: Array, is_bounded: bool
+    ) -> Eigenvalue:
+        search = slack.search(query)
+        found = _above_centre(query, search, is_bounded) + allowance
+        limit = found if is_bounded else found + rounding_error.in_eigensolver(slack)
+        return Eigenvalue(limit=limit, residual=found, search=search)
 
 
 @pytree
@@ -67,33 +77,32 @@ class DenseBlocks(Verifier):
     allowance_is_final = False
     can_confirm = True
 
-    def eigenvalue_allowance(self, problem: Problem, slack: Slack) -> Array:
+    def allowance(self, problem: Problem, slack: Slack, is_bounded: bool) -> Array:
         return rounding_error.in_formed_slack(problem, slack)
 
-    def search(self, slack: Slack, query: EigenvalueQuery) -> EigenvalueBound:
-        assert isinstance(slack, MatrixSlack)
-        product = slack.hermitian(query.centre)
-        largest = eigenvalue_bounds.largest_on_blocks(
-            product, slack.domain.n, slack.domain.dtype, self.members
-        )
-        return EigenvalueBound.exactly(largest, forecast=jnp.zeros_like(largest))
+    def eigenvalue(
+        self, problem: Problem, slack: Slack, query: EigenvalueQuery, allowance: Array, is_bounded: bool
+    ) -> Eigenvalue:
+        """The better of two limits: a dense eigenvalue, and Cholesky's test of λ ≤ 0 and of λ ≤ the aim.
 
-    def sharpened(self, problem: Problem, slack: Slack, limit: Array, aim: Array, is_bounded: bool) -> Array:
-        """Cholesky's method tests λ ≤ 0 and λ ≤ aim, with an allowance for each row that suits its size.
-
-        Where the rows differ greatly, that proves more than one allowance for the whole slack can.
+        That test has an allowance for each row, which proves more where the rows differ in size.
         """
         assert isinstance(slack, MatrixSlack)
-        eps = jnp.finfo(aim.dtype).eps
-        levels = jnp.stack([jnp.zeros_like(aim), aim])
-        # If nothing bounds X, a positive level is only a residual, and no bound rests on it.
-        roundings = jnp.where(is_bounded | (levels <= 0), rounding_error.forming_roundings(problem), 1)
-        shares = eps * roundings.astype(aim.dtype)
-        holds = lax.map(lambda test: slack.is_below(test[0], test[1], self.members), (levels, shares))
+        product = slack.hermitian(query.centre)
+        bracket = eigenvalue_bounds.largest_on_blocks(product, problem.n, problem.domain.dtype, self.members)
+        search = EigenvalueBound(
+            forecast=jnp.zeros_like(allowance), bracket=bracket, searched=jnp.bool_(True)
+        )
+        limit = _above_centre(query, search, is_bounded) + allowance
 
-        rounding = rounding_error.in_formed_slack(problem, slack) * jnp.max(slack.weights)
+        levels = jnp.stack([jnp.zeros_like(query.aim), query.centre + query.aim])
+        share = jnp.finfo(problem.real).eps * rounding_error.forming_roundings(problem)
+        holds = lax.map(lambda level: slack.is_below(level, share, self.members), levels)
+        rounding = allowance * jnp.max(slack.weights)
         is_checkable = (rounding <= _CHECKABLE * problem.n * slack.cost_size) | (slack.cost_size == 0)
-        return jnp.minimum(limit, jnp.min(jnp.where(is_checkable & holds, levels, jnp.inf)))
+        limit = jnp.minimum(limit, jnp.min(jnp.where(is_checkable & holds, levels, jnp.inf)))
+        computed = jnp.where(is_checkable, query.centre + bracket.lower, jnp.inf)
+        return Eigenvalue(limit=limit, residual=jnp.minimum(limit, computed), search=search)
 
     def meets_each_constraint(self, problem: Problem, z: Array, tol: Array) -> Array:
         violations = jnp.abs(z - problem.target.project(z))
@@ -102,3 +111,8 @@ class DenseBlocks(Verifier):
     def confirm(self, problem: Problem, rays: Rays, z: Array, factor: Array | None) -> Rays:
         assert factor is not None
         return infeasibility.confirmed(problem, rays, z, factor, self.members)
+
+
+def _above_centre(query: EigenvalueQuery, search: EigenvalueBound, is_bounded: bool) -> Array:
+    # λ is at least its mean under X, so in a bounded domain a negative excess is only rounding.
+    return query.centre + (jnp.maximum(search.bracket.upper, 0) if is_bounded else search.bracket.upper)

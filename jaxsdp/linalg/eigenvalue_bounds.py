@@ -40,9 +40,10 @@ FEWEST_STEPS = 48
 _SPAN_NOISE = 64
 # The roundings of a dense factorisation that do not depend on its order.
 _DENSE_ROUNDINGS = 8
+_CHOLESKY_ROUNDINGS = 2
 
 
-def dense_roundings(order: int, dtype: jnp.dtype) -> float:
+def dense_roundings(order: int, dtype: jnp.dtype, fixed: int = _DENSE_ROUNDINGS) -> float:
     """p(n) in the backward error p(n) · eps · ‖M‖ of a dense eigenvalue or Cholesky factorisation.
 
     LAPACK's guide states that bound for a modest p, and the worst case is linear in n. float64 can afford
@@ -50,7 +51,7 @@ def dense_roundings(order: int, dtype: jnp.dtype) -> float:
     matrices that are worst for it, the largest p seen was 6 in float32 and 9 in float64, for orders up to
     256.
     """
-    return _DENSE_ROUNDINGS + (order if jnp.finfo(dtype).dtype == jnp.float64 else order**0.5)
+    return fixed + (order if jnp.finfo(dtype).dtype == jnp.float64 else order**0.5)
 
 
 class Bracket(NamedTuple):
@@ -150,19 +151,21 @@ def largest_dense(product: lanczos.Product, n: int, dtype: jnp.dtype) -> Array:
 
 def largest_on_blocks(
     product: lanczos.Product, n: int, dtype: jnp.dtype, members: tuple[Array, ...]
-) -> Array:
-    """An upper limit on it, with the eigensolver's error, for a matrix whose blocks have these rows."""
+) -> Bracket:
+    """The same for a matrix whose blocks have these rows: as computed, and with the eigensolver's error."""
     image = product(blocks.stacked_identity(members, n, dtype))
 
     def largest(rows: Array) -> Array:
         # Padding repeats a diagonal entry, which is never above the largest eigenvalue.
         stack = blocks.cut(image, rows)
         padding = blocks.from_diagonal((rows == n) * stack[:, 0, :1].real)
+        values = blocks.largest_eigenvalues(stack + padding)
         norms = jnp.abs(stack).sum(axis=2).max(axis=1)
         errors = jnp.finfo(dtype).eps * dense_roundings(rows.shape[1], dtype) * norms
-        return jnp.max(blocks.largest_eigenvalues(stack + padding) + errors)
+        return jnp.stack([values, values + errors]).max(axis=1)
 
-    return jnp.max(jnp.stack([largest(rows) for rows in members]))
+    computed, upper = jnp.stack([largest(rows) for rows in members]).max(axis=0)
+    return Bracket(lower=computed, upper=upper)
 
 
 def is_negative(
@@ -178,7 +181,8 @@ def is_negative(
 
     def is_definite(rows: Array) -> Array:
         stack = blocks.cut(image, rows)
-        error = jnp.finfo(dtype).eps * dense_roundings(rows.shape[1], dtype) * jnp.abs(blocks.diagonal(stack))
+        roundings = dense_roundings(rows.shape[1], dtype, _CHOLESKY_ROUNDINGS)
+        error = jnp.finfo(dtype).eps * roundings * jnp.abs(blocks.diagonal(stack))
         is_zero = jnp.all(stack == 0, axis=2)  # as padding is
         factor = blocks.cholesky(stack + blocks.from_diagonal(is_zero - error))
         return jnp.isfinite(jnp.sum(blocks.diagonal(factor)))

@@ -61,7 +61,9 @@ class Capped(Semidefinite):
         bound = self.limit_eigenvalue(product, wider, query, jnp.zeros_like(shift))
         upper = jnp.maximum(bound.bracket.upper, shift) if self.shrinks else bound.bracket.upper
         # The deflated matrix has three times the norm, and the caller allows for the rounding of one.
-        rounding = 2 * jnp.finfo(self.dtype).eps * slack.roundings * slack.norm
+        rounding = (
+            2 * jnp.finfo(self.dtype).eps * (slack.roundings + slack.eigensolver_roundings) * slack.norm
+        )
         bracket = bound.bracket._replace(upper=upper + rounding)
         return bound._replace(bracket=bracket)
 

@@ -9,7 +9,7 @@ even with a loss: the folded y leaves a slack that is never positive, and h*(y) 
 
 import dataclasses
 from dataclasses import field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -75,7 +75,7 @@ class MatrixSlack(Slack):
     def search(self, query: EigenvalueQuery) -> EigenvalueBound:
         return self.domain.search(self, query)
 
-    def is_below(self, level: Array, share: Array, members: tuple[Array, ...]) -> Array:
+    def is_below(self, level: Array, share: Any, members: tuple[Array, ...]) -> Array:
         """Whether λ on these blocks is at most `level`, with this share of each row's terms to spare."""
         shift = level * self.weights
 
@@ -195,11 +195,11 @@ class Semidefinite(Domain):
         # A chain of k additions errs by about k / 4 roundings. Three more scale and shift the slack.
         chain = self.cost.chain + self.operator.rounding_chain
         roundings = 3 + chain / 4 + sum_roundings(max(self.n, self.m), y.dtype)
-        roundings += self._eigensolver_roundings()
         return MatrixSlack(
             total=total,
             fold=fold,
             roundings=roundings,
+            eigensolver_roundings=self._eigensolver_roundings(),
             cost_size=jnp.mean(jnp.maximum(self.cost.field_sizes, jnp.abs(self.cost.diagonal))),
             adjoint_size=jnp.mean(sizes),
             domain=self,
