@@ -90,12 +90,14 @@ def confirmed(problem: Problem, rays: Rays, z: Array, factor: Array, members: tu
     """Those of the rays that also hold entry by entry, on blocks with these rows. X is factor · factor*."""
     shares = jnp.asarray(_SMALL_PARTS, problem.real)
 
+    def test(share: Array) -> tuple[tuple[Array, Array], Array]:
+        return _dual_ray(problem, rays.y, z, members, share), _is_primal_ray(problem, factor, share)
+
     def confirm() -> Rays:
-        holds, candidates = lax.map(lambda share: _dual_ray(problem, rays.y, z, members, share), shares)
-        is_unbounded = lax.map(lambda share: _is_primal_ray(problem, factor, share), shares).any()
+        (holds, candidates), is_unbounded = lax.map(test, shares)
         return Rays(
             infeasible=rays.infeasible & holds.any(),
-            unbounded=rays.unbounded & is_unbounded,
+            unbounded=rays.unbounded & is_unbounded.any(),
             y=candidates[jnp.argmax(holds)],
         )
 

@@ -79,18 +79,17 @@ def _agree(sums: Any, marks: Any, share: float) -> Any:
 
 
 def _summarise(xp: ModuleType, probes: list[Any], real: Any) -> Any:
-    rows = []
-    for probe in probes:
-        numbers = xp.ravel(probe)
-        numbers = numbers.view(numbers.real.dtype).astype(real)
-        buckets = xp.pad(numbers, (0, -numbers.size % _BUCKETS)).reshape(-1, _BUCKETS)
-        largest = xp.abs(buckets).max(initial=0)
-        scaled = buckets / xp.where(largest > 0, largest, 1)  # so that the squares stay in range
-        weights = xp.cos(xp.arange(len(buckets), dtype=real))
-        sums = xp.sum(weights[:, None] * buckets, axis=0)
-        norms = largest * xp.sqrt(xp.sum(scaled**2, axis=0))
-        rows.append(xp.stack([sums, norms, xp.broadcast_to(largest, sums.shape)]))
-    return xp.stack(rows)
+    """All probes are padded to one length, so that few kernels have to be compiled."""
+    numbers = [xp.ravel(probe).view(probe.real.dtype).astype(real) for probe in map(xp.asarray, probes)]
+    longest = max(each.size for each in numbers)
+    padded = [xp.pad(each, (0, longest + -longest % _BUCKETS - each.size)) for each in numbers]
+    buckets = xp.stack(padded).reshape(len(probes), -1, _BUCKETS)
+    largest = xp.abs(buckets).max(axis=(1, 2), initial=0)[:, None]
+    scaled = buckets / xp.where(largest > 0, largest, 1)[:, None]  # so that the squares stay in range
+    weights = xp.cos(xp.arange(buckets.shape[1], dtype=real))
+    sums = xp.sum(weights[:, None] * buckets, axis=1)
+    norms = largest * xp.sqrt(xp.sum(scaled**2, axis=1))
+    return xp.stack([sums, norms, xp.broadcast_to(largest, sums.shape)], axis=1)
 
 
 @jax.jit

@@ -2,6 +2,7 @@
 
 stage              the steps, in order
 equilibration      a diagonal congruence that brings the data to like sizes
+curtis_reid        finding that congruence
 facial_reduction   the restriction of X to a face of the cone, where the problem has no interior
 faces              finding such a face
 padding            shapes that many problems share, so that they share compiled code

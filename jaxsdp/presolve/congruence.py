@@ -1,8 +1,8 @@
-"""The entries of a problem whose data may be traced, and the problem with each matrix M replaced by D M D."""
+"""A domain whose data may be traced, with each of its matrices M replaced by D M D."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,42 +17,10 @@ from jaxsdp.model.matrices import DenseMatrix, DiagonalMatrix, Matrix, SparseMat
 from jaxsdp.model.operators.explicit import Dense, Sparse
 
 
-class Entries(NamedTuple):
-    """Like `Coordinates`, but the four arrays need only broadcast, and the values may be zero."""
-
-    which: Any
-    rows: Any
-    columns: Any
-    values: Any
-
-
 def applies(domain: Semidefinite) -> bool:
     operator = domain.operator
     is_plain = isinstance(operator, Dense) or (isinstance(operator, Sparse) and operator.constants is None)
     return is_plain and type(domain.cost) in (DenseMatrix, SparseMatrix, DiagonalMatrix)
-
-
-def entries_of(domain: Semidefinite) -> list[Entries]:
-    """Those of the Aᵢ, and of C as matrix number m, on and above the diagonal."""
-    operator = domain.operator
-    cost = domain.cost
-    rows = jnp.arange(domain.n, dtype=jnp.uint32)
-    constraints = jnp.arange(domain.m, dtype=jnp.uint32)
-    last = jnp.uint32(domain.m)
-    found = [Entries(last, rows, rows, cost.diagonal)]
-    if isinstance(cost, DenseMatrix):
-        found.append(Entries(last, rows[:, None], rows[None], jnp.triu(cost.values)))
-    elif isinstance(cost, SparseMatrix):
-        own_rows = sparse.spread_rows(cost.tiling, rows)
-        upper = jnp.where(own_rows < cost.tiling.columns, cost.values, 0)
-        found.append(Entries(last, own_rows, cost.tiling.columns, upper))
-    if isinstance(operator, Dense):
-        upper = jnp.triu(operator.matrices)
-        return [*found, Entries(constraints[:, None, None], rows[None, :, None], rows[None, None], upper)]
-    assert isinstance(operator, Sparse)
-    values = jnp.where(operator.rows == operator.columns, operator.weights, operator.weights / 2)
-    which = constraints if operator.which is None else operator.which
-    return [*found, Entries(which, operator.rows, operator.columns, values)]
 
 
 def scaled(domain: Semidefinite, sides: Array) -> Semidefinite:
