@@ -4,14 +4,13 @@ import time
 from typing import Any, ClassVar
 
 import cvxpy.settings as keys
-import numpy as np
-from cvxpy.constraints import SvecPSD
+from cvxpy.constraints import SOC, SvecPSD
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
+from jaxsdp.cvxpy._attempts import solve_conic
 from jaxsdp.cvxpy._conic import from_cvxpy
-from jaxsdp.cvxpy._forms import solve_conic
 from jaxsdp.solvers.base import Solver
 
 __all__ = ["JaxSDP"]
@@ -40,7 +39,7 @@ class JaxSDP(ConicSolver):
         -1.0
     """
 
-    SUPPORTED_CONSTRAINTS: ClassVar[list[Any]] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SvecPSD]
+    SUPPORTED_CONSTRAINTS: ClassVar[list[Any]] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]
     PSD_TRIANGLE_KIND = TriangleKind.LOWER
     PSD_SQRT2_SCALING = True
 
@@ -68,10 +67,9 @@ class JaxSDP(ConicSolver):
     ) -> dict[str, Any]:
         began = time.perf_counter()
         options = {"tol": _DEFAULT_TOL, **self._options, **_checked(solver_opts), "progress": verbose}
-        program, kept = from_cvxpy(data)
+        program, dual_map = from_cvxpy(data)
         result = solve_conic(program, self._solver, options)
-        duals = np.zeros(kept.size)
-        duals[kept] = result.duals
+        duals = dual_map @ result.duals
         stats = {
             keys.SOLVE_TIME: time.perf_counter() - began,
             keys.NUM_ITERS: 0 if result.solution is None else int(result.solution.steps),
@@ -80,7 +78,7 @@ class JaxSDP(ConicSolver):
         return {
             "status": result.status,
             "value": program.c @ result.x,
-            "primal": result.x,
+            "primal": result.x[: data[keys.C].size],
             "eq_dual": duals[: program.equalities],
             "ineq_dual": duals[program.equalities :],
             "stats": stats,

@@ -2,10 +2,9 @@
 
 Either the slack s is the X of the SDP, once x has been substituted away, which suits a model with a PSD
 variable. Or the dual variable z is, which suits a linear matrix inequality. The dual program is: minimise
-b · z with Aᵀ z = −c, for z in the dual cone. The form with fewer constraints is used.
+b · z with Aᵀ z = −c, for z in the dual cone.
 """
 
-import time
 from typing import Any, NamedTuple
 
 import cvxpy.settings as keys
@@ -19,6 +18,8 @@ from jaxsdp.driver.solve import solve
 from jaxsdp.linalg.elimination import Reduced, eliminate
 from jaxsdp.model.operators.base import Coordinates
 from jaxsdp.model.solution import Solution
+from jaxsdp.presolve.faces import exposing_weights
+from jaxsdp.presolve.stored import Data
 from jaxsdp.problems._sdp.builder import from_entries
 from jaxsdp.solvers.base import Solver
 
@@ -26,10 +27,6 @@ from jaxsdp.solvers.base import Solver
 _SWAPPED = {keys.INFEASIBLE: keys.UNBOUNDED, keys.UNBOUNDED: keys.INFEASIBLE}
 # The status of a problem whose cost falls along a free direction, from that of its feasibility problem.
 _SLIDING = {keys.OPTIMAL: keys.UNBOUNDED, keys.OPTIMAL_INACCURATE: keys.UNBOUNDED_INACCURATE}
-# A second solve multiplies `tol` by this. It takes an interior-point method a few more steps.
-_TIGHTENING = 1e-4
-# A second solve asks for no more than this, which is about what float64 can prove.
-_SMALLEST_TOL = 1e-12
 
 
 class Result(NamedTuple):
@@ -38,10 +35,11 @@ class Result(NamedTuple):
     status: str
     x: np.ndarray
     duals: np.ndarray
+    error: float  # of the value, estimated; infinite if the SDP has not given one
     solution: Solution | None
 
 
-class _Outcome(NamedTuple):
+class Outcome(NamedTuple):
     """The answer to a reduced problem."""
 
     status: str
@@ -59,49 +57,55 @@ class _Cone(NamedTuple):
     scales: np.ndarray
 
 
-def solve_conic(program: ConicProgram, solver: Solver[Any] | None, options: dict[str, Any]) -> Result:
-    """Solve the program or its dual. `options` are keywords of `jaxsdp.solve`, and include `tol`."""
-    # Once the free variables are eliminated, these many constraints remain in each form.
-    primal_constraints = program.b.size - program.c.size
-    dual_constraints = program.c.size - program.equalities
-    dualised = primal_constraints > dual_constraints
+class Form(NamedTuple):
+    """A program, or its dual, without the free variables."""
+
+    program: ConicProgram
+    reduced: Reduced
+    dualised: bool
+
+
+def constraint_count(program: ConicProgram, dualised: bool) -> int:
+    """How many constraints remain once the free variables are eliminated, if none is redundant."""
+    return program.c.size - program.equalities if dualised else program.b.size - program.c.size
+
+
+def form_of(program: ConicProgram, dualised: bool) -> Form:
     reduced = _dual_form(program) if dualised else _primal_form(program)
-    tol = options["tol"]
-    if dualised and reduced.slides:
-        # The equalities are inconsistent, whatever the cone holds.
-        return _restored(program, reduced, _unsolved(keys.UNBOUNDED, reduced), dualised, tol)
-    cone = _cone(program.inequalities, program.orders)
-    began = time.perf_counter()
-    outcome = _solve_reduced(reduced, cone, solver, options)
-    result = _restored(program, reduced, outcome, dualised, tol)
-
-    # The SDP can meet `tol` while the value does not, where large terms or the model's constant cancel.
-    is_lowered = outcome.status == keys.OPTIMAL and result.status != keys.OPTIMAL
-    if not is_lowered or tol <= _SMALLEST_TOL:
-        return result
-    tighter = {**options, "tol": max(_TIGHTENING * tol, _SMALLEST_TOL)}
-    if options.get("time_limit") is not None:
-        tighter["time_limit"] -= time.perf_counter() - began
-        if tighter["time_limit"] <= 0:
-            return result
-    outcome = _solve_reduced(reduced, cone, solver, tighter)
-    if outcome.status == keys.OPTIMAL_INACCURATE and _meets(outcome.solution, tol):
-        outcome = outcome._replace(status=keys.OPTIMAL)
-    second = _restored(program, reduced, outcome, dualised, tol)
-    return second if second.status in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE) else result
+    return Form(program=program, reduced=reduced, dualised=dualised)
 
 
-def _meets(solution: Solution | None, tol: float) -> bool:
-    """Whether a solution that missed a tighter tolerance meets `tol`, and is not a sketch."""
-    if solution is None or solution.sketch_errors is not None:
-        return False
-    return bool(np.max(solution.residuals) <= tol)
+def exposes_face(form: Form) -> bool:
+    """Whether a constraint has b = 0 and a semidefinite matrix that is not zero on the semidefinite cones."""
+    cone = _cone(form.program.inequalities, form.program.orders)
+    b = form.reduced.b
+    entries = _entries(form.reduced, cone)
+    data = Data(entries=entries, lower=b, upper=b, n=sum(map(abs, cone.blocks)))
+    is_exposing = exposing_weights(data, float(np.finfo(float).eps)) != 0
+    return bool(np.any(is_exposing[entries.which] & (entries.rows >= form.program.inequalities)))
 
 
-def _restored(
-    program: ConicProgram, reduced: Reduced, outcome: _Outcome, dualised: bool, tol: float
-) -> Result:
+def solve_form(form: Form, solver: Solver[Any] | None, options: dict[str, Any]) -> Outcome:
+    """`options` are keywords of `jaxsdp.solve`."""
+    reduced = form.reduced
+    cone = _cone(form.program.inequalities, form.program.orders)
+    if form.dualised and reduced.slides:
+        # The program's equalities are inconsistent, whatever the cone holds.
+        return _unsolved(keys.UNBOUNDED, reduced)
+    if reduced.inconsistent:
+        return _unsolved(keys.INFEASIBLE, reduced)
+    if not cone.blocks:
+        return _unsolved(keys.UNBOUNDED if reduced.slides else keys.OPTIMAL, reduced)
+    if not reduced.slides:
+        return _solve_sdp(reduced, cone, solver, options)
+    # Only whether the problem is feasible is in question.
+    outcome = _solve_sdp(reduced._replace(cost=0 * reduced.cost), cone, solver, options)
+    return outcome._replace(status=_SLIDING.get(outcome.status, outcome.status))
+
+
+def restored(form: Form, outcome: Outcome, tol: float) -> Result:
     """The program's variables, duals and status, from those of the reduced problem."""
+    program, reduced, dualised = form
     variables, y = reduced.restore(outcome.values, outcome.multipliers)
     if dualised:
         x = y
@@ -112,13 +116,14 @@ def _restored(
         duals = -y
         status = outcome.status
 
+    error = np.inf
     if status == keys.INFEASIBLE:
         duals = _farkas_ray(program, reduced, outcome, dualised)
     elif status in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE) and outcome.solution is not None:
         value = float(program.c @ x)
         error = value_error(reduced, outcome.solution, outcome.values, -value if dualised else value)
         status = limited_by_error(status, error, value + program.constant, tol)
-    return Result(status=status, x=x, duals=duals, solution=outcome.solution)
+    return Result(status=status, x=x, duals=duals, error=error, solution=outcome.solution)
 
 
 def _primal_form(program: ConicProgram) -> Reduced:
@@ -136,7 +141,7 @@ def _dual_form(program: ConicProgram) -> Reduced:
     return eliminate(matrix, -program.c, np.roll(program.b, -equalities), program.b.size - equalities)
 
 
-def _farkas_ray(program: ConicProgram, reduced: Reduced, outcome: _Outcome, dualised: bool) -> np.ndarray:
+def _farkas_ray(program: ConicProgram, reduced: Reduced, outcome: Outcome, dualised: bool) -> np.ndarray:
     """z in the dual cone with Aᵀ z = 0 and b · z = −1."""
     if dualised:
         ray = np.roll(reduced.primal_ray(outcome.values), program.equalities)
@@ -157,26 +162,24 @@ def _cone(scalars: int, orders: list[int]) -> _Cone:
     return _Cone(blocks=blocks, rows=rows, columns=columns, scales=scales)
 
 
-def _unsolved(status: str, reduced: Reduced) -> _Outcome:
+def _unsolved(status: str, reduced: Reduced) -> Outcome:
     """The outcome where elimination alone decides the status."""
     values = np.zeros(reduced.cost.size)
-    return _Outcome(status=status, values=values, multipliers=np.zeros(reduced.b.size), solution=None)
+    return Outcome(status=status, values=values, multipliers=np.zeros(reduced.b.size), solution=None)
 
 
-def _solve_reduced(
-    reduced: Reduced, cone: _Cone, solver: Solver[Any] | None, options: dict[str, Any]
-) -> _Outcome:
-    if reduced.inconsistent:
-        return _unsolved(keys.INFEASIBLE, reduced)
-    if not cone.blocks:
-        return _unsolved(keys.UNBOUNDED if reduced.slides else keys.OPTIMAL, reduced)
+def _entries(reduced: Reduced, cone: _Cone) -> Coordinates:
+    """The upper triangles of the constraint matrices."""
     table = reduced.matrix.tocoo()
-    n = sum(map(abs, cone.blocks))
     which = table.row.astype(np.int64)
     places = table.col
-    entries = Coordinates(which, cone.rows[places], cone.columns[places], table.data / cone.scales[places])
-    cost = 0 * reduced.cost if reduced.slides else reduced.cost  # only whether it is feasible is in question
-    upper = scipy.sparse.csr_array((cost / cone.scales, (cone.rows, cone.columns)), (n, n))
+    return Coordinates(which, cone.rows[places], cone.columns[places], table.data / cone.scales[places])
+
+
+def _solve_sdp(reduced: Reduced, cone: _Cone, solver: Solver[Any] | None, options: dict[str, Any]) -> Outcome:
+    n = sum(map(abs, cone.blocks))
+    entries = _entries(reduced, cone)
+    upper = scipy.sparse.csr_array((reduced.cost / cone.scales, (cone.rows, cone.columns)), (n, n))
     with jax.enable_x64(True):
         problem = from_entries(upper, entries, reduced.b, cone.blocks, maximize=False, offset=reduced.offset)
         solution = solve(problem, solver, **options)
@@ -190,9 +193,8 @@ def _solve_reduced(
         part = factor[start : start + abs(order)]
         start += abs(order)
         values.append((part @ part.T)[np.triu_indices(order)] if order > 0 else np.sum(part**2, axis=1))
-    status = from_solution(solution)
-    return _Outcome(
-        status=_SLIDING.get(status, status) if reduced.slides else status,
+    return Outcome(
+        status=from_solution(solution),
         values=np.concatenate(values) * cone.scales,
         multipliers=np.asarray(solution.y),
         solution=solution,

@@ -1,0 +1,99 @@
+"""Which form of a conic program is solved first, and what is tried if that falls short."""
+
+import time
+from typing import Any
+
+import cvxpy.settings as keys
+import numpy as np
+
+from jaxsdp.cvxpy._conic import ConicProgram
+from jaxsdp.cvxpy._forms import Form, Result, constraint_count, exposes_face, form_of, restored, solve_form
+from jaxsdp.model.solution import Solution
+from jaxsdp.solvers.base import Solver
+
+# The larger form is affordable up to this many constraints, whose Schur complement factors in under a second.
+_FEW_CONSTRAINTS = 2000
+# It is also affordable up to this multiple of the smaller form's constraints, or eight times its work.
+_AFFORDABLE_RATIO = 2
+# The statuses that are neither a verdict nor the result of a limit.
+_UNDECIDED = (keys.OPTIMAL_INACCURATE, keys.UNBOUNDED_INACCURATE, keys.SOLVER_ERROR)
+# A second solve multiplies `tol` by this. It takes an interior-point method a few more steps.
+_TIGHTENING = 1e-4
+# A second solve asks for no more than this, which is about what float64 can prove.
+_SMALLEST_TOL = 1e-12
+
+
+def solve_conic(program: ConicProgram, solver: Solver[Any] | None, options: dict[str, Any]) -> Result:
+    """Solve the program or its dual. `options` are keywords of `jaxsdp.solve`, and include `tol`."""
+    # Other solvers need a structure, such as a bounded trace, that the larger form is unlikely to have.
+    has_choice = (solver is None or solver.traits.wants_interior) and _are_both_affordable(program)
+    form = _first_form(program, has_choice)
+    began = time.perf_counter()
+    first = _solve_to_tolerance(form, solver, options)
+    if first.status not in _UNDECIDED or not has_choice:
+        return first
+    other = form_of(program, not form.dualised)
+    remaining = _with_time_left(options, began)
+    return first if remaining is None else _better(first, _solve_to_tolerance(other, solver, remaining))
+
+
+def _are_both_affordable(program: ConicProgram) -> bool:
+    smaller, larger = sorted(constraint_count(program, dualised) for dualised in (False, True))
+    return larger <= max(_FEW_CONSTRAINTS, _AFFORDABLE_RATIO * smaller)
+
+
+def _first_form(program: ConicProgram, has_choice: bool) -> Form:
+    """The form with fewer constraints, unless facial reduction needs the primal one."""
+    if constraint_count(program, dualised=False) <= constraint_count(program, dualised=True):
+        return form_of(program, dualised=False)
+    if has_choice and program.orders and np.any(program.b[: program.equalities] == 0):
+        primal = form_of(program, dualised=False)
+        if exposes_face(primal):
+            return primal
+    return form_of(program, dualised=True)
+
+
+def _solve_to_tolerance(form: Form, solver: Solver[Any] | None, options: dict[str, Any]) -> Result:
+    """Solve one form, and again more tightly if the SDP meets `tol` while the value does not.
+
+    That happens where large terms, or the model's constant, cancel.
+    """
+    tol = options["tol"]
+    began = time.perf_counter()
+    outcome = solve_form(form, solver, options)
+    first = restored(form, outcome, tol)
+    is_lowered = outcome.status == keys.OPTIMAL and first.status != keys.OPTIMAL
+    remaining = _with_time_left(options, began)
+    if not is_lowered or tol <= _SMALLEST_TOL or remaining is None:
+        return first
+
+    outcome = solve_form(form, solver, {**remaining, "tol": max(_TIGHTENING * tol, _SMALLEST_TOL)})
+    if outcome.status == keys.OPTIMAL_INACCURATE and _meets(outcome.solution, tol):
+        outcome = outcome._replace(status=keys.OPTIMAL)
+    second = restored(form, outcome, tol)
+    return second if second.status in (keys.OPTIMAL, keys.OPTIMAL_INACCURATE) else first
+
+
+def _better(first: Result, second: Result) -> Result:
+    """Of an undecided result and that of the other form. No ray overrules a value that was found."""
+    if second.status == keys.OPTIMAL:
+        return second
+    if first.status == keys.OPTIMAL_INACCURATE:
+        is_closer = second.status == keys.OPTIMAL_INACCURATE and second.error < first.error
+        return second if is_closer else first
+    return first if second.status in (keys.SOLVER_ERROR, keys.USER_LIMIT) else second
+
+
+def _with_time_left(options: dict[str, Any], began: float) -> dict[str, Any] | None:
+    """The options with the time since `began` taken off their limit; None if none is left."""
+    if options.get("time_limit") is None:
+        return options
+    left = options["time_limit"] - (time.perf_counter() - began)
+    return {**options, "time_limit": left} if left > 0 else None
+
+
+def _meets(solution: Solution | None, tol: float) -> bool:
+    """Whether a solution that missed a tighter tolerance meets `tol`, and is not a sketch."""
+    if solution is None or solution.sketch_errors is not None:
+        return False
+    return bool(np.max(solution.residuals) <= tol)
