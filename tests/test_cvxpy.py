@@ -23,6 +23,8 @@ STANDARD = {
     standard.StandardTestInfeasibleProblems: "lp_ineq_constraints lp_eq_constraints soc psd_cone",
 }
 CHECKS = {name: getattr(group, f"test_{name}") for group, names in STANDARD.items() for name in names.split()}
+# These would each compile, and add to the others only in how CVXPY states bounds and batches.
+REDUCTION_ONLY = {"lp_2", "socp_bounds_attr", "sdp_batched"}
 
 
 def solve_with_clarabel(reduced, cone, solver, options):
@@ -75,7 +77,9 @@ def either_form(request, monkeypatch, clarabel):
 
 
 @pytest.mark.parametrize("name", CHECKS)
-def test_cvxpys_standard_tests_pass(name):
+def test_cvxpys_standard_tests_pass(name, request):
+    if name in REDUCTION_ONLY:
+        request.getfixturevalue("clarabel")
     # socp_1 wants its duals to 5e-5, and on a curved cone they are accurate only to about √tol.
     CHECKS[name](solver=JaxSDP(tol=1e-8) if name == "socp_1" else JaxSDP())
 
