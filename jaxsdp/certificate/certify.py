@@ -226,7 +226,7 @@ def _gap_budget(
         rate = kkt_residuals.dual_residual_rate(slack.cost_size, slack.adjoint_size, point.size, floor, scale)
         known = relative(objective - dual.value, scale)
         spent = jnp.zeros_like(scale)
-    rounding = (allowance * rate + divide(dual.allowance, scale)) * point.verifier.allowance_is_final
+    rounding = allowance * rate * point.verifier.allowance_is_final + divide(dual.allowance, scale)
     return termination.gap_budget(tol, rate=rate, known=known, spent=spent, rounding=rounding)
 
 

@@ -25,7 +25,7 @@ _FAR = {"float32": 1e5, "float64": 1e9}
 # A ray must hold with this share of h*(y) to spare, which covers the rounding in that sum.
 _MARGIN = 0.01
 # The relative change in the entries of the data for which a ray must be exact.
-_BACKWARD_ERROR = {"float32": 2e-6, "float64": 1e-13}
+_BACKWARD_ERROR = {"float32": 2e-6, "float64": 1e-12}
 # The ray's objective must be this many times what such a change could explain.
 _SAFETY = {"float32": 10, "float64": 1e3}
 # A diverging iterate is a ray plus a part that stays small. These shares of its largest part are tried as the
@@ -110,10 +110,10 @@ def _dual_ray(
     """Whether y without its small parts has A*(y) ⪰ −δ · Diag(terms) and h*(y) well below 0; and that y."""
     operator = problem.matrices.operator
     dtype = problem.domain.dtype
-    parts = jnp.abs(y) * operator.frobenius_norms()
-    y, conjugate = problem.target.conjugate(
-        jnp.where((parts > 0) & (parts < share * parts.max(initial=0)), 0, y), z
-    )
+    entry = natural_entry(problem)
+    b = problem.target.project(jnp.zeros_like(z))
+    parts = jnp.abs(y) * (operator.frobenius_norms() * entry + jnp.abs(b))
+    y, conjugate = problem.target.conjugate(jnp.where(parts < share * parts.max(initial=0), 0, y), z)
 
     identity = blocks.stacked_identity(members, problem.n, dtype)
     diagonal_terms = jnp.abs(row_inner(identity, _magnitudes(operator).adjoint(jnp.abs(y))(identity)))
@@ -121,9 +121,7 @@ def _dual_ray(
     is_semidefinite = eigenvalue_bounds.is_negative(
         operator.adjoint(-y), -error * diagonal_terms, dtype, members
     )
-    explained = error * (
-        jnp.sum(diagonal_terms) * natural_entry(problem) + problem.target.conjugate_terms(y, z)
-    )
+    explained = error * (jnp.sum(diagonal_terms) * entry + problem.target.conjugate_terms(y, z))
     return is_semidefinite & (conjugate < -_SAFETY[problem.real.name] * explained), y
 
 
