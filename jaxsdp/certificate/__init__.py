@@ -6,6 +6,7 @@ Every problem is turned into a maximum of <C, X> − h(A(X)). Read the modules i
     iterate          what a solver hands over
     dual_bound       weak duality, which turns multipliers y and a limit on one eigenvalue into a bound
     verifiers        the two ways to find that limit: from products with the slack, or from its dense blocks
+    formed_slack     the slack on dense blocks, formed with little rounding
     rounding_error   what is added to the limit and to the bound for rounding
     kkt_residuals    the relative infeasibility and gap, and their denominators
     infeasibility    Farkas rays, for infeasible and unbounded problems

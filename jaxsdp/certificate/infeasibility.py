@@ -119,7 +119,7 @@ def _dual_ray(
     diagonal_terms = jnp.abs(row_inner(identity, _magnitudes(operator).adjoint(jnp.abs(y))(identity)))
     error = _BACKWARD_ERROR[problem.real.name]
     is_semidefinite = eigenvalue_bounds.is_negative(
-        operator.adjoint(-y), -error * diagonal_terms, dtype, members
+        operator.adjoint(-y)(identity), -error * diagonal_terms, members
     )
     explained = error * (jnp.sum(diagonal_terms) * entry + problem.target.conjugate_terms(y, z))
     return is_semidefinite & (conjugate < -_SAFETY[problem.real.name] * explained), y

@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.certificate import infeasibility, kkt_residuals, rounding_error
+from jaxsdp.certificate import formed_slack, infeasibility, kkt_residuals, rounding_error
 from jaxsdp.certificate.infeasibility import Rays
-from jaxsdp.linalg import eigenvalue_bounds
+from jaxsdp.linalg import blocks, eigenvalue_bounds
 from jaxsdp.linalg.arrays import pytree
 from jaxsdp.model.domains.base import EigenvalueBound, EigenvalueQuery, Slack
 from jaxsdp.model.domains.semidefinite import MatrixSlack
@@ -96,8 +96,15 @@ class DenseBlocks(Verifier):
         limit = _above_centre(query, search, is_bounded) + allowance
 
         levels = jnp.stack([jnp.zeros_like(query.aim), query.centre + query.aim])
-        share = jnp.finfo(problem.real).eps * rounding_error.forming_roundings(problem)
-        holds = lax.map(lambda level: slack.is_below(level, share, self.members), levels)
+        identity = blocks.stacked_identity(self.members, problem.n, problem.domain.dtype)
+        formed = formed_slack.form(problem, slack, identity)
+
+        def is_below(level: Array) -> Array:
+            shift = level * slack.weights
+            margins = formed.errors + 2 * jnp.finfo(problem.real).eps * jnp.abs(shift) - shift
+            return eigenvalue_bounds.is_negative(formed.image, margins, self.members)
+
+        holds = lax.map(is_below, levels)
         rounding = allowance * jnp.max(slack.weights)
         is_checkable = (rounding <= _CHECKABLE * problem.n * slack.cost_size) | (slack.cost_size == 0)
         limit = jnp.minimum(limit, jnp.min(jnp.where(is_checkable & holds, levels, jnp.inf)))

@@ -168,16 +168,14 @@ def largest_on_blocks(
     return Bracket(lower=computed, upper=upper)
 
 
-def is_negative(
-    product: lanczos.Product, margins: Array, dtype: jnp.dtype, members: tuple[Array, ...]
-) -> Array:
+def is_negative(image: Array, margins: Array, members: tuple[Array, ...]) -> Array:
     """Whether a matrix with these blocks is below −Diag(margins), apart from its rows of zeros.
 
-    The test is Cholesky's method. Its backward error goes by the diagonal, which is lowered by so much
-    beforehand.
+    `image` is its product with `blocks.stacked_identity`. The test is Cholesky's method. Its backward error
+    goes by the diagonal, which is lowered by so much beforehand.
     """
-    identity = blocks.stacked_identity(members, margins.size, dtype)
-    image = -product(identity) - scale_rows(margins, identity)
+    dtype = image.dtype
+    image = -image - scale_rows(margins, blocks.stacked_identity(members, margins.size, dtype))
 
     def is_definite(rows: Array) -> Array:
         stack = blocks.cut(image, rows)

@@ -9,7 +9,7 @@ even with a loss: the folded y leaves a slack that is never positive, and h*(y) 
 
 import dataclasses
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -74,16 +74,6 @@ class MatrixSlack(Slack):
 
     def search(self, query: EigenvalueQuery) -> EigenvalueBound:
         return self.domain.search(self, query)
-
-    def is_below(self, level: Array, share: Any, members: tuple[Array, ...]) -> Array:
-        """Whether λ on these blocks is at most `level`, with this share of each row's terms to spare."""
-        shift = level * self.weights
-
-        def product(block: Array) -> Array:
-            return self.sign * (self.domain.cost @ block) - self.adjoint(block) - scale_rows(shift, block)
-
-        margins = share * (self.row_sizes + jnp.abs(shift))
-        return eigenvalue_bounds.is_negative(product, margins, self.domain.dtype, members)
 
 
 class Cover(NamedTuple):
