@@ -19,6 +19,7 @@ from jaxsdp.model import sensitivity
 from jaxsdp.model.domains.base import EigenvalueQuery
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Residuals, Solution
+from jaxsdp.model.status import RUNNING
 
 # At X = 0 the search starts this many allowances below zero. Only a slack that is negative beyond rounding
 # proves that X = 0 is best.
@@ -153,8 +154,20 @@ def _by_duality(
     if convex is not True:
         proof = proof._replace(bound=jnp.where(convex, proof.bound, problem.sign * jnp.inf))
 
+    gap = relative(objective - proof.bound, scale)
+    is_settled: Array | bool = True
+    if kkt_residuals.floor_is_for_zero(problem):
+        can_go_on = (not point.verifier.allowance_is_final) & (jnp.asarray(point.ending) == RUNNING)
+        error = residuals.dual + residuals.gap + priced_violation
+        factor, is_settled = termination.near_zero(objective, floor, error, can_go_on)
+        residuals = Residuals(primal, dual=factor * residuals.dual, gap=factor * residuals.gap)
+        priced_violation *= factor
+        gap *= factor
+
     findings = Findings(
-        within_tol=is_feasible & termination.is_within_tol(residuals, priced_violation, budget, tol),
+        within_tol=is_feasible
+        & is_settled
+        & termination.is_within_tol(residuals, priced_violation, budget, tol),
         at_precision=at_precision,
         infeasible=infeasible,
         unbounded=unbounded,
@@ -169,7 +182,7 @@ def _by_duality(
         scale=scale,
         searched=search.searched,
     )
-    return _Evidence(proof, relative(objective - proof.bound, scale), residuals, findings, diagnostics)
+    return _Evidence(proof, gap, residuals, findings, diagnostics)
 
 
 def _by_zero_multipliers(problem: Problem, point: Iterate, tol: Array) -> _Evidence:

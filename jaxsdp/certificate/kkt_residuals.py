@@ -119,6 +119,13 @@ def gap_floor(
     return jnp.where(cost_size > 0, floor, NEGLIGIBLE * jnp.abs(jnp.nan_to_num(curvature, posinf=0)))
 
 
+def floor_is_for_zero(problem: Problem) -> bool:
+    """Whether `gap_floor` gives a floor only to a value that looks like zero."""
+    return problem.domain.proved_by_y and not (
+        isinstance(problem.target, UnitDiagonal) or problem.target.has_loss
+    )
+
+
 def zero_floor(problem: Problem) -> Array:
     """A floor for an objective that is zero to within tol times this. Only the smallest scales count."""
     rows = problem.cost.row_sums

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp.model.scales import NEGLIGIBLE
 from jaxsdp.model.solution import Residuals
 from jaxsdp.model.status import RUNNING, Status
 
@@ -18,6 +19,11 @@ _ROUNDED_RESIDUAL = 64
 _LOOSE_TRACE = 0.01
 # The eigenvalue has met its aim if it is within this factor of it.
 _AIM_SLACK = 1.01
+# A value may be zero if it is within this multiple of its uncertainty. That is at least the next number of
+# eps of its terms. A solver that can reach the precision must first bring it within the last number.
+_ZERO_DISTANCE = 2
+_LEAST_UNCERTAINTY = 16
+_RESOLVED = 1e3
 
 
 class GapBudget(NamedTuple):
@@ -54,6 +60,21 @@ def is_within_tol(residuals: Residuals, priced_violation: Array, budget: GapBudg
     An infeasible point can beat the optimum, and so meet a loose bound by chance. The last test prevents it.
     """
     return jnp.all(jnp.stack(residuals) <= tol) & (priced_violation <= 2 * tol + budget.rounding)
+
+
+def near_zero(objective: Array, floor: Array, error: Array, can_go_on: Array | bool) -> tuple[Array, Array]:
+    """For an objective that is so small that its relative `error` was measured against the floor.
+
+    Returns a factor for the residuals, which takes the floor away again if the value is plainly not zero; and
+    whether the point may count as solved. Terms of 1e10 can leave a value of 3, which looks like zero at
+    first. So a solver that `can_go_on` towards the precision has to.
+    """
+    rounding = jnp.finfo(floor.dtype).eps * floor / NEGLIGIBLE
+    uncertainty = error * floor
+    has_floor = floor > jnp.abs(objective)
+    may_be_zero = jnp.abs(objective) <= _ZERO_DISTANCE * (uncertainty + _LEAST_UNCERTAINTY * rounding)
+    factor = jnp.where(has_floor & ~may_be_zero, floor / jnp.abs(objective), 1)
+    return factor, ~(has_floor & may_be_zero & can_go_on & (uncertainty > _RESOLVED * rounding))
 
 
 def is_at_precision(

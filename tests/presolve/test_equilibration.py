@@ -101,7 +101,7 @@ def test_traced_sparse_data_get_the_scaling_of_concrete_ones():
 
     @jax.jit
     def products(problem, y):
-        form, identity = standard_form.of(problem), np.eye(n)
+        form, identity = standard_form.of(problem), jax.numpy.eye(n)
         matrix = schur.complement(form, (schur.Scaling(*[identity[None]] * 4),))
         operator = problem.domain.operator
         return (
