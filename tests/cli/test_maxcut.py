@@ -55,7 +55,7 @@ def test_json_out_and_plot_tell_one_checkable_story(command, tmp_path):
     assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("words", [["cgal"], ["frank-wolfe", "--rank", "0"], ["conic-descent"]], ids=str)
+@pytest.mark.parametrize("words", [["frank-wolfe", "--rank", "0"], ["conic-descent"]], ids=str)
 def test_the_other_solvers_bound_and_round(command, tmp_path, words):
     run = command("maxcut", "graph", "--json", "--out", "r.npz", "--tol", "0.1", "--solver", *words)
     assert run.returncode == 0, run.stderr

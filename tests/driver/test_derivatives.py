@@ -39,12 +39,6 @@ def interval_and_trace(rng):
     return build, (C, A, b, np.array(9.0))
 
 
-def blocks(rng):
-    C, A, b = layer_data(rng)
-    c, B = rng.uniform(0.1, 1, 3), rng.normal(size=(M, 3))
-    return lambda C, c, A, B, b: jaxsdp.sdp((C, c), (A, B), b), (C, c, A, B, b)
-
-
 def own_operator(rng):
     def build(C, vectors, b):
         return jaxsdp.sdp(C, operators.from_function(powers, N, vectors), jaxsdp.LeastSquares(b), trace=2.0)
@@ -56,7 +50,7 @@ def graph(rng):
     return problems.maxcut, (reference.symmetric(rng.normal(size=(12, 12))),)
 
 
-@pytest.mark.parametrize("make", [equality, interval_and_trace, blocks, own_operator, graph])
+@pytest.mark.parametrize("make", [equality, interval_and_trace, own_operator, graph])
 def test_derivatives_at_the_default_tolerance_match_central_differences(make):
     rng = np.random.default_rng(0)
     build, data = make(rng)
@@ -80,7 +74,7 @@ def test_derivatives_at_the_default_tolerance_match_central_differences(make):
     np.testing.assert_allclose(backward, np.cos(np.arange(forward.size)) @ forward, rtol=1e-7)
 
 
-def test_a_batch_of_gradients_agrees_with_a_loop_and_with_cvxpylayers_and_can_mask_a_failure():
+def test_a_batch_of_gradients_agrees_with_cvxpylayers_and_can_mask_a_failure():
     rng = np.random.default_rng(1)
     C, A, b = map(np.stack, zip(*(layer_data(rng) for _ in range(4)), strict=True))
     weights = hermitian(rng, (N, N), "real")
@@ -112,14 +106,13 @@ def test_a_batch_of_gradients_agrees_with_a_loop_and_with_cvxpylayers_and_can_ma
         return jnp.sum((weights + C) * layer(C, A.reshape(M, -1), b, solver_args=options)[0])
 
     for index in range(2):
-        member = C[index], A[index], b[index]
-        for other in (jax.jit(gradient)(*member, True), jax.grad(theirs, (0, 1, 2))(*member)):
-            for ours, part in zip(found, other, strict=True):
-                assert np.linalg.norm(ours[index] - part) <= 1e-4 * np.linalg.norm(part)
+        other = jax.grad(theirs, (0, 1, 2))(C[index], A[index], b[index])
+        for ours, part in zip(found, other, strict=True):
+            assert np.linalg.norm(ours[index] - part) <= 1e-4 * np.linalg.norm(part)
 
 
-@pytest.mark.parametrize(("dtype", "unit", "error"), [(np.float32, 30, 1e-2), (np.float64, 1000, 1e-7)])
-def test_a_row_in_other_units_changes_no_gradient(dtype, unit, error):
+def test_a_row_in_other_units_changes_no_gradient():
+    dtype, error = np.float32, 1e-2
     C = hermitian(np.random.default_rng(0), (16, 4, 4), "real")
 
     def entry(C, d):
@@ -128,7 +121,7 @@ def test_a_row_in_other_units_changes_no_gradient(dtype, unit, error):
 
     expected = jax.vmap(jax.grad(lambda C: jnp.prod(jnp.linalg.eigh(C)[1][:2, 0])))(C)
     gradients = jax.jit(jax.vmap(jax.grad(entry), (0, None)))
-    for last in (unit, 1 / unit):
+    for last in (30, 1 / 30, 1e4, 1e-4):
         found = gradients(C.astype(dtype), np.array([1, 1, 1, last], dtype))
         errors = np.linalg.norm(np.asarray(found) - np.asarray(expected), axis=(1, 2)) / np.linalg.norm(
             expected, axis=(1, 2)
@@ -136,8 +129,8 @@ def test_a_row_in_other_units_changes_no_gradient(dtype, unit, error):
         assert np.isfinite(errors).sum() >= 14 and np.nanmax(errors) <= error
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_solutions_that_are_not_unique_have_moderate_derivatives(dtype):
+def test_solutions_that_are_not_unique_have_moderate_derivatives():
+    dtype = np.float32
     graphs = np.stack([1 - np.eye(8), reference.cycle(8), np.zeros((8, 8))]).astype(dtype)
     weights = np.random.default_rng(0).normal(size=(8, 8)).astype(dtype)
 

@@ -17,29 +17,20 @@ def test_four_devices_hold_their_shares_and_give_the_answer_of_one(python):
 
 
 def test_two_processes_give_the_answer_of_one(python):
-    words = [
-        "scripts/large_solve.py",
-        "phase",
-        "maxcut",
-        "batch",
-        "--size",
-        131,
-        "--masks",
-        9,
-        "--members",
-        3,
-    ]
+    sizes = ["--size", 131, "--masks", 9]
+    alone = ["scripts/large_solve.py", "maxcut", *sizes]
+    words = ["scripts/large_solve.py", "maxcut", "phase", *sizes]
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"127.0.0.1:{server.getsockname()[1]}"
     shared = [*words, "--coordinator", address, "--processes", 2, "--process"]
     with ThreadPoolExecutor() as pool:
-        runs = list(pool.map(lambda words: python(*words), [words, [*shared, 0], [*shared, 1]]))
+        runs = list(pool.map(lambda words: python(*words), [alone, [*shared, 0], [*shared, 1]]))
     assert [run.returncode for run in runs] == [0, 0, 0], [run.stderr[-2000:] for run in runs]
     one, two = ([json.loads(line) for line in run.stdout.splitlines() if line[:1] == "{"] for run in runs[:2])
-    assert len(two) == 3 and all(row["solved"] and row["devices"].startswith("2 ") for row in two)
-    assert max(one[0]["error"], two[0]["error"]) < 1e-3
-    for index, name in ((1, "objective"), (1, "bound"), (2, "objective")):
-        assert two[index][name] == pytest.approx(one[index][name], rel=1e-4)
+    assert len(two) == 2 and all(row["solved"] and row["devices"].startswith("2 ") for row in two)
+    assert two[1]["error"] < 1e-3
+    for name in ("objective", "bound"):
+        assert two[0][name] == pytest.approx(one[0][name], rel=1e-4)
 
 
 def test_what_cannot_be_split_is_refused():

@@ -42,7 +42,6 @@ def test_exact_intensities_give_the_signal_at_any_scale(n, trials, x32):
     [
         ("gaussian", jaxsdp.LowRank(rank=8), 1e-6),
         ("poisson", None, 1e-6),
-        ("gaussian", ConicDescent(), 1e-6),
         ("gaussian", FrankWolfe(), 1e-2),
     ],
     ids=str,

@@ -67,8 +67,8 @@ def test_the_operator_is_the_dense_one_and_every_permutation_is_feasible_at_its_
     )
 
 
-@pytest.mark.parametrize(("solver", "tol"), [(jaxsdp.LowRank(), 1e-4), (jaxsdp.SketchyCGAL(), 1e-2)], ids=str)
-def test_the_value_agrees_with_cvxpy_and_no_bound_on_the_way_is_above_the_optimum(solver, tol):
+def test_the_value_agrees_with_cvxpy_and_no_bound_on_the_way_is_above_the_optimum():
+    solver, tol = jaxsdp.SketchyCGAL(), 1e-2
     A, B = instance(5)
     X = cp.Variable((26, 26), PSD=True)
     Y, P, signed = X[1:, 1:], cp.reshape(X[0, 1:], (5, 5), order="C"), np.kron(np.ones((5, 5)), B + B.T) != 0

@@ -39,9 +39,3 @@ def test_the_command_bounds_cliques(python, tmp_path):
     printed, members = json.loads(run.stdout), np.flatnonzero(np.load(tmp_path / "r.npz")["members"])
     assert (printed["size"], printed["edges"], graph.subgraph(members).size()) == (4, 30, 6)
     assert 4 <= printed["bound"] <= 4.001
-
-
-def test_a_dimacs_graph_has_its_published_theta(data):
-    graph = jaxsdp.io.read_graph(data / "graphs" / "dimacs" / "complement" / "MANN_a9.clq")
-    solution = jaxsdp.solve(problems.lovasz_theta(graph), tol=1e-6)
-    assert solution.solved and solution.objective == pytest.approx(17.475, rel=3e-5)

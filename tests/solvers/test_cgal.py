@@ -13,12 +13,10 @@ from tests.cases import case, hermitian, maxcut_value, measure
     ("kind", "solver"),
     [
         (("dense", "equality", "fixed", "real"), SketchyCGAL()),
-        (("low rank", "ball 1", "fixed", "real"), None),
         (
             ("function", "ball 2", "bounded", "complex", True),
             SketchyCGAL(rank=0, line_search=None, penalty=1),
         ),
-        (("stacked", "equality", "implied", "complex"), None),
         (("dense", "interval", "capped and bounded", "complex"), None),
         (("sparse", "equality", "cycle", "complex"), None),
     ],

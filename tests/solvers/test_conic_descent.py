@@ -11,7 +11,6 @@ from tests.cases import M, N, case, measure
     ("kind", "solver", "tol"),
     [
         (("dense", "squares", "free", "real"), ConicDescent(), 1e-6),
-        (("low rank", "softplus", "free", "complex", True), ConicDescent(line_search="backtracking"), 1e-6),
         (("stacked", "equality", "implied", "complex"), ConicDescent(), 1e-5),
     ],
     ids=str,

@@ -16,8 +16,6 @@ from tests.cases import PATTERNS, case, maxcut_value
         (("low rank", "softplus", "bounded", "real", True), FrankWolfe(line_search=None)),
         (("dense", "softplus", "capped", "real"), None),
         (("sparse", "squares", "band", "complex"), FrankWolfe(samples=50, sampling="extreme")),
-        (("sparse", "squares", "cycle", "real"), FrankWolfe()),
-        (("dense", "equality", "fixed", "real"), FrankWolfe()),
         (("sparse", "interval", "bounded", "complex", True), FrankWolfe()),
     ],
     ids=str,

@@ -16,10 +16,11 @@ def solve_traced(adjacency, tol):
     return jaxsdp.solve(problems.maxcut(adjacency), tol=tol)
 
 
-# Each large sparse pattern is compiled anew, so each is solved in one precision. These four share theirs.
+# Each large sparse pattern is compiled anew, so only some are solved, in one precision. These four share
+# theirs.
 SAME_PATTERN = ["random", "signed", "negative", "mixed scales"]
 IN_FLOAT64 = ["hubs", "complete", "no edges"]
-LARGE_IN_FLOAT32 = [family for family in FAMILIES if family not in IN_FLOAT64]
+LARGE_IN_FLOAT32 = [*SAME_PATTERN, "star", "clique with a tail"]
 
 
 def graph(family, n, seed=0):

@@ -44,8 +44,8 @@ class SketchyCGAL(ConditionalGradient):
 
     Example:
         >>> import jaxsdp, numpy as np
-        >>> triangle = jaxsdp.problems.maxcut(1 - np.eye(3))
-        >>> bool(jaxsdp.solve(triangle, jaxsdp.SketchyCGAL(rank=2), max_steps=10).bound >= 2.25)
+        >>> complete = jaxsdp.problems.maxcut(1 - np.eye(5))
+        >>> bool(jaxsdp.solve(complete, jaxsdp.SketchyCGAL(), max_steps=10).bound >= 6.25)
         True
     """
 

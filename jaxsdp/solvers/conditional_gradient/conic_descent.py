@@ -46,8 +46,8 @@ class ConicDescent(ConditionalGradient):
 
     Example:
         >>> import jaxsdp, numpy as np
-        >>> triangle = jaxsdp.problems.maxcut(1 - np.eye(3))
-        >>> bool(jaxsdp.solve(triangle, jaxsdp.ConicDescent(rank=2), max_steps=10).bound >= 2.25)
+        >>> complete = jaxsdp.problems.maxcut(1 - np.eye(12))
+        >>> bool(jaxsdp.solve(complete, jaxsdp.ConicDescent(), max_steps=10).bound >= 36)
         True
     """
 

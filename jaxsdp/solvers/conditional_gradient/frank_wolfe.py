@@ -40,8 +40,8 @@ class FrankWolfe(ConditionalGradient):
 
     Example:
         >>> import jaxsdp, numpy as np
-        >>> triangle = jaxsdp.problems.maxcut(1 - np.eye(3))
-        >>> bool(jaxsdp.solve(triangle, jaxsdp.FrankWolfe(rank=2), max_steps=10).bound >= 2.25)
+        >>> complete = jaxsdp.problems.maxcut(1 - np.eye(12))
+        >>> bool(jaxsdp.solve(complete, jaxsdp.FrankWolfe(), max_steps=10).bound >= 36)
         True
     """
 

@@ -81,9 +81,9 @@ class InteriorPoint(Solver[State]):
 
     Example:
         >>> import jaxsdp, numpy as np
-        >>> triangle = jaxsdp.problems.maxcut(1 - np.eye(3))
-        >>> round(float(jaxsdp.solve(triangle, jaxsdp.InteriorPoint()).objective), 2)
-        2.25
+        >>> complete = jaxsdp.problems.maxcut(1 - np.eye(5))
+        >>> round(float(jaxsdp.solve(complete, jaxsdp.InteriorPoint()).objective), 2)
+        6.25
     """
 
     traits = Traits(step_cost=1e4, watched_steps=3, wants_interior=True, uses_trace=False)

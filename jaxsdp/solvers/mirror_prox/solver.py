@@ -72,9 +72,9 @@ class MirrorProx(Solver[MirrorProxState]):
 
     Example:
         >>> import jaxsdp, numpy as np
-        >>> triangle = jaxsdp.problems.maxcut(1 - np.eye(3))
-        >>> solution = jaxsdp.solve(triangle, jaxsdp.MirrorProx(), max_steps=10)
-        >>> bool(solution.objective <= 2.2501 and solution.bound >= 2.25)
+        >>> complete = jaxsdp.problems.maxcut(1 - np.eye(5))
+        >>> solution = jaxsdp.solve(complete, jaxsdp.MirrorProx(), max_steps=10)
+        >>> bool(solution.objective <= 6.2501 and solution.bound >= 6.25)
         True
     """
 
