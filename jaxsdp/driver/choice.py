@@ -8,6 +8,7 @@ from jaxsdp.model.operators.assignments import Kronecker
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.recovery import is_provable
 from jaxsdp.model.targets import UnitDiagonal
+from jaxsdp.presolve.stage import has_no_interior
 from jaxsdp.solvers.amplitude_flow.solver import AmplitudeFlow
 from jaxsdp.solvers.base import Solver
 from jaxsdp.solvers.conditional_gradient.base import ConditionalGradient
@@ -69,7 +70,8 @@ def default(problem: Problem) -> Choice:
         return Choice(SketchyCGAL(rank=_ASSIGNMENT_RANK))
     if operations > _AFFORDABLE or needed > memory.available() / 2:
         return Choice(LowRank())
-    if operations > _CHEAP and problem.is_bounded:
+    # With no interior the multipliers diverge, and LowRank's trial would be wasted.
+    if operations > _CHEAP and problem.is_bounded and not has_no_interior(problem):
         return Choice(InteriorPoint(), trial=LowRank(), trial_steps=_TRIAL_STEPS)
     return Choice(InteriorPoint())
 

@@ -76,6 +76,15 @@ def presolve(
     return Presolved(problem=solver.prepare(problem), steps=steps)
 
 
+def has_no_interior(problem: Problem) -> bool:
+    """Whether facial reduction finds a face. It cannot look at traced data."""
+    if arrays.is_traced(problem):
+        return False
+    with jax.ensure_compile_time_eval():
+        steps = _host_steps(problem, reduce=True)
+    return any(isinstance(step, facial_reduction.Reduction) for step in steps)
+
+
 def _traced_steps(problem: Problem, solver: Solver[Any]) -> tuple[Step, ...]:
     if not (equilibration.applies(problem) and congruence.applies(problem.matrices)):
         return ()

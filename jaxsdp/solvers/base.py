@@ -31,7 +31,7 @@ class Traits(NamedTuple):
     watched_steps: int = 2**30  # the most steps between checks while progress is shown
     stays_in_span: bool = False  # whether steps cannot raise the rank of X
     accepts_padding: bool = False  # whether rows of zeros may be added to C, and cut from the state again
-    wants_interior: bool = False  # whether it gains from facial reduction, and has a factor to bring back
+    wants_interior: bool = False  # whether it gains from facial reduction, whose basis may be ill-conditioned
     uses_trace: bool = True  # whether its steps rely on a trace that the constraints imply
 
 

@@ -77,7 +77,7 @@ class LowRank(Solver[LowRankState]):
     rank: int | None = None
     max_rank: int | None = None
 
-    traits = Traits(stays_in_span=True, accepts_padding=True, wants_interior=True)
+    traits = Traits(stays_in_span=True, accepts_padding=True)
 
     def __post_init__(self) -> None:
         check_count("rank", self.rank, 1, optional=True)
