@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsdp.certificate import termination
 from jaxsdp.certificate.certify import Diagnostics
 from jaxsdp.certificate.dual_bound import Proof
 from jaxsdp.driver import loop, precompile, schedule
@@ -111,6 +112,10 @@ class _Run:
                 code = RUNNING
             if code != RUNNING or self.watch.keeps_solutions:
                 solution = self.presolved.postsolve(solution)
+            if code == Status.SOLVED and np.asarray(solution.residuals.gap) > self.tol:
+                # The way back has added its own rounding to the gap.
+                status = np.int32(termination.precision_status(self.problem.real))
+                solution = dataclasses.replace(solution, _code=jax.device_put(status))
             self.watch.show(self.solver, solution, is_last=code != RUNNING)
             if code != RUNNING:
                 return solution

@@ -39,7 +39,7 @@ class Reduction(NamedTuple):
     face: Face
     data: Data  # of the problem before this step
     exposing: np.ndarray  # (m,): weights that combine the constraints into a matrix with the null space V
-    terms: Coordinates | None  # the magnitudes of the terms in the reduced entries; None if those are exact
+    errors: Coordinates | None  # limits on the rounding in the reduced entries; None if those are exact
     blocks: tuple[int, ...] | None  # before this step
     has_derivative: bool
 
@@ -59,12 +59,18 @@ class Reduction(NamedTuple):
         dtype = self.problem.domain.dtype
         factor = np.asarray(solution._factor)
         y = np.where(self.exposing != 0, 0, np.asarray(solution.y, float))
-        bound = float(solution.bound) + self.problem.sign * self._allowance(factor, y)
+        allowance = self._allowance(factor, y)
+        widening = allowance / _denominator(solution) if allowance else 0.0
+        real = self.problem.real
         if int(solution._code) not in (RUNNING, Status.NOT_FINITE, Status.UNBOUNDED) and self.exposing.any():
             y += self.problem.sign * self.exposing * self._exposing_multiplier(solution, y)
         changes = {
-            "bound": np.asarray(bound, self.problem.real),
-            "y": y.astype(self.problem.real),
+            "bound": _outwards(float(solution.bound), self.problem.sign * allowance, real),
+            "gap": np.asarray(float(solution.gap) + widening, real),
+            "residuals": solution.residuals._replace(
+                gap=np.asarray(float(solution.residuals.gap) + widening, real)
+            ),
+            "y": y.astype(real),
             "_factor": (self.face.basis @ factor).astype(dtype),
             "_change": np.zeros((self.data.n, self.data.n), dtype) if self.has_derivative else None,
         }
@@ -72,12 +78,12 @@ class Reduction(NamedTuple):
 
     def _allowance(self, factor: np.ndarray, y: np.ndarray) -> float:
         """What the rounding in the reduced data can change in the Lagrangian, for a matrix of R's size."""
-        if self.terms is None:
+        if self.errors is None:
             return 0.0
-        which, rows, columns, values = self.terms
+        which, rows, columns, values = self.errors
         roots = np.linalg.norm(factor, axis=1)
         total = 2 * np.sum(np.append(np.abs(y), 1)[which] * values * roots[rows] * roots[columns])
-        return _ROUNDINGS * float(np.finfo(self.problem.real).eps) * float(np.nan_to_num(total))
+        return float(np.nan_to_num(total))
 
     def _exposing_multiplier(self, solution: Solution, y: np.ndarray) -> float:
         """A t ≥ 0 for which Z + t W ⪰ 0, where Z = −sign · S is semidefinite on the face and W exposes it."""
@@ -110,6 +116,19 @@ class Reduction(NamedTuple):
         sign = self.problem.sign
         ends = np.where(y == 0, 0, np.where(sign * y > 0, self.data.upper, self.data.lower))
         return sign * (float(solution.bound) - float(self.problem.offset) - y @ ends) / float(trace)
+
+
+def _denominator(solution: Solution) -> float:
+    """Of the relative gap. With no bound to read it from, an objective of zero has none."""
+    gap = float(solution.gap)
+    objective = float(solution.objective)
+    return abs(objective - float(solution.bound)) / gap if 0 < gap < np.inf else abs(objective) or np.inf
+
+
+def _outwards(bound: float, change: float, real: np.dtype) -> np.ndarray:
+    """bound + change, rounded further in the direction of the change."""
+    moved = np.asarray(bound + change, real)
+    return np.nextafter(moved, real.type(np.copysign(np.inf, change))) if change else moved
 
 
 def _least_multiple(slack: np.ndarray, basis: csr_array, is_pivot: np.ndarray, exposing: np.ndarray) -> float:
@@ -154,8 +173,12 @@ def _reduction(problem: Problem, data: Data, face: Face, exposing: np.ndarray) -
     ):
         return None
     reduced, terms = _restricted(entries, face.basis, data.m + 1)
-    rounding = _ROUNDINGS * np.finfo(problem.real).eps * terms.values
-    reduced = reduced.where(np.abs(reduced.values) > (0 if face.is_selection else rounding))
+    is_kept = np.abs(reduced.values) > (
+        0 if face.is_selection else _ROUNDINGS * np.finfo(problem.real).eps * terms.values
+    )
+    as_stored = np.where(is_kept, reduced.values.astype(problem.domain.dtype), 0)
+    errors = np.abs(reduced.values - as_stored) + _ROUNDINGS * np.finfo(float).eps * terms.values
+    reduced = reduced.where(is_kept)
 
     # An empty inequality that holds with equality would leave its slack no interior.
     lower = data.lower
@@ -170,7 +193,7 @@ def _reduction(problem: Problem, data: Data, face: Face, exposing: np.ndarray) -
         face=face,
         data=data,
         exposing=exposing,
-        terms=None if face.is_selection else terms,
+        errors=None if face.is_selection else terms._replace(values=errors),
         blocks=problem.blocks,
         has_derivative=sensitivity.applies(problem),
     )
