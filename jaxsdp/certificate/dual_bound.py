@@ -69,22 +69,30 @@ def effective_eigenvalue(problem: Problem, eigenvalue: Array) -> Array:
 def proof(problem: Problem, dual: DualPoint, eigenvalue: Array) -> Proof:
     """The bound h*(y) + offset + λ · total, for an upper limit λ that includes its rounding allowance."""
     slack = dual.slack
+    allowance = dual.allowance
     if dual.is_bounded:
         last_term = jnp.where(slack.total == 0, 0, eigenvalue * slack.total)
-        bound = dual.value + (last_term + rounding_error.in_last_term(last_term))
+        bound = dual.value + last_term
+        allowance += rounding_error.in_last_term(last_term)
     else:
         bound = jnp.where(eigenvalue <= 0, dual.value, jnp.inf)
 
     y = dual.y
     if slack.fold is not None:
-        # The constraints imply the total, so λ can be moved into y, whose slack is then semidefinite.
-        # An infinite bound needs no proof, and y stays finite.
+        # The constraints imply the total, so λ can be moved into y, whose slack is then semidefinite. So can
+        # the allowance, which makes h*(y) + offset the bound itself. An infinite bound needs no proof.
         is_finite = jnp.isfinite(eigenvalue)
-        y = y + jnp.where(is_finite, eigenvalue, 0) * slack.fold
+        shift = (
+            eigenvalue
+            if problem.target.has_loss
+            else eigenvalue + jnp.maximum(divide(allowance, slack.total), 0)
+        )
+        y = y + jnp.where(is_finite, shift, 0) * slack.fold
         if problem.target.has_loss:
             folded_value = problem.target.conjugate_at(y) + problem.sign * problem.offset
             bound = jnp.where(is_finite, folded_value, eigenvalue)
-    return Proof(bound=problem.sign * (bound + dual.allowance), y=problem.sign * y)
+            allowance = dual.allowance
+    return Proof(bound=problem.sign * (bound + allowance), y=problem.sign * y)
 
 
 def zero_multipliers_apply(problem: Problem) -> Array | bool:
