@@ -23,8 +23,14 @@ def test_two_processes_give_the_answer_of_one(python):
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"127.0.0.1:{server.getsockname()[1]}"
     shared = [*words, "--coordinator", address, "--processes", 2, "--process"]
+    # Two processes that read one warm compilation cache have hung, so these get none.
     with ThreadPoolExecutor() as pool:
-        runs = list(pool.map(lambda words: python(*words), [alone, [*shared, 0], [*shared, 1]]))
+        runs = list(
+            pool.map(
+                lambda words: python(*words, JAX_COMPILATION_CACHE_DIR=None),
+                [alone, [*shared, 0], [*shared, 1]],
+            )
+        )
     assert [run.returncode for run in runs] == [0, 0, 0], [run.stderr[-2000:] for run in runs]
     one, two = ([json.loads(line) for line in run.stdout.splitlines() if line[:1] == "{"] for run in runs[:2])
     assert len(two) == 2 and all(row["solved"] and row["devices"].startswith("2 ") for row in two)
