@@ -88,7 +88,8 @@ def instance(family: str, seed: int, bits: int = 64) -> Instance:
 
 def _solvable(rng: np.random.Generator, family: str) -> _Integers:
     """X* has its support in the first coordinates, and Z* in the last."""
-    primal_rank, dual_rank = rng.choice(_DEGENERATE_RANKS if family == "degenerate" else _REGULAR_RANKS)
+    ranks = _DEGENERATE_RANKS if family == "degenerate" else _REGULAR_RANKS
+    primal_rank, dual_rank = ranks[rng.choice(len(ranks))]
     index = np.arange(ORDER)
     in_primal_range = index < primal_rank
     in_dual_range = index >= ORDER - dual_rank

@@ -11,6 +11,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bench.process import measure
 
 
@@ -50,6 +52,6 @@ class Report:
     def row(self, *cells: object) -> None:
         print("| " + " | ".join(f"{cell!s:<10}" for cell in cells) + " |", flush=True)
 
-    def target(self, met: bool, text: str) -> None:
+    def target(self, met: bool | np.bool, text: str) -> None:
         self.missed += not met
         print(f"\n{'met' if met else 'MISSED'}: {text}", flush=True)

@@ -68,7 +68,7 @@ class Reduction(NamedTuple):
             "bound": _outwards(float(solution.bound), self.problem.sign * allowance, real),
             "gap": np.asarray(float(solution.gap) + widening, real),
             "residuals": solution.residuals._replace(
-                gap=np.asarray(float(solution.residuals.gap) + widening, real)
+                gap=jax.device_put(real.type(float(solution.residuals.gap) + widening))
             ),
             "y": y.astype(real),
             "_factor": (self.face.basis @ factor).astype(dtype),
