@@ -157,7 +157,9 @@ def _by_duality(
     gap = relative(objective - proof.bound, scale)
     is_settled: Array | bool = True
     if kkt_residuals.floor_is_for_zero(problem):
-        can_go_on = (not point.verifier.allowance_is_final) & (jnp.asarray(point.ending) == RUNNING)
+        # An offset above the floor is a large term that cancels. What it leaves must be resolved in full.
+        must_resolve = (jnp.asarray(point.ending) == RUNNING) | (jnp.abs(problem.offset) > floor)
+        can_go_on = (not point.verifier.allowance_is_final) & must_resolve
         error = residuals.dual + residuals.gap + priced_violation
         factor, is_settled = termination.near_zero(objective, floor, error, can_go_on)
         residuals = Residuals(primal, dual=factor * residuals.dual, gap=factor * residuals.gap)

@@ -48,7 +48,7 @@ def test_a_value_that_is_left_when_large_terms_cancel_is_right_or_is_not_solved(
     degrees = np.add.outer(range(3), range(3))
     A, corner = np.stack([1.0 * (degrees == k) for k in range(1, 5)]), 1.0 * (degrees == 0)
     statuses = []
-    for centre in (1, 10, 30, 100, 300):
+    for centre in (1, 10, 30, 100, 300, 1000):
         p = np.polynomial.polynomial.polyfromroots([centre - 1, centre + 1] * 2)
         solution = jaxsdp.solve(jaxsdp.sdp(-corner, A, p[1:], offset=p[0] + 3, maximize=True), tol=1e-7)
         assert solution.bound >= 3
