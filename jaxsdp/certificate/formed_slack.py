@@ -1,20 +1,19 @@
 """The slack S = C − A*(y) on its dense blocks, with a limit on the rounding error in each row.
 
 Near a solution the terms of S cancel to a small part of their size. In float32 their plain rounding error
-would then take more than the usual tolerance. So A and y are split into leading parts, whose products lie on
-one grid and add up with no rounding at all, and into remainders that are a thousand times smaller (Ozaki,
-Ogita, Oishi and Rump).
+would then take more than the usual tolerance. So A and y are split into leading parts, whose products add
+up exactly, and into remainders that are a thousand times smaller.
 """
 
 import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsdp.certificate import rounding_error
-from jaxsdp.linalg.arrays import divide
 from jaxsdp.linalg.sparse import take
+from jaxsdp.linalg.splitting import power_of_two_above, truncated
 from jaxsdp.model.domains.semidefinite import MatrixSlack
 from jaxsdp.model.matrices import DenseMatrix, DiagonalMatrix, SparseMatrix
 from jaxsdp.model.operators.base import Operator
@@ -34,15 +33,15 @@ def form(problem: Problem, slack: MatrixSlack, identity: Array) -> FormedSlack:
     eps = jnp.finfo(problem.real).eps
     share = eps * rounding_error.forming_roundings(problem)
     cost = slack.sign * (problem.cost @ identity)
-    if not _can_split(problem):
+    if not can_split(problem):
         return FormedSlack(image=cost - slack.adjoint(identity), errors=share * slack.row_sizes)
 
     operator = problem.matrices.operator
-    grids = _LEADING_SHARE * _power_of_two_above(operator.frobenius_norms())
+    grids = _LEADING_SHARE * power_of_two_above(operator.frobenius_norms())
     leading, remainder = _split(operator, grids)
     # No partial sum of leading products exceeds the largest row's terms, so each is exact on this grid.
-    common_grid = eps * _power_of_two_above(jnp.max(slack.row_sizes))
-    leading_y = _truncated(slack.y, common_grid / grids)
+    common_grid = eps * power_of_two_above(jnp.max(slack.row_sizes))
+    leading_y = truncated(slack.y, common_grid / grids)
     remaining_y = slack.y - leading_y
 
     nearly = cost - leading.adjoint(leading_y)(identity)
@@ -52,7 +51,7 @@ def form(problem: Problem, slack: MatrixSlack, identity: Array) -> FormedSlack:
     return FormedSlack(image=image, errors=eps * jnp.abs(image).sum(axis=1) + (share + eps) * remaining_terms)
 
 
-def _can_split(problem: Problem) -> bool:
+def can_split(problem: Problem) -> bool:
     """float64 has no need of it. The products with an identity must have no rounding of their own."""
     operator = problem.matrices.operator
     is_stored = isinstance(operator, Dense) or (isinstance(operator, Sparse) and operator.constants is None)
@@ -63,23 +62,11 @@ def _can_split(problem: Problem) -> bool:
 def _split(operator: Operator, grids: Array) -> tuple[Operator, Operator]:
     """Two operators whose adjoints add up to this one's. The first has Aᵢ on the grid grids[i]."""
     if isinstance(operator, Dense):
-        leading = _truncated(operator.matrices, grids[:, None, None])
+        leading = truncated(operator.matrices, grids[:, None, None])
         return Dense(leading), Dense(operator.matrices - leading)
     assert isinstance(operator, Sparse)
-    leading = _truncated(operator.tiled_values, take(grids, operator.tiled_which))
+    leading = truncated(operator.tiled_values, take(grids, operator.tiled_which))
     remainder = operator.tiled_values - leading
     return dataclasses.replace(operator, tiled_values=leading), dataclasses.replace(
         operator, tiled_values=remainder
     )
-
-
-def _truncated(values: Array, grid: Array) -> Array:
-    """Rounded towards zero to multiples of a power of two."""
-    if jnp.iscomplexobj(values):
-        return lax.complex(_truncated(values.real, grid), _truncated(values.imag, grid))
-    return jnp.trunc(divide(values, grid)) * grid
-
-
-def _power_of_two_above(values: Array | float) -> Array:
-    mantissas, exponents = jnp.frexp(values)
-    return jnp.ldexp(jnp.ones_like(mantissas), exponents)

@@ -11,7 +11,7 @@ from jaxsdp.certificate.infeasibility import Rays
 from jaxsdp.linalg import blocks, eigenvalue_bounds
 from jaxsdp.linalg.arrays import pytree
 from jaxsdp.model.domains.base import EigenvalueBound, EigenvalueQuery, Slack
-from jaxsdp.model.domains.semidefinite import MatrixSlack
+from jaxsdp.model.domains.semidefinite import DENSE_ORDER, MatrixSlack, Semidefinite
 from jaxsdp.model.problem import Problem
 
 # Multipliers are refused if the rounding in their slack exceeds this share of n times the size of C. They
@@ -56,13 +56,18 @@ class MatrixFree(Verifier):
     allowance_is_final = True
 
     def allowance(self, problem: Problem, slack: Slack, is_bounded: bool) -> Array:
-        return rounding_error.in_products(slack) + is_bounded * rounding_error.in_eigensolver(slack)
+        needs_eigensolver = is_bounded and not _adds_cholesky(problem, is_bounded)
+        return rounding_error.in_products(slack) + needs_eigensolver * rounding_error.in_eigensolver(slack)
 
     def eigenvalue(
         self, problem: Problem, slack: Slack, query: EigenvalueQuery, allowance: Array, is_bounded: bool
     ) -> Eigenvalue:
         search = slack.search(query)
         found = _above_centre(query, search, is_bounded) + allowance
+        if _adds_cholesky(problem, is_bounded):
+            assert isinstance(slack, MatrixSlack)
+            tested = _by_cholesky(problem, slack, query, (jnp.arange(problem.n, dtype=jnp.int32)[None],))
+            found = jnp.minimum(found + rounding_error.in_eigensolver(slack), tested)
         limit = found if is_bounded else found + rounding_error.in_eigensolver(slack)
         return Eigenvalue(limit=limit, residual=found, search=search)
 
@@ -95,19 +100,10 @@ class DenseBlocks(Verifier):
         )
         limit = _above_centre(query, search, is_bounded) + allowance
 
-        levels = jnp.stack([jnp.zeros_like(query.aim), query.centre + query.aim])
-        identity = blocks.stacked_identity(self.members, problem.n, problem.domain.dtype)
-        formed = formed_slack.form(problem, slack, identity)
-
-        def is_below(level: Array) -> Array:
-            shift = level * slack.weights
-            margins = formed.errors + 2 * jnp.finfo(problem.real).eps * jnp.abs(shift) - shift
-            return eigenvalue_bounds.is_negative(formed.image, margins, self.members)
-
-        holds = lax.map(is_below, levels)
         rounding = allowance * jnp.max(slack.weights)
         is_checkable = (rounding <= _CHECKABLE * problem.n * slack.cost_size) | (slack.cost_size == 0)
-        limit = jnp.minimum(limit, jnp.min(jnp.where(is_checkable & holds, levels, jnp.inf)))
+        tested = _by_cholesky(problem, slack, query, self.members)
+        limit = jnp.minimum(limit, jnp.where(is_checkable, tested, jnp.inf))
         computed = jnp.where(is_checkable, query.centre + bracket.lower, jnp.inf)
         return Eigenvalue(limit=limit, residual=jnp.minimum(limit, computed), search=search)
 
@@ -118,6 +114,28 @@ class DenseBlocks(Verifier):
     def confirm(self, problem: Problem, rays: Rays, z: Array, factor: Array | None) -> Rays:
         assert factor is not None
         return infeasibility.confirmed(problem, rays, z, factor, self.members)
+
+
+def _by_cholesky(
+    problem: Problem, slack: MatrixSlack, query: EigenvalueQuery, members: tuple[Array, ...]
+) -> Array:
+    """The lower of 0 and the aim that Cholesky's test proves to limit λ, or else infinity."""
+    levels = jnp.stack([jnp.zeros_like(query.aim), query.centre + query.aim])
+    identity = blocks.stacked_identity(members, problem.n, problem.domain.dtype)
+    formed = formed_slack.form(problem, slack, identity)
+
+    def is_below(level: Array) -> Array:
+        shift = level * slack.weights
+        margins = formed.errors + 2 * jnp.finfo(problem.real).eps * jnp.abs(shift) - shift
+        return eigenvalue_bounds.is_negative(formed.image, margins, members)
+
+    return jnp.min(jnp.where(lax.map(is_below, levels), levels, jnp.inf))
+
+
+def _adds_cholesky(problem: Problem, is_bounded: bool) -> bool:
+    """In float32 an eigensolver's error may take the whole tolerance. Cholesky's test has far less."""
+    is_small = type(problem.domain) is Semidefinite and problem.n <= DENSE_ORDER
+    return is_bounded and is_small and formed_slack.can_split(problem)
 
 
 def _above_centre(query: EigenvalueQuery, search: EigenvalueBound, is_bounded: bool) -> Array:
