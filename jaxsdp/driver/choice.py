@@ -17,6 +17,7 @@ from jaxsdp.solvers.conditional_gradient.conic_descent import ConicDescent
 from jaxsdp.solvers.conditional_gradient.frank_wolfe import FrankWolfe
 from jaxsdp.solvers.interior_point import standard_form
 from jaxsdp.solvers.interior_point.solver import InteriorPoint
+from jaxsdp.solvers.low_rank.method import fixed_rank
 from jaxsdp.solvers.low_rank.solver import LowRank
 from jaxsdp.solvers.low_rank.solver import takes as low_rank_takes
 from jaxsdp.solvers.mirror_prox.solver import MirrorProx
@@ -39,7 +40,7 @@ class Choice(NamedTuple):
     solver: Solver[Any]
     trial: Solver[Any] | None = None
     trial_steps: int = 2**30
-    trial_when_traced: bool = False  # a compiled loop runs only one of the two
+    compiled: Solver[Any] | None = None  # under tracing, where nothing can be changed on the way
     rescue_steps: int | None = None  # if set, a trial that stalls stands unless so many steps solve it
 
     @property
@@ -48,7 +49,7 @@ class Choice(NamedTuple):
 
     @property
     def when_traced(self) -> Solver[Any]:
-        return self.solvers[0] if self.trial_when_traced else self.solver
+        return self.compiled or self.solver
 
 
 def default(problem: Problem) -> Choice:
@@ -62,7 +63,9 @@ def default(problem: Problem) -> Choice:
         return _for_signal(problem)
     if problem.matrices.cover is not None and problem.target.has_constraint:
         return Choice(ConicDescent())  # intensities leave one feasible point, which fitting finds soonest
-    if isinstance(problem.target, UnitDiagonal) or not standard_form.exists(problem):
+    if isinstance(problem.target, UnitDiagonal):
+        return Choice(LowRank(), compiled=LowRank(rank=fixed_rank(problem.n)))
+    if not standard_form.exists(problem):
         return Choice(LowRank())
     operations, needed = standard_form.demands(problem)
     if isinstance(problem.cost, Kronecker) and operations > _CHEAP:
@@ -98,5 +101,5 @@ def _for_signal(problem: Problem) -> Choice:
     if recovery.has_trace_term:
         return Choice(LowRank(), trial=AmplitudeFlow())
     if recovery.is_plain and recovery.valid is None and is_provable(problem.matrices.operator):
-        return Choice(LowRank(), trial=AmplitudeFlow(), trial_when_traced=True, rescue_steps=_RESCUE_STEPS)
+        return Choice(LowRank(), trial=AmplitudeFlow(), compiled=AmplitudeFlow(), rescue_steps=_RESCUE_STEPS)
     return Choice(AmplitudeFlow())

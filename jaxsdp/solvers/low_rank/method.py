@@ -29,6 +29,14 @@ _MOST_GROWTH = 4
 _BOLD = 1.5
 
 
+def fixed_rank(n: int) -> int | None:
+    """For unit rows whose rank cannot grow: one that suits random graphs, or None if the default does."""
+    rank = min(
+        ranks.rounded_up(_SATURATING_RANK * n**0.5), ranks.rounded_down(_START_ENTRIES // n), 2 * _START_RANK
+    )
+    return rank if rank > _START_RANK else None
+
+
 class LowRankState(NamedTuple):
     factor: Array  # U, shape (n, r); for the mixing method, perhaps in fewer bits than the problem
     memory: Any  # the method's own
