@@ -15,7 +15,7 @@ LAYERS = [
     "streaming",
     "graphs",
 ]
-LAYERS += ["sparsity", "solvers", "presolve"]
+LAYERS += ["sparsity", "sensitivity", "solvers", "presolve"]
 LAYERS += ["driver", "problems", "projections", "io", "plot", "cvxpy", "cli", "__main__", "__init__"]
 MODULES = [
     "cvxpy",

@@ -15,7 +15,6 @@ from jaxsdp.certificate.termination import Findings, GapBudget
 from jaxsdp.certificate.verifiers import Eigenvalue
 from jaxsdp.linalg.arrays import divide, select
 from jaxsdp.linalg.eigenvalue_bounds import LanczosBudget
-from jaxsdp.model import sensitivity
 from jaxsdp.model.domains.base import EigenvalueQuery
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Residuals, Solution
@@ -72,7 +71,6 @@ def certify(
     code = termination.status(
         evidence.findings, real=problem.real, is_broken=is_broken, driver=request.ending, solver=point.ending
     )
-    has_derivative = point.factor is not None and sensitivity.applies(problem)
     solution = Solution(
         objective=objective,
         bound=jnp.where(is_broken, problem.sign * jnp.inf, evidence.proof.bound),
@@ -89,7 +87,6 @@ def certify(
         _code=code,
         _factor=point.factor,
         _blocks=problem.blocks,
-        _change=jnp.zeros((problem.n, problem.n), problem.domain.dtype) if has_derivative else None,
     )
     return solution, evidence.diagnostics
 
@@ -105,7 +102,9 @@ def _by_duality(
     objective = problem.objective(point.cost_value, point.z)
     dual = dual_bound.dual_point(problem, point)
     floor = _gap_floor(problem, point, dual.slack.cost_size, tol)
-    scale = jnp.maximum(jnp.abs(objective), floor)
+    rounded_floor = kkt_residuals.rounded_floor(problem, point.ending, point.size, point.factor, tol)
+    least_scale = jnp.maximum(jnp.abs(objective), rounded_floor)
+    scale = jnp.maximum(least_scale, floor)
     primal = kkt_residuals.primal_residual(problem, point.z, point.size)
     worst_primal = jnp.maximum(primal, kkt_residuals.equilibrated_residual(problem, point.z, point.size))
     is_feasible = (worst_primal <= tol) & point.verifier.meets_each_constraint(problem, point.z, tol)
@@ -161,7 +160,7 @@ def _by_duality(
         must_resolve = (jnp.asarray(point.ending) == RUNNING) | (jnp.abs(problem.offset) > floor)
         can_go_on = (not point.verifier.allowance_is_final) & must_resolve
         error = residuals.dual + residuals.gap + priced_violation
-        factor, is_settled = termination.near_zero(objective, floor, error, can_go_on)
+        factor, is_settled = termination.near_zero(objective, least_scale, floor, error, can_go_on)
         residuals = Residuals(primal, dual=factor * residuals.dual, gap=factor * residuals.gap)
         priced_violation *= factor
         gap *= factor
@@ -189,15 +188,17 @@ def _by_duality(
 
 def _by_zero_multipliers(problem: Problem, point: Iterate, tol: Array) -> _Evidence:
     """For a loss and a cost that are never negative, y = 0 proves that the offset is a lower bound."""
-    if dual_bound.zero_multipliers_apply(problem) is False or problem.target.has_constraint:
+    applies = dual_bound.zero_multipliers_apply(problem)
+    if applies is False or problem.target.has_constraint:
         raise ValueError("this problem cannot be certified without multipliers")
     objective = problem.objective(point.cost_value, point.z)
     floor = _gap_floor(problem, point, jnp.mean(jnp.abs(problem.cost.diagonal)), tol)
     scale = jnp.maximum(jnp.abs(objective), floor)
-    gap = relative(objective - problem.offset, scale)
+    proof = select(jnp.asarray(applies), dual_bound.zero_proof(problem), dual_bound.no_proof(problem))
+    gap = relative(objective - proof.bound, scale)
     zero = jnp.zeros_like(scale)
     return _Evidence(
-        proof=dual_bound.zero_proof(problem),
+        proof=proof,
         gap=gap,
         residuals=Residuals(primal=zero, dual=zero, gap=gap),
         findings=Findings(within_tol=gap <= tol),

@@ -15,6 +15,7 @@ from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.penalties import row_weights
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.scales import NEGLIGIBLE, least_entry, natural_entry
+from jaxsdp.model.status import Status
 from jaxsdp.model.targets import UnitDiagonal
 
 # The floor under a gap's denominator for a unit diagonal, as a share of the size of C. It is as low as each
@@ -22,6 +23,10 @@ from jaxsdp.model.targets import UnitDiagonal
 _UNIT_FLOOR = {"float32": 0.25, "float64": 1e-3}
 # The same for other problems, as a share of the smallest objective that the data suggest.
 _ZERO_FLOOR = {"float32": 0.1, "float64": NEGLIGIBLE}
+# Once float32 allows a solver no more progress, a gap of this share of the objective's terms is accepted. It
+# is 170 roundings, which is what dependent constraints leave. A tolerance below the next gets no such floor.
+_ROUNDED_GAP = 2e-5
+_LAYER_TOL = 0.99e-4
 # A sum is as good as exact within this share of its terms.
 _CANCELLED = {"float32": 4e-6, "float64": 1e-10}
 # A constraint with b = 0 is measured against an X whose entries are this many times `least_entry`.
@@ -117,6 +122,22 @@ def gap_floor(
     hessian_product = jax.jvp(problem.target.gradient, (z,), (z,))[1]
     curvature = inner(z, hessian_product) / 2
     return jnp.where(cost_size > 0, floor, NEGLIGIBLE * jnp.abs(jnp.nan_to_num(curvature, posinf=0)))
+
+
+def rounded_share(problem: Problem, tol: Array) -> Array:
+    """The floor of `rounded_floor`, as a share of the objective's terms."""
+    return jnp.where((tol >= _LAYER_TOL) & (problem.real == jnp.float32), _ROUNDED_GAP / tol, 0)
+
+
+def rounded_floor(
+    problem: Problem, ending: Array | int, size: Array, factor: Array | None, tol: Array
+) -> Array | float:
+    """A floor for any value, where float32 has stopped the solver. Its terms may cancel to a few digits."""
+    if problem.real != jnp.float32 or factor is None or not floor_is_for_zero(problem):
+        return 0.0
+    size = jnp.minimum(size, _LARGEST_SIZE * problem.n * natural_entry(problem))
+    terms = jnp.minimum(problem.matrices.cost_magnitude(factor, size), problem.size_cap)
+    return jnp.where(jnp.equal(ending, Status.NEEDS_X64.value), rounded_share(problem, tol) * terms, 0)
 
 
 def floor_is_for_zero(problem: Problem) -> bool:

@@ -62,18 +62,20 @@ def is_within_tol(residuals: Residuals, priced_violation: Array, budget: GapBudg
     return jnp.all(jnp.stack(residuals) <= tol) & (priced_violation <= 2 * tol + budget.rounding)
 
 
-def near_zero(objective: Array, floor: Array, error: Array, can_go_on: Array | bool) -> tuple[Array, Array]:
+def near_zero(
+    objective: Array, least_scale: Array, floor: Array, error: Array, can_go_on: Array | bool
+) -> tuple[Array, Array]:
     """For an objective that is so small that its relative `error` was measured against the floor.
 
-    Returns a factor for the residuals, which takes the floor away again if the value is plainly not zero; and
-    whether the point may count as solved. Terms of 1e10 can leave a value of 3, which looks like zero at
-    first. So a solver that `can_go_on` towards the precision has to.
+    Returns a factor for the residuals, which puts `least_scale` in the floor's place if the value is plainly
+    not zero; and whether the point may count as solved. Terms of 1e10 can leave a value of 3, which looks
+    like zero at first. So a solver that `can_go_on` towards the precision has to.
     """
     rounding = jnp.finfo(floor.dtype).eps * floor / NEGLIGIBLE
     uncertainty = error * floor
-    has_floor = floor > jnp.abs(objective)
+    has_floor = floor > least_scale
     may_be_zero = jnp.abs(objective) <= _ZERO_DISTANCE * (uncertainty + _LEAST_UNCERTAINTY * rounding)
-    factor = jnp.where(has_floor & ~may_be_zero, floor / jnp.abs(objective), 1)
+    factor = jnp.where(has_floor & ~may_be_zero, floor / least_scale, 1)
     return factor, ~(has_floor & may_be_zero & can_go_on & (uncertainty > _RESOLVED * rounding))
 
 

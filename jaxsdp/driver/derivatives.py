@@ -1,33 +1,51 @@
-"""The derivatives of a solve. Nothing differentiates through the iterations.
-
-The optimal value has its own by the envelope theorem, and a small problem's solution by `sensitivity`.
-"""
+"""The derivatives of a solve: which fields have one, and when. None goes through the iterations."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsdp.driver import loop
 from jaxsdp.linalg import platforms
-from jaxsdp.linalg.arrays import divide, inner, select
+from jaxsdp.linalg.arrays import inner, select
 from jaxsdp.linalg.promotion import standard_promotion
-from jaxsdp.model import sensitivity
+from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.sensitivity import Optimum
 from jaxsdp.model.solution import Solution
+from jaxsdp.model.status import Status
+from jaxsdp.sensitivity import envelope, guards, implicit, newton
+from jaxsdp.sensitivity.conditions import Conditions
 from jaxsdp.solvers.base import Solver
 
-# Up to this m · n², settling X costs so little that the value's derivative gets it too.
-_TINY = 2**16
-# From this order a small CPU does better with one member of a batch at a time. Its data stay in the cache,
-# and it waits for no slower one.
-_IN_TURN = 48
+T = TypeVar("T")
+
+# Above this order refinement costs several solves. It then goes only as far as `tol` asks, and the first
+# derivative of the value is taken at the solver's own point.
+_LARGE_ORDER = 2048
+# The relative residual of a derivative's linear system is this power of tol, or tol for a large problem,
+# within the next range. The derivative's own error is up to 50 times that.
+_ACCURACY_POWER = 1.5
+_LOOSEST = 1e-4
+_TIGHTEST = {"float32": 1e-4, "float64": 1e-9}
+# What is returned from the refined point, so that a loss and its gradient are taken at the same one. The
+# objective, the bound and y stay as they were certified.
+_REFINED_FIELDS = ("_factor", "measurements")
+_DIAGNOSTIC = "is a diagnostic of the iterations, and no function of the data"
+_REASONS = {
+    "gap": f"gap {_DIAGNOSTIC}",
+    "infeasibility": f"infeasibility {_DIAGNOSTIC}",
+    "residuals": f"each of the residuals {_DIAGNOSTIC}",
+    "sketch_errors": f"each of the sketch_errors {_DIAGNOSTIC}",
+    "state": "a solver's state is no function of the data",
+    "samples": "samples are random, and no smooth function of the data; draw them from the factor",
+    "x": "only problems over matrices have derivatives",
+} | dict.fromkeys(
+    ("_factor", "y", "measurements"),
+    "with a pattern or max_eigenvalue, only objective and bound have a derivative, and only the first",
+)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -35,13 +53,9 @@ def run(
     solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None, tol: Array, max_steps: Array
 ) -> Solution:
     """`loop.run`, with derivatives."""
-    compiled: Callable[..., Solution] = functools.partial(loop.run, solver)
-    if problem.n >= _IN_TURN and platforms.is_cpu() and platforms.FEW_CORES and jax.device_count() == 1:
-        compiled = platforms.one_by_one(compiled)
-    if jax.sharding.get_abstract_mesh().explicit_axes:
-        # JAX cannot batch a loop along an explicit axis.
-        compiled = jax.sharding.auto_axes(compiled, out_sharding=jax.sharding.PartitionSpec())
-    return compiled(problem, key, earlier, tol, max_steps)
+    in_turn = problem.n >= solver.traits.in_turn_order
+    solve = platforms.for_batches(functools.partial(loop.run, solver), in_turn=in_turn)
+    return solve(problem, key, earlier, tol, max_steps)
 
 
 @run.defjvp
@@ -49,74 +63,101 @@ def run(
 def _run_jvp(
     solver: Solver[Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Solution, Solution]:
-    solution = run(solver, *primals)
-    if solution._factor is None:
-        raise ValueError("a derivative needs a solver that carries a factor")
-    # X is known only to about √tol, and a sketch that loses more than that does not stand for it.
-    usable = solution.solved
-    if solution.sketch_errors is not None:
-        tol = primals[3]
-        usable &= solution.sketch_errors[-1] <= jnp.sqrt(tol) * inner(solution._factor, solution._factor)
-
-    # A failed solve is given harmless numbers, so that a batch can mask it out.
-    problem = jax.tree.map(_without_nan, lax.stop_gradient(primals[0]))
-    change = tangents[0]
-    near = lax.stop_gradient(Optimum(solution._factor, problem.sign * solution.y, solution.measurements))
-    near = select(usable, near, jax.tree.map(jnp.ones_like, near))
-    # There are no second derivatives. This is one, and its own derivative is NaN.
-    one = 1 + _without_nan(solution.gap - lax.stop_gradient(solution.gap))
-
-    value = one * _value_change(problem, change, near)
-    known = dict.fromkeys(("objective", "bound"), _guarded(usable, value))
-    if solution._change is not None:
-        # With nothing kept for the backward pass, a gradient that does not need these computes none of it.
-        matrix, y, z = jax.checkpoint(_solution_change)(problem, change, near)
-        parts = {"_change": matrix, "y": problem.sign * y, "measurements": z}
-        known |= {name: _guarded(usable, one * part) for name, part in parts.items()}
-
-    unknown = _guarded(jnp.bool_(False), value)
-
-    def blank(leaf: Array) -> Array | np.ndarray:
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
-            return np.zeros(leaf.shape, jax.dtypes.float0)
-        return jnp.broadcast_to(unknown.astype(leaf.dtype), leaf.shape)
-
-    return solution, dataclasses.replace(jax.tree.map(blank, solution), **known)
-
-
-def _without_nan(leaf: Any) -> Any:
-    return jnp.where(jnp.isnan(leaf), 0, leaf) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else leaf
-
-
-def _guarded(usable: Array, change: Array) -> Array:
-    """The change, or NaN: a zero would pass for an answer. Backwards, only what is asked for turns NaN."""
-    return lax.custom_linear_solve(
-        lambda x: x,
-        change,
-        solve=lambda _, x: jnp.where(usable, x, jnp.nan),
-        transpose_solve=lambda _, x: jnp.where(usable | (x == 0), x, jnp.nan),
+    constants = lax.stop_gradient(primals)
+    solution = run(solver, *constants)
+    if solution._factor is None or not isinstance(primals[0].domain, Semidefinite):
+        raise ValueError("a derivative needs a problem over matrices, and a solver that carries a factor")
+    problem = guards.without_nan(primals[0])
+    tol = constants[3]
+    usable = _is_usable(solution, tol)
+    fields = _solution_fields if type(problem.domain) is Semidefinite else _value_fields
+    known, changes = jax.jvp(
+        lambda problem: fields(solver, problem, solution, tol, usable), (problem,), tangents[:1]
     )
 
-
-@jax.jit
-def _value_change(problem: Problem, change: Problem, near: Optimum) -> Array:
-    if sensitivity.applies(problem) and problem.domain.m * problem.n**2 <= _TINY:
-        near = sensitivity.optimum(problem, *sensitivity.settle(problem, near))
-    return jax.jvp(lambda problem: _lagrangian(problem, near), (problem,), (change,))[1]
-
-
-@jax.jit
-def _solution_change(problem: Problem, change: Problem, near: Optimum) -> tuple[Array, Array, Array]:
-    return sensitivity.tangents(problem, change, *sensitivity.settle(problem, near))
+    seed = guards.seed(tangents[0])
+    for name in _REASONS.keys() - changes.keys():
+        changes[name] = guards.refused(getattr(solution, name), seed, _REASONS[name])
+    blank = guards.refused(solution, seed, "it is an integer")
+    return dataclasses.replace(solution, **known), dataclasses.replace(blank, **changes)
 
 
-def _lagrangian(problem: Problem, at: Optimum) -> Array:
-    """At a fixed optimal X and y this has the same derivative in the data as the optimal value."""
-    z = problem.matrices.operator.measure(at.factor)
-    trace = problem.matrices.trace
-    _, conjugate = problem.target.conjugate(at.y, at.z)
-    slack_value = inner(at.factor, problem.cost @ at.factor) - problem.sign * inner(at.y, z)
-    if trace is not None:
-        # The slack's mean under X is the trace's multiplier, so X may be taken to scale with the trace.
-        slack_value *= divide(trace, lax.stop_gradient(trace))
-    return slack_value + problem.offset + problem.sign * conjugate
+def _is_usable(solution: Solution, tol: Array) -> Array:
+    usable = solution.solved | (solution._code == Status.RECOVERED.value)
+    if solution.sketch_errors is None:
+        return usable
+    # X is known only to about √tol, and a sketch that loses more than that does not stand for it.
+    assert solution._factor is not None
+    return usable & (solution.sketch_errors[-1] <= jnp.sqrt(tol) * inner(solution._factor, solution._factor))
+
+
+class Differentiable(NamedTuple):
+    conditions: Conditions
+    start: Any  # the solver's point
+    point: Any  # the refined one, as a function of the problem
+    is_settled: Array  # if not, `point` is the solver's, and its derivatives are NaN
+
+
+@jax.jit(static_argnums=0)
+def optimum(
+    solver: Solver[Any], problem: Problem, solution: Solution, tol: Any, usable: Array
+) -> Differentiable:
+    """The exact solution near a solver's, which must be a constant for derivatives."""
+
+    def refine(
+        problem: Problem, solution: Solution, tol: Any, usable: Array
+    ) -> tuple[Conditions, Any, newton.Refined]:
+        wanted = tol if problem.n > _LARGE_ORDER else tol**_ACCURACY_POWER
+        accuracy = jnp.clip(wanted, _TIGHTEST[problem.real.name], _LOOSEST).astype(problem.real)
+        conditions, start = _harmless_unless(usable, solver.optimality(problem, solution))
+        return conditions, start, newton.refine(conditions, problem, start, accuracy, usable)
+
+    conditions, start, refined = newton.for_batches(problem, refine)(
+        lax.stop_gradient(problem), solution, tol, usable
+    )
+    point = implicit.solution(conditions, problem, refined)
+    return Differentiable(conditions=conditions, start=start, point=point, is_settled=refined.is_settled)
+
+
+@jax.jit(static_argnums=0)
+def _solution_fields(
+    solver: Solver[Any], problem: Problem, solution: Solution, tol: Array, usable: Array
+) -> dict[str, Array]:
+    """The fields that have derivatives, as functions of the problem."""
+    conditions, start, point, is_settled = optimum(solver, problem, solution, tol, usable)
+    value_at = point
+    if problem.n > _LARGE_ORDER:
+        value_at = jax.tree.map(lambda near, exact: guards.with_derivative(near, exact, usable), start, point)
+
+    fields = {}
+    for name, source in conditions.fields(problem, point, value_at).items():
+        value = getattr(solution, name)
+        if name in _REFINED_FIELDS:
+            value = jnp.where(is_settled, source, value)
+        fields[name] = guards.with_derivative(value, source.astype(value.dtype), usable)
+    return fields
+
+
+def _value_fields(
+    solver: Solver[Any], problem: Problem, solution: Solution, tol: Array, usable: Array
+) -> dict[str, Array]:
+    """For a domain whose optimality conditions are not stated."""
+    assert solution._factor is not None
+    near = envelope.optimum_near(lax.stop_gradient(problem), solution._factor, solution.y)
+    fields = envelope.value_fields(problem, _without_derivative(problem, _harmless_unless(usable, near)))
+    return {name: guards.with_derivative(getattr(solution, name), fields[name], usable) for name in fields}
+
+
+@jax.custom_jvp
+def _without_derivative(problem: Problem, optimum: T) -> T:
+    return optimum
+
+
+@_without_derivative.defjvp
+def _(primals: tuple[Problem, T], tangents: tuple[Any, Any]) -> tuple[T, T]:
+    return _without_derivative(*primals), guards.refused(primals[1], guards.seed(tangents[0]), _REASONS["y"])
+
+
+def _harmless_unless(usable: Array, tree: T) -> T:
+    """A failed solve is given harmless numbers, so that a batch can mask it out."""
+    return select(usable, tree, jax.tree.map(jnp.ones_like, tree))

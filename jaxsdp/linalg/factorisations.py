@@ -22,8 +22,8 @@ from jaxsdp.linalg.promotion import standard_promotion
 
 # From this many floating-point operations, a batch is divided between two loops that run in parallel.
 _PARALLEL_FLOPS = 1e6
-# From this many matrices, a CPU finds largest eigenvalues by multisection, which needs no eigenvectors.
-_MULTISECTION_BATCH = 32
+# From this many rows in all, a CPU finds largest eigenvalues by multisection, which needs no eigenvectors.
+_MULTISECTION_ROWS = 20
 # Each round of multisection cuts the interval into this many parts.
 _PARTS = 8
 
@@ -92,7 +92,7 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
 
 @_whole_batch
 def largest_eigenvalue(matrices: Array) -> Array:
-    """JAX always computes the eigenvectors too, which for many matrices on a CPU is worth avoiding."""
+    """JAX always computes the eigenvectors too, which on a CPU is most of the work."""
 
     def by_eigh(matrices: Array) -> Array:
         values, _ = eigh(matrices)
@@ -101,7 +101,7 @@ def largest_eigenvalue(matrices: Array) -> Array:
     def by_multisection(matrices: Array) -> Array:
         return _multisection(*_tridiagonal(matrices))
 
-    if math.prod(matrices.shape[:-2]) < _MULTISECTION_BATCH:
+    if math.prod(matrices.shape[:-1]) < _MULTISECTION_ROWS:
         return by_eigh(matrices)
     return platforms.either(by_multisection, by_eigh, matrices)
 
@@ -153,36 +153,3 @@ def orthonormal(blocks: Array) -> Array:
 def nearest_unitary(matrices: Array) -> Array:
     left, _, right = jnp.linalg.svd(matrices)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-
-
-@_batch_safe
-def lu(matrices: Array) -> tuple[Array, Array]:
-    """Both factors in one matrix, and the order of the rows."""
-    packed, _, permutation = lax.linalg.lu(matrices)
-    return packed, permutation
-
-
-def solve_lu(product: Callable[[Array], Array], factors: tuple[Array, Array], vector: Array) -> Array:
-    """M⁻¹ v for a real matrix M, given by its product and its `lu`. JAX can transpose this solve."""
-    packed, permutation = factors
-
-    def solve(_: Any, right: Array) -> Array:
-        return _solve_lu(packed, right[permutation, None])[:, 0]
-
-    def transpose_solve(_: Any, right: Array) -> Array:
-        permuted = _solve_ul(packed.T, right[:, None])[:, 0]
-        return jnp.zeros_like(right).at[permutation].set(permuted)
-
-    return lax.custom_linear_solve(product, vector, solve=solve, transpose_solve=transpose_solve)
-
-
-@_batch_safe
-def _solve_lu(packed: Array, right: Array) -> Array:
-    half = lax.linalg.triangular_solve(packed, right, left_side=True, lower=True, unit_diagonal=True)
-    return lax.linalg.triangular_solve(packed, half, left_side=True)
-
-
-@_batch_safe
-def _solve_ul(packed: Array, right: Array) -> Array:
-    half = lax.linalg.triangular_solve(packed, right, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(packed, half, left_side=True, unit_diagonal=True)

@@ -23,8 +23,6 @@ LOOPING: tuple[str, ...] = ("cpu",)
 _MAX_FEW_CORES = 8
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 FEW_CORES = _CORES <= _MAX_FEW_CORES
-# From this many members, `one_by_one` divides a batch between two loops that run in parallel.
-_PARALLEL_BATCH = 100
 
 
 def either(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *arguments: Any) -> T:
@@ -50,8 +48,22 @@ def in_loops(function: Callable[[Any], T], members: Any, loops: int) -> T:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
 
-def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
-    """The function, which under `vmap` takes the members in turn. Many members get two loops."""
+def for_batches(function: Callable[..., T], *, in_turn: bool) -> Callable[..., T]:
+    """A function with loops, made fit for `vmap`.
+
+    With `in_turn`, a small CPU takes one member of a batch at a time. Its data then stay in the cache, and it
+    waits for no slower member.
+    """
+    if in_turn and is_cpu() and FEW_CORES and jax.device_count() == 1:
+        function = _one_by_one(function)
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        # JAX cannot batch a loop along an explicit axis.
+        function = jax.sharding.auto_axes(function, out_sharding=jax.sharding.PartitionSpec())
+    return function
+
+
+def _one_by_one(function: Callable[..., T]) -> Callable[..., T]:
+    """The function, which under `vmap` takes the members in turn."""
     looping = jax.custom_batching.custom_vmap(function)
 
     @looping.def_vmap
@@ -65,9 +77,7 @@ def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
             chosen = [next(given) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
             return looping(*jax.tree.unflatten(structure, chosen))
 
-        batched_leaves = list(itertools.compress(leaves, flags))
-        loops = 2 if size >= _PARALLEL_BATCH else 1
-        result = in_loops(member, batched_leaves, loops)
+        result = lax.map(member, list(itertools.compress(leaves, flags)))
         return result, jax.tree.map(lambda _: True, result)
 
     return looping

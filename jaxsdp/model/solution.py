@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsdp.linalg import blocks
 from jaxsdp.linalg.arrays import STATIC, is_traced, matmul, pytree, row_inner
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model.status import Status
@@ -58,8 +57,6 @@ class Solution:
     _code: Array
     _factor: Array | None
     _blocks: tuple[int, ...] | None = field(metadata=STATIC)
-    # For a small problem, zeros (n, n) that carry the derivative of X. A factor is not unique, and has none.
-    _change: Array | None = None
 
     @property
     def status(self) -> Any:
@@ -86,16 +83,11 @@ class Solution:
         """The dense X, which takes n² memory; a tuple where X has blocks, with scalar blocks as vectors."""
         if self._factor is None:
             raise ValueError("this solution carries no factor, so X cannot be formed")
-        factor = self._factor if self._change is None else lax.stop_gradient(self._factor)
+        factor = self._factor
 
         def block(start: int, order: int) -> Array:
-            rows = slice(start, start + abs(order))
-            part = factor[..., rows, :]
-            value = matmul(part, part.conj().mT) if order > 0 else row_inner(part, part)
-            if self._change is None:
-                return value
-            change = self._change[..., rows, rows]
-            return value + (change if order > 0 else blocks.diagonal(change))
+            part = factor[..., start : start + abs(order), :]
+            return matmul(part, part.conj().mT) if order > 0 else row_inner(part, part)
 
         if self._blocks is None:
             return block(0, factor.shape[-2])

@@ -79,8 +79,6 @@ def _times(solution: Solution, sides: Array) -> Solution:
     changes: dict[str, Any] = {}
     if solution._factor is not None:
         changes["_factor"] = scale_rows(sides, solution._factor)
-    if solution._change is not None:
-        changes["_change"] = sides[:, None] * sides * solution._change
     if solution.samples is not None:
         changes["samples"] = jax.vmap(scale_rows, (None, 0))(sides, solution.samples)
     if solution.sketch_errors is not None:

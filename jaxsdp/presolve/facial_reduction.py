@@ -15,7 +15,6 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
-from jaxsdp.model import sensitivity
 from jaxsdp.model.blockwise.layout import components
 from jaxsdp.model.operators.base import Coordinates
 from jaxsdp.model.problem import Problem
@@ -41,7 +40,6 @@ class Reduction(NamedTuple):
     exposing: np.ndarray  # (m,): weights that combine the constraints into a matrix with the null space V
     errors: Coordinates | None  # limits on the rounding in the reduced entries; None if those are exact
     blocks: tuple[int, ...] | None  # before this step
-    has_derivative: bool
 
     def forward(self, solution: Solution) -> Solution:
         if solution._factor is None:
@@ -52,7 +50,6 @@ class Reduction(NamedTuple):
             y=jax.device_put(np.where(self.exposing != 0, 0, np.asarray(solution.y))),
             _factor=jax.device_put(factor.astype(self.problem.domain.dtype)),
             _blocks=self.problem.blocks,
-            _change=None,
         )
 
     def backward(self, solution: Solution) -> Solution:
@@ -72,7 +69,6 @@ class Reduction(NamedTuple):
             ),
             "y": y.astype(real),
             "_factor": (self.face.basis @ factor).astype(dtype),
-            "_change": np.zeros((self.data.n, self.data.n), dtype) if self.has_derivative else None,
         }
         return dataclasses.replace(solution, **jax.device_put(changes), _blocks=self.blocks)
 
@@ -195,7 +191,6 @@ def _reduction(problem: Problem, data: Data, face: Face, exposing: np.ndarray) -
         exposing=exposing,
         errors=None if face.is_selection else terms._replace(values=errors),
         blocks=problem.blocks,
-        has_derivative=sensitivity.applies(problem),
     )
 
 

@@ -18,6 +18,9 @@ from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.linalg.random import is_key
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
+from jaxsdp.model.targets import UnitDiagonal
+from jaxsdp.sensitivity import lagrangian, unit_rows
+from jaxsdp.sensitivity.conditions import Conditions
 
 DEFAULT_TOL = 1e-4
 
@@ -32,6 +35,7 @@ class Traits(NamedTuple):
     stays_in_span: bool = False  # whether steps cannot raise the rank of X
     accepts_padding: bool = False  # whether rows of zeros may be added to C, and cut from the state again
     wants_interior: bool = False  # whether it gains from facial reduction, whose basis may be ill-conditioned
+    in_turn_order: int = 48  # from this order, a small CPU does better with one member of a batch at a time
     uses_trace: bool = True  # whether its steps rely on a trace that the constraints imply
 
 
@@ -101,6 +105,13 @@ class Solver(abc.ABC, Generic[S]):
     def for_checkpoint(self, state: S) -> S:
         """The state, with None for what `warm_start` does not read."""
         return state
+
+    def optimality(self, problem: Problem, solution: Solution) -> tuple[Conditions, Any]:
+        """For derivatives: the conditions that the solver's answer meets, and that answer as their point."""
+        assert solution._factor is not None
+        if isinstance(problem.target, UnitDiagonal):
+            return unit_rows.near(problem, solution._factor)
+        return lagrangian.near(problem, solution._factor, solution.y)
 
 
 def same_layout(first: Any, second: Any) -> bool:

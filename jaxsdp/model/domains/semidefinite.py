@@ -241,7 +241,9 @@ class Semidefinite(Domain):
         )
 
     def cost_never_helps(self, sign: int) -> Array | bool:
-        return isinstance(self.cost, DiagonalMatrix) and jnp.all(sign * self.cost.diagonal <= 0)
+        if isinstance(self.cost, DiagonalMatrix):
+            return jnp.all(sign * self.cost.diagonal <= 0)
+        return jnp.all(self.cost.row_sums == 0)  # a traced C may turn out to be zero
 
     def cost_magnitude(self, factor: Array, size: Array) -> Array:
         """How large the terms of <C, X> are, for an X of this trace with the diagonal of factor · factor*.

@@ -95,6 +95,11 @@ class Operator(abc.ABC):
         norms = jax.lax.map(lambda y: estimate_norm(self.adjoint(y), start), jnp.stack([y, jnp.abs(y)]))
         return 2 * norms.max()  # the power method is seldom too low by more than half
 
+    def images(self, block: Array) -> Array:
+        """Every Aᵢ times a block (n, r), as (m, n, r)."""
+        units = jnp.eye(self.shape[0], dtype=jnp.finfo(block.dtype).dtype)
+        return jax.vmap(lambda y: self.adjoint(y)(block))(units)
+
     def diagonal_preimage(self, weights: Array) -> tuple[Array, Array] | None:
         """Positive d and multipliers w with A*(w) = Diag(d), or None if none are known.
 

@@ -93,6 +93,10 @@ class Dense(Operator):
     def adjoint_sizes(self, y: Array) -> Array:
         return matmul(jnp.abs(y), jnp.abs(self.matrices).sum(axis=2))
 
+    def images(self, block: Array) -> Array:
+        m, n = self.shape
+        return matmul(self.matrices.reshape(m * n, n), block).reshape(m, *block.shape)
+
     def coordinates(self) -> Coordinates:
         matrices = np.asarray(self.matrices)
         places = np.nonzero(matrices)

@@ -16,8 +16,13 @@ from jaxsdp.solvers.interior_point.predictor_corrector import Residuals, Variabl
 from jaxsdp.solvers.interior_point.standard_form import StandardForm
 
 
-def estimate_error(problem: Problem, form: StandardForm, point: Variables, residuals: Residuals) -> Array:
-    """The tolerance that the point should meet, or 0 if it looks like a Farkas ray."""
+def estimate_error(
+    problem: Problem, form: StandardForm, point: Variables, residuals: Residuals, tol: Array
+) -> tuple[Array, Array]:
+    """The tolerance that the point should meet now, and the one if rounding ends the solve.
+
+    Both are 0 if it looks like a Farkas ray.
+    """
     value = dot(form.costs, point.primal)
     trace = form.trace(point.primal)
     z = (point.w - residuals.primal)[: form.m]
@@ -28,9 +33,11 @@ def estimate_error(problem: Problem, form: StandardForm, point: Variables, resid
     scale = jnp.maximum(jnp.abs(problem.offset - problem.sign * value), floor)
     scale = jnp.where(scale > 0, scale, trace)
 
+    gap = residuals.gap + jnp.abs(dot(residuals.dual, point.primal))
+    gap = jnp.maximum(gap, jnp.abs(inner(point.y, residuals.primal)))
+    final_scale = jnp.maximum(scale, kkt_residuals.rounded_share(problem, tol) * magnitude)
+
     errors = [
-        (residuals.gap + jnp.abs(dot(residuals.dual, point.primal))) / scale,
-        jnp.abs(inner(point.y, residuals.primal)) / scale,
         kkt_residuals.primal_residual(problem, z, trace),
         _worst_constraint(problem, z, form.terms(point.primal)[: form.m]),
         dual_norm / (form.cost_norm + length(form.norms * point.y)),
@@ -44,7 +51,9 @@ def estimate_error(problem: Problem, form: StandardForm, point: Variables, resid
     radius = problem.domain.radius(problem.target)
     is_ray = infeasibility.looks_infeasible(problem, conjugate, eigenvalue, radius, reach)
     is_ray |= infeasibility.looks_unbounded(problem, -value, z, trace, reach)
-    return jnp.where(is_ray, 0, functools.reduce(jnp.maximum, errors))
+    worst = functools.reduce(jnp.maximum, errors)
+    now, final = (jnp.where(is_ray, 0, jnp.maximum(worst, gap / each)) for each in (scale, final_scale))
+    return now, final
 
 
 def _worst_constraint(problem: Problem, z: Array, terms: Array) -> Array:

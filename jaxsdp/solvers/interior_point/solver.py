@@ -86,7 +86,7 @@ class InteriorPoint(Solver[State]):
         6.25
     """
 
-    traits = Traits(step_cost=1e4, watched_steps=3, wants_interior=True, uses_trace=False)
+    traits = Traits(step_cost=1e4, watched_steps=3, wants_interior=True, in_turn_order=8, uses_trace=False)
 
     def init(self, problem: Problem, key: Array | int) -> State:
         """Large multiples of the identity."""
@@ -115,7 +115,7 @@ class InteriorPoint(Solver[State]):
             return (carry[0].steps < state.steps + count) & ~wants_check(carry[0])
 
         first = (state, predictor_corrector.residuals(form, costs, state.point))
-        new, _ = lax.while_loop(goes_on, lambda carry: _step(problem, form, costs, *carry), first)
+        new, _ = lax.while_loop(goes_on, lambda carry: _step(problem, form, costs, tol, *carry), first)
         return new, wants_check(new)
 
     def iterate(self, problem: Problem, state: State) -> Iterate:
@@ -193,19 +193,21 @@ def _first_state(problem: Problem, key: Array) -> State:
 
 
 def _step(
-    problem: Problem, form: StandardForm, costs: Stacks, state: State, residuals: Residuals
+    problem: Problem, form: StandardForm, costs: Stacks, tol: Array, state: State, residuals: Residuals
 ) -> tuple[State, Residuals]:
     allowed, is_harmless = _allowed_violation(problem, form, state, residuals)
     to_remove = residuals._replace(primal=jnp.where(is_harmless, 0, residuals.primal))
     last = Step(point=state.point, cholesky=state.cholesky, shift=state.shift)
     new = predictor_corrector.step(form, last, to_remove, allowed, is_early=state.best.error > _EARLY)
     residuals = predictor_corrector.residuals(form, costs, new.point)
-    error = estimate_error(problem, form, new.point, residuals)
+    error, final_error = estimate_error(problem, form, new.point, residuals, tol)
+    # A point that meets the tolerance now is best. Next is the one that will do best if no other follows.
+    merit = jnp.minimum(error, tol + final_error)
 
     pivot_sum = functools.reduce(jnp.add, (jnp.sum(blocks.diagonal(pair)) for pair in new.cholesky))
     is_sound = ~jnp.isnan(error + pivot_sum)
-    is_best = (error <= state.best.error) | (state.best.error > _ENDGAME) | (state.best.error == 0)
-    candidate = Best(cholesky=tuple(pair[0] for pair in new.cholesky), y=new.point.y, error=error)
+    is_best = (merit <= state.best.error) | (state.best.error > _ENDGAME) | (state.best.error == 0)
+    candidate = Best(cholesky=tuple(pair[0] for pair in new.cholesky), y=new.point.y, error=merit)
     has_progress = (error < _PROGRESS * state.error_at_progress) & (error > 0)
     state = state._replace(
         point=new.point,
