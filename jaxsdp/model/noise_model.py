@@ -61,7 +61,8 @@ class Rejected(NamedTuple):
 def weights(z: Array, b: Array, used: Array, offset: Array) -> Array:
     """The loss's derivative in z, 1 − √((b + c) / (z + c)), in a form that loses no digits for a large c."""
     excess = (z - b) / (z + offset)
-    return jnp.where(used, excess / (1 + jnp.sqrt(jnp.maximum(1 - excess, 0))), 0)
+    # The floor under the root keeps its derivative finite.
+    return jnp.where(used, excess / (1 + jnp.sqrt(jnp.maximum(1 - excess, jnp.finfo(z.dtype).tiny))), 0)
 
 
 def residuals(z: Array, weighting: Weighting) -> Array:
@@ -102,15 +103,21 @@ def initial(recovery: Recovery, level: Array) -> Weighting:
     return Weighting(intensities=intensities, used=recovery.usable, offset=offset)
 
 
+def without_ceiling(recovery: Recovery, level: Array) -> Weighting:
+    """The weighting of a finished fit, before any readings are left out."""
+    offset = _LEAST_SQUARES * level if recovery.least_squares else initial(recovery, level).offset
+    return Weighting(
+        intensities=jnp.maximum(recovery.intensities, -offset), used=recovery.usable, offset=offset
+    )
+
+
 def revised(recovery: Recovery, level: Array, z: Array, last: Weighting) -> tuple[Weighting, Rejected]:
     """A weighting without the outliers, saturated pixels and empty frames that the fit z reveals.
 
     Every reading is tested again, including those that `last` left out.
     """
-    offset = _LEAST_SQUARES * level if recovery.least_squares else last.offset
-    whole = Weighting(
-        intensities=jnp.maximum(recovery.intensities, -offset), used=recovery.usable, offset=offset
-    )
+    whole = without_ceiling(recovery, level)
+    offset = whole.offset
     residual = residuals(z, whole)
     deviation = _deviations(recovery, residual, z, last.used, offset)
 

@@ -10,7 +10,8 @@ from jaxsdp.problems._maxcut.relaxation import maxcut, maxcut_batch
 from jaxsdp.problems._maxcut.rounding import Cut, round_cut
 from jaxsdp.problems._oracle import from_oracle, nonnegative
 from jaxsdp.problems._phase_retrieval.builder import estimate_trace, phase_retrieval
-from jaxsdp.problems._phase_retrieval.signal import Signal, extract_signal, signal_error
+from jaxsdp.problems._phase_retrieval.extraction import extract_signal
+from jaxsdp.problems._phase_retrieval.signal import Signal, signal_error
 from jaxsdp.problems._qap.relaxation import qap
 from jaxsdp.problems._qap.rounding import Permutation, round_permutation
 from jaxsdp.problems._sensor_selection import sensor_selection

@@ -24,7 +24,8 @@ from jaxsdp.model import noise_model
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import RUNNING, Status
-from jaxsdp.solvers.amplitude_flow import rounds, start
+from jaxsdp.sensitivity.conditions import Conditions
+from jaxsdp.solvers.amplitude_flow import optimality, rounds, start
 from jaxsdp.solvers.amplitude_flow.lbfgs import lbfgs_step
 from jaxsdp.solvers.amplitude_flow.state import FlowState, parts, state_at, top_column
 from jaxsdp.solvers.base import Solver, Stall, Traits
@@ -94,6 +95,9 @@ class AmplitudeFlow(Solver[FlowState]):
     def for_checkpoint(self, state: FlowState) -> FlowState:
         blank: Any = dict.fromkeys(state._fields)
         return FlowState(**blank)._replace(point=state.point._replace(factor=None))  # type: ignore[arg-type]
+
+    def optimality(self, problem: Problem, solution: Solution) -> tuple[Conditions, Any]:
+        return optimality.near(problem, solution.state)
 
     def adapt(self, problem: Problem, state: FlowState, tol: float, stall: Stall | None) -> FlowState | None:
         """A poor fit gets a second column, once, and then loses it again."""
