@@ -5,14 +5,40 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-from bench import cgal, conic, kernels, layers, maxcut, phase, qap, reading, sdplib, structure, verdicts
+from bench import (
+    cgal,
+    conic,
+    gradients,
+    kernels,
+    layers,
+    maxcut,
+    phase,
+    qap,
+    reading,
+    sdplib,
+    structure,
+    verdicts,
+)
 from bench.peers import PEERS
 from bench.process import ROOT
 from bench.report import Report, machine
 
 SUITES = {
     suite.__name__.removeprefix("bench."): suite
-    for suite in (maxcut, kernels, cgal, conic, phase, sdplib, verdicts, layers, structure, qap, reading)
+    for suite in (
+        maxcut,
+        kernels,
+        cgal,
+        conic,
+        phase,
+        sdplib,
+        verdicts,
+        layers,
+        gradients,
+        structure,
+        qap,
+        reading,
+    )
 }
 _NEEDS = {
     **dict.fromkeys(
@@ -44,7 +70,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="holds the public instances")
     add("--only", nargs="+", metavar="NAME", help="instances of sdplib, qap and scale (default: all)")
     add("--time-limit", type=float, help="for qap (default: 60; in a quick run, 5)")
-    add("--trials", type=int, help="of structure's feasibility (default: 10) and phase's masks (default: 20)")
+    add(
+        "--trials",
+        type=int,
+        help="of structure's feasibility (10), phase's masks (20) and gradients' sweep (50)",
+    )
     return parser
 
 

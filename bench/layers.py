@@ -19,6 +19,7 @@ _TOL = 1e-4
 _PEER_TOLS = (1e-4, 1e-6, 1e-8, 1e-10)
 # No peer is asked for more accurate gradients than this.
 _ENOUGH = 1e-5
+_SPEED_UPS = {"DIFFCP": 15, "MOREAU": 1}
 
 
 def layer_data(n: int) -> tuple[np.ndarray, ...]:
@@ -102,10 +103,11 @@ def run_layers(n: int, peer: str | None, wanted: float) -> dict[str, Any]:
 def gradients(options: argparse.Namespace, report: Report) -> None:
     columns = ("order", "solver", "tol", "error of the gradient", "first call s", "later calls s")
     report.table(f"Value and gradient of {_LAYERS} layers, in float64", *columns)
-    peers, ratios = {"DIFFCP": "diffcp", "MOREAU": "moreau"}, {}
+    peers, targets = {"DIFFCP": "diffcp", "MOREAU": "moreau"}, []
     for n in (10, 20):
         ours = process.call(run_layers, n, None, 0)[0]
         report.row(n, "jaxsdp", *"{tol:g} {error:.0e} {first:.1f} {seconds:.3f}".format(**ours).split())
+        targets.append((ours["first"] <= 6, f"a first call within 6 s at order {n}: {ours['first']:.1f}"))
         for peer, module in peers.items():
             if not all(map(importlib.util.find_spec, ("cvxpylayers", module))):
                 report.row(n, module, "missing")
@@ -116,10 +118,11 @@ def gradients(options: argparse.Namespace, report: Report) -> None:
                 report.row(n, module, failure)
                 continue
             report.row(n, module, *"{tol:g} {error:.0e} {first:.1f} {seconds:.3f}".format(**theirs).split())
-            if peer == "DIFFCP":
-                ratios[n] = theirs["seconds"] / ours["seconds"]
-    for n, ratio in ratios.items():
-        report.target(ratio >= 10, f"10 times faster than diffcp at order {n}: {ratio:.1f}")
+            ratio = theirs["seconds"] / ours["seconds"]
+            wanted = _SPEED_UPS[peer]
+            targets.append((ratio >= wanted, f"{wanted} times as fast as {module} at order {n}: {ratio:.1f}"))
+    for target in targets:
+        report.target(*target)
 
 
 def run_graphs() -> dict[str, Any]:
