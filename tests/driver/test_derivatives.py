@@ -8,7 +8,8 @@ from cvxpylayers.jax import CvxpyLayer
 from jax.experimental.sparse import BCOO
 
 import jaxsdp
-from jaxsdp import operators, problems
+from bench import gradient_cases
+from jaxsdp import operators, problems, simulate
 from tests import reference
 from tests.cases import gaussian, hermitian, measure, powers
 
@@ -71,7 +72,8 @@ def test_derivatives_at_the_default_tolerance_match_central_differences(make):
     expected = (8 * (at(1e-3) - at(-1e-3)) - at(2e-3) + at(-2e-3)) / 12e-3
     _, forward, backward = run(data, 1e-4, 1.0)
     assert np.linalg.norm(forward - expected) <= 1e-4 * np.linalg.norm(expected)
-    np.testing.assert_allclose(backward, np.cos(np.arange(forward.size)) @ forward, rtol=1e-7)
+    # The two modes solve their own systems, each to a residual of 1e-6.
+    np.testing.assert_allclose(backward, np.cos(np.arange(forward.size)) @ forward, rtol=1e-5)
 
 
 def test_a_batch_of_gradients_agrees_with_cvxpylayers_and_can_mask_a_failure():
@@ -129,16 +131,58 @@ def test_a_row_in_other_units_changes_no_gradient():
         assert np.isfinite(errors).sum() >= 14 and np.nanmax(errors) <= error
 
 
-def test_solutions_that_are_not_unique_have_moderate_derivatives():
-    dtype = np.float32
-    graphs = np.stack([1 - np.eye(8), reference.cycle(8), np.zeros((8, 8))]).astype(dtype)
-    weights = np.random.default_rng(0).normal(size=(8, 8)).astype(dtype)
+def test_a_gradient_is_nan_only_if_it_depends_on_what_is_not_unique(x32):
+    """The two parts of the graph can turn against each other."""
+    rng = np.random.default_rng(0)
+    part, weights = (reference.symmetric(rng.normal(size=(6, 6))) for _ in range(2))
 
-    def loss(graph):
-        solution = jaxsdp.solve(problems.maxcut(graph), jaxsdp.LowRank(rank=50))
-        return jnp.sum(weights * solution.matrix()) + solution.y[0] + solution.objective
+    def loss(graph, weights):
+        return jnp.vdot(weights, jaxsdp.solve(problems.maxcut(graph)).matrix())
 
-    assert np.abs(jax.jit(jax.vmap(jax.grad(loss)))(graphs)).max() < 100
+    gradient = jax.jit(jax.grad(loss))
+    both = np.kron(np.eye(2), part)
+    within = gradient(both, np.kron(np.diag([1, 0]), weights))
+    expected = gradient_cases.right_gradients(
+        gradient_cases.FAMILIES["signed graphs, 50"], weights[None], part[None]
+    )
+    np.testing.assert_allclose(within[:6, :6], expected[0], atol=1e-3 * np.abs(expected).max())
+    assert np.isnan(gradient(both, np.kron(1 - np.eye(2), weights))).any()
+    assert np.isnan(gradient(0 * both, both)).any()
+
+
+@pytest.mark.parametrize("name", ["kernel graphs, 100", "rotations", "eigenprojectors, 10"])
+def test_float32_gradients_with_default_options_are_right(name):
+    family = gradient_cases.FAMILIES[name]
+    arrays = gradient_cases.instances(family, 4 if "graphs" in name else 50)
+    found, solved = gradient_cases.gradients(family, np.float32, *arrays)
+    errors = gradient_cases.errors(found, gradient_cases.right_gradients(family, *arrays))
+    assert solved.mean() >= 0.9 and np.isfinite(errors[solved]).all()
+    assert np.nanmedian(errors) < 1e-3 and np.nanmax(errors) < 0.02
+
+
+def test_the_factor_of_a_large_sparse_graph_has_a_gradient(x32):
+    """An odd cycle with weights w has angles π − θᵢ between neighbours, where wᵢ sin θᵢ is constant."""
+    count, length = 411, 5
+    edges = scipy.sparse.block_diag([scipy.sparse.csr_array(np.triu(reference.cycle(length)))] * count, "csr")
+    rows, columns = edges.tocoo().coords
+    rng = np.random.default_rng(0)
+    weights, by_edge = rng.uniform(1, 1.2, (count, length)), rng.normal(size=(count, length))
+
+    def loss(weights):
+        factor = jaxsdp.solve(problems.maxcut(edges + edges.T, weights=weights.ravel())).factor
+        return (factor[rows] * factor[columns]).sum(axis=1) @ by_edge.ravel()
+
+    def exact(weights):
+        tension = np.full((count, 1), 0.6)
+        for _ in range(20):  # Newton's method on Σ θᵢ = π
+            angles = np.arcsin(tension / weights)
+            slope = np.sum(1 / (weights * np.cos(angles)), axis=1, keepdims=True)
+            tension -= (angles.sum(axis=1, keepdims=True) - np.pi) / slope
+        return -np.sum(by_edge * np.cos(angles), axis=1)
+
+    expected = np.stack([(exact(weights + h) - exact(weights - h)) / 2e-6 for h in 1e-6 * np.eye(length)], 1)
+    found = np.asarray(jax.jit(jax.grad(loss))(weights))
+    assert np.linalg.norm(found - expected) <= 2e-3 * np.linalg.norm(expected)
 
 
 def test_the_value_of_a_large_sparse_problem_has_a_derivative_in_each_entry():
@@ -172,16 +216,50 @@ def test_the_value_of_a_large_sparse_problem_has_a_derivative_in_each_entry():
     np.testing.assert_allclose(by_scales, 0, atol=1e-4)  # A and b cancel
 
 
-def test_what_has_no_derivative_is_nan_and_not_zero():
+def test_the_value_has_a_second_derivative_and_a_zero_cost_is_solved(x32):
+    """Minimising s · (1 + 2 t X₀₁ + 3 X₁₁ + 4 X₂₂) with X₀₀ = 1 gives s · (1 − t² / 3)."""
+
+    def value(t, s, steps):
+        C = s * jnp.array([[1.0, t, 0], [t, 3, 0], [0, 0, 4]])
+        solution = jaxsdp.solve(jaxsdp.sdp(C, np.diag([1.0, 0, 0])[None], np.ones(1)), max_steps=steps)
+        return solution.objective, solution
+
+    hessian = jax.jit(jax.hessian(value, has_aux=True))
+    for t in (0.5, 3**0.5):  # the second has the value zero
+        second, solution = hessian(t, 1.0, 100)
+        assert solution.solved and second == pytest.approx(-2 / 3, rel=1e-3)
+    assert np.isnan(hessian(0.5, 1.0, 1)[0])
+    _, solution = hessian(0.5, 0.0, 100)
+    assert solution.solved and solution.bound == 0
+
+
+def test_a_field_with_no_derivative_raises_unless_it_is_only_returned():
+    def solved(C, **options):
+        return jaxsdp.solve(jaxsdp.sdp(C, None, None, trace=2.0, **options))
+
+    def traced_gradient(function, **options):
+        return jax.eval_shape(jax.grad(function, **options), np.diag([1.0, 2, 4]))
+
+    with pytest.raises(ValueError, match="gap is a diagnostic"):
+        traced_gradient(lambda C: solved(C).gap)
+    with pytest.raises(ValueError, match="max_eigenvalue"):
+        traced_gradient(lambda C: solved(C, max_eigenvalue=1.0).matrix()[0, 1])
+    gradient, solution = traced_gradient(lambda C: (solved(C).objective, solved(C)), has_aux=True)
+    assert gradient.shape == (3, 3) and solution.gap.shape == ()
+
+
+def test_a_recovered_signal_has_a_derivative_in_the_masks():
+    rng = np.random.default_rng(0)
+    image = gaussian(rng, (8, 8), "complex") + 1
+    masks, way = simulate.masks(8, image.shape).astype(complex), gaussian(rng, (8, 8, 8), "complex")
+    noise = 1 + 0.05 * rng.normal(size=masks.shape)
+
     @jax.jit
-    def derivatives(t, steps):
-        def function(t):
-            problem = problems.maxcut(t * reference.signed(8, np.random.default_rng(0)))
-            solution = jaxsdp.solve(problem, max_steps=steps)
-            return jnp.stack([solution.objective, solution.factor[0, 0], solution.matrix()[0, 1]])
+    @jax.value_and_grad
+    def error(t):
+        moved = masks + t * way
+        frames = noise * jnp.abs(jnp.fft.fft2(moved * image[None])) ** 2
+        problem = problems.phase_retrieval(operators.coded_diffraction(moved), frames)
+        return problems.signal_error(problems.extract_signal(problem, jaxsdp.solve(problem)).value, image)
 
-        return jax.jvp(jax.jacfwd(function), (t,), (1.0,))
-
-    (objective, factor, _), second = np.asarray(derivatives(1.0, 1000))
-    assert np.isfinite(objective) and np.isnan(factor) and np.isnan(second[:2]).all()
-    assert np.isnan(np.asarray(derivatives(1.0, 1))).all()  # of a solve that failed
+    np.testing.assert_allclose(error(0.0)[1], (error(1e-4)[0] - error(-1e-4)[0]) / 2e-4, rtol=2e-3)
