@@ -95,7 +95,7 @@ class Differentiable(NamedTuple):
     conditions: Conditions
     start: Any  # the solver's point
     point: Any  # the refined one, as a function of the problem
-    is_settled: Array  # if not, `point` is the solver's, and its derivatives are NaN
+    refined: newton.Refined
 
 
 @jax.jit(static_argnums=0)
@@ -116,7 +116,7 @@ def optimum(
         lax.stop_gradient(problem), solution, tol, usable
     )
     point = implicit.solution(conditions, problem, refined)
-    return Differentiable(conditions=conditions, start=start, point=point, is_settled=refined.is_settled)
+    return Differentiable(conditions=conditions, start=start, point=point, refined=refined)
 
 
 @jax.jit(static_argnums=0)
@@ -124,17 +124,23 @@ def _solution_fields(
     solver: Solver[Any], problem: Problem, solution: Solution, tol: Array, usable: Array
 ) -> dict[str, Array]:
     """The fields that have derivatives, as functions of the problem."""
-    conditions, start, point, is_settled = optimum(solver, problem, solution, tol, usable)
+    conditions, start, point, refined = optimum(solver, problem, solution, tol, usable)
     value_at = point
+    has_value = refined.is_near
     if problem.n > _LARGE_ORDER:
         value_at = jax.tree.map(lambda near, exact: guards.with_derivative(near, exact, usable), start, point)
+        has_value = usable
 
     fields = {}
     for name, source in conditions.fields(problem, point, value_at).items():
         value = getattr(solution, name)
+        if name == "_factor":
+            # Through U U*, a factor of zeros would make any loss look as if it had been masked out.
+            value = jnp.where(jnp.any(value != 0), value, jnp.finfo(value.dtype).tiny ** 0.25)
         if name in _REFINED_FIELDS:
-            value = jnp.where(is_settled, source, value)
-        fields[name] = guards.with_derivative(value, source.astype(value.dtype), usable)
+            value = jnp.where(refined.is_settled, source, value)
+        is_valid = has_value if name in ("objective", "bound") else usable
+        fields[name] = guards.with_derivative(value, source.astype(value.dtype), is_valid)
     return fields
 
 

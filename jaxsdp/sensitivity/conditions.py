@@ -18,31 +18,33 @@ from jaxsdp.linalg.minres import Linear
 from jaxsdp.linalg.tree import dot
 from jaxsdp.model.problem import Problem
 
-# A rotation is given this share of the mean curvature: far above rounding, and below what MINRES has to span.
+# A rotation is given this share of the metric: far above rounding, and below what MINRES has to span.
 _ROTATION_CURVATURE = 0.01
-# Eigenvalues of U* U count as at least this many eps of the largest.
+# Eigenvalues of U* M U count as at least this many eps of the largest.
 _SPARE_COLUMN = 16
 # The slack is formed, and its sign tested, up to this order. It may be negative by the next number times the
-# error in F: enough for rounding, and too little for a column that was lost.
+# error in F, and by the last number of eps: enough for rounding, and too little for a column that was lost.
 _TESTED_ORDER = 256
-_NEGATIVE_SLACK = 30
+_NEGATIVE_SLACK = 4
+_SLACK_ROUNDINGS = 32
 
 
 class Gauge(NamedTuple):
     """Holds the rotation of U fixed. The rotations are the directions U Ω with a skew Ω."""
 
-    axes: Array  # the eigenvectors of U* U, for a U nearby
+    row_sizes: Array  # (n, 1): the metric M, in which a light row does not feel the others' rotation
+    axes: Array  # the eigenvectors of U* M U, for a U nearby
     weights: Array  # (r, r): the curvature over the sum of two of its eigenvalues
 
     @classmethod
     def near(cls, factor: Array, row_sizes: Array, share: float = _ROTATION_CURVATURE) -> "Gauge":
-        values, axes = factorisations.eigh(matmul(dagger(factor), factor))
+        values, axes = factorisations.eigh(matmul(dagger(factor), row_sizes * factor))
         sums = jnp.maximum(values[:, None] + values, _SPARE_COLUMN * jnp.finfo(values.dtype).eps * values[-1])
-        return cls(axes=axes, weights=divide(share * jnp.mean(row_sizes), sums))
+        return cls(row_sizes=row_sizes, axes=axes, weights=divide(share, sums))
 
     def curvature(self, factor: Array) -> Linear:
-        """About a multiple of the projection on the rotations. It is exactly zero if U* Δ is Hermitian."""
-        principal = matmul(factor, self.axes)
+        """About a multiple of M on the rotations. It is exactly zero if U* M Δ is Hermitian."""
+        principal = matmul(self.row_sizes * factor, self.axes)
 
         def product(direction: Array) -> Array:
             overlap = matmul(matmul(dagger(principal), direction), self.axes)
@@ -113,16 +115,19 @@ class Conditions(abc.ABC):
 
     def preconditioner(self, problem: Problem, point: Any) -> Linear:
         """A positive definite map near |K|⁻¹."""
-        return self._over_metric
+        return self.over_metric
 
     def length(self, direction: Any) -> Array:
-        return jnp.sqrt(dot(direction, jax.tree.map(jnp.multiply, self.metric, direction)))
+        return jnp.sqrt(dot(direction, self.times_metric(direction)))
 
     def residual_length(self, residual: Any) -> Array:
         """The norm that is dual to `length`."""
-        return jnp.sqrt(dot(residual, self._over_metric(residual)))
+        return jnp.sqrt(dot(residual, self.over_metric(residual)))
 
-    def _over_metric(self, residual: Any) -> Any:
+    def times_metric(self, direction: Any) -> Any:
+        return jax.tree.map(jnp.multiply, self.metric, direction)
+
+    def over_metric(self, residual: Any) -> Any:
         return jax.tree.map(lambda weights, part: divide(1, weights) * part, self.metric, residual)
 
 
@@ -132,5 +137,6 @@ def is_semidefinite(slack: Linear, row_sizes: Array, dtype: jnp.dtype, error: Ar
     if n > _TESTED_ORDER:
         return True
     identity = jnp.eye(n, dtype=dtype)
-    shifted = slack(identity) + _NEGATIVE_SLACK * error * row_sizes * identity
+    allowed = _NEGATIVE_SLACK * error + _SLACK_ROUNDINGS * jnp.finfo(dtype).eps
+    shifted = slack(identity) + allowed * row_sizes * identity
     return jnp.isfinite(jnp.trace(factorisations.cholesky(shifted)))

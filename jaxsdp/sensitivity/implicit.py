@@ -32,6 +32,7 @@ _SMALL_CORRECTION = 5e-3
 # The error in F, times the factor by which K⁻¹ lengthened the right side, estimates the relative error of the
 # derivative. This is the most that it may be.
 _MOST_ERROR = 2e-2
+_PROJECTION_ROUNDINGS = 8
 
 
 @jax.custom_jvp
@@ -46,12 +47,15 @@ def _solution_jvp(primals: tuple[Conditions, Problem, Refined], tangents: tuple[
     conditions, problem, refined = primals
     point = solution(conditions, problem, refined)
     jacobian = conditions.fixed_jacobian(problem, point)
-    tangent = functools.partial(conditions.tangent, problem, point)
     _, change = jax.jvp(lambda problem: conditions.residual(problem, point), (problem,), (tangents[1],))
 
+    def product(direction: Any) -> Any:
+        """K, made regular by the metric on the directions in which the point may not move."""
+        normal = add(direction, -1, conditions.tangent(problem, point, direction))
+        return add(jacobian(direction), 1, conditions.times_metric(normal))
+
     solve = functools.partial(for_batches(problem, _checked_solve), conditions, problem, refined)
-    direction = _symmetric_solve(jacobian, tangent(change), solve)
-    return point, jax.tree.map(jnp.negative, tangent(direction))
+    return point, jax.tree.map(jnp.negative, _symmetric_solve(product, change, solve))
 
 
 class _Round(NamedTuple):
@@ -67,22 +71,25 @@ def _checked_solve(conditions: Conditions, problem: Problem, refined: Refined, r
     largest = functools.reduce(
         jnp.maximum, (jnp.max(jnp.abs(part), initial=0) for part in jax.tree.leaves(right))
     )
-    right = scaled(divide(1, largest), right)  # so that no square vanishes
-    right = conditions.tangent(problem, refined.point, right)
+    whole = scaled(divide(1, largest), right)  # so that no square vanishes
+    right = conditions.tangent(problem, refined.point, conditions.tangent(problem, refined.point, whole))
     size = conditions.residual_length(right)
+    # At a solution of rank one the projection leaves only rounding, some of it along singular directions.
+    noise = _PROJECTION_ROUNDINGS * jnp.finfo(size.dtype).eps * conditions.residual_length(whole)
+    accuracy = jnp.maximum(refined.accuracy, divide(noise, size))
 
     def next_round(last: _Round) -> _Round:
         found = minres(
             jacobian,
             last.residual,
             conditions.preconditioner(problem, refined.point),
-            tol=jnp.where(last.number == 0, refined.accuracy, _ROUND_TOL),
+            tol=jnp.where(last.number == 0, accuracy, _ROUND_TOL),
             max_steps=MOST_PRODUCTS,
             is_too_long=lambda x: refined.error * conditions.length(x) > _MOST_ERROR * size,
         )
         x = add(last.x, 1, found.x)
         residual = add(right, -1, jacobian(x))
-        holds = conditions.residual_length(residual) <= _RESIDUAL_MARGIN * refined.accuracy * size
+        holds = conditions.residual_length(residual) <= _RESIDUAL_MARGIN * accuracy * size
         holds |= conditions.length(found.x) <= _SMALL_CORRECTION * conditions.length(x)
         number = jnp.where(found.converged, last.number + 1, _MOST_ROUNDS)
         return _Round(number=number, x=x, residual=residual, holds=holds & found.converged)
@@ -94,7 +101,8 @@ def _checked_solve(conditions: Conditions, problem: Problem, refined: Refined, r
         holds=largest == 0,
     )
     last = lax.while_loop(lambda each: ~each.holds & (each.number < _MOST_ROUNDS), next_round, first)
-    return scaled(jnp.where(last.holds, largest, jnp.nan), last.x)
+    x = add(last.x, 1, conditions.over_metric(add(whole, -1, right)))
+    return scaled(jnp.where(last.holds, largest, jnp.nan), x)
 
 
 def _symmetric_solve(product: Linear, right: Any, solve: Linear) -> Any:

@@ -26,6 +26,8 @@ _SETTLED = 0.2
 _PATIENCE = 2
 # A sharp residual lets the method go on below eps, which still moves U where K is nearly singular.
 _SHARP_AIM = 4e-4
+# The value's first derivative is X itself, and solves no system. It needs only this error.
+_NEAR = 1e-4
 _MOST_STEPS = 100
 # The most products with K, in all the steps together, and again in the linear system of a derivative.
 MOST_PRODUCTS = 20_000
@@ -46,7 +48,8 @@ T = TypeVar("T")
 
 
 class Refined(NamedTuple):
-    point: Any  # the solver's own, unless it is settled
+    point: Any  # the solver's own, unless it `is_near`
+    is_near: Array  # enough for the first derivative of the value
     error: Array  # at least eps; infinite unless it is settled
     accuracy: Array  # the relative residual to which a derivative's linear system is to be solved
 
@@ -139,9 +142,13 @@ def refine(conditions: Conditions, problem: Problem, start: Any, accuracy: Array
     )
     last = lax.while_loop(goes_on, step, first)
     error = jnp.maximum(last.anchor.error, jnp.finfo(problem.real).eps)
-    is_settled = (error <= settled) & conditions.is_optimal(problem, last.anchor.point, error)
+    # One test of the slack serves both: it is the stricter if the point has settled.
+    tested_error = jnp.where(error <= settled, error, _NEAR)
+    is_near = (error <= _NEAR) & conditions.is_optimal(problem, last.anchor.point, tested_error)
+    is_settled = is_near & (error <= settled)
     return Refined(
-        point=select(is_settled, last.anchor.point, start),
+        point=select(is_near, last.anchor.point, start),
+        is_near=is_near,
         error=jnp.where(is_settled, error, jnp.inf),
         accuracy=accuracy,
     )

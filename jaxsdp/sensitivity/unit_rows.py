@@ -63,7 +63,7 @@ class UnitRows(Conditions):
 
     def _scaled_jacobian(self, problem: Problem, point: Rows) -> Linear:
         slack = _slack(problem, point.factor)
-        return lambda block: self._over_metric(self.tangent(problem, point, Rows(slack(block)))).factor
+        return lambda block: self.over_metric(self.tangent(problem, point, Rows(slack(block)))).factor
 
     def fields(self, problem: Problem, point: Rows, value_at: Rows) -> dict[str, Array]:
         def multipliers(factor: Array) -> Array:
@@ -90,9 +90,8 @@ def near(problem: Problem, factor: Array) -> tuple[UnitRows, Rows]:
     factor = unit_rows(factor)
     sizes = jnp.abs(row_inner(factor, _field(problem, factor))) + _DAMPING * problem.cost.field_sizes
     sizes = jnp.where(sizes > 0, sizes, jnp.where(jnp.any(sizes > 0), jnp.mean(sizes), 1))
-    conditions = UnitRows(
-        metric=Rows(sizes[:, None]), size=jnp.sqrt(jnp.sum(sizes)), gauge=Gauge.near(factor, sizes), top=None
-    )
+    gauge = Gauge.near(factor, sizes[:, None])
+    conditions = UnitRows(metric=Rows(sizes[:, None]), size=jnp.sqrt(jnp.sum(sizes)), gauge=gauge, top=None)
     point = Rows(factor)
     if problem.n <= _SMALL_ORDER or isinstance(problem.cost, DenseMatrix):
         return conditions, point

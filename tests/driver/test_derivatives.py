@@ -149,6 +149,22 @@ def test_a_gradient_is_nan_only_if_it_depends_on_what_is_not_unique(x32):
     assert np.isnan(gradient(both, np.kron(1 - np.eye(2), weights))).any()
     assert np.isnan(gradient(0 * both, both)).any()
 
+    # A bipartite graph has X of rank one, which does not move, whatever its isolated vertices do.
+    even_cycle = np.pad(reference.cycle(6) * np.abs(part), (0, 6))
+    assert np.abs(gradient(even_cycle, np.pad(weights, (0, 6)))).max() < 1e-3
+
+    # A vertex with faint edges points against their sum, and hardly moves the others.
+    faint = np.pad(part, (0, 6))
+    faint[6, :6] = faint[:6, 6] = 1e-6 * rng.normal(size=6)
+    by_entry = np.zeros((12, 12))
+    by_entry[6, 0] = 1
+    X = np.asarray(jaxsdp.solve(problems.maxcut(part), tol=1e-5).matrix(), float)
+    pull = X @ faint[6, :6]
+    size = (pull @ faint[6, :6]) ** 0.5
+    expected = (pull[0] * pull / size**2 - X[0]) / size
+    found = np.asarray(gradient(faint, by_entry))
+    np.testing.assert_allclose(found[6, :6] + found[:6, 6], expected, atol=0.02 * np.abs(expected).max())
+
 
 @pytest.mark.parametrize("name", ["kernel graphs, 100", "rotations", "eigenprojectors, 10"])
 def test_float32_gradients_with_default_options_are_right(name):
@@ -231,6 +247,24 @@ def test_the_value_has_a_second_derivative_and_a_zero_cost_is_solved(x32):
     assert np.isnan(hessian(0.5, 1.0, 1)[0])
     _, solution = hessian(0.5, 0.0, 100)
     assert solution.solved and solution.bound == 0
+
+
+def test_a_loose_solve_that_hides_x_gives_no_wrong_gradient(x32):
+    """The value is so large that a gap of tol says little about X."""
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+    rows, columns = np.indices((4, 4)).reshape(2, -1)
+    entries = operators.entries(4, rows, columns)
+
+    @jax.jit
+    @jax.jacrev
+    def jacobian(M):  # X is the projection of M on the cone
+        solution = jaxsdp.solve(jaxsdp.sdp(None, entries, jaxsdp.LeastSquares(M.ravel())))
+        return jnp.trace(solution.matrix())
+
+    for lowest in (-1, -3e3, -1e4, -1e5):
+        found = np.asarray(jacobian((Q * [1, 0.5, 0.2, lowest]) @ Q.T))
+        is_right = np.allclose(found, Q[:, :3] @ Q[:, :3].T, atol=0.02)
+        assert is_right or (lowest < -1 and np.isnan(found).all())
 
 
 def test_a_field_with_no_derivative_raises_unless_it_is_only_returned():
