@@ -13,7 +13,7 @@ EYE, ONE, SKEW = np.eye(3), np.eye(3)[None], np.triu(np.ones((3, 3)))
 
 def test_only_a_true_unit_diagonal_takes_the_fast_path():
     units = [scipy.sparse.diags_array(row) for row in EYE]
-    assert choice.default(sdp(EYE, units, np.ones(3), max_trace=3)) == choice.Choice(jaxsdp.LowRank())
+    assert choice.default(sdp(EYE, units, np.ones(3), max_trace=3)).solvers == [jaxsdp.LowRank()]
     for other in (
         sdp(EYE, operators.diagonal(3), 2.0),
         sdp(EYE, units, np.ones(3), max_trace=2),
