@@ -21,6 +21,7 @@ _PIPE_CLOSED = 141
 # Allocations between garbage collections. Importing JAX and tracing make many objects and little garbage.
 # Looking for it, as they are made and again at exit, would take a fifth of a small run.
 _GC_THRESHOLD = 1_000_000
+_OUT_OF_MEMORY = ("RESOURCE_EXHAUSTED", "Out of memory", "OUT_OF_MEMORY", "ALLOC_FAILED", "bad_alloc")
 SOLVERS = {
     "low-rank": "LowRank",
     "interior-point": "InteriorPoint",
@@ -63,15 +64,23 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _PIPE_CLOSED
     except OSError as error:
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    except ValueError as error:
-        message = str(error)
-    except MemoryError:
-        message = "there is not enough memory for this problem"
+    except (ValueError, MemoryError, RuntimeError) as error:
+        if _is_out_of_memory(error):
+            message = "there is not enough memory for this problem; try --precision 32 or a lower --rank"
+        elif isinstance(error, ValueError):
+            message = str(error)
+        else:
+            raise
     except KeyboardInterrupt:
         print("jaxsdp: interrupted before there was an answer to keep", file=sys.stderr)
         return _INTERRUPTED
     print(f"jaxsdp: {message}", file=sys.stderr)
     return _BAD_INPUT
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """XLA raises a RuntimeError or a ValueError, which only its text tells from others."""
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in _OUT_OF_MEMORY)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -178,6 +187,7 @@ def _add_options(command: argparse.ArgumentParser, *endings: str) -> None:
     add("--rank", type=_NATURAL, metavar="R", help="the starting rank, or the size of the sketch")
     add("--max-steps", type=_NATURAL, metavar="N", help="stop after this many steps")
     add("--time-limit", type=seconds, metavar="SECONDS", help="stop solving after this long, then round")
+    add("--precision", type=int, choices=[32, 64], help="in bits (default: 64, or 32 if JAX_ENABLE_X64=0)")
     add("--json", action="store_true", help="print one JSON object instead of the summary")
     stored = "store the multipliers, factor and answer"
     if endings:

@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> int:
         from jaxsdp.cli import runtime
         from jaxsdp.problems._maxcut import relaxation, rounding
 
-        runtime.configure()
+        runtime.configure(arguments.precision)
         problem = relaxation.maxcut(graph)
         whole = _has_whole_weights(graph)
         del graph  # a second copy of the edges, which large graphs cannot spare

@@ -25,7 +25,7 @@ def run(arguments: argparse.Namespace) -> int:
         from jaxsdp.cli import runtime
         from jaxsdp.problems._max2sat import relaxation, rounding
 
-        runtime.configure()
+        runtime.configure(arguments.precision)
         problem = relaxation.max2sat(formula)
     solution = session.solve(problem)
     with session.working("rounding"):
@@ -35,8 +35,12 @@ def run(arguments: argparse.Namespace) -> int:
     satisfied = float(found.satisfied)
     broken = int(found.broken)
     total = math.fsum(soft)
-    bound = min(float(solution.bound), math.fsum(soft.clip(min=0)))
-    verdict = quality(satisfied, bound, bool(np.all(soft == soft.round())))
+    whole = bool(np.all(soft == soft.round()))
+    bound = float(solution.bound)
+    # In 32 bits a sum that lacks a light clause can round to the total.
+    if runtime.is_wide() or (whole and np.abs(soft).sum() < 2**24):
+        bound = min(bound, math.fsum(soft.clip(min=0)))
+    verdict = quality(satisfied, bound, whole)
     summary = {
         "SDP value": f"{float(solution.objective):.10g}",
         "upper bound": upper_bound(bound, "no assignment satisfies more"),

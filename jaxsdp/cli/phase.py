@@ -33,10 +33,10 @@ def run(arguments: argparse.Namespace) -> int:
     with session.working("setting up"):
         from jaxsdp.cli import runtime
 
-        runtime.configure()
+        runtime.configure(arguments.precision)
         truth = arrays.pop("signal", None)
         try:
-            problem = _build(arguments, arrays)
+            problem = _build(arguments, arrays, wide=arguments.precision == 64)
             operator = problem.matrices.operator
             _check_truth(truth, operator.signal_shape)
         except (TypeError, ValueError) as error:
@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
         del arrays  # the default solver never asks for more bits
 
     solution = session.solve(problem)
-    if solution.status == jaxsdp.Status.NEEDS_X64 and not _is_default(arguments):
+    if solution.status == jaxsdp.Status.NEEDS_X64 and not _is_default(arguments) and runtime.is_wide():
         session.say("  32 bits cannot prove the tolerance: going on in 64")
         problem = _build(arguments, arrays, wide=True)
         solution = session.solve(problem, init=solution)

@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> int:
         from jaxsdp.cli import runtime
         from jaxsdp.problems._qap import relaxation, rounding
 
-        runtime.configure()
+        runtime.configure(arguments.precision)
         problem = relaxation.qap(data)
     found = None
 

@@ -6,9 +6,10 @@ from pathlib import Path
 import jax
 
 
-def configure() -> None:
-    """Turn x64 on, and keep compiled code between runs."""
-    jax.config.update("jax_enable_x64", True)
+def configure(precision: int | None) -> None:
+    """Set the precision, and keep compiled code between runs."""
+    is_narrow = os.environ.get("JAX_ENABLE_X64", "1").lower() in ("0", "false", "f", "no", "n", "off")
+    jax.config.update("jax_enable_x64", precision == 64 if precision else not is_narrow)
     # Each thread then runs its own calls, so rounding need not wait for a proof that was abandoned.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
@@ -27,3 +28,7 @@ def _cache_folder() -> Path | None:
     except (OSError, RuntimeError):
         return None
     return folder if os.access(folder, os.W_OK) else None
+
+
+def is_wide() -> bool:
+    return jax.config.values["jax_enable_x64"]

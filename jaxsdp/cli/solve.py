@@ -20,7 +20,7 @@ def run(arguments: argparse.Namespace) -> int:
     with session.working("setting up"):
         from jaxsdp.cli import runtime
 
-        runtime.configure()
+        runtime.configure(arguments.precision)
         problem = sdpa.to_problem(entries)
         del entries
     solution = session.solve(problem)

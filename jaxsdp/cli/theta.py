@@ -19,7 +19,7 @@ def run(arguments: argparse.Namespace) -> int:
         from jaxsdp.cli import runtime
         from jaxsdp.problems import _theta
 
-        runtime.configure()
+        runtime.configure(arguments.precision)
         problem = _theta.lovasz_theta(graph, complement=arguments.complement)
     solution = session.solve(problem)
     with session.working("rounding"):
