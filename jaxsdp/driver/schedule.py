@@ -109,7 +109,8 @@ def request(xp: ModuleType, plan: Plan, least: int = 0, affordable: int = MAX_PR
         patient=xp.bool_(plan.ending != RUNNING),
     )
     # The shares 1 / (k (k + 1)) add up to less than one, however many searches there are.
-    risk = xp.float32(RISK / (plan.searches + 1.0) / (plan.searches + 2.0))
+    searches = xp.float32(plan.searches)
+    risk = xp.float32(RISK / (searches + 1) / (searches + 2))
     return Request(lanczos=lanczos, number=plan.searches, risk=risk, ending=plan.ending)
 
 

@@ -56,7 +56,7 @@ def assess(
     """Assess the fit with intensities z (frames, pixels). `seen` is the observed fraction of the unknowns."""
     used = weighting.used
     count = jnp.sum(used.astype(z.dtype))
-    oversampling = recovery.oversampling(operator) * count / z.size / seen
+    oversampling = recovery.oversampling(operator) * count / float(z.size) / seen
     unit = jnp.sum(frame_sums(z, used)) / count  # keeps squares within the range of float32
     b = recovery.intensities / unit
     fitted = z / unit
@@ -103,7 +103,7 @@ def _contradicts_geometry(z: Array, empty_frames: Array) -> Array:
 
 def unrelated_loss(oversampling: Any) -> Any:
     """The amplitude loss, over Σ b, that a fit to unrelated frames leaves. It takes a number or an array."""
-    return _UNRELATED_LOSS * (oversampling > 2) * (1 - (2 / oversampling) ** 0.5) ** 2
+    return _UNRELATED_LOSS * (1 - (2 / oversampling) ** 0.5) ** 2 * (oversampling > 2)
 
 
 def good_loss(oversampling: Any) -> Any:

@@ -145,11 +145,18 @@ def revised(recovery: Recovery, level: Array, z: Array, last: Weighting) -> tupl
 
     outliers = is_far & ~saturated & ~empty
     rejected = Rejected(
-        outliers=jnp.sum(outliers, dtype=jnp.int32),
-        saturated=jnp.sum(saturated, dtype=jnp.int32),
+        outliers=_count(outliers),
+        saturated=_count(saturated),
         empty_frames=empty[:, 0],
     )
     return whole._replace(used=whole.used & ~(outliers | saturated | empty)), rejected
+
+
+def _count(chosen: Array) -> Array:
+    """Of readings (frames, pixels), as an int32 that stops at its largest value instead of wrapping round."""
+    by_frame = jnp.sum(chosen, axis=1, dtype=jnp.int32)
+    most = jnp.iinfo(jnp.int32).max
+    return jnp.where(jnp.sum(by_frame.astype(jnp.float32)) < 0.99 * most, by_frame.sum(dtype=jnp.int32), most)
 
 
 def _deviations(recovery: Recovery, residual: Array, z: Array, used: Array, offset: Array) -> Array:

@@ -71,7 +71,7 @@ class Recovery:
             counts = jnp.maximum(b, -jnp.maximum(self.background, 0))
             offset = offset + jnp.maximum(self.background, 0)
         offset = offset.reshape(()) if offset.size == 1 else jnp.broadcast_to(offset, b.shape).ravel()
-        return Poisson(b=counts.ravel(), background=offset, weight=weights / jnp.mean(b) / b.size)
+        return Poisson(b=counts.ravel(), background=offset, weight=weights / jnp.mean(b) / float(b.size))
 
 
 def is_provable(operator: Operator) -> bool:

@@ -48,7 +48,7 @@ def without_nan(tree: Any) -> Any:
 def seed(tangents: Any) -> Array:
     """A real scalar that is linear in some tangents, for `refused`."""
     parts = (leaf for leaf in jax.tree.leaves(tangents) if leaf.dtype != jax.dtypes.float0 and leaf.size)
-    return sum(leaf.ravel()[0].real.astype(jnp.float32) for leaf in parts) + jnp.float32(0)
+    return sum(leaf[(0,) * leaf.ndim].real.astype(jnp.float32) for leaf in parts) + jnp.float32(0)
 
 
 def refused(value: Any, seed: Array, reason: str) -> Any:

@@ -133,7 +133,7 @@ def _in_range(weights: Array) -> Array:
     largest = jnp.max(jnp.abs(weights), initial=0)
     least, most = _weight_range(weights.dtype)
     is_in_range = (largest == 0) | ((least <= largest) & (largest <= most))
-    return weights + jnp.where(is_in_range, 0, jnp.nan)
+    return weights + jnp.where(is_in_range, jnp.zeros_like(largest), jnp.nan)
 
 
 def _weight_range(dtype: jnp.dtype) -> tuple[float, float]:

@@ -178,7 +178,7 @@ def _estimate_trace(recovery: Recovery) -> Array:
     """Σ b = x* A*(1) x, which is divided by the mean eigenvalue of A*(1)."""
     b = recovery.intensities
     mean = jnp.mean(b) / jnp.mean(recovery.usable.astype(b.dtype))
-    return mean * divide(b.size, recovery.gain)
+    return mean * divide(float(b.size), recovery.gain)
 
 
 @jax.jit(static_argnums=4)

@@ -54,7 +54,7 @@ def _has_converged(problem: Problem, state: FlowState) -> Array:
     m, n = operator.shape
     relative_loss = descent.loss / state.energy
     is_poor = relative_loss > fit_quality.good_loss(recovery.oversampling(operator))
-    enough = _FINAL_PROGRESS * n / m * jnp.where(is_poor, _PLATEAU_PATIENCE, 1)
+    enough = _FINAL_PROGRESS * n / m * jnp.where(is_poor, _PLATEAU_PATIENCE, jnp.ones_like(relative_loss))
     if isinstance(operator, Ptychography):
         enough = jnp.maximum(
             enough, jnp.where(is_poor, _POOR_PROGRESS, _MODEL_ERROR_PROGRESS * relative_loss)
