@@ -16,9 +16,10 @@ from jax import Array
 
 from jaxsdp.certificate.certify import certify_final
 from jaxsdp.certificate.iterate import Iterate
+from jaxsdp.linalg import memory
 from jaxsdp.linalg.arrays import check_count, is_number, is_traced, matmul
 from jaxsdp.linalg.promotion import standard_promotion
-from jaxsdp.model import inputs, memory
+from jaxsdp.model import inputs
 from jaxsdp.model.blockwise import outer_products
 from jaxsdp.model.domains.capped import Capped
 from jaxsdp.model.domains.semidefinite import Cover, Semidefinite

@@ -10,10 +10,11 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from jaxsdp.linalg import memory
 from jaxsdp.linalg.chordal import clique_tree, envelope
 from jaxsdp.linalg.chordal.clique_tree import CliqueTree
 from jaxsdp.linalg.promotion import standard_promotion
-from jaxsdp.model import inputs, memory
+from jaxsdp.model import inputs
 from jaxsdp.model.graph import Graph, adjacency_of
 
 __all__ = ["Structure", "complete", "is_completable", "split", "structure"]

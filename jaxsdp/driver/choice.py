@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxsdp.model import memory
+from jaxsdp.linalg import memory, platforms
 from jaxsdp.model.domains.inequality import Inequality
 from jaxsdp.model.operators.assignments import Kronecker
 from jaxsdp.model.problem import Problem
@@ -22,7 +22,8 @@ from jaxsdp.solvers.low_rank.solver import LowRank
 from jaxsdp.solvers.low_rank.solver import takes as low_rank_takes
 from jaxsdp.solvers.mirror_prox.solver import MirrorProx
 
-# Operations in one interior-point step: a few tenths of a second on a CPU, and several seconds.
+# Operations in one interior-point step: a few tenths of a second on a CPU, and several seconds. An
+# accelerator is limited by its memory alone.
 _CHEAP = 8e9
 _AFFORDABLE = 3e11
 # The sketch for an assignment, whose rounding reads this many eigenvectors.
@@ -71,7 +72,7 @@ def default(problem: Problem) -> Choice:
     if isinstance(problem.cost, Kronecker) and operations > _CHEAP:
         # The solution has a high rank, and a thin factor gives a poor bound.
         return Choice(SketchyCGAL(rank=_ASSIGNMENT_RANK))
-    if operations > _AFFORDABLE or needed > memory.available() / 2:
+    if (platforms.is_cpu() and operations > _AFFORDABLE) or needed > memory.available() / 2:
         return Choice(LowRank())
     # With no interior the multipliers diverge, and LowRank's trial would be wasted.
     if operations > _CHEAP and problem.is_bounded and not has_no_interior(problem):

@@ -17,6 +17,7 @@ from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.choice import Choice
 from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.progress import Progress, snapshot
+from jaxsdp.linalg import platforms
 from jaxsdp.linalg.eigenvalue_bounds import FEWEST_STEPS
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -87,6 +88,7 @@ class _Run:
         self.max_steps = max_steps
         self.watch = watch
         self.next_adapting = 0
+        self.is_state_shared = True  # with the key, an earlier solution or a callback
         # Someone who is watching wants a bound at every check. Beside the steps on a loss that is too costly.
         self.is_watched = watch.report is not None and not problem.target.has_loss
         watch.clock.step_seconds = (
@@ -135,7 +137,7 @@ class _Run:
             count = np.int32(min(int(self.plan.steps) - done, clock.slice_steps()))
             steps_before = int(self.state.steps)
             began = clock.elapsed()
-            self.state, wants_check = loop.advance(self.solver, self.problem, self.state, count, self.tol)
+            wants_check = self._advance(count)
             taken = int(self.state.steps) - steps_before
             done += taken
             # A slice that had to compile looks slow, which only makes the next one short.
@@ -146,6 +148,17 @@ class _Run:
                 self._save_if_due()
         if clock.remaining() <= 0 and (done < self.plan.steps or self.plan.ending == RUNNING):
             self.plan = self.plan._replace(steps=np.int32(done), ending=np.int32(clock.ending))
+
+    def _advance(self, count: np.int32) -> jax.Array:
+        """Whether the solver wants a check. An accelerator, which is short of memory, works in place."""
+        advance = loop.advance
+        if not platforms.is_cpu():
+            advance = loop.advance_in_place
+            if self.is_state_shared:
+                self.state = jax.tree.map(lambda leaf: leaf.copy(), self.state)
+        self.state, wants_check = advance(self.solver, self.problem, self.state, count, self.tol)
+        self.is_state_shared = False
+        return wants_check
 
     def _save_if_due(self) -> None:
         """Checks grow far apart. This one searches for no bound, and the schedule does not count it."""
@@ -167,6 +180,7 @@ class _Run:
             self.solver, self.problem, self.state, self.proof, self.tol, request
         )
         self.proof = Proof(bound=solution.bound, y=solution.y)
+        self.is_state_shared = self.watch.keeps_solutions
         return solution, jax.device_get(diagnostics)
 
     def _adapt_if_stalling(self, diagnostics: Diagnostics) -> None:
@@ -185,6 +199,7 @@ class _Run:
         adapted = self.solver.adapt(self.problem, self.state, float(self.tol), stall)
         if adapted is not None:
             self.state = adapted
+            self.is_state_shared = True
         return adapted is not None
 
 

@@ -40,6 +40,10 @@ def advance(
     return solver.advance(problem, state, count, tol)
 
 
+# The same, written over the state that it is given. That saves a copy of the largest arrays there are.
+advance_in_place = jax.jit(advance.__wrapped__, static_argnums=0, donate_argnums=2)  # type: ignore[attr-defined]
+
+
 def check(
     solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Any, request: Request
 ) -> tuple[Solution, Diagnostics]:

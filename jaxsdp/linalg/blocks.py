@@ -66,14 +66,10 @@ def from_diagonal(values: Array) -> Array:
 
 def cholesky(blocks: Array) -> Array:
     """The lower factors. A block that is not positive definite gives NaN."""
-    if blocks.shape[-1] == 1:
-        return jnp.sqrt(jnp.where(blocks.real > 0, blocks.real, jnp.nan)).astype(blocks.dtype)
     return factorisations.cholesky(blocks)
 
 
 def invert_lower(factors: Array) -> Array:
-    if factors.shape[-1] == 1:
-        return 1 / factors
     identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)
     return factorisations.solve_lower(factors, identity)
 

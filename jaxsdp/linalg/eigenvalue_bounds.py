@@ -20,9 +20,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsdp.linalg import blocks, factorisations, lanczos
+from jaxsdp.linalg import blocks, factorisations, lanczos, loops
 from jaxsdp.linalg.arrays import divide, matmul, scale_rows
 
 # The trial limits: this many below the aim, each √2 times the last; then the aim; then this many above.
@@ -36,6 +36,7 @@ PROMISING = 0.7
 GIVE_UP = 0.87
 # A loose aim is proved almost at once, and these few steps give a much better limit.
 FEWEST_STEPS = 48
+_RUN = 48
 # Directions of a block below this many eps of its largest are rounding noise.
 _SPAN_NOISE = 64
 # The roundings of a dense factorisation that do not depend on its order.
@@ -129,7 +130,7 @@ def bracket_largest(
 
     ones = jnp.ones_like(limits)
     first = _Trials(steps=jnp.int32(0), recurrence=lanczos.begin(start), pivots=ones, growth=ones)
-    growth = lax.while_loop(goes_on, step, first).growth
+    growth = loops.while_loop(goes_on, step, first, run=_RUN).growth
     # Refuted limits lie below proved ones. One reduction finds the innermost of each.
     refuted = jnp.where(growth == 0, limits, 0)
     minus_proved = jnp.where(jnp.isinf(growth), -limits, -jnp.inf)

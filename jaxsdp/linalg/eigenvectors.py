@@ -3,14 +3,19 @@
 Work is counted in *rounds* of `DEPTH` products with each column, and their number may be traced.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg import factorisations, lanczos
+from jaxsdp.linalg import factorisations, lanczos, loops, platforms
 from jaxsdp.linalg.arrays import divide, length, matmul
 from jaxsdp.linalg.lanczos import Product
 
 DEPTH = 16
+# As many as SketchyCGAL asks for up to step 4,000 at n = 1e7, and up to step 80,000 at n = 2,000.
+_FIXED_ROUNDS = 2
 # A block of k columns is extended this many times before it restarts.
 _BLOCK_DEPTH = 8
 # `block_lanczos` diagonalises a matrix of up to this order directly, whatever the width of the block.
@@ -20,24 +25,32 @@ _POWER_STEPS = 12
 
 
 def restarted_lanczos(product: Product, start: Array, rounds: Array) -> Array:
-    """A unit vector (n,). Each round of Lanczos starts from the best vector of the last."""
+    """A unit vector (n,). Each round of Lanczos starts from the best vector of the last.
+
+    An accelerator always takes `_FIXED_ROUNDS`, so that it need not wait to learn their number.
+    """
     depth = min(DEPTH, start.size)
 
+    @jax.jit
     def restart(_: Array, vector: Array) -> Array:
         _value, ritz_vector = lanczos.largest_eigenpair(product, vector, depth)
         return ritz_vector
 
-    return lax.fori_loop(0, rounds, restart, unit(start))
+    return platforms.either(
+        functools.partial(lax.fori_loop, 0, rounds, restart),
+        functools.partial(lax.fori_loop, 0, _FIXED_ROUNDS, restart),
+        unit(start),
+    )
 
 
 def shifted_power(product: Product, start: Array, rounds: Array, norm: Array) -> Array:
     """A unit vector (n,), by powers of the matrix plus `norm` times the identity. It keeps no basis."""
     shift = jnp.where(norm > 0, norm, 1)
 
-    def step(_: Array, vector: Array) -> Array:
+    def step(vector: Array) -> Array:
         return unit(vector + product(vector) / shift)
 
-    return lax.fori_loop(0, DEPTH * rounds, step, unit(start))
+    return loops.repeat(DEPTH * rounds, step, unit(start), run=DEPTH)
 
 
 def estimate_norm(product: Product, start: Array) -> Array:

@@ -6,7 +6,7 @@ single matrix is never split, so a machine with few cores takes a batch in loops
 All dense factorisations of batches should therefore go through this module.
 
 Even many tiny matrices go to LAPACK one at a time: the same factorisations in plain JAX, vectorised across
-the batch, are slower.
+the batch, are slower. Order 1 needs no library call.
 """
 
 import math
@@ -41,7 +41,7 @@ def _batch_safe(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
     @_whole_batch
     def safe(*stacks: Array) -> Any:
-        if math.prod(stacks[0].shape[:-2]) <= 1 or not stacks[0].size:
+        if math.prod(stacks[0].shape[:-2]) <= 1 or stacks[0].shape[-2] <= 1 or not stacks[0].size:
             return kernel(*stacks)
         return platforms.either(looped, kernel, *stacks)
 
@@ -68,17 +68,23 @@ def _whole_batch(function: Callable[..., Any]) -> Callable[..., Any]:
 @_batch_safe
 def cholesky(matrices: Array) -> Array:
     """The lower factors, from the lower triangles; NaN for a matrix that is not positive definite."""
+    if matrices.shape[-1] == 1:
+        return jnp.sqrt(jnp.where(matrices.real > 0, matrices.real, jnp.nan)).astype(matrices.dtype)
     return lax.linalg.cholesky(matrices, symmetrize_input=False)
 
 
 @_batch_safe
 def solve_lower(factors: Array, right: Array) -> Array:
+    if factors.shape[-1] == 1:
+        return right / factors
     return lax.linalg.triangular_solve(factors, right, left_side=True, lower=True)
 
 
 @_batch_safe
 def solve_cholesky(factors: Array, right: Array) -> Array:
     """(L Lᵀ)⁻¹ times matrices."""
+    if factors.shape[-1] == 1:
+        return right / factors / factors
     half = lax.linalg.triangular_solve(factors, right, left_side=True, lower=True)
     return lax.linalg.triangular_solve(factors, half, left_side=True, lower=True, transpose_a=True)
 
@@ -86,6 +92,8 @@ def solve_cholesky(factors: Array, right: Array) -> Array:
 @_batch_safe
 def eigh(matrices: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and eigenvectors, from the lower triangles."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0].real, jnp.ones_like(matrices)
     vectors, values = lax.linalg.eigh(matrices, symmetrize_input=False)
     return values, vectors
 

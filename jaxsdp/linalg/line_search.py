@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsdp.linalg import loops
 from jaxsdp.linalg.arrays import divide
 
 Curve = Callable[[Array], Array]
 
 # The most evaluations in one search.
 _MAX_TRIALS = 60
+_RUN = 6
 # An exact search ends when the slope has shrunk by this factor: the strong Wolfe curvature condition.
 _CURVATURE_TOLERANCE = 1e-4
 # A value may exceed the one at 0 by this many eps, relatively, and still count as no increase.
@@ -37,11 +39,12 @@ class _Search(NamedTuple):
     trials: Array
 
 
-def exact(curve: Curve, guess: Array, limit: Array | float = jnp.inf) -> Array:
+def exact(curve: Curve, guess: Array, limit: Array | float = jnp.inf, *, is_quadratic: bool = False) -> Array:
     """A step in [0, limit] where the curve is flat, or `limit`, and no higher than at 0 but for rounding.
 
     This is Newton's method inside a bracket, so the curve need be neither convex nor finite everywhere.
-    `guess` is tried first where the curvature at 0 is not positive.
+    `guess` is tried first where the curvature at 0 is not positive. If the curve `is_quadratic`, at least
+    piecewise, an accelerator makes a fixed number of trials.
     """
     eps = jnp.finfo(guess.dtype).eps
     one = jnp.ones_like(guess)
@@ -93,7 +96,8 @@ def exact(curve: Curve, guess: Array, limit: Array | float = jnp.inf) -> Array:
         first_slope=zero,
         trials=jnp.int32(0),
     )
-    return lax.while_loop(lambda search: search.trials < _MAX_TRIALS, refine, start).best
+    loop = loops.brief_loop if is_quadratic else loops.while_loop
+    return loop(lambda search: search.trials < _MAX_TRIALS, refine, start, run=_RUN).best
 
 
 def backtracking(curve: Curve, guess: Array) -> Array:
@@ -108,4 +112,4 @@ def backtracking(curve: Curve, guess: Array) -> Array:
         return jnp.where(step > guess * 2.0**-_MAX_TRIALS, step / 2, 0)
 
     first_step = jnp.where((slope < 0) & jnp.isfinite(guess), guess, 0)
-    return lax.while_loop(too_long, halve, first_step)
+    return loops.while_loop(too_long, halve, first_step, run=_RUN)

@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsdp.linalg import loops
 from jaxsdp.linalg.arrays import divide
 from jaxsdp.linalg.tree import add, dot, scaled
 
 Linear = Callable[[Any], Any]
+
+_RUN = 8
 
 
 class Result(NamedTuple):
@@ -124,5 +127,5 @@ def minres(
     def goes_on(state: _State) -> Array:
         return (state.residual > tol * size) & ~state.gave_up & (state.steps < max_steps)
 
-    last = lax.while_loop(goes_on, step, first)
+    last = loops.while_loop(goes_on, step, first, run=_RUN)
     return Result(x=last.x, converged=(last.residual <= tol * size) & ~last.gave_up, steps=last.steps)

@@ -6,13 +6,14 @@ kernel that loops for the sake of the cache has a twin that does everything at o
 
 import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsdp.linalg import lazy_forms
 from jaxsdp.linalg.promotion import standard_promotion
 
 T = TypeVar("T")
@@ -33,8 +34,9 @@ def either(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *arguments: An
 
 
 def is_cpu() -> bool:
-    """For layouts, which are chosen on the host."""
-    return jax.default_backend() in LOOPING
+    """Whether new arrays go to a CPU. It is for layouts, which are chosen on the host."""
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    return getattr(device, "platform", device) in LOOPING
 
 
 def in_loops(function: Callable[[Any], T], members: Any, loops: int) -> T:
@@ -54,7 +56,7 @@ def for_batches(function: Callable[..., T], *, in_turn: bool) -> Callable[..., T
     With `in_turn`, a small CPU takes one member of a batch at a time. Its data then stay in the cache, and it
     waits for no slower member.
     """
-    if in_turn and is_cpu() and FEW_CORES and jax.device_count() == 1:
+    if in_turn and LOOPING and FEW_CORES and jax.device_count() == 1:
         function = _one_by_one(function)
     if jax.sharding.get_abstract_mesh().explicit_axes:
         # JAX cannot batch a loop along an explicit axis.
@@ -72,12 +74,19 @@ def _one_by_one(function: Callable[..., T]) -> Callable[..., T]:
         leaves, structure = jax.tree.flatten(arguments)
         flags = jax.tree.leaves(batched)
 
-        def member(own: list[Any]) -> T:
-            given = iter(own)
-            chosen = [next(given) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
-            return looping(*jax.tree.unflatten(structure, chosen))
+        def member(call: Callable[..., T], own: Sequence[Any], shared: Sequence[Any]) -> T:
+            sources = iter(shared), iter(own)
+            return call(*jax.tree.unflatten(structure, [next(sources[flag]) for flag in flags]))
 
-        result = lax.map(member, list(itertools.compress(leaves, flags)))
+        def in_turn(own: list[Any], shared: list[Any]) -> T:
+            return lax.map(lambda own: member(looping, own, shared), own)
+
+        def at_once(own: list[Any], shared: list[Any]) -> T:
+            return jax.vmap(lambda own: member(function, own, shared))(own)
+
+        own = list(itertools.compress(leaves, flags))
+        shared = [leaf for leaf, flag in zip(leaves, flags, strict=True) if not flag]
+        result = lazy_forms.either(in_turn, at_once, own, shared)
         return result, jax.tree.map(lambda _: True, result)
 
     return looping

@@ -10,6 +10,9 @@ from jax import Array, lax
 from jaxsdp.linalg.arrays import divide
 from jaxsdp.linalg.tree import add, dot
 
+# Up to this many pairs the recursion is written out, so that its passes fuse.
+_UNROLLED_PAIRS = 2
+
 
 class Secants(NamedTuple):
     steps: Any  # s, stacked along a first axis, which is a ring buffer
@@ -56,7 +59,8 @@ class Secants(NamedTuple):
             beta = weight * dot(change, vector)
             return add(vector, alpha - beta, step), None
 
+        is_short = self.weights.size <= _UNROLLED_PAIRS
         ages = jnp.arange(self.weights.size, dtype=jnp.int32)
-        vector, alphas = lax.scan(first_loop, gradient, ages)
-        vector, _ = lax.scan(second_loop, precondition(vector), (ages, alphas), reverse=True)
+        vector, alphas = lax.scan(first_loop, gradient, ages, unroll=is_short)
+        vector, _ = lax.scan(second_loop, precondition(vector), (ages, alphas), reverse=True, unroll=is_short)
         return vector

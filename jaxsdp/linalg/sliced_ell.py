@@ -38,6 +38,10 @@ _SPREAD_LENGTH_STEP = 12
 _MEAN_LENGTH_STEP = 8
 # `Tiling.chain` is static, and is rounded up to a multiple of this, so that similar graphs get the same one.
 _CHAIN_STEP = 8
+# For the same reason `Tiling.colours` is a power of two, and at least this.
+_LEAST_COLOURS = 16
+# Indices are uint32, and the row n marks an unused lane.
+_MOST_INDICES = 2**32 - 1
 
 # The number of lanes aims at this many tiles for each colour, within the limits below.
 _TILES_PER_COLOUR = 3
@@ -60,9 +64,11 @@ class Tiling:
     home: Array  # (n,): the first lane of each row, counted across all tiles
     first_slab: Array  # (tiles + 1,)
     slab_tile: Array  # (slabs,)
+    tile_colour: Array  # (tiles,)
     leaders: Array | None  # (tiles, lanes): the first lane of each lane's row; None if no row is spread
     n: int = field(metadata=STATIC)
     chain: int = field(metadata=STATIC)  # a bound on the successive additions that any entry goes through
+    colours: int = field(metadata=STATIC)  # a bound on their number
     mesh: Mesh | None = field(default=None, metadata=STATIC)  # the devices that the lanes are split among
     used: Array | None = None  # how many tiles a sweep visits, if the rest are padding
 
@@ -96,6 +102,8 @@ def tile(
     depths = -(-fullest // width)
     first_slab = np.concatenate([[0], np.cumsum(depths)])
 
+    if max(n, len(tiles) * lanes) >= _MOST_INDICES:
+        raise ValueError(f"a sparse matrix has too many rows for 32-bit indices: {n:,}")
     columns = np.zeros((first_slab[-1] * width, lanes), np.uint32)
     values = np.zeros(columns.shape, matrix.dtype)
     rows = np.full((len(tiles), lanes), n, np.uint32)
@@ -128,9 +136,11 @@ def tile(
         home=jax.device_put(home),
         first_slab=jax.device_put(first_slab.astype(np.uint32)),
         slab_tile=jax.device_put(np.repeat(np.arange(len(tiles), dtype=np.uint32), depths)),
+        tile_colour=jax.device_put(np.array([colours[t.rows[0]] for t in tiles], np.uint32)),
         leaders=jax.device_put(leaders) if most_lanes > 1 else None,
         n=n,
         chain=_CHAIN_STEP * math.ceil(additions / _CHAIN_STEP),
+        colours=max(1 << int(colours.max()).bit_length(), _LEAST_COLOURS),
     )
     return tiling, values.reshape(-1, width, lanes)
 
@@ -156,9 +166,11 @@ def enlarged(
         home=unsigned(home_tile * lanes + home_lane),
         first_slab=unsigned(np.searchsorted(slab_tile, np.arange(tiles + 1))),
         slab_tile=unsigned(slab_tile),
+        tile_colour=unsigned(padded(tiling.tile_colour, 0, tiles)),
         leaders=leaders,
         n=n,
         chain=tiling.chain,
+        colours=tiling.colours,
     )
     return larger, values
 
@@ -172,12 +184,15 @@ def stacked(matrices: Sequence[scipy.sparse.csr_array]) -> tuple[Tiling, np.ndar
     slabs = tiles + max(len(tiling.columns) - len(tiling.rows) for tiling, _ in tiled)
     spread = any(t.leaders is not None for t, _ in tiled)
     chain = max(t.chain for t, _ in tiled)
+    colours = max(t.colours for t, _ in tiled)
 
     def alike(tiling: Tiling, values: np.ndarray) -> tuple[Tiling, np.ndarray]:
         leaders: Any = tiling.leaders
         if leaders is None:
             leaders = np.arange(lanes)[None].repeat(len(tiling.rows), 0)
-        tiling = dataclasses.replace(tiling, chain=chain, leaders=leaders if spread else None)
+        tiling = dataclasses.replace(
+            tiling, chain=chain, colours=colours, leaders=leaders if spread else None
+        )
         return enlarged(tiling, values, tiles, slabs, lanes)
 
     return jax.tree.map(lambda *leaves: np.stack(leaves), *(alike(*pair) for pair in tiled))

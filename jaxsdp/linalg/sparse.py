@@ -8,19 +8,22 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg import mesh, platforms
+from jaxsdp.linalg import memory, mesh, platforms
 from jaxsdp.linalg.arrays import matmul, scale_rows
 from jaxsdp.linalg.sliced_ell import Tiling
 
 # (rows (k,), their values (k, r), their rows of the product (k, r)) -> their new values (k, r)
 Update = Callable[[Array, Array, Array], Array]
 
-# A wide block is multiplied a few columns at a time, to keep the partial sums near this many numbers.
-_MAX_PARTIAL_SUMS = 2**23
+# A wide block is multiplied a few columns at a time, if its partial sums would each leave less than this many
+# bytes of the memory: on a CPU, which is faster so anyway, and on an accelerator.
+_CPU_BYTES_PER_SUM = 2048
+_ACCELERATOR_BYTES_PER_SUM = 32
 # At most this many columns are multiplied at a time then.
 _MAX_COLUMN_GROUP = 4
 # XLA is slow at a long gather that ends in a sum. So on a CPU, sampled entries are summed from this many
@@ -41,8 +44,16 @@ def take(array: Array, indices: Array) -> Array:
 def product(tiling: Tiling, values: Array, block: Array) -> Array:
     """The matrix times a block of shape (n,) or (n, r)."""
     slabs, _, lanes = tiling.columns.shape
-    if block.ndim == 1 or slabs * lanes * block.shape[1] <= _MAX_PARTIAL_SUMS:
-        return _whole_product(tiling, values, block)
+    sums = slabs * lanes * math.prod(block.shape[1:])
+    at_once = functools.partial(_whole_product, tiling, values)
+    in_passes = functools.partial(_product_in_passes, tiling, values)
+    if block.ndim == 1 or sums <= memory.entries(_CPU_BYTES_PER_SUM):
+        return at_once(block)
+    fits = sums <= memory.entries(_ACCELERATOR_BYTES_PER_SUM, memory.of_accelerator())
+    return platforms.either(in_passes, at_once if fits else in_passes, block)
+
+
+def _product_in_passes(tiling: Tiling, values: Array, block: Array) -> Array:
     group = math.gcd(block.shape[1], _MAX_COLUMN_GROUP)
 
     def multiply_group(index: Array, result: Array) -> Array:
@@ -73,11 +84,25 @@ def _whole_product(tiling: Tiling, values: Array, block: Array) -> Array:
         sums = _slab_product(columns, values, block)
         return add_at(tiles, slab_tile, sums) if len(sums) > tiles else sums
 
-    sums = _by_lanes(tiling, tile_sums, 1, values, block, tiling.slab_tile)
-    sums = sums.reshape(tiles * lanes, *sums.shape[2:])
-    if tiling.leaders is not None:
+    def row_sums(columns: Array, values: Array, leaders: Array, *rest: Array) -> Array:
+        sums = tile_sums(columns, values, *rest)
         first_lanes = lanes * jnp.arange(tiles, dtype=jnp.uint32)[:, None]
-        sums = add_at(tiles * lanes, (first_lanes + tiling.leaders).ravel(), sums)
+        return add_at(tiles * lanes, (first_lanes + leaders).ravel(), sums.reshape(-1, *sums.shape[2:]))
+
+    arguments: tuple[Any, ...] = tiling.columns, values, tiling.leaders, block, tiling.slab_tile
+    if tiling.leaders is None:
+        sums = _by_lanes(tiling, tile_sums, 1, values, block, tiling.slab_tile)
+        sums = sums.reshape(tiles * lanes, *sums.shape[2:])
+    elif tiling.mesh is None:
+        sums = row_sums(*arguments)
+    else:
+        # A GPU adds up a scatter in any order. If each device repeated it, their copies would differ in the
+        # last bit, and they could leave a loop on different trips. So it comes before the collective.
+        specs = (mesh.split(2), mesh.split(2), mesh.split(1), mesh.COPIED, mesh.COPIED)
+        summed = mesh.on_each(
+            lambda *own: lax.psum(row_sums(*own), mesh.AXIS), tiling.mesh, specs, mesh.COPIED
+        )
+        sums = summed(*arguments)
     return take(sums, tiling.home)
 
 
@@ -116,6 +141,23 @@ def spread_both(tiling: Tiling, per_row: Array) -> Array:
 
 def sweep(tiling: Tiling, values: Array, block: Array, update: Update) -> Array:
     """Replace each row of `block` (n, r) in turn, from the product with the rows as they then stand."""
+    by_tiles = functools.partial(_by_tiles, tiling, values, update)
+    return platforms.either(by_tiles, functools.partial(_by_colours, tiling, values, update), block)
+
+
+def _by_colours(tiling: Tiling, values: Array, update: Update, block: Array) -> Array:
+    """One whole product for each colour. That is more arithmetic than by tiles, in far fewer kernels."""
+    colours = take(tiling.tile_colour, tiling.home // tiling.rows.shape[1])
+    rows = jnp.arange(tiling.n, dtype=jnp.uint32)
+
+    def update_colour(block: Array, colour: Array) -> tuple[Array, None]:
+        new = update(rows, block, product(tiling, values, block))
+        return jnp.where((colours == colour)[:, None], new, block), None
+
+    return lax.scan(update_colour, block, jnp.arange(tiling.colours, dtype=jnp.uint32))[0]
+
+
+def _by_tiles(tiling: Tiling, values: Array, update: Update, block: Array) -> Array:
     slabs = tiling.columns.shape[0]
     tiles, lanes = tiling.rows.shape
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxsdp.linalg import memory
 from jaxsdp.linalg.chordal import clique_tree
 from jaxsdp.linalg.chordal.clique_tree import CliqueTree, Locate
-from jaxsdp.model import memory
 from jaxsdp.model.domains.semidefinite import Semidefinite
 
 # What a solve holds for each entry of each block.

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jaxsdp.linalg import memory
 from jaxsdp.linalg.arrays import is_traced
-from jaxsdp.model import inputs, memory
+from jaxsdp.model import inputs
 from jaxsdp.model.blockwise import layout
 from jaxsdp.model.domains.semidefinite import Cover, Semidefinite
 from jaxsdp.model.operators.base import Coordinates

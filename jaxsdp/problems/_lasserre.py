@@ -15,10 +15,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsdp.linalg import factorisations
+from jaxsdp.linalg import factorisations, memory
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.promotion import standard_promotion
-from jaxsdp.model import memory
 from jaxsdp.model.graph import adjacency_of
 from jaxsdp.model.operators.base import Coordinates
 from jaxsdp.model.problem import Problem

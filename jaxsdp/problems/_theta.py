@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxsdp.linalg import random
+from jaxsdp.linalg import memory, random
 from jaxsdp.linalg.arrays import is_traced, matmul, pytree, row_inner
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.linalg.sparse import take
-from jaxsdp.model import costs, inputs, memory
+from jaxsdp.model import costs, inputs
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.graph import adjacency_of
 from jaxsdp.model.operators.base import Coordinates

@@ -9,10 +9,11 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsdp.certificate.certify import State, certify_final
 from jaxsdp.certificate.iterate import Iterate
+from jaxsdp.linalg import loops
 from jaxsdp.linalg.arrays import is_number, is_traced
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.linalg.random import is_key
@@ -23,6 +24,8 @@ from jaxsdp.sensitivity import lagrangian, unit_rows
 from jaxsdp.sensitivity.conditions import Conditions
 
 DEFAULT_TOL = 1e-4
+
+_RUN = 8
 
 
 class Traits(NamedTuple):
@@ -84,7 +87,7 @@ class Solver(abc.ABC, Generic[S]):
 
     def advance(self, problem: Problem, state: S, count: Array, tol: Array) -> tuple[S, Array]:
         """The state after `count` steps, or after fewer if the solver wants a check; and whether it does."""
-        return lax.fori_loop(0, count, lambda _, state: self.step(problem, state), state), jnp.bool_(False)
+        return loops.repeat(count, functools.partial(self.step, problem), state, run=_RUN), jnp.bool_(False)
 
     def warm_start(self, problem: Problem, earlier: Solution, key: Array) -> S:
         """A state near an earlier solution, of this problem or of one with the same sizes."""

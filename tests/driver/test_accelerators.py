@@ -42,7 +42,28 @@ def test_32_bit_data_stay_so_when_x64_is_on():
         solution = jaxsdp.solve(problems.maxcut(graph))
         return solution.objective + solution.matrix()[0, 1]
 
-    lowered(jax.grad(loss), jax.ShapeDtypeStruct((20, 20), np.float32))
+    lowered(jax.vmap(jax.grad(loss)), jax.ShapeDtypeStruct((3, 20, 20), np.float32))
+
+
+def test_a_batch_is_serial_only_on_a_cpu(x32):
+    solve = jax.jit(jax.vmap(lambda graph: jaxsdp.solve(problems.maxcut(graph)).bound))
+    traced = solve.trace(jax.ShapeDtypeStruct((7, 50, 50), np.float32))
+
+    def has_batched_products(platform):
+        lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
+        return any("dot_general" in line and "7x50x50" in line for line in lines)
+
+    assert has_batched_products("cuda")
+    assert has_batched_products("cpu") != (platforms.FEW_CORES and jax.device_count() == 1)
+
+
+def test_a_solve_with_more_readings_than_an_int32_counts_can_be_traced(x32):
+    def recover(masks, frames):
+        problem = problems.phase_retrieval(operators.coded_diffraction(masks), frames)
+        return problems.extract_signal(problem, jaxsdp.solve(problem)).value
+
+    shapes = (jax.ShapeDtypeStruct((16, 12_000, 12_000), dtype) for dtype in (np.complex64, np.float32))
+    assert jax.eval_shape(recover, *shapes).shape == (12_000, 12_000)
 
 
 def test_the_text_does_not_grow_with_the_data(x32):
@@ -57,6 +78,20 @@ def test_the_text_does_not_grow_with_the_data(x32):
         image = problems.phase_retrieval(operators.coded_diffraction(masks), np.ones(masks.shape, np.float32))
         lengths.append(len(lowered(pipeline, problems.maxcut(ring), image)))
     assert lengths[1] < 1.05 * lengths[0]
+
+
+@pytest.mark.inner
+def test_no_device_repeats_a_scatter_add_after_the_collective():
+    """Its order of additions is free on a GPU, so the devices' copies would differ."""
+    adjacency = reference.hubs(300, np.random.default_rng(0))
+    cost = jaxsdp.shard(problems.maxcut(scipy.sparse.csr_array(adjacency))).cost
+    assert cost.tiling.leaders is not None
+    block = np.random.default_rng(0).normal(size=(300, 2))
+    traced = jax.jit(type(cost).off_diagonal_product).trace(cost, block)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.scatter" in text and "scatter-add" not in str(traced.jaxpr).partition("psum")[2]
+    assert "psum" in str(traced.jaxpr)
+    np.testing.assert_allclose(traced.lower().compile()(cost, block), -adjacency @ block / 4, atol=1e-12)
 
 
 @pytest.fixture
@@ -91,3 +126,30 @@ def test_the_kernels_for_a_gpu_are_right(twins):
     problem = problems.maxcut(ring)
     assert problem.cost.tiling.rows.shape[1] > 128
     assert jaxsdp.solve(problem, tol=1e-3).objective == pytest.approx(2999, rel=1e-3)
+
+
+@pytest.mark.parametrize("solver", [jaxsdp.LowRank(), jaxsdp.SketchyCGAL()])
+def test_a_gpus_forms_bound_and_cut_a_graph_with_hubs(twins, solver):
+    adjacency = reference.hubs(300, np.random.default_rng(0))
+    problem = problems.maxcut(scipy.sparse.csr_array(adjacency))
+    tol = 1e-4 if isinstance(solver, jaxsdp.LowRank) else 1e-2
+    key, seen = jax.random.key(0), []
+    solution = jaxsdp.solve(problem, solver, tol=tol, key=key, callback=seen.append)
+    slack = np.diag(solution.y) - reference.cost(adjacency)
+    assert solution.solved and np.linalg.eigvalsh(slack)[0] > -1e-9
+    assert float(solution.y.sum()) == pytest.approx(float(solution.bound), rel=1e-9)
+    # The steps were taken in place, but on nothing that the user holds.
+    assert not any(leaf.is_deleted() for leaf in jax.tree.leaves((key, seen)))
+
+    cut = problems.round_cut(problem, solution)
+    sides = np.asarray(cut.assignment, float)
+    assert float(cut.value) == pytest.approx(reference.cut_weight(adjacency, sides))
+    assert (sides * (adjacency @ sides)).max() <= 1e-5  # no flip helps
+
+
+def test_a_gpus_forms_recover_a_signal(twins, x32):
+    image = np.random.default_rng(0).random((16, 16))
+    operator = operators.coded_diffraction(simulate.masks(8, image.shape))
+    problem = problems.phase_retrieval(operator, simulate.intensities(operator, image))
+    signal = problems.extract_signal(problem, jaxsdp.solve(problem), restarts=0)
+    assert signal.determined and problems.signal_error(signal.value, image) < 2e-3

@@ -37,7 +37,7 @@ def test_products_and_sweeps_match_dense_numpy(family):
 
 
 def test_a_wide_complex_block_is_multiplied_in_groups(monkeypatch):
-    monkeypatch.setattr(sparse, "_MAX_PARTIAL_SUMS", 1)
+    monkeypatch.setattr(sparse.memory, "entries", lambda *_: 1)
     rng = np.random.default_rng(1)
     upper = np.triu(reference.hubs(200, rng) * np.exp(6j * rng.random((200, 200))))
     dense = upper + upper.conj().T

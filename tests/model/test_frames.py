@@ -44,7 +44,7 @@ def make(kind, rng, dtype):
     ],
 )
 def test_each_operator_matches_its_dense_matrix_whole_and_in_groups(kind, dtype, limit, monkeypatch):
-    monkeypatch.setattr(frames, "MAX_FIELD_ENTRIES", limit)
+    monkeypatch.setattr(frames.memory, "entries", lambda *_: limit)
     rng, real = np.random.default_rng(0), np.finfo(dtype).dtype
     operator, M = make(kind, rng, dtype)
     U, V = gaussian(rng, (2, M.shape[1], 2), "complex").astype(dtype)

@@ -223,7 +223,7 @@ class Semidefinite(Domain):
         aim = query.aim
         norm = slack.norm
         # A proof that the forecast says will fail gets only the least steps, for the sake of some bound.
-        is_promising = forecast < jnp.where(budget.patient, 1, eigenvalue_bounds.PROMISING) * aim
+        is_promising = forecast < jnp.where(budget.patient, aim, eigenvalue_bounds.PROMISING * aim)
         steps = jnp.where(is_promising, budget.max_steps, jnp.minimum(budget.min_steps, budget.max_steps))
         budget = budget._replace(max_steps=jnp.where(norm > 0, steps, 0))
         bracket = eigenvalue_bounds.bracket_largest(

@@ -14,15 +14,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg import platforms
+from jaxsdp.linalg import memory, platforms
 from jaxsdp.model.operators.base import LiftedOperator, Weigh
 
 T = TypeVar("T")
 
-# The most transformed numbers to hold at once. Beyond it frames go in groups, and are transformed afresh.
-MAX_FIELD_ENTRIES = 2**25
-# A group is held several times over on its way through the transforms, so it gets that limit over this.
-_GROUP_COPIES = 4
+# A lift holds all the transformed numbers if that leaves each this many bytes of the memory. Otherwise frames
+# are transformed afresh.
+_BYTES_PER_LIFTED = 512
+# Frames go through the transforms in groups. An accelerator takes as many as leave each number this much.
+_BYTES_PER_GROUPED = 64
 # A CPU takes groups of this many numbers through both transforms, so that they stay in its cache.
 _CACHED_ENTRIES = 2**17
 # A sum of up to this many arrays is written out, since XLA then fuses it into one pass.
@@ -148,22 +149,24 @@ class Frames(LiftedOperator):
             total, outputs = lax.scan(visit_group, zero, jnp.arange(0, count, size, dtype=jnp.int32))
             return total, outputs.reshape(count, -1)
 
-        widest = count
-        if not self._fits_at_once(rank, count):
-            widest = self._group_size(rank, MAX_FIELD_ENTRIES // _GROUP_COPIES)
+        widest = self._group_size(rank, memory.entries(_BYTES_PER_GROUPED, memory.of_accelerator()))
         cached = min(self._group_size(rank, _CACHED_ENTRIES), widest)
         if cached == widest:
             return scan(widest, zero)
         return platforms.either(functools.partial(scan, cached), functools.partial(scan, widest), zero)
 
     def _fits_at_once(self, rank: int, count: int) -> bool:
-        return count * rank * math.prod(self.frames_shape[1:]) <= MAX_FIELD_ENTRIES
+        return count * rank * math.prod(self.frames_shape[1:]) <= most_lifted_entries()
 
     def _group_size(self, rank: int, entries: int) -> int:
         """The most frames, and at least one, that divide the stack evenly and fit in so many numbers."""
         count = self.frame_count
         most = max(entries // (rank * math.prod(self.frames_shape[1:])), 1)
         return max(size for size in range(1, min(most, count) + 1) if count % size == 0)
+
+
+def most_lifted_entries() -> int:
+    return memory.entries(_BYTES_PER_LIFTED)
 
 
 def reweigh(fields: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:

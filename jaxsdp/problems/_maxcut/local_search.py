@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import factorisations, random
+from jaxsdp.linalg import factorisations, loops, random
 from jaxsdp.linalg.arrays import divide, matmul, scale_rows
 from jaxsdp.linalg.sparse import take
 from jaxsdp.model.matrices import Matrix
@@ -20,6 +20,7 @@ _WARM = 0.2
 _COLD = 0.12
 # A limit on the greedy sweeps that follow the annealing, so that the loop always ends.
 _MAX_DESCENT_SWEEPS = 1000
+_RUN = 16
 # Rows in the table of random acceptance thresholds. A short table would repeat itself.
 _TABLE_ROWS = 2**14
 # With fewer chains than this the graph is usually one of a batch, whose full tables would fill the memory.
@@ -135,4 +136,4 @@ def anneal(cost: Matrix, spins: Array, key: Array, sweeps: Array) -> Array:
         return state.is_active & (state.sweep < sweeps + _MAX_DESCENT_SWEEPS)
 
     start = _Annealing(sweep=jnp.int32(0), spins=spins, is_active=jnp.bool_(True))
-    return lax.while_loop(goes_on, sweep, start).spins
+    return loops.while_loop(goes_on, sweep, start, run=_RUN).spins

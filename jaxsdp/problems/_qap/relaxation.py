@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp.linalg import memory
 from jaxsdp.linalg.arrays import STATIC, is_traced, pytree
 from jaxsdp.linalg.promotion import standard_promotion
-from jaxsdp.model import inputs, memory
+from jaxsdp.model import inputs
 from jaxsdp.model.assignment import Assignment
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.operators.assignments import Assignments, Kronecker

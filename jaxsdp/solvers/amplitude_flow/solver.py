@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp.certificate.iterate import Iterate
-from jaxsdp.linalg import random
+from jaxsdp.linalg import loops, random
 from jaxsdp.linalg.arrays import divide, inner
 from jaxsdp.model import noise_model
 from jaxsdp.model.problem import Problem
@@ -32,6 +32,7 @@ from jaxsdp.solvers.base import Solver, Stall, Traits
 
 # The second column starts at this share of the first one's length.
 _LIFTED_LENGTH = 0.3
+_RUN = 8
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,10 +61,11 @@ class AmplitudeFlow(Solver[FlowState]):
             return (state.steps < end) & ~state.finished & (state.pauses == pauses)
 
         def run_round(state: FlowState) -> FlowState:
-            state = lax.while_loop(
+            state = loops.while_loop(
                 lambda state: (state.steps < end) & ~rounds.is_over(problem, state, tol),
                 functools.partial(lbfgs_step, problem),
                 state,
+                run=_RUN,
             )
             review = rounds.review if state.point.factor.shape[1] == 1 else rounds.review_lifted
             is_over = rounds.is_over(problem, state, tol)

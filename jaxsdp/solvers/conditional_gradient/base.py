@@ -16,10 +16,10 @@ from jax import Array
 
 from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.certificate.kkt_residuals import primal_residual
-from jaxsdp.linalg import eigenvectors, line_search, random
+from jaxsdp.linalg import eigenvectors, line_search, memory, random
 from jaxsdp.linalg.arrays import check_count, divide, inner, matmul, select
 from jaxsdp.linalg.sketch import Sketch
-from jaxsdp.model import fingerprint, memory, penalties
+from jaxsdp.model import fingerprint, penalties
 from jaxsdp.model.domains.base import Atom, Search
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.fingerprint import Fingerprint
@@ -191,7 +191,9 @@ class ConditionalGradient(Solver[State]):
         curve = objective_along(problem, loss, here.z, atom.z - here.z, atom.cost_value - here.cost_value)
         step_size = 2 / (state.age.astype(problem.real) + 2)
         if exact:
-            step_size = line_search.exact(curve, step_size, limit=1.0)
+            step_size = line_search.exact(
+                curve, step_size, limit=1.0, is_quadratic=not problem.target.has_loss
+            )
         elif problem.target.has_loss:
             # A loss may be infinite at an atom, as when too few sensors leave a matrix singular.
             is_safe = (step_size < 1) | (curve(step_size) <= curve(0 * step_size))

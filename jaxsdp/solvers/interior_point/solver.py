@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxsdp.certificate import termination
 from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.certificate.verifiers import DenseBlocks
-from jaxsdp.linalg import blocks, random
+from jaxsdp.linalg import blocks, memory, random
 from jaxsdp.linalg.arrays import divide, inner, length, select
 from jaxsdp.linalg.tree import dot, scaled
-from jaxsdp.model import fingerprint, memory, scales
+from jaxsdp.model import fingerprint, scales
 from jaxsdp.model.fingerprint import Fingerprint
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import blocks
+from jaxsdp.linalg import blocks, memory
 from jaxsdp.linalg.arrays import STATIC, length, pytree
-from jaxsdp.model import memory
 from jaxsdp.model.blockwise import layout
 from jaxsdp.model.blockwise.groups import DenseGroup, Group
 from jaxsdp.model.domains.semidefinite import Semidefinite

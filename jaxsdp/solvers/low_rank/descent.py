@@ -29,7 +29,7 @@ _FIRST_SHARE = 0.25
 
 class Descent(Method):
     # L-BFGS keeps many copies of the factor.
-    most_entries = 2**24
+    bytes_per_entry = 1024
     copies = 40
 
     def objective(self, problem: Problem) -> Objective:

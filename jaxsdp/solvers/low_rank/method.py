@@ -14,10 +14,9 @@ from jaxsdp.solvers.low_rank import rank as ranks
 
 # New columns start at this share of the size of a row, so that they hardly disturb the factor.
 FAINT = 0.03
-# Entries of a factor with unit rows: the default rank shrinks to stay near the first, and growth stops at the
-# second. The default is at most the third, which is enough for most graphs at the usual tolerances.
+# The default rank of a factor with unit rows shrinks to stay near this many entries. It is at most the next
+# number, which is enough for most graphs at the usual tolerances.
 _START_ENTRIES = 2**26
-_MOST_ENTRIES = 2**28
 _START_RANK = 24
 # On random graphs the gap falls like rank^(−3/2), until the rank is about this multiple of √n. Growth aims at
 # the tolerance over the next number, and multiplies the rank by no more than the last.
@@ -47,7 +46,7 @@ class LowRankState(NamedTuple):
 
 
 class Method(abc.ABC):
-    most_entries: ClassVar[int]  # of the factor, unless the user allows more
+    bytes_per_entry: ClassVar[int]  # of the memory that growth leaves to each entry of the factor
     copies: ClassVar[int]  # of the factor, in memory at once
 
     @abc.abstractmethod
@@ -91,7 +90,7 @@ class Method(abc.ABC):
 class OnUnitRows(Method):
     """diag(X) = 1 says that each row of U has length one, so that U ranges over a product of spheres."""
 
-    most_entries = _MOST_ENTRIES
+    bytes_per_entry = 64
     copies = 3
 
     def start(self, problem: Problem, factor: Array, steps: Array, key: Array) -> LowRankState:

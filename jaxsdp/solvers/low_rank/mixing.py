@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsdp.linalg import platforms
 from jaxsdp.linalg.arrays import divide, unit_rows
 from jaxsdp.model.matrices import Matrix
 from jaxsdp.model.problem import Problem
+from jaxsdp.solvers.low_rank import riemannian_cg
 from jaxsdp.solvers.low_rank.method import LowRankState, OnUnitRows
 
 # In sweep k, ω = max(first, 2 − rate / (k + delay)), which is the schedule of Nesterov's momentum.
@@ -27,7 +29,16 @@ _FLOAT32_TOL = 5e-7
 
 class Mixing(OnUnitRows):
     def advance(self, problem: Problem, state: LowRankState, count: Array) -> LowRankState:
-        return state._replace(factor=advance(problem.cost, problem.sign, state.factor, state.age, count))
+        """A sweep is a chain of narrow kernels, so an accelerator takes conjugate gradient steps instead."""
+
+        def by_sweeps(factor: Array) -> Array:
+            return advance(problem.cost, problem.sign, factor, state.age, count)
+
+        def by_products(factor: Array) -> Array:
+            memory = riemannian_cg.RiemannianCG().first_memory(factor)
+            return riemannian_cg.advance(problem.cost, problem.sign, factor, memory, count)[0]
+
+        return state._replace(factor=platforms.either(by_sweeps, by_products, state.factor))
 
     def working_type(self, dtype: jnp.dtype, tol: float) -> jnp.dtype:
         narrow = np.dtype(np.complex64 if jnp.issubdtype(dtype, jnp.complexfloating) else np.float32)

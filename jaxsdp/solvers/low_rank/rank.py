@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from jaxsdp.model.operators.assignments import Kronecker
-from jaxsdp.model.operators.frames import MAX_FIELD_ENTRIES
+from jaxsdp.model.operators.frames import most_lifted_entries
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.recovery import is_provable
 
@@ -49,5 +49,5 @@ def for_application(problem: Problem) -> Ranks | None:
     first = 2 if problem.target.has_loss and problem.recovery.noise == "poisson" else 1
     if is_provable(problem.matrices.operator):
         return Ranks(first=first, most=problem.n)
-    four_columns_fit = 4 * problem.domain.m <= MAX_FIELD_ENTRIES
+    four_columns_fit = 4 * problem.domain.m <= most_lifted_entries()
     return Ranks(first=first, most=2 * first if four_columns_fit else 2)

@@ -1,14 +1,15 @@
 """Preconditioned Riemannian conjugate gradients on a factor with unit rows.
 
-This needs only products with C, so it serves dense and traced data, where sweeps would go one row
+This needs only products with C, so it serves accelerators, and dense data, where sweeps would go one row
 at a time. With yᵢ = <uᵢ, (C U)ᵢ>, the gradient is (C − Diag y) U, and the same matrix gives the curvature.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsdp.linalg import loops
 from jaxsdp.linalg.arrays import divide, inner, row_inner, scale_rows, unit_rows
 from jaxsdp.model.matrices import Matrix
 from jaxsdp.model.problem import Problem
@@ -22,6 +23,7 @@ _DAMPING = 0.05
 _LARGEST_RADIUS = 2
 _RADIUS_CUT = 0.25
 _SMALLEST_RADIUS = 1e-6
+_RUN = 24
 
 
 class Memory(NamedTuple):
@@ -49,7 +51,7 @@ def advance(cost: Matrix, sign: int, factor: Array, memory: Memory, count: Array
     scaled = cost.rescaled(divide(sign, jnp.max(cost.row_sums)), factor.dtype)
     damping = _DAMPING * scaled.row_sums
 
-    def step(_: Array, carry: tuple[Array, Array, Memory]) -> tuple[Array, Array, Memory]:
+    def step(carry: tuple[Array, Array, Memory]) -> tuple[Array, Array, Memory]:
         factor, product, last = carry
         y = row_inner(factor, product)
         ascent = product - scale_rows(y, factor)
@@ -84,5 +86,7 @@ def advance(cost: Matrix, sign: int, factor: Array, memory: Memory, count: Array
         )
         return jnp.where(accept, moved, factor), jnp.where(accept, moved_product, product), memory
 
-    factor, _, memory = lax.fori_loop(0, count, step, (factor, scaled.off_diagonal_product(factor), memory))
+    factor, _, memory = loops.repeat(
+        count, step, (factor, scaled.off_diagonal_product(factor), memory), run=_RUN
+    )
     return factor, memory

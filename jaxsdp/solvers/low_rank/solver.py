@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.certificate.iterate import Iterate
-from jaxsdp.linalg import factorisations, random
+from jaxsdp.linalg import factorisations, memory, random
 from jaxsdp.linalg.arrays import check_count, divide, matmul, scale_rows
 from jaxsdp.linalg.lanczos import largest_eigenpair
-from jaxsdp.model import memory
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import SparseMatrix
 from jaxsdp.model.problem import Problem
@@ -64,8 +63,9 @@ class LowRank(Solver[LowRankState]):
         rank: the starting rank. By default 24 for a unit diagonal, √m up to 96 for m other constraints, 8 for
             a loss and 1 or 2 for phase retrieval, or less for very small and very large problems. Under
             `jit`, `vmap` or `grad` it is fixed; otherwise it grows when the certificate asks.
-        max_rank: the most that the rank may be. By default, what keeps the factor within 2²⁸ numbers with a
-            unit diagonal, and 2²⁴ without. It never exceeds √(2m) + 1, at which an optimal X exists.
+        max_rank: the most that the rank may be. By default, what the device's memory allows:
+            in 24 GB, a factor of 2²⁸ numbers with a unit diagonal, and 2²⁴ without.
+            It never exceeds √(2m) + 1, at which an optimal X exists.
 
     Example:
         >>> import jaxsdp, numpy as np
@@ -137,9 +137,8 @@ class LowRank(Solver[LowRankState]):
 
     def _most_rank(self, problem: Problem) -> int:
         known = ranks.for_application(problem)
-        affordable = (
-            known.most if known else max(_method_for(problem).most_entries // problem.n, ranks.STRIDE)
-        )
+        entries = memory.entries(_method_for(problem).bytes_per_entry)
+        affordable = known.most if known else max(entries // problem.n, ranks.STRIDE)
         return min(self.max_rank or max(affordable, self.rank or 1), ranks.sufficient(problem))
 
     def _affordable_method(self, problem: Problem) -> Method:

@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array
 
 from jaxsdp.certificate.iterate import Iterate
+from jaxsdp.linalg import memory
 from jaxsdp.linalg.arrays import divide, inner, is_traced, pytree, unit_rows
 from jaxsdp.linalg.chordal import clique_tree
 from jaxsdp.linalg.chordal.clique_tree import CliqueTree
 from jaxsdp.linalg.sparse import add_at, take
-from jaxsdp.model import memory, on_cliques, scales
+from jaxsdp.model import on_cliques, scales
 from jaxsdp.model.domains.inequality import Inequality
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import ConstantPlus
