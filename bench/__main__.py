@@ -8,6 +8,7 @@ from types import ModuleType
 from bench import (
     cgal,
     conic,
+    gpu,
     gradients,
     kernels,
     layers,
@@ -35,6 +36,7 @@ SUITES = {
         verdicts,
         layers,
         gradients,
+        gpu,
         structure,
         qap,
         reading,
@@ -42,7 +44,7 @@ SUITES = {
 }
 _NEEDS = {
     **dict.fromkeys(
-        (maxcut.speed, maxcut.command, maxcut.quality, cgal.speed, structure.projections), "gset"
+        (gpu.waits, maxcut.speed, maxcut.command, maxcut.quality, cgal.speed, structure.projections), "gset"
     ),
     sdplib.files: "sdplib",
     structure.formulas: "cnf",

@@ -23,7 +23,8 @@ def measure(
     command: Sequence[object], timeout: float, accept: tuple[int, ...] = (0,), **variables: str
 ) -> Run:
     """Run a command in a scratch folder, for at most `timeout` seconds. `accept` lists good exit codes."""
-    environment = {**os.environ, "PYTHONPATH": str(ROOT), **variables}
+    path = os.pathsep.join(filter(None, (str(ROOT), os.environ.get("PYTHONPATH"))))
+    environment = {**os.environ, "PYTHONPATH": path, **variables}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)  # first calls have to compile
     with tempfile.TemporaryDirectory() as folder:
         report, output = Path(folder, "report"), Path(folder, "output")
