@@ -33,6 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
         runtime.configure(arguments.precision)
         problem = relaxation.maxcut(graph)
         whole = _has_whole_weights(graph)
+        exact = None if runtime.is_wide() else graph  # 32 bits round its weights
         del graph  # a second copy of the edges, which large graphs cannot spare
     solution = session.solve(problem, rounding.compile_rounding)
     with session.working("rounding"):
@@ -41,6 +42,9 @@ def run(arguments: argparse.Namespace) -> int:
         bound = float(solution.bound)
         rounded = float(cut.rounded_value)
         polished = float(cut.value)
+        if exact is not None:
+            rounded = _weight(exact, np.asarray(cut.rounded_assignment))
+            polished = _weight(exact, np.asarray(cut.assignment))
 
     summary = {
         "SDP value": f"{float(solution.objective):.10g}",
@@ -57,3 +61,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _has_whole_weights(graph: Graph) -> bool:
     return bool(np.all(graph.adjacency.data == np.round(graph.adjacency.data)))
+
+
+def _weight(graph: Graph, sides: np.ndarray) -> float:
+    return float((graph.adjacency @ (sides < 0).astype(float))[sides > 0].sum())

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsdp.cli.figures import quality, upper_bound
 from jaxsdp.cli.session import HURRIED_SWEEPS, Session
-from jaxsdp.io import read_formula
+from jaxsdp.io import Formula, read_formula
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -32,15 +32,13 @@ def run(arguments: argparse.Namespace) -> int:
         sweeps = session.unless_interrupted(HURRIED_SWEEPS)
         found = rounding.round_formula(problem, solution, key=arguments.seed, sweeps=sweeps)
 
-    satisfied = float(found.satisfied)
+    satisfied = (
+        float(found.satisfied) if runtime.is_wide() else _satisfied(formula, np.asarray(found.assignment))
+    )
     broken = int(found.broken)
     total = math.fsum(soft)
-    whole = bool(np.all(soft == soft.round()))
-    bound = float(solution.bound)
-    # In 32 bits a sum that lacks a light clause can round to the total.
-    if runtime.is_wide() or (whole and np.abs(soft).sum() < 2**24):
-        bound = min(bound, math.fsum(soft.clip(min=0)))
-    verdict = quality(satisfied, bound, whole)
+    bound = min(float(solution.bound), math.fsum(soft.clip(min=0)))
+    verdict = quality(satisfied, bound, bool(np.all(soft == soft.round())))
     summary = {
         "SDP value": f"{float(solution.objective):.10g}",
         "upper bound": upper_bound(bound, "no assignment satisfies more"),
@@ -54,3 +52,10 @@ def run(arguments: argparse.Namespace) -> int:
     table = {"variable": np.arange(1, formula.variables + 1), "value": found.assignment}
     failure = "No assignment honours all the hard clauses." if broken else None
     return session.finish(title, solution, summary, figures, {"assignment": found.assignment}, table, failure)
+
+
+def _satisfied(formula: Formula, assignment: np.ndarray) -> float:
+    """From the file's own weights, which 32 bits would round."""
+    values = np.append(False, assignment)[np.abs(formula.clauses)]
+    holds = ((values == (formula.clauses > 0)) & (formula.clauses != 0)).any(axis=1)
+    return math.fsum(formula.weights[holds & np.isfinite(formula.weights)])

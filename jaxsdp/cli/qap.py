@@ -46,6 +46,10 @@ def run(arguments: argparse.Namespace) -> int:
         found = rounding.round_permutation(problem, solution, key=arguments.seed, moves=moves, earlier=found)
         order = np.asarray(found.permutation)
         cost = float(found.cost)
+        rounded_cost = float(found.rounded_cost)
+        if not runtime.is_wide():  # 32 bits round the data and the sum
+            cost = float(np.sum(data.A * data.B[np.ix_(order, order)]))
+            rounded_cost = max(rounded_cost, cost)
         bound = float(solution.bound)
 
     numbers = " ".join(map(str, order + 1))
@@ -56,13 +60,13 @@ def run(arguments: argparse.Namespace) -> int:
     )
     summary = {
         "tour" if is_tour else "permutation": f"{listing}  (counted from 1)",
-        "rounded cost": f"{float(found.rounded_cost):.12g}",
+        "rounded cost": f"{rounded_cost:.12g}",
         "cost": f"{cost:.12g}",
         "lower bound": lower,
         "gap": _gap(cost, bound, whole),
         "SDP value": f"{float(solution.objective):.10g}  (infeasibility {float(solution.infeasibility):.1e})",
     }
-    figures = {"size": n, "rounded_cost": float(found.rounded_cost), "cost": cost}
+    figures = {"size": n, "rounded_cost": rounded_cost, "cost": cost}
     source, destination = ("stop", "city") if is_tour else ("facility", "location")
     table = {source: np.arange(1, n + 1), destination: order + 1}
     arrays = {"permutation": order}

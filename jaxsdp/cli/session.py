@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import dataclasses
 import importlib.util
+import math
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -144,6 +145,7 @@ class Session:
         `table` has the columns of a spreadsheet, labels first. `infeasible` says why the input has no answer.
         `advice` replaces the status's own message.
         """
+        from jaxsdp.cli import runtime
         from jaxsdp.model import records
 
         status = jaxsdp.Status.INFEASIBLE if infeasible else solution.status
@@ -161,10 +163,23 @@ class Session:
         finally:
             stored = {**records.to_arrays(solution), **record, **arrays}
             report.store(self.arguments, title, self.history, stored, table or {})
+        is_narrow = not runtime.is_wide()
         if status in (jaxsdp.Status.SOLVED, jaxsdp.Status.RECOVERED):
+            if is_narrow and self.arguments.command != "phase":
+                self._warn_of_cancellation(record["objective"], record["bound"])
             return 0
+        if is_narrow and status == jaxsdp.Status.NEEDS_X64:
+            advice = "32 bits cannot prove this tolerance. The bound holds. Give --precision 64."
         self.say(infeasible or advice or status.message)
         return 1
+
+    def _warn_of_cancellation(self, objective: float, bound: float) -> None:
+        distance = abs(objective - bound)
+        if math.isfinite(distance) and distance > 2 * self.arguments.tol * abs(objective):
+            self.say(
+                f"warning: the gap is relative to large terms that cancel, and the value is known only to "
+                f"within {distance:.2g}. Give --precision 64 for more digits."
+            )
 
 
 def _check_options(arguments: argparse.Namespace, source: Path | None) -> None:
