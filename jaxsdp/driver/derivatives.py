@@ -76,8 +76,9 @@ def _run_jvp(
     )
 
     seed = guards.seed(tangents[0])
-    for name in _REASONS.keys() - changes.keys():
-        changes[name] = guards.refused(getattr(solution, name), seed, _REASONS[name])
+    for name, reason in _REASONS.items():
+        if name not in changes:
+            changes[name] = guards.refused(getattr(solution, name), seed, reason)
     blank = guards.refused(solution, seed, "it is an integer")
     return dataclasses.replace(solution, **known), dataclasses.replace(blank, **changes)
 
