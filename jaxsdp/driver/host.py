@@ -17,7 +17,6 @@ from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.choice import Choice
 from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.progress import Progress, snapshot
-from jaxsdp.linalg import platforms
 from jaxsdp.linalg.eigenvalue_bounds import FEWEST_STEPS
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -150,12 +149,10 @@ class _Run:
             self.plan = self.plan._replace(steps=np.int32(done), ending=np.int32(clock.ending))
 
     def _advance(self, count: np.int32) -> jax.Array:
-        """Whether the solver wants a check. An accelerator, which is short of memory, works in place."""
-        advance = loop.advance
-        if not platforms.is_cpu():
-            advance = loop.advance_in_place
-            if self.is_state_shared:
-                self.state = jax.tree.map(lambda leaf: leaf.copy(), self.state)
+        """Whether the solver wants a check."""
+        advance = loop.advance_from_host()
+        if advance is loop.advance_in_place and self.is_state_shared:
+            self.state = jax.tree.map(lambda leaf: leaf.copy(), self.state)
         self.state, wants_check = advance(self.solver, self.problem, self.state, count, self.tol)
         self.is_state_shared = False
         return wants_check

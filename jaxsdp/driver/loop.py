@@ -17,6 +17,7 @@ from jaxsdp.certificate.dual_bound import Proof
 from jaxsdp.certificate.request import Request
 from jaxsdp.driver import schedule
 from jaxsdp.driver.schedule import Plan
+from jaxsdp.linalg import platforms
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import RUNNING
@@ -42,6 +43,11 @@ def advance(
 
 # The same, written over the state that it is given. That saves a copy of the largest arrays there are.
 advance_in_place = jax.jit(advance.__wrapped__, static_argnums=0, donate_argnums=2)  # type: ignore[attr-defined]
+
+
+def advance_from_host() -> Any:
+    """An accelerator, which is short of memory, works in place."""
+    return advance if platforms.is_cpu() else advance_in_place
 
 
 def check(

@@ -16,7 +16,6 @@ from jax import Array
 
 from jaxsdp.certificate.request import Request
 from jaxsdp.driver import loop
-from jaxsdp.linalg import platforms
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.base import Solver
@@ -47,8 +46,7 @@ def pieces(
         start = pool.submit(loop.start.lower(solver, problem, key, earlier).compile)
         state, proof = loop.start.eval_shape(solver, problem, key, earlier)
         state = jax.eval_shape(lambda state: solver.adapt(problem, state, float(tol), None) or state, state)
-        advance = loop.advance if platforms.is_cpu() else loop.advance_in_place
-        pool.submit(advance.lower(solver, problem, state, np.int32(0), tol).compile)
+        pool.submit(loop.advance_from_host().lower(solver, problem, state, np.int32(0), tol).compile)
         pool.submit(loop.certified.lower(solver, problem, state, proof, tol, request).compile)
         start.result()
         yield
