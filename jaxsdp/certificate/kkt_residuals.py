@@ -109,12 +109,12 @@ def gap_floor(
     def floor_at(size: Array) -> Array:
         if shape is None:
             return jnp.zeros_like(size)
-        return NEGLIGIBLE * jnp.minimum(problem.matrices.cost_magnitude(shape, size), problem.size_cap)
+        return NEGLIGIBLE * _objective_terms(problem, shape, size)
 
     if not problem.target.has_loss:
         # Only a value that is zero to within the tolerance gets a floor. Any other must be right to tol,
         # however large the terms that cancel in it. A diverging X does not widen what counts as zero.
-        floor = floor_at(jnp.minimum(size, _LARGEST_SIZE * problem.n * natural_entry(problem)))
+        floor = floor_at(_plausible_trace(problem, size))
         floor = jnp.maximum(floor, zero_floor(problem))  # X may avoid C altogether
         return jnp.where(jnp.abs(objective) <= tol * floor, floor, 0)
     floor = floor_at(size)
@@ -135,8 +135,7 @@ def rounded_floor(
     """A floor for any value, where float32 has stopped the solver. Its terms may cancel to a few digits."""
     if problem.real != jnp.float32 or factor is None or not floor_is_for_zero(problem):
         return 0.0
-    size = jnp.minimum(size, _LARGEST_SIZE * problem.n * natural_entry(problem))
-    terms = jnp.minimum(problem.matrices.cost_magnitude(factor, size), problem.size_cap)
+    terms = _objective_terms(problem, factor, _plausible_trace(problem, size))
     return jnp.where(jnp.equal(ending, Status.NEEDS_X64.value), rounded_share(problem, tol) * terms, 0)
 
 
@@ -152,3 +151,12 @@ def zero_floor(problem: Problem) -> Array:
     rows = problem.cost.row_sums
     least_row = jnp.min(jnp.where(rows > 0, rows, jnp.max(rows)))
     return _ZERO_FLOOR[problem.real.name] * least_row * least_entry(problem)
+
+
+def _objective_terms(problem: Problem, factor: Array, trace: Array) -> Array:
+    """The size of the terms of <C, X>, for an X of this trace with the diagonal of factor · factor*."""
+    return jnp.minimum(problem.matrices.cost_magnitude(factor, trace), problem.size_cap)
+
+
+def _plausible_trace(problem: Problem, trace: Array) -> Array:
+    return jnp.minimum(trace, _LARGEST_SIZE * problem.n * natural_entry(problem))
