@@ -64,11 +64,6 @@ def from_diagonal(values: Array) -> Array:
     return values[..., None] * jnp.eye(values.shape[-1], dtype=values.dtype)
 
 
-def cholesky(blocks: Array) -> Array:
-    """The lower factors. A block that is not positive definite gives NaN."""
-    return factorisations.cholesky(blocks)
-
-
 def invert_lower(factors: Array) -> Array:
     identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)
     return factorisations.solve_lower(factors, identity)

@@ -36,7 +36,7 @@ PROMISING = 0.7
 GIVE_UP = 0.87
 # A loose aim is proved almost at once, and these few steps give a much better limit.
 FEWEST_STEPS = 48
-_RUN = 48
+_STEPS_PER_WAIT = 48  # on an accelerator: see `loops`
 # Directions of a block below this many eps of its largest are rounding noise.
 _SPAN_NOISE = 64
 # The roundings of a dense factorisation that do not depend on its order.
@@ -130,7 +130,7 @@ def bracket_largest(
 
     ones = jnp.ones_like(limits)
     first = _Trials(steps=jnp.int32(0), recurrence=lanczos.begin(start), pivots=ones, growth=ones)
-    growth = loops.while_loop(goes_on, step, first, run=_RUN).growth
+    growth = loops.while_loop(goes_on, step, first, run=_STEPS_PER_WAIT).growth
     # Refuted limits lie below proved ones. One reduction finds the innermost of each.
     refuted = jnp.where(growth == 0, limits, 0)
     minus_proved = jnp.where(jnp.isinf(growth), -limits, -jnp.inf)
@@ -183,7 +183,7 @@ def is_negative(image: Array, margins: Array, members: tuple[Array, ...]) -> Arr
         roundings = dense_roundings(rows.shape[1], dtype, _CHOLESKY_ROUNDINGS)
         error = jnp.finfo(dtype).eps * roundings * jnp.abs(blocks.diagonal(stack))
         is_zero = jnp.all(stack == 0, axis=2)  # as padding is
-        factor = blocks.cholesky(stack + blocks.from_diagonal(is_zero - error))
+        factor = factorisations.cholesky(stack + blocks.from_diagonal(is_zero - error))
         return jnp.isfinite(jnp.sum(blocks.diagonal(factor)))
 
     return jnp.stack([is_definite(rows) for rows in members]).all()

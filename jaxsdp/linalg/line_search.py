@@ -14,7 +14,7 @@ Curve = Callable[[Array], Array]
 
 # The most evaluations in one search.
 _MAX_TRIALS = 60
-_RUN = 6
+_STEPS_PER_WAIT = 6  # on an accelerator: see `loops`
 # An exact search ends when the slope has shrunk by this factor: the strong Wolfe curvature condition.
 _CURVATURE_TOLERANCE = 1e-4
 # A value may exceed the one at 0 by this many eps, relatively, and still count as no increase.
@@ -97,7 +97,7 @@ def exact(curve: Curve, guess: Array, limit: Array | float = jnp.inf, *, is_quad
         trials=jnp.int32(0),
     )
     loop = loops.brief_loop if is_quadratic else loops.while_loop
-    return loop(lambda search: search.trials < _MAX_TRIALS, refine, start, run=_RUN).best
+    return loop(lambda search: search.trials < _MAX_TRIALS, refine, start, run=_STEPS_PER_WAIT).best
 
 
 def backtracking(curve: Curve, guess: Array) -> Array:
@@ -112,4 +112,4 @@ def backtracking(curve: Curve, guess: Array) -> Array:
         return jnp.where(step > guess * 2.0**-_MAX_TRIALS, step / 2, 0)
 
     first_step = jnp.where((slope < 0) & jnp.isfinite(guess), guess, 0)
-    return loops.while_loop(too_long, halve, first_step, run=_RUN)
+    return loops.while_loop(too_long, halve, first_step, run=_STEPS_PER_WAIT)

@@ -17,7 +17,7 @@ from jaxsdp.linalg.tree import add, dot, scaled
 
 Linear = Callable[[Any], Any]
 
-_RUN = 8
+_STEPS_PER_WAIT = 8  # on an accelerator: see `loops`
 
 
 class Result(NamedTuple):
@@ -127,5 +127,5 @@ def minres(
     def goes_on(state: _State) -> Array:
         return (state.residual > tol * size) & ~state.gave_up & (state.steps < max_steps)
 
-    last = loops.while_loop(goes_on, step, first, run=_RUN)
+    last = loops.while_loop(goes_on, step, first, run=_STEPS_PER_WAIT)
     return Result(x=last.x, converged=(last.residual <= tol * size) & ~last.gave_up, steps=last.steps)

@@ -32,6 +32,7 @@ _SMALL_CORRECTION = 5e-3
 # The error in F, times the factor by which K⁻¹ lengthened the right side, estimates the relative error of the
 # derivative. This is the most that it may be.
 _MOST_ERROR = 2e-2
+# Projecting the right side on the tangent space leaves this many eps of it as noise.
 _PROJECTION_ROUNDINGS = 8
 
 

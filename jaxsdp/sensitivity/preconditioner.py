@@ -59,7 +59,7 @@ def inverse(slack: Linear, row_sizes: Array, normals: Array, weights: Array) -> 
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = carry[0]
-        return _SHIFT_GROWTH * shift, blocks.cholesky(matrix + shift * row_sizes * identity)
+        return _SHIFT_GROWTH * shift, factorisations.cholesky(matrix + shift * row_sizes * identity)
 
     def has_failed(carry: tuple[Array, Array]) -> Array:
         return jnp.isnan(jnp.trace(carry[1])) & (carry[0] < _LARGEST_SHIFT)

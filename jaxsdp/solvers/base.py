@@ -25,7 +25,7 @@ from jaxsdp.sensitivity.conditions import Conditions
 
 DEFAULT_TOL = 1e-4
 
-_RUN = 8
+_STEPS_PER_WAIT = 8  # on an accelerator: see `loops`
 
 
 class Traits(NamedTuple):
@@ -87,7 +87,9 @@ class Solver(abc.ABC, Generic[S]):
 
     def advance(self, problem: Problem, state: S, count: Array, tol: Array) -> tuple[S, Array]:
         """The state after `count` steps, or after fewer if the solver wants a check; and whether it does."""
-        return loops.repeat(count, functools.partial(self.step, problem), state, run=_RUN), jnp.bool_(False)
+        return loops.repeat(
+            count, functools.partial(self.step, problem), state, run=_STEPS_PER_WAIT
+        ), jnp.bool_(False)
 
     def warm_start(self, problem: Problem, earlier: Solution, key: Array) -> S:
         """A state near an earlier solution, of this problem or of one with the same sizes."""

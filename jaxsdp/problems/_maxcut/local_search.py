@@ -20,7 +20,7 @@ _WARM = 0.2
 _COLD = 0.12
 # A limit on the greedy sweeps that follow the annealing, so that the loop always ends.
 _MAX_DESCENT_SWEEPS = 1000
-_RUN = 16
+_STEPS_PER_WAIT = 16  # on an accelerator: see `loops`
 # Rows in the table of random acceptance thresholds. A short table would repeat itself.
 _TABLE_ROWS = 2**14
 # With fewer chains than this the graph is usually one of a batch, whose full tables would fill the memory.
@@ -136,4 +136,4 @@ def anneal(cost: Matrix, spins: Array, key: Array, sweeps: Array) -> Array:
         return state.is_active & (state.sweep < sweeps + _MAX_DESCENT_SWEEPS)
 
     start = _Annealing(sweep=jnp.int32(0), spins=spins, is_active=jnp.bool_(True))
-    return loops.while_loop(goes_on, sweep, start, run=_RUN).spins
+    return loops.while_loop(goes_on, sweep, start, run=_STEPS_PER_WAIT).spins

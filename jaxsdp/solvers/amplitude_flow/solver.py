@@ -32,7 +32,7 @@ from jaxsdp.solvers.base import Solver, Stall, Traits
 
 # The second column starts at this share of the first one's length.
 _LIFTED_LENGTH = 0.3
-_RUN = 8
+_STEPS_PER_WAIT = 8  # on an accelerator: see `loops`
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -65,7 +65,7 @@ class AmplitudeFlow(Solver[FlowState]):
                 lambda state: (state.steps < end) & ~rounds.is_over(problem, state, tol),
                 functools.partial(lbfgs_step, problem),
                 state,
-                run=_RUN,
+                run=_STEPS_PER_WAIT,
             )
             review = rounds.review if state.point.factor.shape[1] == 1 else rounds.review_lifted
             is_over = rounds.is_over(problem, state, tol)

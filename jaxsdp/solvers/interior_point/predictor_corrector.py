@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import blocks
+from jaxsdp.linalg import blocks, factorisations
 from jaxsdp.linalg.arrays import divide, inner, length, select
 from jaxsdp.linalg.blocks import dagger, hermitian_part, times
 from jaxsdp.linalg.tree import add, dot
@@ -295,7 +295,7 @@ def _backtrack(last: Step, direction: Variables, step_sizes: Array) -> tuple[Var
         step_sizes = jnp.where(keeps, before.step_sizes, _BACKTRACKING * before.step_sizes)
         moved = _moved(last.point, direction, step_sizes)
         cholesky = tuple(
-            blocks.cholesky(jnp.stack(pair)) for pair in zip(moved.primal, moved.dual, strict=True)
+            factorisations.cholesky(jnp.stack(pair)) for pair in zip(moved.primal, moved.dual, strict=True)
         )
         pivot_sums = functools.reduce(jnp.add, (blocks.diagonal(pair).sum(axis=(1, 2)) for pair in cholesky))
         return _Attempt(before.number + 1, step_sizes, cholesky, is_inside=jnp.isfinite(pivot_sums))

@@ -23,7 +23,7 @@ _DAMPING = 0.05
 _LARGEST_RADIUS = 2
 _RADIUS_CUT = 0.25
 _SMALLEST_RADIUS = 1e-6
-_RUN = 24
+_STEPS_PER_WAIT = 24  # on an accelerator: see `loops`
 
 
 class Memory(NamedTuple):
@@ -87,6 +87,6 @@ def advance(cost: Matrix, sign: int, factor: Array, memory: Memory, count: Array
         return jnp.where(accept, moved, factor), jnp.where(accept, moved_product, product), memory
 
     factor, _, memory = loops.repeat(
-        count, step, (factor, scaled.off_diagonal_product(factor), memory), run=_RUN
+        count, step, (factor, scaled.off_diagonal_product(factor), memory), run=_STEPS_PER_WAIT
     )
     return factor, memory
