@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxsdp.model.status import Status
     from jaxsdp.model.targets import Ball, Interval
     from jaxsdp.problems._sdp.builder import sdp
+    from jaxsdp.solvers.admm.solver import ADMM
     from jaxsdp.solvers.conditional_gradient.cgal import SketchyCGAL
     from jaxsdp.solvers.conditional_gradient.conic_descent import ConicDescent
     from jaxsdp.solvers.conditional_gradient.frank_wolfe import FrankWolfe
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from jaxsdp.solvers.mirror_prox.solver import MirrorProx
 
 __all__ = [
+    "ADMM",
     "Ball",
     "ConicDescent",
     "FrankWolfe",
@@ -55,6 +57,7 @@ __all__ = [
 
 # Names load on first use, so that the command can answer --help or refuse a file without importing JAX.
 _HOMES = {
+    "ADMM": "solvers.admm.solver",
     "Ball": "model.targets",
     "ConicDescent": "solvers.conditional_gradient.conic_descent",
     "FrankWolfe": "solvers.conditional_gradient.frank_wolfe",

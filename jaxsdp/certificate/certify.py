@@ -1,5 +1,6 @@
 """One check of a solver's point: from an `Iterate` to a `Solution`."""
 
+import dataclasses
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -158,7 +159,7 @@ def _by_duality(
     if kkt_residuals.floor_is_for_zero(problem):
         # An offset above the floor is a large term that cancels. What it leaves must be resolved in full.
         must_resolve = (jnp.asarray(point.ending) == RUNNING) | (jnp.abs(problem.offset) > floor)
-        can_go_on = (not point.verifier.allowance_is_final) & must_resolve
+        can_go_on = point.verifier.reaches_precision & must_resolve
         error = residuals.dual + residuals.gap + priced_violation
         factor, is_settled = termination.near_zero(objective, least_scale, floor, error, can_go_on)
         residuals = Residuals(primal, dual=factor * residuals.dual, gap=factor * residuals.gap)
@@ -218,6 +219,7 @@ def _gap_floor(problem: Problem, point: Iterate, cost_size: Array, tol: Array) -
         size=point.size,
         shape=shape,
         tol=tol,
+        entry=point.verifier.least_entry,
     )
 
 
@@ -291,11 +293,19 @@ def _rays(problem: Problem, point: Iterate, dual: DualPoint, eigenvalue: Array, 
         return Rays(infeasible=jnp.bool_(False), unbounded=jnp.bool_(False), y=dual.y)
     total = dual.slack.total if dual.is_bounded else None
     reach = infeasibility.far(problem, point.verifier.can_confirm)
+    y = dual.y
+    conjugate = dual.conjugate
+    constraints = problem
+    if problem.target.has_loss:
+        # A loss has no part in a ray of multipliers, so its gradient counts as a part of C.
+        constraints = dataclasses.replace(problem, target=problem.target.without_loss())
+        y, conjugate = constraints.target.conjugate(y, point.z)
+        eigenvalue += jnp.max(divide(problem.matrices.operator.adjoint_sizes(dual.y - y), dual.slack.weights))
     infeasible = infeasibility.looks_infeasible(
-        problem, dual.conjugate, eigenvalue, total, reach, dual.slack.weights
+        constraints, conjugate, eigenvalue, total, reach, dual.slack.weights
     )
     unbounded = infeasibility.looks_unbounded(
         problem, problem.sign * point.cost_value, point.z, point.size, reach
     )
-    rays = Rays(infeasible=~is_feasible & infeasible, unbounded=unbounded, y=dual.y)
+    rays = Rays(infeasible=~is_feasible & infeasible, unbounded=unbounded, y=y)
     return rays if dual.is_bounded else point.verifier.confirm(problem, rays, point.z, point.factor)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.certificate import rounding_error
+from jaxsdp.linalg import blocks
 from jaxsdp.linalg.sparse import take
 from jaxsdp.linalg.splitting import power_of_two_above, truncated
 from jaxsdp.model.domains.semidefinite import MatrixSlack
@@ -29,14 +30,16 @@ class FormedSlack(NamedTuple):
     errors: Array  # (n,): S is within ±Diag(errors) of what was formed
 
 
-def form(problem: Problem, slack: MatrixSlack, identity: Array) -> FormedSlack:
+def form(problem: Problem, slack: MatrixSlack, members: tuple[Array, ...]) -> FormedSlack:
+    operator = problem.matrices.operator
+    identity = blocks.stacked_identity(members, problem.n, problem.domain.dtype)
     eps = jnp.finfo(problem.real).eps
     share = eps * rounding_error.forming_roundings(problem)
     cost = slack.sign * (problem.cost @ identity)
     if not can_split(problem):
-        return FormedSlack(image=cost - slack.adjoint(identity), errors=share * slack.row_sizes)
+        image = cost - operator.adjoint_of_identity(slack.y, identity)
+        return FormedSlack(image=image, errors=share * slack.row_sizes)
 
-    operator = problem.matrices.operator
     grids = _LEADING_SHARE * power_of_two_above(operator.frobenius_norms())
     leading, remainder = _split(operator, grids)
     # No partial sum of leading products exceeds the largest row's terms, so each is exact on this grid.

@@ -40,7 +40,7 @@ class Rays(NamedTuple):
 
 
 def applies(problem: Problem) -> bool:
-    return isinstance(problem.domain, Semidefinite) and not problem.target.has_loss
+    return isinstance(problem.domain, Semidefinite) and problem.target.has_constraint
 
 
 def far(problem: Problem, can_confirm: bool = True) -> float:
@@ -111,9 +111,10 @@ def _dual_ray(
     operator = problem.matrices.operator
     dtype = problem.domain.dtype
     entry = natural_entry(problem)
-    b = problem.target.project(jnp.zeros_like(z))
+    target = problem.target.without_loss()
+    b = target.project(jnp.zeros_like(z))
     parts = jnp.abs(y) * (operator.frobenius_norms() * entry + jnp.abs(b))
-    y, conjugate = problem.target.conjugate(jnp.where(parts < share * parts.max(initial=0), 0, y), z)
+    y, conjugate = target.conjugate(jnp.where(parts < share * parts.max(initial=0), 0, y), z)
 
     identity = blocks.stacked_identity(members, problem.n, dtype)
     diagonal_terms = jnp.abs(row_inner(identity, _magnitudes(operator).adjoint(jnp.abs(y))(identity)))
@@ -121,7 +122,7 @@ def _dual_ray(
     is_semidefinite = eigenvalue_bounds.is_negative(
         operator.adjoint(-y)(identity), -error * diagonal_terms, members
     )
-    explained = error * (jnp.sum(diagonal_terms) * entry + problem.target.conjugate_terms(y, z))
+    explained = error * (jnp.sum(diagonal_terms) * entry + target.conjugate_terms(y, z))
     return is_semidefinite & (conjugate < -_SAFETY[problem.real.name] * explained), y
 
 
@@ -133,11 +134,17 @@ def _is_primal_ray(problem: Problem, factor: Array, share: Array) -> Array:
     factor = scale_rows(kept, factor)
     diagonal = jnp.where(kept, diagonal, 0)
 
-    terms = jnp.abs(_magnitudes(operator).measure(jnp.sqrt(diagonal)[:, None].astype(factor.dtype)))
+    terms = measured_terms(operator, factor)
     error = _BACKWARD_ERROR[problem.real.name]
     is_direction = jnp.all(jnp.abs(problem.target.blocked_part(operator.measure(factor))) <= error * terms)
     gain = problem.sign * inner(factor, problem.cost @ factor)
     return is_direction & (gain > _SAFETY[problem.real.name] * error * inner(problem.cost.row_sums, diagonal))
+
+
+def measured_terms(operator: Operator, factor: Array) -> Array:
+    """Limits on the summed magnitudes of the terms in A(X), from the diagonal of X = factor · factor*."""
+    roots = jnp.sqrt(row_inner(factor, factor))[:, None]
+    return jnp.abs(_magnitudes(operator).measure(roots.astype(factor.dtype)))
 
 
 def _magnitudes(operator: Operator) -> Operator:

@@ -5,6 +5,8 @@ dual     zero if the domain is bounded, since λ is then part of the bound; othe
 gap      |objective − bound| / max(|objective|, floor); with no bound, the dual value takes its place
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,12 +67,13 @@ def equilibrated_residual(problem: Problem, z: Array, trace: Array) -> Array | f
     return primal_residual(problem, z, trace, weights) if np.ndim(weights) else 0.0
 
 
-def row_sizes(problem: Problem, z: Array, terms: Array, tol: Array) -> Array:
+def row_sizes(problem: Problem, z: Array, terms: Array, tol: Array, entry: Array) -> Array:
     """What each constraint's own violation is relative to, given the summed magnitudes of its terms.
 
     One huge b, such as a loose bound, hides every other constraint from `primal_residual`, but not from this.
+    `entry` is the smallest size in X that has to be right.
     """
-    least = _ZERO_ROW_SIZE * least_entry(problem) * problem.matrices.operator.frobenius_norms()
+    least = _ZERO_ROW_SIZE * entry * problem.matrices.operator.frobenius_norms()
     own = jnp.maximum(jnp.abs(problem.target.project(z)), least)
     return jnp.maximum(own, _CANCELLED[problem.real.name] / tol * terms)
 
@@ -96,6 +99,7 @@ def gap_floor(
     size: Array,
     shape: Array | None,
     tol: Array,
+    entry: Callable[[Problem], Array],
 ) -> Array:
     """The least denominator of a gap. It goes by X, since a loose limit on the trace must not raise it.
 
@@ -115,7 +119,7 @@ def gap_floor(
         # Only a value that is zero to within the tolerance gets a floor. Any other must be right to tol,
         # however large the terms that cancel in it. A diverging X does not widen what counts as zero.
         floor = floor_at(_plausible_trace(problem, size))
-        floor = jnp.maximum(floor, zero_floor(problem))  # X may avoid C altogether
+        floor = jnp.maximum(floor, zero_floor(problem, entry(problem)))  # X may avoid C altogether
         return jnp.where(jnp.abs(objective) <= tol * floor, floor, 0)
     floor = floor_at(size)
     # With no C, the scale is zᵀ H z / 2 for the loss's Hessian H: what its curvature charges for doubling X.
@@ -146,11 +150,11 @@ def floor_is_for_zero(problem: Problem) -> bool:
     )
 
 
-def zero_floor(problem: Problem) -> Array:
+def zero_floor(problem: Problem, entry: Array) -> Array:
     """A floor for an objective that is zero to within tol times this. Only the smallest scales count."""
     rows = problem.cost.row_sums
     least_row = jnp.min(jnp.where(rows > 0, rows, jnp.max(rows)))
-    return _ZERO_FLOOR[problem.real.name] * least_row * least_entry(problem)
+    return _ZERO_FLOOR[problem.real.name] * least_row * entry
 
 
 def _objective_terms(problem: Problem, factor: Array, trace: Array) -> Array:

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp.certificate import formed_slack, infeasibility, kkt_residuals, rounding_error
+from jaxsdp.certificate.formed_slack import FormedSlack
 from jaxsdp.certificate.infeasibility import Rays
 from jaxsdp.linalg import blocks, eigenvalue_bounds
-from jaxsdp.linalg.arrays import pytree
+from jaxsdp.linalg.arrays import pytree, scale_rows
+from jaxsdp.model import scales
 from jaxsdp.model.domains.base import EigenvalueBound, EigenvalueQuery, Slack
 from jaxsdp.model.domains.semidefinite import DENSE_ORDER, MatrixSlack, Semidefinite
 from jaxsdp.model.problem import Problem
@@ -17,6 +19,10 @@ from jaxsdp.model.problem import Problem
 # Multipliers are refused if the rounding in their slack exceeds this share of n times the size of C. They
 # would be so large that nobody could check them.
 _CHECKABLE = 1e-3
+# Exported data often have a b of 1e-15 for 0, which no first-order method could resolve. If some b is below the
+# first share of a typical entry of X, the second share counts as the smallest size.
+_NOISE = 1e-8
+_RESOLVED_SHARE = 0.1
 
 
 class Eigenvalue(NamedTuple):
@@ -31,6 +37,15 @@ class Verifier(abc.ABC):
     # Whether `allowance` is all that this verifier can achieve, so that it limits the tolerance.
     allowance_is_final: ClassVar[bool]
     can_confirm: ClassVar[bool] = False
+
+    @property
+    def reaches_precision(self) -> bool:
+        """Whether the solver can go on until rounding stops it, as it must before it accepts a zero."""
+        return False
+
+    def least_entry(self, problem: Problem) -> Array:
+        """The smallest size in X that has to be right."""
+        return scales.least_entry(problem)
 
     @abc.abstractmethod
     def allowance(self, problem: Problem, slack: Slack, is_bounded: bool) -> Array:
@@ -66,7 +81,8 @@ class MatrixFree(Verifier):
         found = _above_centre(query, search, is_bounded) + allowance
         if _adds_cholesky(problem, is_bounded):
             assert isinstance(slack, MatrixSlack)
-            tested = _by_cholesky(problem, slack, query, (jnp.arange(problem.n, dtype=jnp.int32)[None],))
+            members = (jnp.arange(problem.n, dtype=jnp.int32)[None],)
+            tested = _by_cholesky(slack, formed_slack.form(problem, slack, members), query, members)
             found = jnp.minimum(found + rounding_error.in_eigensolver(slack), tested)
         limit = found if is_bounded else found + rounding_error.in_eigensolver(slack)
         return Eigenvalue(limit=limit, residual=found, search=search)
@@ -78,9 +94,21 @@ class DenseBlocks(Verifier):
 
     members: tuple[Array, ...]  # the rows of the blocks, as arrays (count, order) padded with n
     terms: Array  # (m,): the summed magnitudes of the terms in A(X)
+    typical_entry: Array | None = None  # of diag(X), from a first-order method
 
     allowance_is_final = False
     can_confirm = True
+
+    @property
+    def reaches_precision(self) -> bool:
+        return self.typical_entry is None
+
+    def least_entry(self, problem: Problem) -> Array:
+        least = scales.least_entry(problem)
+        if self.typical_entry is None:
+            return least
+        typical = jnp.minimum(self.typical_entry, scales.natural_entry(problem))
+        return jnp.where(least < _NOISE * typical, _RESOLVED_SHARE * typical, least)
 
     def allowance(self, problem: Problem, slack: Slack, is_bounded: bool) -> Array:
         return rounding_error.in_formed_slack(problem, slack)
@@ -93,8 +121,12 @@ class DenseBlocks(Verifier):
         That test has an allowance for each row, which proves more where the rows differ in size.
         """
         assert isinstance(slack, MatrixSlack)
-        product = slack.hermitian(query.centre)
-        bracket = eigenvalue_bounds.largest_on_blocks(product, problem.n, problem.domain.dtype, self.members)
+        formed = formed_slack.form(problem, slack, self.members)
+        identity = blocks.stacked_identity(self.members, problem.n, problem.domain.dtype)
+        shifted = formed.image - scale_rows(
+            query.centre * slack.weights, problem.matrices.operator.onto_face(identity)
+        )
+        bracket = eigenvalue_bounds.largest_on_blocks(shifted, slack.weights, self.members)
         search = EigenvalueBound(
             forecast=jnp.zeros_like(allowance), bracket=bracket, searched=jnp.bool_(True)
         )
@@ -102,14 +134,15 @@ class DenseBlocks(Verifier):
 
         rounding = allowance * jnp.max(slack.weights)
         is_checkable = (rounding <= _CHECKABLE * problem.n * slack.cost_size) | (slack.cost_size == 0)
-        tested = _by_cholesky(problem, slack, query, self.members)
+        tested = _by_cholesky(slack, formed, query, self.members)
         limit = jnp.minimum(limit, jnp.where(is_checkable, tested, jnp.inf))
         computed = jnp.where(is_checkable, query.centre + bracket.lower, jnp.inf)
         return Eigenvalue(limit=limit, residual=jnp.minimum(limit, computed), search=search)
 
     def meets_each_constraint(self, problem: Problem, z: Array, tol: Array) -> Array:
         violations = jnp.abs(z - problem.target.project(z))
-        return jnp.all(violations <= tol * kkt_residuals.row_sizes(problem, z, self.terms, tol))
+        sizes = kkt_residuals.row_sizes(problem, z, self.terms, tol, self.least_entry(problem))
+        return jnp.all(violations <= tol * sizes)
 
     def confirm(self, problem: Problem, rays: Rays, z: Array, factor: Array | None) -> Rays:
         assert factor is not None
@@ -117,16 +150,14 @@ class DenseBlocks(Verifier):
 
 
 def _by_cholesky(
-    problem: Problem, slack: MatrixSlack, query: EigenvalueQuery, members: tuple[Array, ...]
+    slack: MatrixSlack, formed: FormedSlack, query: EigenvalueQuery, members: tuple[Array, ...]
 ) -> Array:
     """The lower of 0 and the aim that Cholesky's test proves to limit λ, or else infinity."""
     levels = jnp.stack([jnp.zeros_like(query.aim), query.centre + query.aim])
-    identity = blocks.stacked_identity(members, problem.n, problem.domain.dtype)
-    formed = formed_slack.form(problem, slack, identity)
 
     def is_below(level: Array) -> Array:
         shift = level * slack.weights
-        margins = formed.errors + 2 * jnp.finfo(problem.real).eps * jnp.abs(shift) - shift
+        margins = formed.errors + 2 * jnp.finfo(shift.dtype).eps * jnp.abs(shift) - shift
         return eigenvalue_bounds.is_negative(formed.image, margins, members)
 
     return jnp.min(jnp.where(lax.map(is_below, levels), levels, jnp.inf))

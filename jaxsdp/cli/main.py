@@ -25,6 +25,7 @@ _OUT_OF_MEMORY = ("RESOURCE_EXHAUSTED", "Out of memory", "OUT_OF_MEMORY", "ALLOC
 SOLVERS = {
     "low-rank": "LowRank",
     "interior-point": "InteriorPoint",
+    "admm": "ADMM",
     "cgal": "SketchyCGAL",
     "frank-wolfe": "FrankWolfe",
     "conic-descent": "ConicDescent",

@@ -193,7 +193,7 @@ def _check_options(arguments: argparse.Namespace, source: Path | None) -> None:
         raise ValueError(
             "--rank 0 carries a sample instead of a factor, and needs --solver cgal or frank-wolfe"
         )
-    if arguments.rank is not None and arguments.solver in ("interior-point", "mirror-prox"):
+    if arguments.rank is not None and arguments.solver in ("interior-point", "admm", "mirror-prox"):
         raise ValueError(f"--rank does not apply to --solver {arguments.solver}, which works at full rank")
     if arguments.plot and importlib.util.find_spec("matplotlib") is None:
         raise ValueError("--plot needs matplotlib: pip install matplotlib")

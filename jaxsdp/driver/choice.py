@@ -1,31 +1,50 @@
 """Which solver takes a problem when the user names none."""
 
+import math
 from typing import Any, NamedTuple
 
 from jaxsdp.linalg import memory, platforms
+from jaxsdp.model.blockwise.factors import stack_shapes
 from jaxsdp.model.domains.inequality import Inequality
-from jaxsdp.model.operators.assignments import Kronecker
+from jaxsdp.model.joined import Joined
+from jaxsdp.model.losses import Smooth
+from jaxsdp.model.operators.assignments import Entries, Kronecker
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.recovery import is_provable
-from jaxsdp.model.targets import UnitDiagonal
+from jaxsdp.model.solution import Solution
+from jaxsdp.model.targets import Ball, UnitDiagonal
 from jaxsdp.presolve.stage import has_no_interior
+from jaxsdp.solvers.admm import demands as admm_demands
+from jaxsdp.solvers.admm.solver import ADMM, ADMMState
 from jaxsdp.solvers.amplitude_flow.solver import AmplitudeFlow
-from jaxsdp.solvers.base import Solver
+from jaxsdp.solvers.base import Demands, Solver
 from jaxsdp.solvers.conditional_gradient.base import ConditionalGradient
 from jaxsdp.solvers.conditional_gradient.cgal import SketchyCGAL
 from jaxsdp.solvers.conditional_gradient.conic_descent import ConicDescent
 from jaxsdp.solvers.conditional_gradient.frank_wolfe import FrankWolfe
 from jaxsdp.solvers.interior_point import standard_form
-from jaxsdp.solvers.interior_point.solver import InteriorPoint
+from jaxsdp.solvers.interior_point.solver import InteriorPoint, InteriorPointState
 from jaxsdp.solvers.low_rank.method import fixed_rank
 from jaxsdp.solvers.low_rank.solver import LowRank
 from jaxsdp.solvers.low_rank.solver import takes as low_rank_takes
 from jaxsdp.solvers.mirror_prox.solver import MirrorProx
 
-# Operations in one interior-point step: a few tenths of a second on a CPU, and several seconds. An
-# accelerator is limited by its memory alone.
+# Operations in one step: a few tenths of a second on a CPU, and several seconds. An accelerator is limited by
+# its memory alone.
 _CHEAP = 8e9
 _AFFORDABLE = 3e11
+# ADMM takes so many more steps that one of them may cost only this much.
+_AFFORDABLE_FOR_ADMM = 1e11
+# ADMM goes before the interior-point method if its step is this many times cheaper, and the other's is not
+# cheap. A limit on the trace makes its success far likelier, and the next number then counts as cheap.
+_ADMM_ADVANTAGE = 20
+_CHEAP_WITH_TRACE = 2e9
+# Under tracing nothing can take over from ADMM, so it needs this advantage.
+_TRACED_ADVANTAGE = 300
+# ADMM's trial is worth this many interior-point steps, which is about half of a solve.
+_INTERIOR_POINT_STEPS = 12
+# A factor is thin if √(2m), the most columns that it can need, is below this share of the order.
+_THIN = 1 / 8
 # The sketch for an assignment, whose rounding reads this many eigenvectors.
 _ASSIGNMENT_RANK = 16
 # What LowRank is allowed when it has the first try.
@@ -40,9 +59,10 @@ class Choice(NamedTuple):
 
     solver: Solver[Any]
     trial: Solver[Any] | None = None
-    trial_steps: int = 2**30
+    trial_steps: int = 2**30  # what the trial is worth: see `handover`
     compiled: Solver[Any] | None = None  # under tracing, where nothing can be changed on the way
     rescue_steps: int | None = None  # if set, a trial that stalls stands unless so many steps solve it
+    reason: str = "as asked"  # for the first to run
 
     @property
     def solvers(self) -> list[Solver[Any]]:
@@ -52,32 +72,78 @@ class Choice(NamedTuple):
     def when_traced(self) -> Solver[Any]:
         return self.compiled or self.solver
 
+    def is_past_trial(self, earlier: Solution) -> bool:
+        """Whether a solve that goes on from here has had its trial."""
+        if isinstance(earlier.state, ADMMState):
+            return isinstance(self.solver, ADMM)
+        return isinstance(earlier.state, InteriorPointState) or bool(earlier.steps >= self.trial_steps)
+
 
 def default(problem: Problem) -> Choice:
+    target = problem.target
     if isinstance(problem.domain, Inequality):
-        return Choice(MirrorProx())
+        return Choice(MirrorProx(), reason="for a linear matrix inequality")
     if not low_rank_takes(problem):
-        if not problem.is_bounded:
-            return Choice(ConicDescent())
-        return Choice(SketchyCGAL() if problem.target.has_constraint else FrankWolfe())
-    if problem.recovery is not None and problem.target.has_loss:
-        return _for_signal(problem)
-    if problem.matrices.cover is not None and problem.target.has_constraint:
-        return Choice(ConicDescent())  # intensities leave one feasible point, which fitting finds soonest
-    if isinstance(problem.target, UnitDiagonal):
-        return Choice(LowRank(), compiled=LowRank(rank=fixed_rank(problem.n)))
-    if not standard_form.exists(problem):
-        return Choice(LowRank())
-    operations, needed = standard_form.demands(problem)
-    if isinstance(problem.cost, Kronecker) and operations > _CHEAP:
-        # The solution has a high rank, and a thin factor gives a poor bound.
-        return Choice(SketchyCGAL(rank=_ASSIGNMENT_RANK))
-    if (platforms.is_cpu() and operations > _AFFORDABLE) or needed > memory.available() / 2:
-        return Choice(LowRank())
+        solver = SketchyCGAL() if target.has_constraint else FrankWolfe()
+        reason = "for a domain that is known by its extreme points"
+        return Choice(solver if problem.is_bounded else ConicDescent(), reason=reason)
+    if problem.recovery is not None and target.has_loss:
+        return _for_signal(problem)._replace(reason="for a signal")
+    if problem.matrices.cover is not None and target.has_constraint:
+        return Choice(ConicDescent(), reason="since exact intensities leave one feasible point")
+    if isinstance(target, UnitDiagonal):
+        return Choice(LowRank(), compiled=LowRank(rank=fixed_rank(problem.n)), reason="for a unit diagonal")
+    if isinstance(target, Smooth | Ball) and not standard_form.exists(problem):
+        return Choice(LowRank(), reason="for a loss or a ball")
+    return _by_cost(problem)
+
+
+def _by_cost(problem: Problem) -> Choice:
+    """Among the three general solvers, by the operations in one step. Infinitely many rule a solver out."""
+    operator = problem.matrices.operator
+    newton = splitting = math.inf
+    if standard_form.exists(problem):
+        newton = _operations(standard_form.demands(problem), _AFFORDABLE)
+    if admm_demands.takes(problem):
+        splitting = _operations(admm_demands.of(problem), _AFFORDABLE_FOR_ADMM)
+    if isinstance(operator, Entries):
+        return Choice(ADMM(), reason="for limits on every entry of X")
+    if isinstance(problem.cost, Kronecker) and newton > _CHEAP:
+        return Choice(SketchyCGAL(rank=_ASSIGNMENT_RANK), reason="for a large solution of high rank")
+    if not (operator.has_entries or isinstance(problem.target, Joined)):
+        splitting = math.inf  # whoever gives an operator as a function expects no dense X
+
+    is_thin = (2 * problem.domain.m) ** 0.5 < _THIN * max(order for _, order in stack_shapes(problem))
+    costs = f"a step takes {_count(newton)} operations by InteriorPoint, and {_count(splitting)} by ADMM"
+    if newton == splitting == math.inf:
+        return Choice(LowRank(), reason="since X is too large to factorise")
+    if newton == math.inf:
+        if is_thin and splitting > _CHEAP:
+            reason = f"since a thin factor may do; {costs}"
+            return Choice(ADMM(), LowRank(), _TRIAL_STEPS, compiled=LowRank(), reason=reason)
+        return Choice(ADMM(), reason=f"since {costs}")
+
+    advantage = newton / splitting
+    is_slow = newton > (_CHEAP_WITH_TRACE if problem.is_bounded else _CHEAP)
+    if is_slow and advantage > _ADMM_ADVANTAGE and not is_thin:
+        compiled = ADMM() if advantage > _TRACED_ADVANTAGE else None
+        steps = int(_INTERIOR_POINT_STEPS * advantage)
+        return Choice(InteriorPoint(), ADMM(), steps, compiled=compiled, reason=f"since {costs}")
     # With no interior the multipliers diverge, and LowRank's trial would be wasted.
-    if operations > _CHEAP and problem.is_bounded and not has_no_interior(problem):
-        return Choice(InteriorPoint(), trial=LowRank(), trial_steps=_TRIAL_STEPS)
-    return Choice(InteriorPoint())
+    if newton > _CHEAP and problem.is_bounded and not has_no_interior(problem):
+        return Choice(InteriorPoint(), LowRank(), _TRIAL_STEPS, reason=f"since a thin factor may do; {costs}")
+    return Choice(InteriorPoint(), reason=f"since {costs}")
+
+
+def _operations(demands: Demands, most: float) -> float:
+    is_too_slow = platforms.is_cpu() and demands.operations > most
+    return math.inf if is_too_slow or demands.memory > memory.available() / 2 else demands.operations
+
+
+def _count(operations: float) -> str:
+    return (
+        "too many" if operations == math.inf else f"{operations:.0e}".replace("e+0", "e").replace("e+", "e")
+    )
 
 
 def seeks_bound(solver: Solver[Any]) -> bool:

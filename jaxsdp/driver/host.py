@@ -16,6 +16,7 @@ from jaxsdp.driver import loop, precompile, schedule
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.choice import Choice
 from jaxsdp.driver.clock import Clock
+from jaxsdp.driver.handover import Trial
 from jaxsdp.driver.progress import Progress, snapshot
 from jaxsdp.linalg.eigenvalue_bounds import FEWEST_STEPS
 from jaxsdp.model.problem import Problem
@@ -47,7 +48,7 @@ class Watch(NamedTuple):
     def keeps_solutions(self) -> bool:
         return self.callback is not None or self.checkpoint is not None
 
-    def show(self, solver: Solver[Any], solution: Solution, is_last: bool) -> None:
+    def show(self, solver: Solver[Any], reason: str, solution: Solution, is_last: bool) -> None:
         if self.keeps_solutions and not is_last:
             solution = _unfinished(solution)
         if (
@@ -59,11 +60,15 @@ class Watch(NamedTuple):
         if self.callback is not None:
             self.callback(solution)
         if self.report is not None:
-            self.report(snapshot(solution, self.clock.elapsed()))
+            self.report(snapshot(solution, self.clock.elapsed(), type(solver).__name__, reason))
 
 
 def _unfinished(solution: Solution) -> Solution:
-    return dataclasses.replace(solution, _code=jax.device_put(np.int32(Status.INTERRUPTED)))
+    return _with_status(solution, Status.INTERRUPTED)
+
+
+def _with_status(solution: Solution, code: int) -> Solution:
+    return dataclasses.replace(solution, _code=jax.device_put(np.int32(code)))
 
 
 class _Run:
@@ -100,7 +105,8 @@ class _Run:
             self.state, self.proof = loop.start(solver, problem, key, earlier)
         self._adapt(None)
 
-    def finish(self) -> Solution:
+    def finish(self, reason: str, trial: Trial | None = None) -> Solution:
+        """`reason` says why this solver runs. One that is on `trial` may be ended early."""
         while True:
             self._advance_to_check()
             solution, diagnostics = self._check()
@@ -111,13 +117,15 @@ class _Run:
                 and self._adapt(Stall(gap_outside_span=0.0))
             ):
                 code = RUNNING
+            if code == RUNNING and trial and trial.is_over(int(self.plan.steps), float(diagnostics.seen)):
+                code = Status.STALLED
+                solution = _with_status(solution, code)
             if code != RUNNING or self.watch.keeps_solutions:
                 solution = self.presolved.postsolve(solution)
             if code == Status.SOLVED and np.asarray(solution.residuals.gap) > self.tol:
                 # The way back has added its own rounding to the gap.
-                status = np.int32(termination.precision_status(self.problem.real))
-                solution = dataclasses.replace(solution, _code=jax.device_put(status))
-            self.watch.show(self.solver, solution, is_last=code != RUNNING)
+                solution = _with_status(solution, termination.precision_status(self.problem.real))
+            self.watch.show(self.solver, reason, solution, is_last=code != RUNNING)
             if code != RUNNING:
                 return solution
             del solution  # its factor is the largest array there is
@@ -209,26 +217,30 @@ def run(
     max_steps: int,
     watch: Watch,
 ) -> Solution:
-    """Any trial solver gets a few steps. Unless that settles it, the other gets the rest of the limits."""
+    """Any trial solver goes first. Unless that settles it, the other gets the rest of the limits."""
 
-    def run_one(solver: Solver[Any], earlier: Solution | None, max_steps: int) -> Solution:
-        return _Run(solver, problem, key, earlier, tol, max_steps, watch).finish()
+    def begin(solver: Solver[Any], earlier: Solution | None, max_steps: int) -> _Run:
+        return _Run(solver, problem, key, earlier, tol, max_steps, watch)
 
-    if choice.trial is None or (earlier is not None and earlier.steps >= choice.trial_steps):
-        return run_one(choice.solver, earlier, max_steps)
-    first = run_one(choice.trial, earlier, min(choice.trial_steps, max_steps))
+    if choice.trial is None:
+        return begin(choice.solver, earlier, max_steps).finish(choice.reason)
+    if earlier is not None and choice.is_past_trial(earlier):
+        return begin(choice.solver, earlier, max_steps).finish("going on from an earlier solve")
+    trial = Trial(choice.trial_steps, float(tol))
+    first = begin(choice.trial, earlier, max_steps).finish(choice.reason, trial)
     left = max_steps - int(first.steps) + (0 if earlier is None else int(earlier.steps))
-    if first.status in (Status.SOLVED, Status.INFEASIBLE, watch.clock.ending) or left <= 0:
+    if first.status in (Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED, watch.clock.ending) or left <= 0:
         return first
 
     first_stands = first.status == Status.RECOVERED
     if first.status == Status.STALLED and choice.rescue_steps is not None:
         first_stands = True
         left = min(left, choice.rescue_steps)
-    second = run_one(choice.solver, first, left)
+    reason = f"since {type(choice.trial).__name__} {trial.verdict or f'ended as {first.status}'}"
+    second = begin(choice.solver, first, left).finish(reason)
     if first_stands and second.status != Status.SOLVED:
         return dataclasses.replace(first, steps=second.steps)
-    was_cut_short = second.status in (Status.MAX_STEPS, watch.clock.ending)
-    if was_cut_short and max(first.residuals) < max(second.residuals):
+    is_unsettled = second.status in (Status.MAX_STEPS, Status.STALLED, watch.clock.ending)
+    if is_unsettled and max(first.residuals) < max(second.residuals):
         return dataclasses.replace(first, steps=second.steps, _code=second._code)
     return second

@@ -20,7 +20,8 @@ _NOTEBOOK_ROWS = 20
 class Progress:
     """One check of a running solve, as Python numbers. A `progress` function receives these.
 
-    The fields are those of `Solution`, with `seconds` since the call and the factor's `rank`.
+    The fields are those of `Solution`, with `seconds` since the call and the factor's `rank`. `solver` names
+    the solver that is running, and `reason` says why it was chosen.
     """
 
     steps: int
@@ -30,13 +31,16 @@ class Progress:
     gap: float
     infeasibility: float
     rank: int | None
+    solver: str = ""
+    reason: str = ""
 
 
-def snapshot(solution: Solution, seconds: float) -> Progress:
+def snapshot(solution: Solution, seconds: float, solver: str, reason: str) -> Progress:
     names = ("steps", "objective", "bound", "gap", "infeasibility")
     values = jax.device_get({name: getattr(solution, name) for name in names})
     rank = None if solution._factor is None else solution._factor.shape[-1]
-    return Progress(seconds=seconds, rank=rank, **{name: value.item() for name, value in values.items()})
+    figures = {name: value.item() for name, value in values.items()}
+    return Progress(seconds=seconds, rank=rank, solver=solver, reason=reason, **figures)
 
 
 class Table:
@@ -45,6 +49,8 @@ class Table:
     def __init__(self, shows_bound: bool = True) -> None:
         self._widths = list(_COLUMNS.values())[: None if shows_bound else _UNBOUNDED_COLUMNS]
         self._rows: list[str] = []
+        self._solver: str | None = None
+        self._heading: list[str] = []
         self._output: Any = None
 
     def __call__(self, report: Progress) -> None:
@@ -57,12 +63,17 @@ class Table:
             f"{report.gap:.1e}",
             f"{report.infeasibility:.1e}",
         )
-        heading = self._aligned(_COLUMNS)
+        if report.solver != self._solver:
+            self._solver = report.solver
+            self._heading = [f"solver: {report.solver}, {report.reason}", self._aligned(_COLUMNS)]
+            self._rows.clear()
         self._rows.append(self._aligned(cells))
         if _in_notebook():
-            self._display("\n".join([heading, *self._rows[-_NOTEBOOK_ROWS:]]))
+            self._display("\n".join([*self._heading, *self._rows[-_NOTEBOOK_ROWS:]]))
         else:
-            print(*[heading] * (len(self._rows) == 1), self._rows[-1], sep="\n", file=sys.stderr, flush=True)
+            print(
+                *self._heading * (len(self._rows) == 1), self._rows[-1], sep="\n", file=sys.stderr, flush=True
+            )
 
     def _aligned(self, cells: Iterable[object]) -> str:
         return " ".join(f"{cell:>{width}}" for cell, width in zip(cells, self._widths, strict=False))

@@ -150,15 +150,19 @@ def largest_dense(product: lanczos.Product, n: int, dtype: jnp.dtype) -> Array:
     return blocks.largest_eigenvalues(product(jnp.eye(n, dtype=dtype)))
 
 
-def largest_on_blocks(
-    product: lanczos.Product, n: int, dtype: jnp.dtype, members: tuple[Array, ...]
-) -> Bracket:
-    """The same for a matrix whose blocks have these rows: as computed, and with the eigensolver's error."""
-    image = product(blocks.stacked_identity(members, n, dtype))
+def largest_on_blocks(image: Array, weights: Array, members: tuple[Array, ...]) -> Bracket:
+    """That of D^(−1/2) M D^(−1/2) for D = Diag(weights): as computed, and with the eigensolver's error.
+
+    M has blocks with these rows, and `image` is its product with `blocks.stacked_identity`.
+    """
+    n = len(image)
+    dtype = image.dtype
+    scales = divide(1, jnp.sqrt(weights))
 
     def largest(rows: Array) -> Array:
+        sides = scales.at[rows].get(mode="fill", fill_value=0)
+        stack = sides[:, :, None] * blocks.cut(image, rows) * sides[:, None]
         # Padding repeats a diagonal entry, which is never above the largest eigenvalue.
-        stack = blocks.cut(image, rows)
         padding = blocks.from_diagonal((rows == n) * stack[:, 0, :1].real)
         values = blocks.largest_eigenvalues(stack + padding)
         norms = jnp.abs(stack).sum(axis=2).max(axis=1)

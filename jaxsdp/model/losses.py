@@ -30,6 +30,9 @@ class Smooth(Target):
     def constrained(self, values: Array) -> Array:
         return jnp.zeros_like(values)
 
+    def prox(self, z: Array, steps: Array) -> Array:
+        raise ValueError("ADMM takes no loss but LeastSquares; leave the solver out, and one is chosen")
+
     def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
         # The conjugate of an arbitrary function is known only at its gradients.
         gradient = lax.stop_gradient(self.gradient(z))  # h*(y) depends on the data at a fixed y
@@ -114,6 +117,9 @@ class LeastSquares(Smooth):
 
     def gradient(self, z: Array) -> Array:
         return 2 * self.weights * (self.weights * (z - self.b))
+
+    def prox(self, z: Array, steps: Array) -> Array:
+        return self.b + (z - self.b) / (1 + 2 * self.weights * (self.weights * steps))
 
     def section(self, z: Array, first: Array, second: Array | None) -> Section:
         other = None if second is None else self.weights * second

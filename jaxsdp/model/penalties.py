@@ -36,10 +36,11 @@ def row_weights(problem: Problem) -> Array | float:
 
 
 def weights_for(norms: Array, target: Target) -> Array:
-    """The reciprocal of each norm, or of the largest if the target needs one weight for all."""
+    """The reciprocal of each norm, or of the largest among measurements that must share a weight."""
     smallest_allowed = jnp.finfo(norms.dtype).tiny ** 0.25  # so that powers of a weight stay finite
     longest = jnp.max(norms, initial=smallest_allowed)
-    return 1 / jnp.where(norms > 0, norms, longest) if target.is_separable else 1 / longest
+    norms = target.levelled(norms)
+    return 1 / jnp.where(norms > 0, norms, longest)
 
 
 def measure_scales(problem: Problem, z: Array, key: Array) -> Scales:

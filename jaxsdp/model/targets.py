@@ -56,6 +56,22 @@ class Target(abc.ABC):
         """Lower and upper ends for z, if the target is no more than that."""
         return None
 
+    def enclosure(self) -> tuple[Array, Array] | None:
+        """Lower and upper ends that every feasible z keeps to, if any are known."""
+        return self.endpoints()
+
+    def prox(self, z: Array, steps: Array) -> Array:
+        """The w that minimises h(w) + Σ (wᵢ − zᵢ)² / (2 stepsᵢ). The steps must be `levelled`."""
+        return self.project(z)
+
+    def levelled(self, sizes: Array) -> Array:
+        """Sizes for the measurements, raised to be equal wherever h treats several as one vector."""
+        return sizes if self.is_separable else jnp.max(sizes, initial=0)
+
+    def without_loss(self) -> "Target":
+        """The constraint alone."""
+        return self
+
     def blocked_part(self, direction: Array) -> Array:
         """The part of a direction that lies outside the recession cone of the feasible set."""
         ends = self.endpoints()
@@ -206,34 +222,3 @@ class Ball(Target):
 
     def conjugate_terms(self, y: Array, z: Array) -> Array:
         return inner(jnp.abs(y), jnp.abs(self.centre) + self.radius)
-
-
-@pytree
-class Padded(Target):
-    """Another target, followed by `count` more measurements that must be zero."""
-
-    target: Target
-    count: int = field(metadata=STATIC)
-
-    has_loss = property(lambda self: self.target.has_loss)
-    is_separable = property(lambda self: self.target.is_separable)
-    is_nonnegative = property(lambda self: self.target.is_nonnegative)
-
-    def checked_for(self, m: int, real: jnp.dtype) -> "Padded":
-        return Padded(target=self.target.checked_for(m - self.count, real), count=self.count)
-
-    def project(self, z: Array) -> Array:
-        return jnp.pad(self.target.project(z[: -self.count]), (0, self.count))
-
-    def conjugate(self, y: Array, z: Array) -> tuple[Array, Array]:
-        head, value = self.target.conjugate(y[: -self.count], z[: -self.count])
-        return y.at[: -self.count].set(head), value
-
-    def constrained(self, values: Array) -> Array:
-        return values.at[: -self.count].set(self.target.constrained(values[: -self.count]))
-
-    def loss_at(self, z: Array) -> Array:
-        return self.target.loss_at(z[: -self.count])
-
-    def looks_convex(self, z: Array) -> Array | bool:
-        return self.target.looks_convex(z[: -self.count])

@@ -49,10 +49,10 @@ def applies(problem: Problem) -> bool:
     return stored.is_linear(problem) and problem.matrices.trace is None
 
 
-def on_host(problem: Problem) -> Congruence | None:
+def on_host(problem: Problem, by_b: bool = True) -> Congruence | None:
     """None for a problem that is well scaled."""
     data = stored.data_of(problem)
-    b = _nearer_ends(np, data.lower, data.upper)
+    b = by_b * _nearer_ends(np, data.lower, data.upper)
     sides = _sides(np, curtis_reid.listed(np, *data.entries, b, data.n), problem)
     if np.all(sides == 1):
         return None
@@ -63,13 +63,13 @@ def on_host(problem: Problem) -> Congruence | None:
     return Congruence(problem=scaled, sides=jax.device_put(sides.astype(problem.real)))
 
 
-@jax.jit
-def traced(problem: Problem) -> Congruence:
+@jax.jit(static_argnums=1)
+def traced(problem: Problem, by_b: bool = True) -> Congruence:
     """D is a constant for derivatives, which is right, since the solution does not depend on it."""
     constant = lax.stop_gradient(problem)
     ends = constant.target.endpoints()
     assert ends is not None
-    sides = _sides(jnp, _traced_entries(constant.matrices, _nearer_ends(jnp, *ends)), problem)
+    sides = _sides(jnp, _traced_entries(constant.matrices, by_b * _nearer_ends(jnp, *ends)), problem)
     domain = congruence.scaled(problem.matrices, sides)
     return Congruence(problem=dataclasses.replace(problem, domain=domain), sides=sides)
 

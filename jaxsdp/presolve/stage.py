@@ -47,8 +47,8 @@ class Presolved(NamedTuple):
         return solution
 
 
-# Solving a problem again finds its steps here, without and with facial reduction, for as long as it lives.
-_KNOWN: "weakref.WeakKeyDictionary[Problem, dict[bool, tuple[Step, ...]]]" = weakref.WeakKeyDictionary()
+# Solving a problem again finds its steps here, by the arguments of `_host_steps`, for as long as it lives.
+_KNOWN: "weakref.WeakKeyDictionary[Problem, dict[Any, tuple[Step, ...]]]" = weakref.WeakKeyDictionary()
 
 
 def presolve(
@@ -68,7 +68,9 @@ def presolve(
         steps = _traced_steps(problem, solver)
     elif transform:
         with jax.ensure_compile_time_eval():
-            steps = _host_steps(problem, reduce=solver.traits.wants_interior and not is_traced)
+            steps = _host_steps(
+                problem, solver.traits.scales_by_b, reduce=solver.traits.wants_interior and not is_traced
+            )
     problem = steps[-1].problem if steps else problem
     if pad and solver.traits.accepts_padding and not is_traced:
         steps += (padding.Padding(padding.padded(problem), order=problem.n),)
@@ -81,7 +83,7 @@ def has_no_interior(problem: Problem) -> bool:
     if arrays.is_traced(problem):
         return False
     with jax.ensure_compile_time_eval():
-        steps = _host_steps(problem, reduce=True)
+        steps = _host_steps(problem, by_b=True, reduce=True)
     return any(isinstance(step, facial_reduction.Reduction) for step in steps)
 
 
@@ -90,22 +92,30 @@ def _traced_steps(problem: Problem, solver: Solver[Any]) -> tuple[Step, ...]:
         return ()
     # A congruence turns a trace that the constraints fix into a weighted one.
     has_fixed_trace = problem.matrices.implied is not None and not problem.domain.shrinks
-    return () if has_fixed_trace and solver.traits.uses_trace else (equilibration.traced(problem),)
+    if has_fixed_trace and solver.traits.uses_trace:
+        return ()
+    return (equilibration.traced(problem, solver.traits.scales_by_b),)
 
 
-def _host_steps(problem: Problem, reduce: bool) -> tuple[Step, ...]:
+def _host_steps(problem: Problem, by_b: bool, reduce: bool) -> tuple[Step, ...]:
     if not stored.is_linear(problem) or problem.source is not None:
         return ()  # a builder with a rounding of its own has scaled its relaxation, and reads the multipliers
     known = _KNOWN.setdefault(problem, {})
-    if False not in known:
-        scaling = equilibration.on_host(problem) if equilibration.applies(problem) else None
-        known[False] = () if scaling is None else (scaling,)
-    if reduce and True not in known:
-        steps = known[False]
-        for _ in range(_MOST_REDUCTIONS):
-            latest = steps[-1].problem if steps else problem
-            if not stored.is_linear(latest) or (reduction := facial_reduction.reduce_once(latest)) is None:
-                break
-            steps += (reduction,)
-        known[True] = steps
-    return known[reduce]
+    if (by_b, reduce) not in known:
+        known[by_b, reduce] = _reduced(problem, by_b) if reduce else _equilibrated(problem, by_b)
+    return known[by_b, reduce]
+
+
+def _equilibrated(problem: Problem, by_b: bool) -> tuple[Step, ...]:
+    scaling = equilibration.on_host(problem, by_b) if equilibration.applies(problem) else None
+    return () if scaling is None else (scaling,)
+
+
+def _reduced(problem: Problem, by_b: bool) -> tuple[Step, ...]:
+    steps = _host_steps(problem, by_b, reduce=False)
+    for _ in range(_MOST_REDUCTIONS):
+        latest = steps[-1].problem if steps else problem
+        if not stored.is_linear(latest) or (reduction := facial_reduction.reduce_once(latest)) is None:
+            break
+        steps += (reduction,)
+    return steps

@@ -1,12 +1,14 @@
 """What stored constraints reveal: a unit diagonal, a limit on the trace, and blocks."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 
 from jaxsdp.linalg import memory
 from jaxsdp.linalg.arrays import is_traced
@@ -22,6 +24,9 @@ from jaxsdp.solvers.interior_point import standard_form
 _SMALL = 1e9
 # Weights of a trace are all equal if they differ by no more than rounding.
 _EQUAL = 4e-16
+# Multipliers from this many steps of least squares are rounded to this grid, on which their sums are exact.
+_MOST_LSQR_STEPS = 500
+_GRID = 2.0**-16
 
 
 def exploit(
@@ -82,14 +87,14 @@ def _is_unit_diagonal(domain: Semidefinite, target: Target, entries: Coordinates
 def _implied_trace(
     domain: Semidefinite, target: Target, entries: Coordinates, idle: np.ndarray
 ) -> tuple[Cover, bool] | None:
-    """A blend of constraints on the diagonal alone that covers all of it, and whether that fixes the trace.
+    """A blend of constraints that is diagonal and covers all of it, and whether that fixes the trace.
 
     `idle` rows, which neither C nor A reads, may as well be zero and need no cover.
     """
     m, n = domain.operator.shape
     if isinstance(target, Equality):
         lower = upper = np.zeros(m)  # only which ends are finite, and which are equal, matters here
-    elif is_traced(target) or (ends := target.endpoints()) is None or is_traced(ends):
+    elif is_traced(target) or (ends := target.enclosure()) is None or is_traced(ends):
         return None
     else:
         lower, upper = map(np.asarray, ends)
@@ -108,11 +113,40 @@ def _implied_trace(
     # The fewer constraints there are in the blend, the likelier it is to be the plain trace.
     sizes = np.bincount(entries.which, minlength=m)
     equal = lower == upper
-    for chosen in (equal & (sizes == n), equal & (sizes == 1), equal, sizes == n, np.ones(m, bool)):
-        multipliers = np.where(chosen, signs, 0)
-        diagonal = np.bincount(entries.rows, multipliers[entries.which] * values, n)
+
+    def blends() -> Iterator[np.ndarray]:
+        for chosen in (equal & (sizes == n), equal & (sizes == 1), equal, sizes == n, np.ones(m, bool)):
+            yield np.where(chosen, signs, 0)
+        yield _blend_for_identity(
+            m, entries.where(((on_diagonal | (sizes <= 2)) & equal)[entries.which]), idle
+        )
+
+    for multipliers in blends():
+        terms = multipliers[entries.which] * values * (entries.rows == entries.columns)
+        diagonal = np.bincount(entries.rows, terms, n)
         if diagonal.max() > 0 and (diagonal > 0)[~idle].all():
             exact = bool(np.ptp(diagonal) <= _EQUAL * diagonal.max() and equal[multipliers != 0].all())
             parts = multipliers / diagonal.max(), np.where(idle, 1, diagonal / diagonal.max())
             return Cover(*jax.device_put(parts)), exact
     return None
+
+
+def _blend_for_identity(m: int, entries: Coordinates, idle: np.ndarray) -> np.ndarray:
+    """Multipliers that add these constraints up to I exactly, or zeros.
+
+    They may have either sign, as in a moment matrix with X₀₀ = 1, X₀ⱼ = X₀₀ and Xᵢᵢ = X₀ⱼ.
+    """
+    n = idle.size
+    multipliers = np.zeros(m)
+    if not np.array_equal(np.unique(entries.rows[entries.rows == entries.columns]), np.flatnonzero(~idle)):
+        return multipliers
+    places, place = np.unique(entries.rows * n + entries.columns, return_inverse=True)
+    used, which = np.unique(entries.which, return_inverse=True)
+    table = scipy.sparse.csr_array((entries.values, (place, which)))
+    wanted = np.asarray(places // n == places % n, float)
+    found = scipy.sparse.linalg.lsqr(
+        table.real, wanted, atol=_GRID**2, btol=_GRID**2, iter_lim=_MOST_LSQR_STEPS
+    )
+    rounded = np.round(found[0] / _GRID) * _GRID
+    multipliers[used] = rounded * np.array_equal(table @ rounded, wanted)
+    return multipliers

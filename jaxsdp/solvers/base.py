@@ -40,6 +40,16 @@ class Traits(NamedTuple):
     wants_interior: bool = False  # whether it gains from facial reduction, whose basis may be ill-conditioned
     in_turn_order: int = 48  # from this order, a small CPU does better with one member of a batch at a time
     uses_trace: bool = True  # whether its steps rely on a trace that the constraints imply
+    scales_by_b: bool = (
+        True  # whether equilibration may take the sizes of X's rows from b, and its tiny entries
+    )
+
+
+class Demands(NamedTuple):
+    """Estimates for one step."""
+
+    operations: float  # of a matrix product, or as many as take the same time
+    memory: float  # in bytes
 
 
 class Stall(NamedTuple):

@@ -55,7 +55,7 @@ class MatrixSlack(Slack):
         return scale_rows(divide(1, self.weights), self.sign * cost_product - self.adjoint(block))
 
     def hermitian(self, shift: Array) -> Product:
-        """The product with D^(−1/2) S D^(−1/2) − shift, which is zero on rows of weight zero."""
+        """The product with D^(−1/2) S D^(−1/2) − shift, which is zero off a face and on rows of weight 0."""
         cost = self.domain.cost
         scale = divide(1, jnp.sqrt(self.weights))
         shifts = shift * (scale > 0)
@@ -68,7 +68,7 @@ class MatrixSlack(Slack):
         def product(block: Array) -> Array:
             scaled = scale_rows(scale, block)
             image = self.sign * (cost @ scaled) - self.adjoint(scaled)
-            return scale_rows(scale, image) - scale_rows(shifts, block)
+            return scale_rows(scale, image) - scale_rows(shifts, self.domain.operator.onto_face(block))
 
         return product
 

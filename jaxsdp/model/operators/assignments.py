@@ -17,7 +17,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxsdp.linalg.arrays import STATIC, divide, pytree
+from jaxsdp.linalg.arrays import STATIC, divide, matmul, pytree
+from jaxsdp.linalg.blocks import hermitian_part
 from jaxsdp.linalg.sparse import take
 from jaxsdp.model.matrices import Matrix
 from jaxsdp.model.operators.base import LiftedOperator
@@ -141,3 +142,44 @@ class Assignments(LiftedOperator):
             ((2 + self.pairs.shape[-1]) * n**2, 1.0),  # single entries
         )
         return jnp.concatenate([jnp.full(size, norm, self.like.dtype) for size, norm in spans])
+
+
+@pytree
+class Entries(LiftedOperator):
+    """Every entry of X, row by row. An entry and its mirror image must have the same target."""
+
+    n: int = field(metadata=STATIC)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (1 + self.n**2) ** 2, 1 + self.n**2
+
+    @property
+    def rounding_chain(self) -> int:
+        return _ROUNDING_FACTOR * self.n
+
+    @property
+    def face_dimension(self) -> int:
+        return 1 + (self.n - 1) ** 2
+
+    def onto_face(self, block: Array) -> Array:
+        parts = parts_of(block.reshape(len(block), -1), self.n)
+        return _joined(*_projected(*parts)).reshape(block.shape)
+
+    def has_orthogonal_rows(self) -> bool:
+        return True
+
+    def lift(self, factor: Array) -> Array:
+        return self.onto_face(factor)
+
+    def measure_pair(self, first: Array, second: Array) -> Array:
+        return hermitian_part(matmul(first, second.T)).ravel()
+
+    def adjoint_of_lifted(self, y: Array, lifted: Array) -> Array:
+        return self.onto_face(matmul(hermitian_part(y.reshape(len(lifted), -1)), lifted))
+
+    def frobenius_norms(self) -> float:
+        return 1.0
+
+    def adjoint_sizes(self, y: Array) -> Array:
+        return jnp.max(hermitian_part(jnp.abs(y).reshape(self.shape[1], -1)).sum(axis=1))

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsdp.linalg import random
+from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.eigenvectors import estimate_norm
 from jaxsdp.linalg.lanczos import Product
 from jaxsdp.linalg.promotion import standard_promotion
@@ -95,6 +96,10 @@ class Operator(abc.ABC):
         norms = jax.lax.map(lambda y: estimate_norm(self.adjoint(y), start), jnp.stack([y, jnp.abs(y)]))
         return 2 * norms.max()  # the power method is seldom too low by more than half
 
+    def adjoint_of_identity(self, y: Array, identity: Array) -> Array:
+        """A*(y) times a `blocks.stacked_identity` of blocks that hold all the Aᵢ."""
+        return self.adjoint(y)(identity)
+
     def images(self, block: Array) -> Array:
         """Every Aᵢ times a block (n, r), as (m, n, r)."""
         units = jnp.eye(self.shape[0], dtype=jnp.finfo(block.dtype).dtype)
@@ -116,6 +121,31 @@ class Operator(abc.ABC):
     def coordinates(self) -> Coordinates:
         """Those entries, which must not be traced."""
         raise NotImplementedError
+
+    def has_orthogonal_rows(self) -> bool:
+        """Whether the Aᵢ are known to be orthogonal, with none zero and with exact `frobenius_norms`."""
+        m, n = self.shape
+        if not self.has_entries or is_traced(self):
+            return False
+        entries = self.coordinates()
+        which, rows, columns, values = entries.where(entries.values != 0)
+        if values.size > n * n or not np.bincount(which, minlength=m).all():
+            return False
+        places = rows * n + columns
+        touched = np.append(places[values.real != 0], n * n + places[values.imag != 0])
+        return np.unique(touched).size == touched.size
+
+    @property
+    def face_dimension(self) -> int:
+        """Of the subspace that `onto_face` projects on."""
+        return self.shape[1]
+
+    def onto_face(self, block: Array) -> Array:
+        """The orthogonal projection of columns on a subspace that holds the range of every feasible X.
+
+        Where that is not the whole space, the cost and the measurements read nothing of X outside it.
+        """
+        return block
 
     def validate(self, dtype: jnp.dtype) -> None:
         """Raise if the operator is not what it claims to be on factors of this type."""

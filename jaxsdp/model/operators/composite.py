@@ -48,6 +48,10 @@ class Stack(Operator):
         products = [part.adjoint(y[span]) for part, span in self._spans()]
         return lambda block: sum((product(block) for product in products[1:]), products[0](block))
 
+    def adjoint_of_identity(self, y: Array, identity: Array) -> Array:
+        images = [part.adjoint_of_identity(y[span], identity) for part, span in self._spans()]
+        return sum(images[1:], images[0])
+
     def frobenius_norms(self) -> Array:
         norms = [jnp.broadcast_to(part.frobenius_norms(), part.shape[:1]) for part in self.parts]
         return jnp.concatenate(norms)

@@ -150,6 +150,15 @@ class Sparse(Operator):
         constant = inner(y, self.constants)
         return lambda block: sparse.product(self.tiling, values, block) + constant * block.sum(axis=0)
 
+    def adjoint_of_identity(self, y: Array, identity: Array) -> Array:
+        """Each entry goes straight to its place, where a product would take one pass for each column."""
+        places = jnp.argmax(identity.real, axis=1).astype(self.rows.dtype)
+        halves = self.weights * (y if self.which is None else sparse.take(y, self.which)) / 2
+        rows = jnp.append(self.rows, self.columns)
+        columns = sparse.take(places, jnp.append(self.columns, self.rows))
+        image = jnp.zeros_like(identity).at[rows, columns].add(jnp.append(halves, halves.conj()))
+        return image if self.constants is None else image + inner(y, self.constants)
+
     def frobenius_norms(self) -> Array:
         return self.norms
 

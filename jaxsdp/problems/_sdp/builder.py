@@ -18,10 +18,11 @@ from jaxsdp.model import costs, inputs, matrices
 from jaxsdp.model.domains import chordal
 from jaxsdp.model.domains.capped import Capped
 from jaxsdp.model.domains.semidefinite import Semidefinite
+from jaxsdp.model.joined import Joined
 from jaxsdp.model.operators.base import Coordinates, Operator
 from jaxsdp.model.operators.explicit import Dense, from_coordinates
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.targets import Equality, Padded, Target
+from jaxsdp.model.targets import Equality, Target
 from jaxsdp.presolve import structure
 from jaxsdp.problems._sdp import block_inputs
 
@@ -215,7 +216,8 @@ def _on_pattern(domain: Semidefinite, target: Target, C: Any, pattern: Any) -> t
     if fill.size:
         zeros = operators.entries(n, *fill.T, imaginary=np.dtype(domain.dtype).kind == "c")
         operator = operators.stack(operator, zeros)
-        target = Padded(target, zeros.shape[0])
+        fill_is_zero = Equality(0.0).checked_for(zeros.shape[0], domain.cost.diagonal.dtype)
+        target = Joined(parts=(target, fill_is_zero), sizes=(domain.m, zeros.shape[0]))
     sparse_cost = scipy.sparse.csr_array((n, n) if C is None else C)
     table = chordal.lay_out(cliques, sparse_cost, operator.coordinates())
     built = chordal.Chordal(

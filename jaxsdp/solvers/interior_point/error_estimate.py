@@ -10,7 +10,7 @@ from jaxsdp.linalg import blocks
 from jaxsdp.linalg.arrays import inner, length
 from jaxsdp.linalg.tree import dot
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.scales import NEGLIGIBLE
+from jaxsdp.model.scales import NEGLIGIBLE, least_entry
 from jaxsdp.solvers.base import DEFAULT_TOL
 from jaxsdp.solvers.interior_point.predictor_corrector import Residuals, Variables
 from jaxsdp.solvers.interior_point.standard_form import StandardForm
@@ -29,7 +29,7 @@ def estimate_error(
     dual_norm = length(jnp.stack([length(part) for part in residuals.dual]))
 
     magnitude = functools.reduce(jnp.add, map(_cost_magnitude, form.costs, point.primal))
-    floor = jnp.maximum(NEGLIGIBLE * magnitude, kkt_residuals.zero_floor(problem))
+    floor = jnp.maximum(NEGLIGIBLE * magnitude, kkt_residuals.zero_floor(problem, least_entry(problem)))
     scale = jnp.maximum(jnp.abs(problem.offset - problem.sign * value), floor)
     scale = jnp.where(scale > 0, scale, trace)
 
@@ -57,7 +57,9 @@ def estimate_error(
 
 
 def _worst_constraint(problem: Problem, z: Array, terms: Array) -> Array:
-    sizes = kkt_residuals.row_sizes(problem, z, terms, jnp.asarray(DEFAULT_TOL, z.dtype))
+    sizes = kkt_residuals.row_sizes(
+        problem, z, terms, jnp.asarray(DEFAULT_TOL, z.dtype), least_entry(problem)
+    )
     return jnp.max(kkt_residuals.relative(z - problem.target.project(z), sizes), initial=0)
 
 

@@ -15,6 +15,7 @@ from jaxsdp.linalg import blocks, memory, random
 from jaxsdp.linalg.arrays import divide, inner, length, select
 from jaxsdp.linalg.tree import dot, scaled
 from jaxsdp.model import fingerprint, scales
+from jaxsdp.model.blockwise.factors import joined_factor
 from jaxsdp.model.fingerprint import Fingerprint
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -135,7 +136,7 @@ class InteriorPoint(Solver[State]):
             z=form.measure(primal)[: form.m],
             y=-problem.sign * state.best.y[: form.m],
             size=form.trace(primal),
-            factor=standard_form.joined_factor(problem, form.groups, factors),
+            factor=joined_factor(problem, members, factors),
             verifier=DenseBlocks(members=members, terms=form.terms(primal)[: form.m]),
             ending=jnp.where(_is_exhausted(state), termination.precision_status(problem.real), RUNNING),
         )

@@ -7,7 +7,6 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import field
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.inputs import with_precision
 from jaxsdp.model.operators.explicit import Dense, Diagonal
 from jaxsdp.model.problem import Problem
+from jaxsdp.solvers.base import Demands
 
 Stacks = tuple[Array, ...]
 
@@ -141,26 +141,6 @@ def _groups(problem: Problem) -> tuple[Group, ...]:
         images = lax.map(lambda y: operator.adjoint(y)(identity), jnp.eye(domain.m, dtype=problem.real))
     cut_each = jax.vmap(blocks.cut, (0, None), 1)
     return tuple(DenseGroup(members=rows, matrices=cut_each(images, rows), which=None) for rows in members)
-
-
-def joined_factor(problem: Problem, groups: tuple[Group, ...], factors: Stacks) -> Array:
-    """The blocks' own factors as one, in which each of the user's blocks starts at the first column."""
-    labels = layout.stated(problem.n, problem.blocks)
-    columns = np.arange(problem.n) - np.searchsorted(labels, labels)
-    whole = jnp.zeros((problem.n, columns.max() + 1), problem.cost.dtype)
-    for group, factor in zip(groups, factors, strict=True):
-        if factor.shape == (1, problem.n, problem.n):
-            return factor[0]
-        places = jnp.asarray(columns, jnp.uint32).at[group.members].get(mode="fill", fill_value=problem.n)
-        whole = whole.at[group.members[:, :, None], places[:, None]].set(factor, mode="drop")
-    return whole
-
-
-class Demands(NamedTuple):
-    """Of one interior-point step."""
-
-    operations: float
-    memory: float  # in bytes
 
 
 def demands(problem: Problem) -> Demands:

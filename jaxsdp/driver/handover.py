@@ -1,0 +1,41 @@
+"""When a solver that is on trial gives way to the next. It goes by steps, so that a solve can be repeated."""
+
+import math
+
+# A trial is not judged before this share of the steps that it is worth, or this many if that is fewer.
+_GRACE_SHARE = 0.5
+_MOST_GRACE = 400
+# However promising, it gets at most this multiple of those steps.
+_MOST_OVERRUN = 3
+
+
+class Trial:
+    """It goes on for as long as the steps that it still seems to need are fewer than `worth`."""
+
+    def __init__(self, worth: int, tol: float) -> None:
+        self._worth = worth
+        self._tol = tol
+        self._least_errors: list[tuple[int, float]] = []
+        self.verdict: str | None = None  # why it was given up
+
+    def is_over(self, steps: int, error: float) -> bool:
+        """After a check that found this relative error."""
+        least = self._least_errors[-1][1] if self._least_errors else math.inf
+        least = max(min(least, error), self._tol)
+        self._least_errors.append((steps, least))
+        if steps < min(_GRACE_SHARE * self._worth, _MOST_GRACE):
+            return False
+        if steps >= _MOST_OVERRUN * self._worth or self._steps_needed() > self._worth:
+            self.verdict = f"had reached only {error:.0e} in {steps:,} steps"
+        return self.verdict is not None
+
+    def _steps_needed(self) -> float:
+        """If the error goes on falling at its rate over the second half of the steps so far."""
+        steps, error = self._least_errors[-1]
+        earlier = [entry for entry in self._least_errors if entry[0] <= steps / 2]
+        if not earlier or error <= self._tol:
+            return 0
+        earlier_steps, earlier_error = earlier[-1]
+        if not error < earlier_error:
+            return math.inf
+        return (steps - earlier_steps) * math.log(error / self._tol) / math.log(earlier_error / error)
