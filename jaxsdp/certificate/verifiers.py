@@ -19,8 +19,8 @@ from jaxsdp.model.problem import Problem
 # Multipliers are refused if the rounding in their slack exceeds this share of n times the size of C. They
 # would be so large that nobody could check them.
 _CHECKABLE = 1e-3
-# Exported data often have a b of 1e-15 for 0, which no first-order method could resolve. If some b is below the
-# first share of a typical entry of X, the second share counts as the smallest size.
+# Exported data often have a b of 1e-15 for 0, which no first-order method could resolve. If some b is below
+# the first share of a typical entry of X, the second share counts as the smallest size.
 _NOISE = 1e-8
 _RESOLVED_SHARE = 0.1
 

@@ -127,6 +127,11 @@ def _parser() -> argparse.ArgumentParser:
     qap = command("qap", "qap", "find a quadratic assignment or a tour, with a lower bound")
     _add_options(qap, ".csv")
     _add_input(qap, "QAPLIB or TSPLIB", ("qaplib", "tsplib"))
+    qap.add_argument(
+        "--relaxation",
+        choices=["dnn", "sparse"],
+        help="default: dnn, the doubly nonnegative one, where the size and the time limit allow it",
+    )
 
     phase = command("phase", "phase", "recover a signal from the intensities in a file")
     _add_options(phase)

@@ -3,6 +3,8 @@
 import argparse
 import math
 import textwrap
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +12,17 @@ import jaxsdp
 from jaxsdp.cli.figures import round_up
 from jaxsdp.cli.report import LABEL_WIDTH
 from jaxsdp.cli.session import Session
-from jaxsdp.io import read_qap
+from jaxsdp.io import Assignment, read_qap
 
 # The permutation is wrapped to this many columns.
 _LISTING_WIDTH = 100
+# Within this relative gap a proof may be near, and the permutation is polished without waiting for the end.
+_PROMISING_GAP = 0.1
+# The doubly nonnegative relaxation gives the better bound from about this many steps on. A small CPU does
+# this many operations a second, and either relaxation takes these seconds to compile.
+_FEWEST_STEPS = 30
+_OPERATIONS_PER_SECOND = 4e10
+_COMPILING_SECONDS = 5
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -30,31 +39,42 @@ def run(arguments: argparse.Namespace) -> int:
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime
-        from jaxsdp.problems._qap import relaxation, rounding
+        from jaxsdp.problems._qap import bounds, relaxation, rounding
 
         runtime.configure(arguments.precision)
-        problem = relaxation.qap(data)
+        problem = relaxation.qap(data, relaxation=arguments.relaxation)
+        if problem.alternative is not None and _is_too_slow(problem, arguments):
+            problem = problem.alternative
+    unit = bounds.granularity(data.A, data.B)
     found = None
+    is_polished = False
+
+    def improve(solution: "jaxsdp.Solution", moves: int | None) -> None:
+        nonlocal found
+        found = rounding.round_permutation(problem, solution, key=arguments.seed, moves=moves, earlier=found)
+
+    def is_proved() -> bool:
+        return found is not None and _cost(data, found.permutation) <= _raised(float(found.bound), unit)
 
     def round_on_the_way(solution: "jaxsdp.Solution") -> None:
-        nonlocal found
-        found = rounding.round_permutation(problem, solution, key=arguments.seed, moves=0, earlier=found)
+        nonlocal is_polished
+        improve(solution, moves=0)
+        assert found is not None
+        if not (is_polished or is_proved()) and found.cost - found.bound < _PROMISING_GAP * abs(found.cost):
+            is_polished = True
+            improve(solution, moves=session.unless_interrupted(2 * n))
 
-    solution = session.solve(problem, callback=round_on_the_way)
+    solution = session.solve(problem, callback=round_on_the_way, is_done=is_proved)
     with session.working("polishing"):
-        moves = session.unless_interrupted(2 * n)
-        found = rounding.round_permutation(problem, solution, key=arguments.seed, moves=moves, earlier=found)
+        improve(solution, moves=0 if is_proved() else session.unless_interrupted(2 * n))
+        assert found is not None
         order = np.asarray(found.permutation)
-        cost = float(found.cost)
-        rounded_cost = float(found.rounded_cost)
-        if not runtime.is_wide():  # 32 bits round the data and the sum
-            cost = float(np.sum(data.A * data.B[np.ix_(order, order)]))
-            rounded_cost = max(rounded_cost, cost)
-        bound = float(solution.bound)
+        cost = _cost(data, order)
+        rounded_cost = max(_cost(data, found.rounded_permutation), cost)
+        bound = _raised(float(found.bound), unit)
 
     numbers = " ".join(map(str, order + 1))
     listing = textwrap.fill(numbers, _LISTING_WIDTH, subsequent_indent=" " * LABEL_WIDTH)
-    whole = np.array_equal(data.A, data.A.round()) and np.array_equal(data.B, data.B.round())
     lower = (
         f"{-round_up(-bound):.10g}  (proved: nothing costs less)" if math.isfinite(bound) else "none proved"
     )
@@ -63,10 +83,14 @@ def run(arguments: argparse.Namespace) -> int:
         "rounded cost": f"{rounded_cost:.12g}",
         "cost": f"{cost:.12g}",
         "lower bound": lower,
-        "gap": _gap(cost, bound, whole),
+        "gap": _gap(cost, bound),
         "SDP value": f"{float(solution.objective):.10g}  (infeasibility {float(solution.infeasibility):.1e})",
     }
-    figures = {"size": n, "rounded_cost": rounded_cost, "cost": cost}
+    figures = {"size": n, "rounded_cost": rounded_cost, "cost": cost, "bound": bound}
+    figures["sdp_bound"] = float(solution.bound)
+    if cost <= bound and not solution.solved:
+        # The permutation itself is the answer, and it has no gap.
+        figures |= {"status": str(jaxsdp.Status.SOLVED), "objective": cost, "gap": 0.0, "infeasibility": 0.0}
     source, destination = ("stop", "city") if is_tour else ("facility", "location")
     table = {source: np.arange(1, n + 1), destination: order + 1}
     arrays = {"permutation": order}
@@ -75,11 +99,32 @@ def run(arguments: argparse.Namespace) -> int:
     return session.finish(title, solution, summary, figures, arrays, table)
 
 
-def _gap(cost: float, bound: float, whole: bool) -> str:
-    """With whole numbers in A and B, the least cost is one too."""
+def _is_too_slow(problem: "jaxsdp.Problem", arguments: argparse.Namespace) -> bool:
+    """Whether the time limit leaves too few steps for the doubly nonnegative relaxation to be the better."""
+    from jaxsdp.linalg import platforms
+    from jaxsdp.solvers.admm import demands
+
+    is_free = arguments.solver == "auto" and not (arguments.checkpoint and arguments.checkpoint.exists())
+    if arguments.time_limit is None or not is_free or not platforms.is_cpu():
+        return False
+    seconds = _FEWEST_STEPS * demands.of(problem).operations / _OPERATIONS_PER_SECOND
+    return seconds > max(arguments.time_limit, _COMPILING_SECONDS)
+
+
+def _cost(data: Assignment, permutation: Any) -> float:
+    """From the file's own numbers, which 32 bits would round."""
+    return float(np.sum(data.A * data.B[np.ix_(permutation, permutation)]))
+
+
+def _raised(bound: float, unit: int) -> float:
+    """To the next possible cost, where all costs are multiples of `unit`."""
+    return float(unit * math.ceil(Fraction(bound) / unit)) if unit and math.isfinite(bound) else bound
+
+
+def _gap(cost: float, bound: float) -> str:
     if not math.isfinite(bound):
         return "no bound to compare the cost with"
-    gap = cost - (math.ceil(bound) if whole else bound)
+    gap = cost - bound
     if gap <= 0:
         return "0  (proved optimal)"
     text = f"{round_up(gap):.10g}"

@@ -71,10 +71,12 @@ class Session:
         prepare: Callable[["jaxsdp.Problem", int], None] | None = None,
         init: "jaxsdp.Solution | None" = None,
         callback: Callable[["jaxsdp.Solution"], None] | None = None,
+        is_done: Callable[[], bool] = lambda: False,
     ) -> "jaxsdp.Solution":
         """Solve with a progress table, while a thread calls `prepare(problem, starting rank)`.
 
-        A solve from `init` continues the table, and shares the user's limits on steps and time.
+        A solve from `init` continues the table, and shares the user's limits on steps and time. Once
+        `is_done`, it is stopped.
         """
         from jaxsdp.driver import choice
         from jaxsdp.driver.progress import Table
@@ -83,7 +85,7 @@ class Session:
         spent = self._spent
         began = time.perf_counter()
         settings = {} if options.rank is None else {"rank": options.rank}
-        # The automatic choice for a command's problem is LowRank or InteriorPoint. Only LowRank has a rank.
+        # Of the solvers that may be chosen for a command's problem, only LowRank has a rank.
         solver = getattr(jaxsdp, SOLVERS.get(options.solver, "LowRank"))(**settings)
         is_default = options.solver == "auto" and not settings
         if self._table is None:
@@ -118,7 +120,7 @@ class Session:
                 time_limit=time_limit,
                 progress=show,
                 callback=keep,
-                stop=self._interrupts.received,
+                stop=lambda: self._interrupts.received() or is_done(),
                 checkpoint=options.checkpoint,
             )
 
@@ -164,7 +166,7 @@ class Session:
             stored = {**records.to_arrays(solution), **record, **arrays}
             report.store(self.arguments, title, self.history, stored, table or {})
         is_narrow = not runtime.is_wide()
-        if status in (jaxsdp.Status.SOLVED, jaxsdp.Status.RECOVERED):
+        if record["status"] in (str(jaxsdp.Status.SOLVED), str(jaxsdp.Status.RECOVERED)):
             if is_narrow and self.arguments.command != "phase":
                 self._warn_of_cancellation(record["objective"], record["bound"])
             return 0

@@ -21,7 +21,7 @@ _DEFAULT_TOL = 1e-7
 
 
 class JaxSDP(ConicSolver):
-    """Solves CVXPY models with linear, second-order and semidefinite constraints, in float64.
+    """Solves CVXPY models with a quadratic objective and linear, second-order and semidefinite cones.
 
     `problem.solver_stats.extra_stats` is the `Solution` of the SDP that was solved, or None.
 
@@ -51,6 +51,9 @@ class JaxSDP(ConicSolver):
     def name(self) -> str:
         return "JAXSDP"
 
+    def supports_quad_obj(self) -> bool:
+        return True
+
     def import_solver(self) -> None:
         return None
 
@@ -77,8 +80,8 @@ class JaxSDP(ConicSolver):
         }
         return {
             "status": result.status,
-            "value": program.c @ result.x,
-            "primal": result.x[: data[keys.C].size],
+            "value": program.value_at(result.x),
+            "primal": result.x,
             "eq_dual": duals[: program.equalities],
             "ineq_dual": duals[program.equalities :],
             "stats": stats,

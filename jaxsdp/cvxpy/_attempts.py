@@ -8,9 +8,16 @@ import numpy as np
 
 from jaxsdp.cvxpy._conic import ConicProgram
 from jaxsdp.cvxpy._forms import Form, Result, constraint_count, exposes_face, form_of, restored, solve_form
+from jaxsdp.cvxpy._second_order import added_variables, as_semidefinite
 from jaxsdp.model.solution import Solution
+from jaxsdp.solvers.admm.solver import ADMM
 from jaxsdp.solvers.base import Solver
 
+# Up to this many constraints an interior-point solve is quick, and far surer than ADMM. Beyond the second
+# number it cannot take over from the direct form, which until then gets the last number of steps.
+_SMALL_MODEL = 600
+_MOST_CONSTRAINTS = 8000
+_TRIAL_STEPS = 4000
 # The larger form is affordable up to this many constraints, whose Schur complement factors in under a second.
 _FEW_CONSTRAINTS = 2000
 # It is also affordable up to this multiple of the smaller form's constraints, or eight times its work.
@@ -24,7 +31,40 @@ _SMALLEST_TOL = 1e-12
 
 
 def solve_conic(program: ConicProgram, solver: Solver[Any] | None, options: dict[str, Any]) -> Result:
-    """Solve the program or its dual. `options` are keywords of `jaxsdp.solve`, and include `tol`."""
+    """`options` are keywords of `jaxsdp.solve`, and include `tol`."""
+    added = added_variables(program)
+    constraints = min(constraint_count(program, dualised) + added for dualised in (False, True))
+    is_large = solver is None and program.scalars > 0 and constraints > _SMALL_MODEL
+    if not (is_large or isinstance(solver, ADMM)):
+        return _solve_as_semidefinite(program, solver, options)
+
+    # The primal form's scalars mostly become measurements, and the dual's rows of X.
+    dualised = (
+        constraint_count(program, False) - program.scalars > constraint_count(program, True) + program.scalars
+    )
+    form = form_of(program, dualised, is_direct=True)
+    if solver is not None or constraints > _MOST_CONSTRAINTS:
+        return _solve_to_tolerance(form, solver, options)
+    began = time.perf_counter()
+    steps = _TRIAL_STEPS if options.get("max_steps") is None else min(options["max_steps"], _TRIAL_STEPS)
+    first = _solve_to_tolerance(form, solver, options | {"max_steps": steps})
+    remaining = _with_time_left(options, began)
+    is_cut_short = first.status == keys.USER_LIMIT and steps == _TRIAL_STEPS
+    if remaining is None or not (is_cut_short or first.status in _UNDECIDED):
+        return first
+    second = _solve_as_semidefinite(program, solver, remaining)
+    return second if is_cut_short else _better(first, second)
+
+
+def _solve_as_semidefinite(
+    program: ConicProgram, solver: Solver[Any] | None, options: dict[str, Any]
+) -> Result:
+    converted, dual_map = as_semidefinite(program)
+    result = _solve_either_form(converted, solver, options)
+    return result._replace(x=result.x[: program.c.size], duals=dual_map @ result.duals)
+
+
+def _solve_either_form(program: ConicProgram, solver: Solver[Any] | None, options: dict[str, Any]) -> Result:
     # Other solvers need a structure, such as a bounded trace, that the larger form is unlikely to have.
     has_choice = (solver is None or solver.traits.wants_interior) and _are_both_affordable(program)
     form = _first_form(program, has_choice)

@@ -1,4 +1,4 @@
-"""CVXPY's conic data, with linear and semidefinite cones only, and no rows that constrain nothing."""
+"""CVXPY's conic data, with no rows that constrain nothing, and a quadratic objective as a sum of squares."""
 
 from typing import Any, NamedTuple
 
@@ -6,19 +6,20 @@ import cvxpy.settings as keys
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from jaxsdp.cvxpy._facial_reduction import dependent_rows
-from jaxsdp.cvxpy._second_order import as_blocks
 
 # An inequality whose right-hand side is this large is dropped.
 _INFINITE = 1e20
 
 
 class ConicProgram(NamedTuple):
-    """Minimise c · x + constant with A x + s = b, for s in a cone and x free.
+    """Minimise c · x + constant + ‖q‖² / 2 with A x + s = b, for s in a cone and x free.
 
-    The rows are the equalities, then the inequalities, then the semidefinite cones. Each of those is the
-    upper triangle of a matrix, row by row, with the entries off the diagonal multiplied by √2.
+    The rows are the equalities, the inequalities, the second-order cones, the free part q of s, and then the
+    semidefinite cones. Each of those is the upper triangle of a matrix, row by row, with the entries off the
+    diagonal multiplied by √2.
     """
 
     A: csr_array
@@ -28,56 +29,90 @@ class ConicProgram(NamedTuple):
     equalities: int
     inequalities: int
     orders: list[int]
+    cones: tuple[int, ...] = ()  # the dimensions of the second-order cones
+    squares: int = 0  # the length of q
+
+    @property
+    def scalars(self) -> int:
+        """The entries of s between the equalities and the semidefinite cones."""
+        return self.inequalities + sum(self.cones) + self.squares
+
+    @property
+    def square_rows(self) -> slice:
+        end = self.equalities + self.scalars
+        return slice(end - self.squares, end)
+
+    def value_at(self, x: np.ndarray) -> float:
+        """Without the constant."""
+        q = self.b[self.square_rows] - self.A[self.square_rows] @ x
+        return float(self.c @ x + q @ q / 2)
 
 
 def from_cvxpy(data: dict[str, Any]) -> tuple[ConicProgram, csr_array]:
-    """An equivalent program, and the matrix that takes its duals, or a Farkas ray, to CVXPY's.
-
-    The program's x begins with CVXPY's.
-    """
+    """An equivalent program, and the matrix that takes its duals, or a Farkas ray, to CVXPY's."""
     dims = data[keys.DIMS]
     A = csr_array(data[keys.A])
     b = data[keys.B]
     c = data[keys.C]
+    P = csr_array(data.get(keys.P, (c.size, c.size)))
     kept = np.ones(b.size, bool)
     inequalities = slice(dims.zero, dims.zero + dims.nonneg)
     kept[inequalities] = ~(b[inequalities] >= _INFINITE)
-    if not all(np.isfinite(part).all() for part in (A[kept].data, b[kept], c)):
+    if not all(np.isfinite(part).all() for part in (A[kept].data, b[kept], c, P.data)):
         raise ValueError("the model has a number that is NaN or infinite")
     table = scipy.sparse.hstack([A, csr_array(np.where(kept, b, 0)[:, None])], format="csr")
 
-    # The new slacks are transform @ s + auxiliary @ r, for CVXPY's slacks s and new variables r.
-    transforms = [_selection(kept[: inequalities.stop])]
-    auxiliaries = [csr_array((transforms[0].shape[0], 0))]
     orders = []
-    start = inequalities.stop
-    for size in dims.soc:
-        blocks = as_blocks(table[start : start + size])
-        transforms.append(blocks.transform)
-        auxiliaries.append(blocks.auxiliary)
-        orders += blocks.orders
-        start += size
+    start = first_matrix_row = inequalities.stop + sum(dims.soc)
     for order in dims.psd:
         rows, columns = np.triu_indices(order)
         deleted = dependent_rows(table[start : start + rows.size], order)
-        transforms.append(_selection(~(deleted[rows] | deleted[columns])))
-        auxiliaries.append(csr_array((transforms[-1].shape[0], 0)))
+        kept[start : start + rows.size] = ~(deleted[rows] | deleted[columns])
         if not deleted.all():
             orders.append(int(np.count_nonzero(~deleted)))
         start += rows.size
-    transform = scipy.sparse.block_diag(transforms, format="csr")
-    auxiliary = scipy.sparse.block_diag(auxiliaries, format="csr")
 
+    root = _square_root(P)
+    selection = _selection(kept)
+    cut = np.count_nonzero(kept[:first_matrix_row])
+
+    def with_squares(kept_rows: csr_array, square_rows: csr_array) -> csr_array:
+        return scipy.sparse.vstack([kept_rows[:cut], square_rows, kept_rows[cut:]], format="csr")
+
+    transform = with_squares(selection, csr_array((root.shape[0], b.size)))
     program = ConicProgram(
-        A=scipy.sparse.hstack([transform @ A, -auxiliary], format="csr"),
+        A=with_squares(selection @ A, -root),
         b=transform @ b,
-        c=np.append(c, np.zeros(auxiliary.shape[1])),
+        c=c,
         constant=float(data[keys.OFFSET]),
         equalities=dims.zero,
         inequalities=int(np.count_nonzero(kept[inequalities])),
         orders=orders,
+        cones=tuple(dims.soc),
+        squares=root.shape[0],
     )
     return program, csr_array(transform.T)
+
+
+def _square_root(P: csr_array) -> csr_array:
+    """R with Rᵀ R = P and no row of zeros, for a semidefinite P. Only variables that P couples are mixed."""
+    P = csr_array(P + P.T) / 2
+    P.eliminate_zeros()
+    labels = connected_components(P, directed=False)[1]
+    sizes = np.bincount(labels)
+    diagonal = P.diagonal()
+    is_alone = (sizes[labels] == 1) & (diagonal > 0)
+    parts = [scipy.sparse.diags_array(np.sqrt(diagonal[is_alone])) @ _selection(is_alone)]
+    for label in np.flatnonzero(sizes > 1):
+        selection = _selection((labels == label) & (diagonal > 0))
+        # With a unit diagonal, which eigenvalues count as zero does not depend on the variables' units.
+        roots = np.sqrt(selection @ diagonal)
+        values, vectors = np.linalg.eigh((selection @ P @ selection.T).toarray() / np.outer(roots, roots))
+        is_positive = values > values.size * np.finfo(float).eps * values.max(initial=0)
+        parts.append(
+            csr_array((vectors[:, is_positive] * np.sqrt(values[is_positive])).T * roots) @ selection
+        )
+    return scipy.sparse.vstack(parts, format="csr")
 
 
 def _selection(kept: np.ndarray) -> csr_array:

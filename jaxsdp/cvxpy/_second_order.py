@@ -1,13 +1,17 @@
-"""Second-order cones as 2 × 2 semidefinite cones.
+"""Second-order cones and squares as 2 × 2 semidefinite cones, for the interior-point method on small models.
 
 A cone u₀ ≥ ‖(u₁, u₂, …)‖ is first put in the rotated form p q ≥ ‖w‖² with p, q ≥ 0. That holds exactly when
 [[rᵢ, wᵢ], [wᵢ, q]] ⪰ 0 for some rᵢ with Σ rᵢ = p. Every rᵢ but the first is a new free variable.
+A square w² in the objective is the least r with [[r, w], [w, 1]] ⪰ 0.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from scipy.sparse import csr_array
+
+from jaxsdp.cvxpy._conic import ConicProgram
 
 # A packed 2 × 2 block holds rᵢ, √2 wᵢ and q.
 _BLOCK_ROWS = 3
@@ -19,6 +23,47 @@ class Blocks(NamedTuple):
     transform: csr_array
     auxiliary: csr_array
     orders: list[int]
+
+
+def added_variables(program: ConicProgram) -> int:
+    """About how many `as_semidefinite` adds."""
+    rows = slice(program.equalities + program.inequalities, program.equalities + program.scalars)
+    is_used = (np.diff(program.A.indptr)[rows] > 0) | (program.b[rows] != 0)
+    return max(int(is_used.sum()) - 2 * len(program.cones), 0)
+
+
+def as_semidefinite(program: ConicProgram) -> tuple[ConicProgram, csr_array]:
+    """An equivalent program whose x begins with this one's, and the matrix that takes its duals back."""
+    table = scipy.sparse.hstack([program.A, csr_array(program.b[:, None])], format="csr")
+    start = program.equalities + program.inequalities
+    parts = [_unchanged(start, [])]
+    for size in program.cones:
+        parts.append(as_blocks(table[start : start + size]))
+        start += size
+    each = scipy.sparse.eye_array(program.squares)
+    corner, side, _ = (csr_array(scipy.sparse.kron(each, unit[:, None])) for unit in np.eye(_BLOCK_ROWS))
+    parts.append(Blocks(transform=np.sqrt(2) * side, auxiliary=corner, orders=[2] * program.squares))
+    parts.append(_unchanged(program.b.size - program.square_rows.stop, program.orders))
+
+    transform = scipy.sparse.block_diag([part.transform for part in parts], format="csr")
+    auxiliary = scipy.sparse.block_diag([part.auxiliary for part in parts], format="csr")
+    b = transform @ program.b
+    end = b.size - parts[-1].transform.shape[0]
+    b[end - 1 - _BLOCK_ROWS * np.arange(program.squares)] = 1
+    added_costs = np.append(np.zeros(auxiliary.shape[1] - program.squares), np.full(program.squares, 0.5))
+    converted = program._replace(
+        A=scipy.sparse.hstack([transform @ program.A, -auxiliary], format="csr"),
+        b=b,
+        c=np.append(program.c, added_costs),
+        orders=[order for part in parts for order in part.orders],
+        cones=(),
+        squares=0,
+    )
+    return converted, csr_array(transform.T)
+
+
+def _unchanged(rows: int, orders: list[int]) -> Blocks:
+    return Blocks(scipy.sparse.eye_array(rows, format="csr"), csr_array((rows, 0)), orders)
 
 
 def as_blocks(data: csr_array) -> Blocks:

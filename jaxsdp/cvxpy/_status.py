@@ -1,5 +1,7 @@
 """CVXPY's status for a solution of the SDP."""
 
+from typing import NamedTuple
+
 import cvxpy.settings as keys
 import numpy as np
 
@@ -18,6 +20,15 @@ _INACCURATE_ERROR = 1e-3
 _ROUNDING = 4 * np.finfo(float).eps
 
 
+class Outcome(NamedTuple):
+    """The answer to a reduced problem."""
+
+    status: str
+    values: np.ndarray  # the cone's variables
+    multipliers: np.ndarray
+    solution: Solution | None
+
+
 def from_solution(solution: Solution) -> str:
     """The status that the solver's verdict and residuals support."""
     # A sketch's figures describe a matrix of which its factor may hold only a part.
@@ -34,17 +45,20 @@ def from_solution(solution: Solution) -> str:
     return known.get(solution.status, keys.OPTIMAL_INACCURATE if is_near else keys.SOLVER_ERROR)
 
 
-def value_error(reduced: Reduced, solution: Solution, values: np.ndarray, reported: float) -> float:
+def value_error(reduced: Reduced, outcome: Outcome, squares: slice, reported: float) -> float:
     """An estimate of the absolute error of `reported`, the objective of `reduced` at the restored variables.
 
     The solver's relative gap has a floor under its denominator, so it can be small while a value that is the
     difference of huge terms is wrong. This estimate has no floor.
     """
-    y = np.asarray(solution.y)
-    bound = float(solution.bound)
-    dual_value = bound if np.isfinite(bound) else reduced.offset + reduced.b @ y
+    _, values, y, solution = outcome
+    assert solution is not None
+    dual_value = float(solution.bound)
+    if not np.isfinite(dual_value):
+        gradient = (reduced.cost - y @ reduced.matrix)[squares]
+        dual_value = reduced.offset + reduced.b @ y - gradient @ gradient / 2
     gap = np.ptp([float(solution.objective), dual_value, reported])
-    priced_violation = abs(y @ (np.asarray(solution.measurements) - reduced.b))
+    priced_violation = abs(y @ (reduced.matrix @ values - reduced.b))
     terms = abs(reduced.offset) + np.abs(reduced.b) @ np.abs(y) + np.abs(reduced.cost) @ np.abs(values)
     return float(gap + priced_violation + _ROUNDING * terms)
 

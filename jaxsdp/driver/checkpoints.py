@@ -105,6 +105,14 @@ class Checkpoint:
         self._saved = True
 
 
+def measurements_in(path: Path) -> int | None:
+    """Of a checkpoint's problem. None for any other file, which `Checkpoint` refuses in its turn."""
+    try:
+        return int(files.read_arrays(path)["problem_sizes"][1])
+    except (OSError, ValueError, LookupError):
+        return None
+
+
 def _named_leaves(solver: Solver[Any], state: Any) -> tuple[list[tuple[str, Any]], Any]:
     """What a checkpoint needs of a state, under its names in the file, and the structure of that pytree."""
     names = _STORED_NAMES.get(type(solver).__name__, {})

@@ -1,5 +1,6 @@
 """Which solver takes a problem when the user names none."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -35,10 +36,11 @@ _CHEAP = 8e9
 _AFFORDABLE = 3e11
 # ADMM takes so many more steps that one of them may cost only this much.
 _AFFORDABLE_FOR_ADMM = 1e11
-# ADMM goes before the interior-point method if its step is this many times cheaper, and the other's is not
-# cheap. A limit on the trace makes its success far likelier, and the next number then counts as cheap.
+# ADMM goes before the interior-point method unless that takes less than this for a step, some 30 ms. Its own
+# step must be this many times cheaper, or the last number if no limit on the trace makes its success likely.
+_NEGLIGIBLE = 1.5e9
 _ADMM_ADVANTAGE = 20
-_CHEAP_WITH_TRACE = 2e9
+_ADVANTAGE_WITHOUT_TRACE = 40
 # Under tracing nothing can take over from ADMM, so it needs this advantage.
 _TRACED_ADVANTAGE = 300
 # ADMM's trial is worth this many interior-point steps, which is about half of a solve.
@@ -124,8 +126,8 @@ def _by_cost(problem: Problem) -> Choice:
         return Choice(ADMM(), reason=f"since {costs}")
 
     advantage = newton / splitting
-    is_slow = newton > (_CHEAP_WITH_TRACE if problem.is_bounded else _CHEAP)
-    if is_slow and advantage > _ADMM_ADVANTAGE and not is_thin:
+    needed = _ADMM_ADVANTAGE if problem.is_bounded else _ADVANTAGE_WITHOUT_TRACE
+    if newton > _NEGLIGIBLE and advantage > needed and not is_thin:
         compiled = ADMM() if advantage > _TRACED_ADVANTAGE else None
         steps = int(_INTERIOR_POINT_STEPS * advantage)
         return Choice(InteriorPoint(), ADMM(), steps, compiled=compiled, reason=f"since {costs}")
@@ -144,6 +146,15 @@ def _count(operations: float) -> str:
     return (
         "too many" if operations == math.inf else f"{operations:.0e}".replace("e+0", "e").replace("e+", "e")
     )
+
+
+def relaxation(problem: Problem, solver: Solver[Any] | None, measurements: int | None) -> Problem:
+    """The problem or its alternative: the one with so many measurements, or else the one for this solver."""
+    assert problem.alternative is not None
+    suits_solver = solver is None or isinstance(solver, ADMM)
+    if suits_solver if measurements is None else measurements != problem.alternative.domain.m:
+        return dataclasses.replace(problem, alternative=None)
+    return problem.alternative
 
 
 def seeks_bound(solver: Solver[Any]) -> bool:

@@ -3,7 +3,7 @@
 import math
 
 # A trial is not judged before this share of the steps that it is worth, or this many if that is fewer.
-_GRACE_SHARE = 0.5
+_GRACE_SHARE = 0.25
 _MOST_GRACE = 400
 # However promising, it gets at most this multiple of those steps.
 _MOST_OVERRUN = 3

@@ -63,6 +63,11 @@ class Watch(NamedTuple):
             self.report(snapshot(solution, self.clock.elapsed(), type(solver).__name__, reason))
 
 
+def _error(solution: Solution, diagnostics: Diagnostics) -> float:
+    """The residuals, or what the check saw of the gap where it proved less."""
+    return float(np.fmin(np.max(jax.device_get(solution.residuals)), diagnostics.seen))
+
+
 def _unfinished(solution: Solution) -> Solution:
     return _with_status(solution, Status.INTERRUPTED)
 
@@ -117,7 +122,11 @@ class _Run:
                 and self._adapt(Stall(gap_outside_span=0.0))
             ):
                 code = RUNNING
-            if code == RUNNING and trial and trial.is_over(int(self.plan.steps), float(diagnostics.seen)):
+            if (
+                code == RUNNING
+                and trial
+                and trial.is_over(int(self.plan.steps), _error(solution, diagnostics))
+            ):
                 code = Status.STALLED
                 solution = _with_status(solution, code)
             if code != RUNNING or self.watch.keeps_solutions:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxsdp.driver import arguments, choice, derivatives, host
+from jaxsdp.driver import arguments, checkpoints, choice, derivatives, host
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.progress import Progress, Table
@@ -66,6 +66,8 @@ def solve(
         solved 2.25
     """
     arguments.check_problem(problem)
+    if problem.alternative is not None:
+        problem = choice.relaxation(problem, solver, _measurements_so_far(init, checkpoint))
     chosen = choice.default(problem) if solver is None else choice.Choice(solver)
     arguments.check_objects(problem, chosen.solver, init)
     arguments.check_time_limit(time_limit)
@@ -96,6 +98,12 @@ def solve(
     )
     watch = host.Watch(clock=clock, report=report, callback=callback, checkpoint=saved)
     return host.run(chosen, problem, key, init, tolerance, steps, watch)
+
+
+def _measurements_so_far(init: object, checkpoint: str | os.PathLike[str] | None) -> int | None:
+    """How many the solve that is to be continued had, if there is one."""
+    stored = None if checkpoint is None else checkpoints.measurements_in(Path(checkpoint))
+    return init.y.shape[-1] if stored is None and isinstance(init, Solution) else stored
 
 
 @jax.jit

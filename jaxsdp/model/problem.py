@@ -35,6 +35,8 @@ class Problem:
     size_cap: Array | float = math.inf
     recovery: Recovery | None = None  # for phase retrieval, the readings and what is known of the signal
     source: Any = None  # what a builder keeps for its rounding
+    # A relaxation of the same question for solvers that keep no dense X, if the user left the choice open.
+    alternative: "Problem | None" = None
 
     @property
     def n(self) -> int:

@@ -1,5 +1,6 @@
 """Second-order cones as a constraint on the measurements."""
 
+from collections.abc import Sequence
 from dataclasses import field
 from typing import Any
 
@@ -25,9 +26,9 @@ class SecondOrder(Target):
     is_separable = False
 
     @classmethod
-    def of(cls, sizes: list[int], shift: np.ndarray) -> "SecondOrder":
+    def of(cls, sizes: Sequence[int], shift: np.ndarray) -> "SecondOrder":
         """Cones of these dimensions, one after another."""
-        cone = np.repeat(np.arange(len(sizes)), sizes)
+        cone = np.repeat(np.arange(len(sizes)), np.array(sizes, int))
         is_head: Any = np.diff(cone, prepend=-1) > 0
         return cls(shift=shift, cone=unsigned(cone), is_head=is_head, count=len(sizes))
 

@@ -14,7 +14,7 @@ class Optimum(NamedTuple):
     """A solution of the problem as a maximum. Its slack Z = A*(y) + t · I − sign · C has Z U = 0."""
 
     factor: Array  # U
-    y: Array | None  # None for a loss, whose gradient it is
+    y: Array | None  # of the constraints alone, or None if there are none
     trace_multiplier: Array | None  # t; None with no trace
 
 
@@ -23,7 +23,7 @@ def _lagrangian(problem: Problem, at: Optimum) -> Array:
     z = domain.operator.measure(at.factor)
     value = problem.objective(inner(at.factor, problem.cost @ at.factor), z)
     if at.y is not None:
-        value += problem.sign * (problem.target.conjugate(at.y, z)[1] - inner(at.y, z))
+        value += problem.sign * (problem.target.without_loss().conjugate(at.y, z)[1] - inner(at.y, z))
     if at.trace_multiplier is not None and domain.trace is not None:
         value += problem.sign * at.trace_multiplier * domain.trace
     return value
@@ -55,4 +55,6 @@ def optimum_near(problem: Problem, factor: Array, y: Array) -> Optimum:
     if domain.trace is not None:
         slack_value = problem.sign * inner(factor, problem.cost @ factor)
         trace_multiplier = (slack_value - inner(y, domain.operator.measure(factor))) / domain.trace
-    return Optimum(factor, y if problem.target.has_constraint else None, trace_multiplier)
+    return Optimum(
+        factor, problem.target.constrained(y) if problem.target.has_constraint else None, trace_multiplier
+    )

@@ -5,8 +5,9 @@ The problem is taken as a maximum. With z = A(U U*), the projection Π on the co
     violation = z − Π(z + y / σ),      ŷ = y + σ · violation,      F = (Z(ŷ) U, violation / 2),
 
 where Z(y) = A*(y) − sign · C is the slack. A trace is one more constraint. For a loss, ŷ is its gradient at
-z, and y is no unknown. The penalty makes the first block of K positive along the constraints' normals, and
-the projection decides which inequalities are active. Neither moves the solution.
+z, and y is no unknown, or is zero if there are constraints too. The penalty makes the first block of K
+positive along the constraints' normals, and the projection decides which inequalities are active. Neither
+moves the solution.
 """
 
 import dataclasses
@@ -185,11 +186,16 @@ def _priced(target: Target, z: Array, y: Array | None, compliance: Any) -> tuple
     if y is None:
         return target.gradient(z), None
     violation = z - target.project(z + 2 * compliance * y)
-    return y + violation / (2 * compliance), violation
+    return _with_gradient(target, z, y + violation / (2 * compliance)), violation
 
 
 def _multipliers(problem: Problem, point: Optimum, z: Array) -> Array:
-    return problem.target.gradient(z) if point.y is None else point.y
+    return problem.target.gradient(z) if point.y is None else _with_gradient(problem.target, z, point.y)
+
+
+def _with_gradient(target: Target, z: Array, y: Array) -> Array:
+    """The multipliers of the constraints, and the gradient of any loss beside them."""
+    return target.constrained(y) + target.gradient(z) if target.has_loss else y
 
 
 def _slack(problem: Problem, y: Array, trace_multiplier: Array | None) -> Linear:

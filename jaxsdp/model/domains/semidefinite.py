@@ -285,7 +285,8 @@ class Semidefinite(Domain):
         """A weighted trace that the constraints limit, with the `wanted` weights if there is a choice."""
         if self.implied is not None:
             multipliers, diagonal = self.implied
-            return ImpliedTrace(diagonal, multipliers, total=target.conjugate(multipliers, multipliers)[1])
+            _, total = target.without_loss().conjugate(multipliers, multipliers)
+            return ImpliedTrace(diagonal, multipliers, total)
         if self.trace is not None or not isinstance(target, Equality):
             return None
         preimage = self.operator.diagonal_preimage(wanted)

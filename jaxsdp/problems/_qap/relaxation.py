@@ -1,5 +1,10 @@
-"""The quadratic assignment problem (QAP): relaxation (7.6) of Yurtsever, Tropp, Fercoq, Udell and Cevher."""
+"""Two relaxations of the quadratic assignment problem (QAP), over the same matrices of order n² + 1.
 
+The doubly nonnegative one is that of Oliveira, Wolkowicz and Xu. The sparse one is (7.6) of Yurtsever, Tropp,
+Fercoq, Udell and Cevher.
+"""
+
+import dataclasses
 from dataclasses import field
 from typing import Any
 
@@ -14,12 +19,19 @@ from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs
 from jaxsdp.model.assignment import Assignment
 from jaxsdp.model.domains.semidefinite import Semidefinite
-from jaxsdp.model.operators.assignments import Assignments, Kronecker
+from jaxsdp.model.operators.assignments import Assignments, Entries, Kronecker
+from jaxsdp.model.operators.base import Operator
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import Interval
+from jaxsdp.problems._qap import bounds
 
 # The memory check allows for this many vectors with one entry for each constraint.
 _VECTORS_IN_MEMORY = 24.0
+# The doubly nonnegative relaxation is the default up to this many items, where a step takes seconds on a CPU;
+# and if this many matrices of its order fit in memory.
+_MOST_DENSE_ITEMS = 52
+_DENSE_MATRICES = 150
+RELAXATIONS = ("dnn", "sparse")
 
 
 @pytree
@@ -28,18 +40,20 @@ class Costs:
 
     A: Array
     B: Array
+    gilmore_lawler: Array
     is_tour: bool = field(metadata=STATIC)
 
 
 @standard_promotion()
-def qap(A: Any, B: Any = None) -> Problem:
+def qap(A: Any, B: Any = None, *, relaxation: str | None = None) -> Problem:
     """A lower bound on Σ A[i, j] · B[p[i], p[j]] over permutations p, from a matrix of order n² + 1.
-
-    Entries of that matrix are kept from being negative only on the pattern of the sparser of A and B.
 
     Args:
         A: a real matrix (n, n), symmetric or not; or what `io.read_qap` returns. It must not be traced.
         B: another. For a tour, A[i, (i + 1) % n] is 1, and B holds the distances.
+        relaxation: "dnn" keeps every entry of that matrix from being negative, and is solved by `ADMM`.
+            "sparse" does so only on the pattern of the sparser of A and B, and needs no dense matrix. By
+            default "dnn" up to n = 52, unless `solve` is given another solver, or a solution of "sparse".
 
     Example:
         >>> import numpy as np
@@ -53,8 +67,52 @@ def qap(A: Any, B: Any = None) -> Problem:
         B = A.B
         A = A.A
     A, B = _checked(A, B)
+    if relaxation is not None and relaxation not in RELAXATIONS:
+        raise ValueError(f'relaxation must be "dnn" or "sparse", not {relaxation!r}')
     n = len(A)
     real = inputs.real_type()
+    dense_memory = _DENSE_MATRICES * float(n) ** 4 * real.itemsize
+    if relaxation is None and (n > _MOST_DENSE_ITEMS or dense_memory > memory.available()):
+        relaxation = "sparse"
+
+    # A constant in A or B costs the same at every feasible point, and would dwarf the rest of the spectrum.
+    cost = jax.device_put(inputs.with_precision(_kronecker(A - A.mean(), B - B.mean()), real))
+    costs = Costs(
+        A=jnp.asarray(A, real),
+        B=jnp.asarray(B, real),
+        gilmore_lawler=jnp.asarray(bounds.gilmore_lawler(A, B, real)),
+        is_tour=n > 3 and np.array_equal(A, np.roll(np.eye(n), 1, axis=1)),
+    )
+
+    def problem_with(operator: Operator, target: Interval) -> Problem:
+        return Problem(
+            domain=Semidefinite(cost=cost, operator=operator, trace=jnp.asarray(n + 1, real)),
+            target=jax.device_put(target),
+            offset=jnp.asarray(A.mean() * B.sum(), real),
+            source=costs,
+        )
+
+    if relaxation == "sparse":
+        return problem_with(*_sparse(A, B, real))
+    memory.require("The doubly nonnegative relaxation", dense_memory / 3, 'use the "sparse" one')
+    problem = problem_with(*_doubly_nonnegative(n, real))
+    if relaxation == "dnn":
+        return problem
+    return dataclasses.replace(problem, alternative=problem_with(*_sparse(A, B, real)))
+
+
+def _doubly_nonnegative(n: int, real: np.dtype) -> tuple[Operator, Interval]:
+    """The corner is 1, and every entry is between 0 and 1. No item has two places, nor a place two items."""
+    is_same = np.eye(n, dtype=bool)
+    is_possible = is_same[:, None, :, None] == is_same[None, :, None, :]
+    upper = np.pad(is_possible.reshape(n * n, n * n), (1, 0), constant_values=True).astype(real).ravel()
+    lower = np.zeros_like(upper)
+    lower[0] = 1
+    return Entries(n), Interval(lower, upper)
+
+
+def _sparse(A: np.ndarray, B: np.ndarray, real: np.dtype) -> tuple[Operator, Interval]:
+    n = len(A)
     transposed = _pattern(B).size < _pattern(A).size
     pattern = _pattern(B if transposed else A).astype(np.uint32)
     operator = Assignments(jax.device_put(pattern), n, transposed, jnp.zeros(0, real))
@@ -69,18 +127,7 @@ def qap(A: Any, B: Any = None) -> Problem:
     lower = np.concatenate([sums, partial_traces, zeros]).astype(real)
     equalities = sums.size + partial_traces.size + n * n
     upper = np.where(np.arange(m) < equalities, lower, real.type(np.inf))
-
-    # A constant in A or B costs the same at every feasible point, and would dwarf the rest of the spectrum.
-    cost = _kronecker(A - A.mean(), B - B.mean())
-    cost = jax.device_put(inputs.with_precision(cost, real))
-    offset = A.mean() * B.sum()
-    is_tour = n > 3 and np.array_equal(A, np.roll(np.eye(n), 1, axis=1))
-    return Problem(
-        domain=Semidefinite(cost=cost, operator=operator, trace=jnp.asarray(n + 1, real)),
-        target=jax.device_put(Interval(lower, upper)),
-        offset=jnp.asarray(offset, real),
-        source=Costs(A=jnp.asarray(A, real), B=jnp.asarray(B, real), is_tour=is_tour),
-    )
+    return operator, Interval(lower, upper)
 
 
 def _pattern(matrix: np.ndarray) -> np.ndarray:

@@ -1,5 +1,8 @@
 """From a solution of `qap` to a permutation: rounding by the Hungarian method, then local search."""
 
+import dataclasses
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,12 +30,14 @@ class Permutation:
         permutation: p, from 0, shape (n,). For a tour it lists the cities in turn.
         rounded_cost: that of the best permutation that the rounding gave.
         rounded_permutation: that permutation.
+        bound: no permutation costs less: the better of the solution's bound and that of Gilmore and Lawler.
     """
 
     cost: Array
     permutation: Array
     rounded_cost: Array
     rounded_permutation: Array
+    bound: Array | float = -math.inf
 
 
 @standard_promotion()
@@ -46,7 +51,7 @@ def round_permutation(
 ) -> Permutation:
     """Round a solution of `qap` by the Hungarian method, then polish by local search.
 
-    Works under `jit` and `vmap`. No permutation costs less than `solution.bound`.
+    Works under `jit` and `vmap`.
 
     Args:
         problem: from `qap`.
@@ -81,16 +86,12 @@ def round_permutation(
     scores = _scores(lax.stop_gradient(solution._factor), random.fold_in(key, solution.steps), n)
     starts = local_search.best_matchings(scores)
     found, starts = _best_rounded(costs, starts, earlier)
+    found = dataclasses.replace(found, bound=jnp.fmax(solution.bound, costs.gilmore_lawler))
     if moves == 0:
         return found
     cost, best = local_search.polish(costs.A, costs.B, costs.is_tour, starts, key, moves)
     cost, best = select(cost < found.cost, (cost, best), (found.cost, found.permutation))
-    return Permutation(
-        cost=cost,
-        permutation=best,
-        rounded_cost=found.rounded_cost,
-        rounded_permutation=found.rounded_permutation,
-    )
+    return dataclasses.replace(found, cost=cost, permutation=best)
 
 
 @jax.jit(static_argnums=2)

@@ -18,13 +18,16 @@ from jaxsdp.model import costs, inputs, matrices
 from jaxsdp.model.domains import chordal
 from jaxsdp.model.domains.capped import Capped
 from jaxsdp.model.domains.semidefinite import Semidefinite
-from jaxsdp.model.joined import Joined
+from jaxsdp.model.joined import Joined, join
+from jaxsdp.model.losses import LeastSquares
 from jaxsdp.model.operators.base import Coordinates, Operator
+from jaxsdp.model.operators.composite import Stack
 from jaxsdp.model.operators.explicit import Dense, from_coordinates
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import Equality, Target
 from jaxsdp.presolve import structure
-from jaxsdp.problems._sdp import block_inputs
+from jaxsdp.problems._sdp import block_inputs, entrywise
+from jaxsdp.problems._sdp.entrywise import Part
 
 # The most numbers that the cliques of a pattern may take, padded to one size.
 _MAX_CLIQUE_ENTRIES = 2**26
@@ -44,6 +47,9 @@ def sdp(
     offset: Any = 0.0,
     max_eigenvalue: float | None = None,
     pattern: Any = None,
+    min_entry: Any = None,
+    max_entry: Any = None,
+    loss: Any = None,
 ) -> Problem:
     """Minimise or maximise <C, X> + offset over X ⪰ 0, subject to A(X) = b, or with another demand on A(X).
 
@@ -64,6 +70,12 @@ def sdp(
         max_eigenvalue: X ⪯ max_eigenvalue · I. It needs a trace or a max_trace, and neither may be traced.
         pattern: a matrix (n, n). Off the diagonal, X is zero wherever this and its transpose are.
             C and A must then be stored matrices, and not traced.
+        min_entry: no entry of a real X is below this: a number, a matrix, or a tuple with one for each block.
+            0 gives a doubly nonnegative X.
+        max_entry: likewise, none is above this.
+        loss: a convex quadratic term beside the constraints, which is subtracted when maximising.
+            `LeastSquares(G, weights)` is ‖weights ∘ (X − G)‖², with G and the weights like `min_entry`.
+            A pair (B, `LeastSquares`) is that loss of the measurements B(X), with B given as an operator.
 
     Example:
         Minimise 2 X₀₁ subject to X₀₀ = X₁₁ = 1.
@@ -78,9 +90,9 @@ def sdp(
     """
     if trace is not None and max_trace is not None:
         raise ValueError("give trace or max_trace, not both")
-    if (A is None) != (b is None) or (A is None and C is None):
-        raise ValueError("give A and b together, and give at least one of C and A")
-    real = inputs.real_type(C, A, b, trace, max_trace, offset)
+    if (A is None) != (b is None) or (A is None and C is None and loss is None):
+        raise ValueError("give A and b together, and give at least one of C, A and loss")
+    real = inputs.real_type(C, A, b, trace, max_trace, offset, min_entry, max_entry, loss)
     blocks = None
     if block_inputs.are_blocks(C):
         C, A, blocks = block_inputs.join(C, A)
@@ -89,15 +101,21 @@ def sdp(
         upper = scipy.sparse.csr_array((values, (rows, columns)), C.shape)
         C = upper + scipy.sparse.triu(upper, 1).T.conj()
     C = C if C is None or inputs.is_jax_sparse(C) else inputs.as_matrix("C", C)
-    operator = _as_operator(A, 0 if C is None else C.shape[0])
-    m, n = operator.shape
+    operator = _as_operator(A, _order_of(loss) if C is None else C.shape[0])
+    n = operator.shape[1]
     if C is not None and C.shape != (n, n):
         raise ValueError(f"C has shape {C.shape}, but A acts on matrices of order {n}")
-    dtype = np.result_type(real, np.complex64) if operator.is_complex or np.iscomplexobj(C) else real
-    operator = inputs.with_precision(operator, real)
-    operator.validate(dtype)
-    target = b if isinstance(b, Target) else Equality(0.0 if b is None else b)
-    target = target.checked_for(m, real)
+    parts = [Part(operator, b if isinstance(b, Target) else Equality(0.0 if b is None else b))]
+    is_complex = operator.is_complex or np.iscomplexobj(C)
+    if min_entry is not None or max_entry is not None:
+        parts.append(entrywise.limits(min_entry, max_entry, blocks or (n,)))
+    if loss is not None:
+        parts.append(_loss(loss, blocks or (n,), is_complex))
+        is_complex |= parts[-1].operator.is_complex
+    if is_complex and (min_entry is not None or max_entry is not None):
+        raise ValueError("min_entry and max_entry need a real X; limit parts of it with operators.entries")
+    dtype = np.result_type(real, np.complex64) if is_complex else real
+    operator, target = _together(parts, dtype)
 
     is_bound = max_trace is not None
     given_trace = max_trace if is_bound else trace
@@ -121,24 +139,66 @@ def sdp(
 def from_entries(
     upper: Any,
     entries: Coordinates,
-    b: np.ndarray,
+    b: np.ndarray | Target,
     blocks: tuple[int, ...],
     *,
     maximize: bool,
     offset: float = 0,
+    m: int | None = None,
 ) -> Problem:
-    """A real problem with equalities, from the upper triangle of a block diagonal C, and the entries of A."""
+    """A real problem, from the upper triangle of a block diagonal C, and the entries of A.
+
+    b is the right-hand side of equalities, or a checked target for `m` measurements.
+    """
     real = inputs.real_type()
     n = upper.shape[0]
     C = upper + scipy.sparse.triu(upper, 1).T
-    operator = inputs.with_precision(from_coordinates(b.size, n, entries), real)
+    m = np.size(b) if m is None else m
+    operator = inputs.with_precision(from_coordinates(m, n, entries), real)
     domain = Semidefinite(cost=as_cost(C, n, real), operator=operator)
-    target: Target = Equality(b).checked_for(b.size, real)
+    target = b if isinstance(b, Target) else Equality(b).checked_for(m, real)
     orders = None if blocks == (n,) else blocks
     domain, target = structure.exploit(domain, target, C, orders)
     return Problem(
         domain=domain, target=target, offset=jnp.asarray(offset, real), maximize=maximize, blocks=orders
     )
+
+
+def _order_of(loss: Any) -> int:
+    """Of X, as far as the loss tells it."""
+    if isinstance(loss, LeastSquares) and np.ndim(loss.b) == 2:
+        return np.shape(loss.b)[0]
+    if isinstance(loss, tuple) and len(loss) == 2 and isinstance(loss[0], Operator):
+        return loss[0].shape[1]
+    return 0
+
+
+def _loss(loss: Any, blocks: tuple[int, ...], is_complex: bool) -> Part:
+    n = sum(map(abs, blocks))
+    if isinstance(loss, LeastSquares) and n:
+        return entrywise.distance(loss, blocks, is_complex)
+    if not (isinstance(loss, tuple) and len(loss) == 2 and isinstance(loss[1], LeastSquares)):
+        raise TypeError(
+            "loss must be LeastSquares(G) for a matrix G, or a pair of an operator and LeastSquares"
+        )
+    if len(blocks) > 1 or blocks[0] < 0:
+        raise ValueError("where X has blocks, loss must be LeastSquares(G) with a tuple G")
+    operator = _as_operator(loss[0], n)
+    if operator.shape[1] != n:
+        raise ValueError(f"loss's operator acts on matrices of order {operator.shape[1]}, and not {n}")
+    return Part(operator, loss[1])
+
+
+def _together(parts: list[Part], dtype: np.dtype) -> Part:
+    """Checked, and as one operator and one target."""
+    real = np.finfo(dtype).dtype
+    parts = [part for part in parts if part.operator.shape[0]] or parts[:1]
+    stacked = tuple(inputs.with_precision(part.operator, real) for part in parts)
+    operator = stacked[0] if len(stacked) == 1 else Stack(stacked)
+    operator.validate(dtype)
+    sizes = [part.operator.shape[0] for part in parts]
+    targets = [part.target.checked_for(size, real) for part, size in zip(parts, sizes, strict=True)]
+    return Part(operator, join(targets, sizes))
 
 
 def _checked_trace(name: str, trace: Any, real: np.dtype) -> Array | None:

@@ -23,7 +23,7 @@ _MOST_STEPS = 200
 _LEAST_CHANGE = 1.3
 _MOST_CHANGE = 10
 # Errors within this factor of each other are balanced. What lies beyond it counts up to the next factor.
-_BALANCED = 10
+_BALANCED = 5
 _MOST_EXCESS = 100
 # t stays within this power of eps of its first value. It has to go far for the iterates to become a ray.
 _RANGE_POWER = 1.5
@@ -74,7 +74,7 @@ def updated(
     dual = (primal - point) / t
     movement = length(primal - penalty.primal) / (t * length(dual - penalty.dual))
 
-    imbalance = _dual_over_primal_error(splitting, cost, primal, residual, y, t)
+    imbalance = _dual_over_primal_error(splitting, cost, primal, residual, y)
     excess = imbalance / jnp.clip(imbalance, 1 / _BALANCED, _BALANCED)
     excess = jnp.clip(excess, 1 / _MOST_EXCESS, _MOST_EXCESS)
 
@@ -92,15 +92,23 @@ def updated(
 
 
 def _dual_over_primal_error(
-    splitting: Splitting, cost: Array, primal: Array, residual: Array, y: Array, t: Array
+    splitting: Splitting, cost: Array, primal: Array, residual: Array, y: Array
 ) -> Array:
     """Each is an estimate of what the certificate would find, in the units of the objective."""
     problem = splitting.problem
     z = splitting.measure(primal)
     value = problem.objective(-problem.sign * inner(cost, primal[: cost.size]), z / splitting.weights)
-    scale = jnp.maximum(jnp.abs(value), NEGLIGIBLE * length(cost) * length(primal) / problem.n**0.5)
+    scale = jnp.maximum(jnp.abs(value), NEGLIGIBLE**2 * length(cost) * length(primal) / problem.n**0.5)
     violation = splitting.violation(residual)
-    primal_error = jnp.maximum(scale * divide(length(violation), length(z)), jnp.abs(inner(y, violation)))
-    dual_error = length(residual) / t * length(primal)
+    infeasibility = scale * divide(length(violation), length(z))
+    primal_error = jnp.maximum(infeasibility, jnp.abs(inner(y, violation)))
+    # The gap that the slack's most negative eigenvalue leaves.
+    stacks = splitting.stacks
+    slack = cost - splitting.adjoint(y)
+    slack_value = inner(slack, primal[: cost.size])
+    dual_error = slack_value + stacks.largest_eigenvalue(-slack) * stacks.trace(primal)
+    if problem.matrices.trace is None:
+        dual_error = jnp.maximum(dual_error, jnp.abs(slack_value))
+    # Where y = 0 proves more, the solver's y plays no part.
     zero_error = jnp.where(zero_multipliers_apply(problem), jnp.abs(value - problem.offset), jnp.inf)
-    return jnp.minimum(dual_error, zero_error) / primal_error
+    return jnp.where(zero_error < dual_error, zero_error / infeasibility, jnp.abs(dual_error) / primal_error)

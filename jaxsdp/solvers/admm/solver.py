@@ -187,10 +187,11 @@ def _step(split: Splitting, state: State) -> State:
     extrapolated, history = anderson.extrapolate(state.history, point + _RELAXATION * residual, residual)
     following = jnp.where(is_rejected, state.history.image, extrapolated)
 
-    new_penalty = lax.cond(
-        (state.penalty.age >= state.penalty.due) & ~is_rejected,
-        lambda: penalty.updated(state.penalty, split, state.cost, point, primal, residual, affine.y),
-        lambda: state.penalty,
+    # This loop runs once or not at all. Under `vmap`, a `cond` would run at every step.
+    new_penalty = lax.while_loop(
+        lambda last: (last.age >= last.due) & ~is_rejected,
+        lambda last: penalty.updated(last, split, state.cost, point, primal, residual, affine.y),
+        state.penalty,
     )
     # W = X − t S, so another t needs another W for the same X and S.
     has_changed = new_penalty.t != t

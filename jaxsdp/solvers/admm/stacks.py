@@ -60,18 +60,29 @@ class Stacks:
 
     def nearest_factors(self, vector: Array) -> list[Array]:
         """Of the nearest X ⪰ 0 with any trace that is given, as stacks whose longest columns come first."""
-        stacks = self.split(vector)
         trace = self.domain.trace
-        if trace is not None:
-            # The trace must not go to padding, nor off the face.
-            depth = _EXCLUSION * (length(vector) + trace)
-            stacks = [self._excluding(*each, depth) for each in zip(stacks, self.members, strict=True)]
-        values, vectors = zip(*map(factorisations.eigh, stacks), strict=True)
+        values, vectors = self._spectra(vector)
         level = 0 if trace is None else _water_level(jnp.concatenate([v.ravel() for v in values]), trace)
         if self.domain.shrinks:
             level = jnp.maximum(level, 0)
         roots = (jnp.sqrt(jnp.maximum(each - level, 0)) for each in values)
         return [(axes * root[:, None])[..., ::-1] for axes, root in zip(vectors, roots, strict=True)]
+
+    def trace(self, vector: Array) -> Array:
+        return jnp.stack([jnp.sum(blocks.diagonal(stack)) for stack in self.split(vector)]).sum()
+
+    def largest_eigenvalue(self, vector: Array) -> Array:
+        return jnp.stack([jnp.max(values) for values in self._spectra(vector)[0]]).max()
+
+    def _spectra(self, vector: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        """The eigenvalues and the eigenvectors of each stack."""
+        stacks = self.split(vector)
+        if (trace := self.domain.trace) is not None:
+            # The trace must not go to padding, nor off the face.
+            depth = _EXCLUSION * (length(vector) + trace)
+            stacks = [self._excluding(*each, depth) for each in zip(stacks, self.members, strict=True)]
+        values, vectors = zip(*map(factorisations.eigh, stacks), strict=True)
+        return values, vectors
 
     def _excluding(self, stack: Array, rows: Array, depth: Array) -> Array:
         operator = self.domain.operator

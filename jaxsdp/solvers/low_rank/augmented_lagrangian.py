@@ -89,7 +89,7 @@ class AugmentedLagrangian(Descent):
 
     def with_multipliers(self, problem: Problem, state: LowRankState, earlier: Solution) -> LowRankState:
         y = jnp.nan_to_num(problem.sign * earlier.y.astype(problem.real), posinf=0, neginf=0)
-        dual = state.dual._replace(y=y)
+        dual = state.dual._replace(y=problem.target.constrained(y))
         if isinstance(earlier.state, LowRankState) and earlier.state.dual is not None:
             dual = dual._replace(balance=earlier.state.dual.balance.astype(y.dtype))
         return state._replace(dual=dual)
@@ -130,7 +130,8 @@ def _updated(objective: Objective, state: LbfgsState, dual: Dual) -> tuple[Dual,
     """The next multipliers, and the last gradient corrected for them, so that L-BFGS keeps its memory."""
     point = state.point
     z = point.totals.z
-    y = _augmented(objective, dual).loss.gradient(z)
+    gradient = _augmented(objective, dual).loss.gradient(z)
+    y = objective.loss.constrained(gradient)
 
     root = jnp.sqrt(dual.penalty)
     violation = length((y - dual.y) / root) / dual.balance * length(y / root)
@@ -140,7 +141,7 @@ def _updated(objective: Objective, state: LbfgsState, dual: Dual) -> tuple[Dual,
     balance = jnp.clip(dual.balance * _DRIFT ** power.astype(z.dtype), 1 / _MOST_BALANCE, _MOST_BALANCE)
     new = Dual(y=y, penalty=dual.penalty, balance=balance)
 
-    change = _augmented(objective, new).loss.gradient(z) - y
+    change = _augmented(objective, new).loss.gradient(z) - gradient
     correction = objective.domain.operator.adjoint_of_lifted(change, point.lifted)
     if objective.domain.trace is not None:
         correction -= divide(inner(point.factor, correction), point.totals.size) * point.factor

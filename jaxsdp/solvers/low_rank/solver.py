@@ -50,7 +50,7 @@ def _method_for(problem: Problem) -> Method:
         )
     if isinstance(problem.target, UnitDiagonal):
         return Mixing() if isinstance(problem.cost, SparseMatrix) else RiemannianCG()
-    return LossDescent() if problem.target.has_loss else AugmentedLagrangian()
+    return AugmentedLagrangian() if problem.target.has_constraint else LossDescent()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
