@@ -17,8 +17,9 @@ from jaxsdp.model.blockwise.groups import Bucket, DenseGroup, Group, SparseGroup
 from jaxsdp.model.operators.base import Coordinates
 
 _GATHER = 40
-# What a further kernel must save in each step, to be worth compiling.
+# What a further kernel must save in each step, to be worth compiling: this many operations, and this share.
 _WORTH_COMPILING = 2e7
+_WORTH_COMPILING_SHARE = 0.01
 # Added to the cost of every Schur complement, so that all small problems get the same `schur_cost`.
 _BASE_COST = 2**26
 # Blocks are padded to the order of a larger stack, unless their order is below this fraction of it and the
@@ -101,8 +102,10 @@ def lay_out(m: int, labels: np.ndarray, entries: Coordinates) -> Layout:
     """Group the blocks into stacks, each with the cheaper of the dense and the sparse Schur kernel."""
     groups = []
     costs = []
-    for members in stacks(labels):
-        terms = _terms_in(members, labels.size, m, entries)
+    parts = [(members, _terms_in(members, labels.size, m, entries)) for members in stacks(labels)]
+    total = sum(_plan_buckets(terms, members.shape[1], m, 0)[0] for members, terms in parts)
+    kernel_cost = max(_WORTH_COMPILING, _WORTH_COMPILING_SHARE * total)
+    for members, terms in parts:
         count, order = members.shape
         most = int(np.bincount(terms.part_block).max(initial=1))
         # A dense group stores q matrices for each block: all m, or only those that touch the block. The
@@ -110,7 +113,8 @@ def lay_out(m: int, labels: np.ndarray, entries: Coordinates) -> Layout:
         with_all = (dense_cost(count, order, m), m)
         with_touching = (dense_cost(count, order, most, _GATHER), most)
         cost, q = min(with_all, with_touching)
-        sparse_cost, limits = _plan_buckets(terms, order, m)
+        sparse_cost, limits = _plan_buckets(terms, order, m, kernel_cost)
+        sparse_cost -= (kernel_cost - _WORTH_COMPILING) * (len(limits) - 1)
         group: Group
         if sparse_cost + _WORTH_COMPILING < cost:
             cost = sparse_cost
@@ -172,7 +176,7 @@ def _dense_group(members: np.ndarray, terms: _Terms, q: int, everywhere: bool) -
     )
 
 
-def _plan_buckets(terms: _Terms, order: int, m: int) -> tuple[float, tuple[int, ...]]:
+def _plan_buckets(terms: _Terms, order: int, m: int, kernel_cost: float) -> tuple[float, tuple[int, ...]]:
     """The cheapest division of the widths into ranges, one for each bucket: its cost, and their limits.
 
     The limits start with 0, and a bucket takes the widths above one limit, up to the next.
@@ -187,7 +191,7 @@ def _plan_buckets(terms: _Terms, order: int, m: int) -> tuple[float, tuple[int, 
         for low, width in itertools.pairwise(limits):
             each = min(_forming_costs(order, width, min(entries[width], order**2 / 2)))
             each += 2 * width**2 * order + _GATHER * (4 * width * order + 2 * entries[width] + 3 * m)
-            total += (parts[width] - parts[low]) * each + _WORTH_COMPILING
+            total += (parts[width] - parts[low]) * each + kernel_cost
         return total
 
     widths = np.unique(terms.widths)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
 from jaxsdp.linalg import blocks
@@ -66,9 +67,17 @@ def invert_blocks(
         matrices = np.zeros((members.size, order))
         matrices[home[gram.row[is_here]], home[gram.col[is_here]] % order] = gram.data[is_here]
         matrices = matrices.reshape(-1, order, order) + diagonal[members][:, None] * np.eye(order)
-        parts: Any = np.append(chosen, m)[members].astype(np.uint32), np.linalg.inv(matrices).astype(real)
+        parts: Any = np.append(chosen, m)[members].astype(np.uint32), _inverted(matrices).astype(real)
         found.append(Inverses(*parts))
     return jax.device_put(tuple(found))
+
+
+def _inverted(matrices: np.ndarray) -> np.ndarray:
+    """Of positive definite ones. For a single large one, Cholesky's method takes a third of the work."""
+    if len(matrices) > 1:
+        return np.linalg.inv(matrices)
+    lower = np.tril(lapack.dpotri(lapack.dpotrf(matrices[0].T, lower=True)[0], lower=True)[0])
+    return (lower + np.tril(lower, -1).T)[None]
 
 
 def _as_table(entries: Coordinates, m: int) -> scipy.sparse.csr_array:

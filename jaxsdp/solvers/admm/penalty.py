@@ -12,7 +12,6 @@ from jax import Array
 
 from jaxsdp.certificate.dual_bound import zero_multipliers_apply
 from jaxsdp.linalg.arrays import divide, inner, length
-from jaxsdp.model.scales import NEGLIGIBLE
 from jaxsdp.solvers.admm.splitting import Splitting
 
 # The steps between updates: at least the first number, and this share of those so far, up to the last.
@@ -25,6 +24,8 @@ _MOST_CHANGE = 10
 # Errors within this factor of each other are balanced. What lies beyond it counts up to the next factor.
 _BALANCED = 5
 _MOST_EXCESS = 100
+# An objective near zero is measured against this share of ‖C‖ times a typical entry, as by the certificate.
+_ZERO_SCALE = 1e-4
 # t stays within this power of eps of its first value. It has to go far for the iterates to become a ray.
 _RANGE_POWER = 1.5
 
@@ -98,7 +99,7 @@ def _dual_over_primal_error(
     problem = splitting.problem
     z = splitting.measure(primal)
     value = problem.objective(-problem.sign * inner(cost, primal[: cost.size]), z / splitting.weights)
-    scale = jnp.maximum(jnp.abs(value), NEGLIGIBLE**2 * length(cost) * length(primal) / problem.n**0.5)
+    scale = jnp.maximum(jnp.abs(value), _ZERO_SCALE * length(cost) * length(primal) / problem.n**0.5)
     violation = splitting.violation(residual)
     infeasibility = scale * divide(length(violation), length(z))
     primal_error = jnp.maximum(infeasibility, jnp.abs(inner(y, violation)))

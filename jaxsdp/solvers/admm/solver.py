@@ -29,7 +29,7 @@ from jaxsdp.solvers.base import Solver, Traits, same_layout
 # Over-relaxation: W moves by this multiple of the residual.
 _RELAXATION = 1.6
 # The linear system is solved to this share of the last residual.
-_INEXACTNESS = 1e-2
+_INEXACTNESS = 0.03
 
 
 class Accepted(NamedTuple):
@@ -187,12 +187,13 @@ def _step(split: Splitting, state: State) -> State:
     extrapolated, history = anderson.extrapolate(state.history, point + _RELAXATION * residual, residual)
     following = jnp.where(is_rejected, state.history.image, extrapolated)
 
-    # This loop runs once or not at all. Under `vmap`, a `cond` would run at every step.
-    new_penalty = lax.while_loop(
-        lambda last: (last.age >= last.due) & ~is_rejected,
-        lambda last: penalty.updated(last, split, state.cost, point, primal, residual, affine.y),
-        state.penalty,
-    )
+    def update(last: Penalty) -> Penalty:
+        # Without the barrier, XLA moves the work out of the loop, where it is done at every step.
+        last, y, at = lax.optimization_barrier((last, affine.y, (point, primal, residual)))
+        return penalty.updated(last, split, state.cost, *at, y)
+
+    # This loop runs once or not at all. Under `vmap`, a `cond` would always run.
+    new_penalty = lax.while_loop(lambda last: (last.age >= last.due) & ~is_rejected, update, state.penalty)
     # W = X − t S, so another t needs another W for the same X and S.
     has_changed = new_penalty.t != t
     rescaled = jnp.where(has_changed, primal + new_penalty.t / t * (point - primal), point)

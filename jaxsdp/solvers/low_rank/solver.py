@@ -10,18 +10,19 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.linalg import factorisations, memory, random
-from jaxsdp.linalg.arrays import check_count, divide, matmul, scale_rows
-from jaxsdp.linalg.lanczos import largest_eigenpair
+from jaxsdp.linalg.arrays import check_count, divide, matmul
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import SparseMatrix
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.targets import UnitDiagonal
 from jaxsdp.solvers.base import Solver, Stall, Traits
+from jaxsdp.solvers.low_rank import ascent
 from jaxsdp.solvers.low_rank import rank as ranks
 from jaxsdp.solvers.low_rank.augmented_lagrangian import AugmentedLagrangian
 from jaxsdp.solvers.low_rank.descent import LossDescent
@@ -29,12 +30,14 @@ from jaxsdp.solvers.low_rank.method import FAINT, LowRankState, Method
 from jaxsdp.solvers.low_rank.mixing import Mixing
 from jaxsdp.solvers.low_rank.riemannian_cg import RiemannianCG
 
-# The Lanczos steps that find a new column. It only has to be an ascent direction.
-_ESCAPE_STEPS = 100
-# The largest entry of that column, beside rows of length one.
+# The largest entry of a new column, beside rows of length one.
 _ESCAPE_SIZE = 0.5
 # The factor has a column to spare if an eigenvalue of U* U is below this share of the largest.
 _SPARE_COLUMN = 1e-5
+# Under constraints, an eigenvector of the slack becomes a column if its value is this share of the largest.
+# The first then has the next share of the length of a typical column.
+_USEFUL_EIGENVALUE = 0.1
+_NEW_COLUMN_SHARE = 0.1
 
 
 def takes(problem: Problem) -> bool:
@@ -151,11 +154,44 @@ class LowRank(Solver[LowRankState]):
         """Rank growth. The result is None if the rank is at its limit."""
         rank = state.factor.shape[1]
         eigenvalues, axes = jax.device_get(_principal_axes(state.factor))
+        if isinstance(_method_for(problem), AugmentedLagrangian):
+            return self._reset_rank(problem, state, axes[:, eigenvalues >= _SPARE_COLUMN * eigenvalues[-1]])
         if eigenvalues[0] < _SPARE_COLUMN * eigenvalues[-1]:
             # This is a saddle point. The new column replaces the unused one, and nothing is compiled anew.
             return _with_ascent_column(problem, state, axes[:, 1:], rank)
         grown = min(_method_for(problem).grown_rank(problem, rank, gap_over_tol), self._most_rank(problem))
         return _with_ascent_column(problem, state, axes, grown) if grown > rank else None
+
+    def _reset_rank(self, problem: Problem, state: LowRankState, axes: np.ndarray) -> LowRankState | None:
+        """Keep the factor along these axes, and add a column for each large eigenvalue of the slack."""
+        rank = state.factor.shape[1]
+        kept = axes.shape[1]
+        most = min(self._most_rank(problem), 2 * rank)
+        if kept >= most:
+            return None
+        values, vectors = jax.device_get(_ascent_directions(problem, state, min(rank, problem.n - rank)))
+        useful = np.count_nonzero(values > _USEFUL_EIGENVALUE * values[0])
+        wanted = ranks.rounded_up(kept + useful)
+        # Each rank has to be compiled, so a small fall is not worth it.
+        new_rank = min(
+            wanted if wanted > rank or ranks.GROWTH * wanted < rank else rank, most, kept + values.size
+        )
+        shares = np.sqrt(np.clip(values / values[0], _USEFUL_EIGENVALUE, 1))
+        columns = (shares * vectors / np.linalg.norm(vectors, axis=0))[:, : new_rank - kept]
+        factor = np.asarray(state.factor) @ axes
+        columns *= _NEW_COLUMN_SHARE * np.linalg.norm(factor) / kept**0.5
+        return _restarted(problem, state, np.hstack([factor, columns]))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _ascent_directions(problem: Problem, state: LowRankState, count: int) -> tuple[Array, Array]:
+    noise = random.uniform(random.fold_in(state.key, state.steps), (problem.n, count), problem.cost.dtype)
+    return ascent.top_eigenvectors(problem, _method_for(problem).iterate(problem, state), noise)
+
+
+@jax.jit
+def _restarted(problem: Problem, state: LowRankState, factor: Array) -> LowRankState:
+    return _method_for(problem).start(problem, factor, state.steps, state.key)._replace(dual=state.dual)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -176,22 +212,9 @@ def _with_ascent_column(problem: Problem, state: LowRankState, axes: Array, rank
     noise = random.uniform(
         random.fold_in(state.key, state.steps), (problem.n, rank - kept), problem.cost.dtype
     )
-    vector = _top_eigenvector_of_slack(problem, method.iterate(problem, state), start=noise[:, 0])
-    ascent = vector * divide(_ESCAPE_SIZE, jnp.max(jnp.abs(vector)))
-    columns = (noise * method.noise_size(kept, rank)).at[:, 0].set(ascent)
+    vector = ascent.top_eigenvector(problem, method.iterate(problem, state), start=noise[:, 0])
+    column = vector * divide(_ESCAPE_SIZE, jnp.max(jnp.abs(vector)))
+    columns = (noise * method.noise_size(kept, rank)).at[:, 0].set(column)
     columns = method.new_columns(problem, state.factor, columns)
     factor = jnp.hstack([matmul(state.factor, axes), columns.astype(state.factor.dtype)])
     return method.start(problem, factor, state.steps, state.key)._replace(dual=state.dual)
-
-
-def _top_eigenvector_of_slack(problem: Problem, point: Iterate, start: Array) -> Array:
-    """Of D⁻¹S, by Lanczos on the Hermitian D^(−1/2) S D^(−1/2)."""
-    assert point.y is not None
-    slack = problem.matrices.slack(problem.target, problem.sign, problem.sign * point.y, point.z)
-    root = jnp.sqrt(slack.weights)
-
-    def product(vector: Array) -> Array:
-        return root * slack.product(vector * divide(1, root * slack.norm))
-
-    _, vector = largest_eigenpair(product, start, _ESCAPE_STEPS, store_basis=False)
-    return scale_rows(divide(1, root), vector)
