@@ -10,6 +10,7 @@ from bench import (
     conic,
     gpu,
     gradients,
+    hard,
     kernels,
     layers,
     maxcut,
@@ -33,6 +34,7 @@ SUITES = {
         conic,
         phase,
         sdplib,
+        hard,
         verdicts,
         layers,
         gradients,
@@ -49,6 +51,7 @@ _NEEDS = {
     sdplib.files: "sdplib",
     structure.formulas: "cnf",
     qap.instances: "qaplib",
+    qap.bounds: "qaplib",
     qap.large: "tsplib",
 }
 
@@ -63,14 +66,14 @@ def _parser() -> argparse.ArgumentParser:
         epilog=listing,
         formatter_class=argparse.RawTextHelpFormatter,
     )
-    add, names = parser.add_argument, [peer.name for peer in PEERS]
+    add, names = parser.add_argument, [*(peer.name for peer in PEERS), "SDPA"]
     add("suite", nargs="?", choices=SUITES, help="default: a quick run of all")
     add("--parts", nargs="+", metavar="PART", help="of that suite; by default its main ones")
     add("--full", action="store_true", help="run every part")
     add("--peers", nargs="*", choices=names, default=names, help="default: all that are found")
     add("--timeout", type=float, help="seconds allowed to a peer (default: 60; in a quick run, 5)")
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="holds the public instances")
-    add("--only", nargs="+", metavar="NAME", help="instances of sdplib, qap and scale (default: all)")
+    add("--only", nargs="+", metavar="NAME", help="instances of sdplib, hard, qap and scale (default: all)")
     add("--time-limit", type=float, help="for qap (default: 60; in a quick run, 5)")
     add(
         "--trials",

@@ -89,6 +89,7 @@ PATHS: dict[str, Callable[[], Path]] = {
     "SketchyCGAL": lambda: _steps(_graph(), jaxsdp.SketchyCGAL()),
     "phase 1024": lambda: _steps(_image(1024)),
     "InteriorPoint": lambda: _steps(_dense()),
+    "ADMM": lambda: _steps(_dense(trace=1.0), jaxsdp.ADMM()),
     "LowRank on a loss": lambda: _steps(_dense(jaxsdp.LeastSquares)),
     "FrankWolfe": lambda: _steps(_dense(jaxsdp.LeastSquares, trace=1.0), jaxsdp.FrankWolfe()),
     "ConicDescent": lambda: _steps(_dense(jaxsdp.LeastSquares), jaxsdp.ConicDescent()),

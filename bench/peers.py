@@ -34,7 +34,7 @@ class Peer(NamedTuple):
         return abs(float(found[-1])) if found else math.nan
 
 
-def _find_lorads() -> str | None:
+def find_lorads() -> str | None:
     """Its program carries its version in its name."""
     names = (
         path for folder in os.get_exec_path() for path in sorted(Path(folder).glob("[Ll]o[Rr][Aa][Dd][Ss]*"))
@@ -100,7 +100,7 @@ def _scs(graph: Graph, tol: float, folder: Path) -> list[object]:
 PEERS = (
     Peer("mixing", lambda: shutil.which("mixing"), _mixing, r"fval (\S+)"),
     Peer("SDPLR", lambda: shutil.which("sdplr"), _sdplr, r"(?m)^ *\d+ +\d+ +(\S+) +\S+ +\d+$"),
-    Peer("LoRADS", _find_lorads, _lorads, r"Primal Objective: +: (\S+)"),
+    Peer("LoRADS", find_lorads, _lorads, r"Primal Objective: +: (\S+)"),
     Peer(
         "CSDP",
         lambda: shutil.which("csdp"),

@@ -22,6 +22,7 @@ _PAPER = {
     "fri26 1243 gr17 2365 gr21 3444 gr24 1672 gr48 8058 hk48 16491 swiss42 1725 ulysses16 7622 "
     "ulysses22 8865",
 }
+_MOST_ITEMS = 30
 
 
 def _optima(folder: Path) -> dict[str, float]:
@@ -78,6 +79,25 @@ def instances(options: argparse.Namespace, report: Report) -> None:
     )
 
 
+def bounds(options: argparse.Namespace, report: Report) -> None:
+    folder = options.data / "qaplib"
+    columns = ("instance", "optimum", "cost", "bound", "% of the optimum", "proved optimal", "steps", "s")
+    report.table(f"Bounds from the command with --time-limit {options.time_limit:g}", *columns)
+    shares = []
+    for name, optimum in _optima(folder).items():
+        path = folder / f"{name}.dat"
+        if (options.only and name not in options.only) or len(jaxsdp.io.read_qap(path).A) > _MOST_ITEMS:
+            continue
+        result, run = _command(path, options)
+        shares.append(result["bound"] / optimum)
+        figures = (f"{figure:.0f}" for figure in (optimum, result["cost"], result["bound"]))
+        proved = "yes" if result["bound"] >= result["cost"] else "no"
+        report.row(name, *figures, f"{100 * shares[-1]:.1f}", proved, result["steps"], f"{run.seconds:.0f}")
+    report.target(max(shares) <= 1, "no bound is above the optimum")
+    median = float(np.median(shares))
+    report.target(median >= 0.95, f"a median of 95% on the {len(shares)} instances: {100 * median:.1f}%")
+
+
 def large(options: argparse.Namespace, report: Report) -> None:
     result, run = _command(options.data / "tsplib" / "ch150.tsp", options)
     optimum = _optima(options.data / "tsplib")["ch150"]
@@ -96,5 +116,5 @@ def large(options: argparse.Namespace, report: Report) -> None:
     )
 
 
-PARTS = {"instances": instances, "large": large}
+PARTS = {"instances": instances, "bounds": bounds, "large": large}
 QUICK = ["large"]

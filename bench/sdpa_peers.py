@@ -32,14 +32,18 @@ def csdp(path: Path, tol: float, timeout: float) -> Outcome:
     """The whole process, stopping at the same tolerance as the others."""
     if shutil.which("csdp") is None:
         return Outcome("missing")
-    # It reads its settings from the working folder, and ignores a line that is left out.
-    script = 'printf "axtol=$1\\natytol=$1\\nobjtol=$1\\n" > param.csdp; exec csdp "$2"'
-    run = process.measure(["sh", "-c", script, "sh", tol, path], timeout, accept=tuple(range(10)))
+    run = run_csdp(path, tol, timeout)
     if run.failure:
         return Outcome("stopped", math.nan, run.seconds)
     value = re.findall(r"Primal objective value: (\S+)", run.output)
     status = next((status for words, status in _CSDP_STATUSES.items() if words in run.output), "failed")
     return Outcome(status, float(value[-1]) if value else math.nan, run.seconds)
+
+
+def run_csdp(path: Path, tol: float, timeout: float, *out: Path) -> process.Run:
+    # It reads its settings from the working folder, and ignores a line that is left out.
+    script = 'printf "axtol=$1\\natytol=$1\\nobjtol=$1\\n" > param.csdp; shift; exec csdp "$@"'
+    return process.measure(["sh", "-c", script, "sh", tol, path, *out], timeout, accept=tuple(range(10)))
 
 
 def scs(path: Path, tol: float, timeout: float) -> Outcome:
@@ -49,7 +53,8 @@ def scs(path: Path, tol: float, timeout: float) -> Outcome:
     return Outcome(*process.call(run_scs, str(path), tol, timeout)[0])
 
 
-def run_scs(path: str, tol: float, timeout: float) -> Outcome:
+def run_scs(path: str, tol: float, timeout: float, out: str | None = None) -> Outcome:
+    """`out` is a file for its answer, with the place at which each block starts."""
     import scs as solver
 
     blocks, c, matrix, rows, columns, values = sdpa.parse(path)
@@ -76,6 +81,9 @@ def run_scs(path: str, tol: float, timeout: float) -> Outcome:
         "time_limit_secs": timeout,
         "verbose": False,
     }
-    info = solver.solve(data, cone, **settings)["info"]
+    answer = solver.solve(data, cone, **settings)
+    info = answer["info"]
+    if out:
+        np.savez(out, x=answer["x"], y=answer["y"], starts=starts)
     status = {1: "solved", -1: "infeasible", -2: "unbounded"}.get(info["status_val"], "stopped")
     return Outcome(status, info["dobj"], time.perf_counter() - began)

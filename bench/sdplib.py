@@ -12,6 +12,7 @@ import scipy.sparse.linalg
 
 import jaxsdp
 from bench import process, sdpa_peers
+from bench.dimacs import Judge
 from bench.report import Report, timed
 from bench.sdpa_peers import Outcome
 from jaxsdp.io import sdpa
@@ -22,10 +23,6 @@ _RAYS = {"infp1": "unbounded", "infd1": "infeasible"}
 # SCS seldom reaches this tolerance, so it is given this share of the time that CSDP is.
 _SCS_SHARE = 0.1
 _SCS_MAX_ORDER = 2000
-# Two graph bisection problems from outside SDPLIB. The constraint ⟨11ᵀ, X⟩ = 0 leaves them no interior.
-_HARD = ("G40_mb", "bm1")
-_HARD_TOL = 1e-4
-_HARD_SECONDS = 60
 # For a quick run: one file from each of several families.
 SAMPLE = ["arch0", "infd1", "maxG11", "qap10", "theta3", "truss8"]
 
@@ -37,16 +34,9 @@ def references(folder: Path) -> dict[str, float]:
 
 
 def kkt_error(path: str | Path, solution: Any) -> float:
-    """The largest KKT residual, with the DIMACS challenge's denominators, recomputed from the file."""
-    _, c, matrix, rows, columns, values = sdpa.parse(path)
-    factor, y = np.asarray(solution._factor), np.asarray(solution.y)
-    terms = np.where(rows == columns, 1, 2) * values * (factor @ factor.T)[rows, columns]
-    objective, *z = np.bincount(matrix, terms, c.size + 1)
-    slack = np.zeros((len(factor), len(factor)))
-    np.add.at(slack, (rows, columns), values * np.append(1, -y)[matrix])
-    primal = np.linalg.norm(z - c) / (1 + np.abs(c).max())
-    dual = np.linalg.eigvalsh(slack, "U")[-1] / (1 + np.abs(values[matrix == 0]).max())
-    return float(max(primal, dual, abs(c @ y - objective) / (1 + abs(objective) + abs(c @ y))))
+    Y = solution.matrix()
+    blocks = list(map(np.asarray, Y if isinstance(Y, tuple) else [Y]))
+    return Judge(Path(path)).judged(blocks, np.asarray(solution.y))[1]
 
 
 def run_file(path: str) -> dict[str, Any]:
@@ -116,40 +106,6 @@ def files(options: argparse.Namespace, report: Report) -> None:
         report.target(mean >= 2, f"{text}: {mean:.1f} compiled, {first:.2f} on the first call")
 
 
-def run_hard(path: str) -> dict[str, Any]:
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    problem = jaxsdp.io.read_sdpa(path)
-    solution, seconds = timed(jaxsdp.solve, problem, tol=_HARD_TOL, time_limit=_HARD_SECONDS)
-    return {
-        "solver": type(solution.state).__name__.removesuffix("State"),
-        "status": str(solution.status),
-        "objective": float(solution.objective),
-        "bound": float(solution.bound),
-        "seconds": seconds,
-    }
-
-
-def hard(options: argparse.Namespace, report: Report) -> None:
-    folder = options.data.parent / "cases" / "hard"
-    columns = ("file", "solver", "status", "value", "bound", "first call s")
-    report.table(f"Large problems with no interior, at {_HARD_TOL:g}", *columns)
-    results = {}
-    for name in _HARD:
-        path = folder / f"{name}.dat-s.xz"
-        if not path.exists():
-            report.row(name, "-", f"skipped: no {path}", "-", "-", "-")
-            continue
-        result = process.call(run_hard, str(path))[0]
-        figures = (f"{result['objective']:.7g}", f"{result['bound']:.7g}", f"{result['seconds']:.1f}")
-        report.row(name, result["solver"], result["status"], *figures)
-        results[name] = result
-    for name, result in results.items():
-        in_time = result["seconds"] <= _HARD_SECONDS
-        report.target(result["status"] == "solved" and in_time, f"{name} solved within {_HARD_SECONDS} s")
-
-
 def run_theta(n: int, edges: int) -> dict[str, Any]:
     import jax
 
@@ -181,5 +137,5 @@ def theta(options: argparse.Namespace, report: Report) -> None:
     report.target(run.megabytes <= 1000, "within 1 GB")
 
 
-PARTS = {"files": files, "hard": hard, "theta": theta}
+PARTS = {"files": files, "theta": theta}
 QUICK = ["files"]

@@ -32,6 +32,7 @@ HEAVIEST = [
     "test_notebooks.py",
     "driver/test_devices.py",
     "solvers/test_interior_point.py",
+    "solvers/test_admm.py",
     "solvers/test_cgal.py",
     "certificate/test_verdicts.py",
     "solvers/test_conditional_gradient.py",

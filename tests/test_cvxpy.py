@@ -9,8 +9,11 @@ import pytest
 import scipy.sparse
 from cvxpy.tests import solver_test_helpers as standard
 
+from jaxsdp import ADMM
 from jaxsdp.cvxpy import JaxSDP, _attempts, _forms
 from jaxsdp.cvxpy._conic import from_cvxpy
+from jaxsdp.cvxpy._sdp import Cone
+from jaxsdp.cvxpy._second_order import as_semidefinite
 from jaxsdp.cvxpy._status import limited_by_error
 from jaxsdp.linalg.elimination import eliminate
 from tests import cases
@@ -27,7 +30,9 @@ CHECKS = {name: getattr(group, f"test_{name}") for group, names in STANDARD.item
 REDUCTION_ONLY = {"lp_2", "socp_bounds_attr", "sdp_batched"}
 
 
-def solve_with_clarabel(reduced, cone, solver, options):
+def solve_with_clarabel(form, solver, options):
+    reduced = form.reduced
+    cone = Cone.of(form.program.inequalities, form.program.orders)
     v = cp.Variable(reduced.cost.size)
     constraints = [reduced.matrix @ v == reduced.b] if reduced.b.size else []
     cones = []
@@ -51,12 +56,9 @@ def solve_with_clarabel(reduced, cone, solver, options):
         ray = [reduced.matrix @ v == 0] if constraints else []
         cp.Problem(cp.Minimize(0), [reduced.cost @ v == -1, *ray, *cones]).solve(solver=cp.CLARABEL)
     values = np.zeros(v.size) if v.value is None else v.value
-    measurements = reduced.matrix @ values
     solution = SimpleNamespace(
-        y=y,
         objective=value,
         bound=np.nan,
-        measurements=measurements,
         residuals=np.inf,
         sketch_errors=None,
         steps=0,
@@ -82,6 +84,41 @@ def test_cvxpys_standard_tests_pass(name, request):
         request.getfixturevalue("clarabel")
     # socp_1 wants its duals to 5e-5, and on a curved cone they are accurate only to about √tol.
     CHECKS[name](solver=JaxSDP(tol=1e-8) if name == "socp_1" else JaxSDP())
+
+
+def test_a_large_model_keeps_its_cones_its_inequalities_and_its_squares():
+    n = 24
+    rng = np.random.default_rng(0)
+    target = cases.hermitian(rng, (n, n), "real")
+    Y = cp.Variable((n, n), PSD=True)
+    free = cp.Variable(2)
+    constraints = [cp.diag(Y) == 1, Y >= -0.1, cp.norm(free - Y[0, 1:3]) <= 0.5, free[0] + free[1] <= 0.1]
+    objective = (
+        cp.norm(Y - target, "fro") + cp.quad_form(free - 1, np.eye(2) + 1) + cp.sum_squares(Y[1] - 0.2)
+    )
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    expected = problem.solve(solver=cp.CLARABEL)
+    others = [Y.value, free.value, *(constraints[index].dual_value for index in (0, 2, 3))]
+    assert (
+        problem.solve(solver=JaxSDP()) == pytest.approx(expected, rel=1e-6) and problem.status == cp.OPTIMAL
+    )
+    ours = [Y.value, free.value, *(constraints[index].dual_value for index in (0, 2, 3))]
+    for first, second in zip(ours, others, strict=True):
+        np.testing.assert_allclose(first, second, atol=2e-3)
+    *_, scalars, block = [np.zeros(0), *problem.solver_stats.extra_stats.factor]
+    assert len(block) == n and len(scalars) < 10
+
+
+def test_the_direct_form_of_an_infeasible_model_with_a_square_gets_a_farkas_ray():
+    v = cp.Variable(3)
+    ball = cp.SOC(cp.Constant(1), v)
+    plane = cp.sum(v) >= 3
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(v - 1)), [ball, plane])
+    problem.solve(solver=JaxSDP(ADMM()))
+    radius, direction = map(np.ravel, ball.dual_value)
+    assert problem.status == cp.INFEASIBLE and np.linalg.norm(direction) <= radius[0] + 1e-7
+    np.testing.assert_allclose(direction, -plane.dual_value, atol=1e-6)
+    assert radius[0] - 3 * plane.dual_value == pytest.approx(-1)
 
 
 def test_a_lasso_in_large_units_is_optimal():
@@ -219,7 +256,7 @@ def test_an_inequality_that_is_never_definite_is_solved_with_its_dual(clarabel):
 
 def program_of(*constraints):
     data, _, _ = cp.Problem(cp.Minimize(0), list(constraints)).get_problem_data(JaxSDP())
-    return from_cvxpy(data)[0]
+    return as_semidefinite(from_cvxpy(data)[0])[0]
 
 
 def orders_after_reduction(*constraints):

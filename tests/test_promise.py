@@ -13,7 +13,7 @@ from jaxsdp.cli import main
 from tests.conftest import ROOT
 
 PINNED = set((ROOT / "tests" / "stored" / "public.txt").read_text().splitlines())
-SOLVERS = ["ConicDescent", "FrankWolfe", "InteriorPoint", "LowRank", "MirrorProx", "SketchyCGAL"]
+SOLVERS = ["ADMM", "ConicDescent", "FrankWolfe", "InteriorPoint", "LowRank", "MirrorProx", "SketchyCGAL"]
 # The classes whose constructors are public, and those of which only some members are.
 BUILT = [*SOLVERS, "Ball", "Interval", "JaxSDP", "LeastSquares", "Loss"]
 READ = {

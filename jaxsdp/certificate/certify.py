@@ -219,7 +219,7 @@ def _gap_floor(problem: Problem, point: Iterate, cost_size: Array, tol: Array) -
         size=point.size,
         shape=shape,
         tol=tol,
-        entry=point.verifier.least_entry,
+        for_zero=point.verifier.zero_floor,
     )
 
 

@@ -99,7 +99,7 @@ def gap_floor(
     size: Array,
     shape: Array | None,
     tol: Array,
-    entry: Callable[[Problem], Array],
+    for_zero: Callable[[Problem], Array],
 ) -> Array:
     """The least denominator of a gap. It goes by X, since a loose limit on the trace must not raise it.
 
@@ -119,7 +119,7 @@ def gap_floor(
         # Only a value that is zero to within the tolerance gets a floor. Any other must be right to tol,
         # however large the terms that cancel in it. A diverging X does not widen what counts as zero.
         floor = floor_at(_plausible_trace(problem, size))
-        floor = jnp.maximum(floor, zero_floor(problem, entry(problem)))  # X may avoid C altogether
+        floor = jnp.maximum(floor, for_zero(problem))  # X may avoid C altogether
         return jnp.where(jnp.abs(objective) <= tol * floor, floor, 0)
     floor = floor_at(size)
     # With no C, the scale is zᵀ H z / 2 for the loss's Hessian H: what its curvature charges for doubling X.

@@ -43,9 +43,9 @@ class Verifier(abc.ABC):
         """Whether the solver can go on until rounding stops it, as it must before it accepts a zero."""
         return False
 
-    def least_entry(self, problem: Problem) -> Array:
-        """The smallest size in X that has to be right."""
-        return scales.least_entry(problem)
+    def zero_floor(self, problem: Problem) -> Array:
+        """See `kkt_residuals.zero_floor`."""
+        return kkt_residuals.zero_floor(problem, scales.least_entry(problem))
 
     @abc.abstractmethod
     def allowance(self, problem: Problem, slack: Slack, is_bounded: bool) -> Array:
@@ -103,12 +103,20 @@ class DenseBlocks(Verifier):
     def reaches_precision(self) -> bool:
         return self.typical_entry is None
 
-    def least_entry(self, problem: Problem) -> Array:
+    def zero_floor(self, problem: Problem) -> Array:
+        """Noise in b moves each row's part of the objective."""
+        entry, is_noisy = self._least_entry(problem)
+        rows = jnp.where(is_noisy, jnp.count_nonzero(problem.cost.row_sums), 1).astype(entry.dtype)
+        return rows * kkt_residuals.zero_floor(problem, entry)
+
+    def _least_entry(self, problem: Problem) -> tuple[Array, Array | bool]:
+        """The smallest size in X that has to be right, and whether noise in b has raised it."""
         least = scales.least_entry(problem)
         if self.typical_entry is None:
-            return least
+            return least, False
         typical = jnp.minimum(self.typical_entry, scales.natural_entry(problem))
-        return jnp.where(least < _NOISE * typical, _RESOLVED_SHARE * typical, least)
+        is_noisy = least < _NOISE * typical
+        return jnp.where(is_noisy, _RESOLVED_SHARE * typical, least), is_noisy
 
     def allowance(self, problem: Problem, slack: Slack, is_bounded: bool) -> Array:
         return rounding_error.in_formed_slack(problem, slack)
@@ -141,7 +149,7 @@ class DenseBlocks(Verifier):
 
     def meets_each_constraint(self, problem: Problem, z: Array, tol: Array) -> Array:
         violations = jnp.abs(z - problem.target.project(z))
-        sizes = kkt_residuals.row_sizes(problem, z, self.terms, tol, self.least_entry(problem))
+        sizes = kkt_residuals.row_sizes(problem, z, self.terms, tol, self._least_entry(problem)[0])
         return jnp.all(violations <= tol * sizes)
 
     def confirm(self, problem: Problem, rays: Rays, z: Array, factor: Array | None) -> Rays:

@@ -86,7 +86,7 @@ def run(arguments: argparse.Namespace) -> int:
         "gap": _gap(cost, bound),
         "SDP value": f"{float(solution.objective):.10g}  (infeasibility {float(solution.infeasibility):.1e})",
     }
-    figures = {"size": n, "rounded_cost": rounded_cost, "cost": cost, "bound": bound}
+    figures: dict[str, Any] = {"size": n, "rounded_cost": rounded_cost, "cost": cost, "bound": bound}
     figures["sdp_bound"] = float(solution.bound)
     if cost <= bound and not solution.solved:
         # The permutation itself is the answer, and it has no gap.

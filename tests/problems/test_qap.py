@@ -9,7 +9,8 @@ import scipy.linalg
 
 import jaxsdp
 from jaxsdp import problems
-from jaxsdp.problems._qap import local_search
+from jaxsdp.driver import choice
+from jaxsdp.problems._qap import bounds, local_search
 from tests.cases import best
 
 
@@ -30,7 +31,7 @@ def least_cost(A, B):
 @pytest.mark.parametrize("swapped", [False, True])
 def test_the_operator_is_the_dense_one_and_every_permutation_is_feasible_at_its_cost(swapped):
     A, B = instance(4)[:: -1 if swapped else 1]
-    problem, rng = problems.qap(A, B), np.random.default_rng(0)
+    problem, rng = problems.qap(A, B, relaxation="sparse"), np.random.default_rng(0)
     atom, operator, (lower, upper) = (
         jax.jit(type(problem.domain).atom),
         problem.domain.operator,
@@ -85,6 +86,46 @@ def test_the_value_agrees_with_cvxpy_and_no_bound_on_the_way_is_above_the_optimu
     found = problems.round_permutation(problem, solution)
     assert found.cost == cost(A, B, found.permutation) == least_cost(A, B)
     assert found.rounded_cost == cost(A, B, found.rounded_permutation)
+
+
+def test_the_doubly_nonnegative_bound_is_true_at_every_check_and_can_prove_a_permutation(command, tmp_path):
+    for seed in range(4):
+        A, B = instance(5, seed)
+        text = "\n".join(" ".join(f"{entry:.0f}" for entry in row) for row in np.vstack([A, B]))
+        (tmp_path / "five.dat").write_text(f"5\n{text}\n")
+        run = command("qap", "five.dat", "--json", "--tol", "1e-12")
+        printed = json.loads(run.stdout)
+        assert (run.returncode, printed["status"], printed["gap"]) == (
+            0,
+            "solved",
+            0,
+        ) and "ADMM" in run.stderr
+        assert printed["sdp_bound"] <= printed["bound"] == printed["cost"] == least_cost(A, B)
+
+
+def test_a_checkpoint_of_the_sparse_relaxation_is_continued_as_one(tmp_path):
+    A, B = instance(5)
+    path = tmp_path / "state.npz"
+    sparse = problems.qap(A, B, relaxation="sparse")
+    first = jaxsdp.solve(sparse, jaxsdp.SketchyCGAL(), max_steps=10, checkpoint=path)
+    later = jaxsdp.solve(problems.qap(A, B), jaxsdp.SketchyCGAL(), max_steps=10, checkpoint=path)
+    assert later.steps == 20 and later.y.shape == first.y.shape
+    assert choice.relaxation(problems.qap(A, B), None, first.y.size).domain.m == first.y.size
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_gilmore_lawler_bound_and_the_granularity_hold(seed):
+    rng = np.random.default_rng(seed)
+    A, B = rng.integers(-3, 9, (2, 5, 5)) * np.array([3, 1])[:, None, None]
+    if seed % 2:
+        A, B = (A + A.T) * (1 - np.eye(5)), B + B.T
+    costs = np.array([cost(A, B, p) for p in itertools.permutations(range(5))])
+    assert bounds.gilmore_lawler(A / 7, B, np.dtype("float32")) <= costs.min() / 7
+    assert not np.any(costs % bounds.granularity(A, B)) and bounds.granularity(A, B) >= (6 if seed % 2 else 3)
+    assert bounds.granularity(A / 7, B) == 0
+    # It is exact where every row of B is constant off the diagonal.
+    flat = rng.integers(0, 9, (5, 1)) * (1 - np.eye(5))
+    assert bounds.gilmore_lawler(A, flat, np.dtype(float)) == least_cost(A, flat)
 
 
 @pytest.mark.inner

@@ -19,7 +19,7 @@ def test_only_a_true_unit_diagonal_takes_the_fast_path():
         sdp(EYE, units, np.ones(3), max_trace=2),
         sdp(EYE, [2 * unit for unit in units], np.ones(3)),
     ):
-        assert choice.default(other) == choice.Choice(jaxsdp.InteriorPoint())
+        assert choice.default(other).solvers == [jaxsdp.InteriorPoint()]
 
 
 @pytest.mark.parametrize(

@@ -30,10 +30,12 @@ def test_the_rank_grows_and_a_failed_trial_is_followed_by_the_interior_point_met
     monkeypatch.setattr(choice, "_CHEAP", 0)
     monkeypatch.setattr(choice, "_TRIAL_STEPS", 5)
     assert choice.default(problem)[:2] == (jaxsdp.InteriorPoint(), LowRank())
-    both = jaxsdp.solve(problem, tol=1e-8)
-    assert both.solved and 5 < both.steps < 30 and both.objective == pytest.approx(29**0.5, rel=1e-8)
-    cut_short = jaxsdp.solve(problem, tol=1e-8, max_steps=6)
-    assert (cut_short.status, cut_short.steps) == (Status.MAX_STEPS, 6) and cut_short.bound >= 29**0.5
+    reports = []
+    both = jaxsdp.solve(problem, tol=1e-8, progress=reports.append)
+    assert both.solved and 24 < both.steps < 50 and both.objective == pytest.approx(29**0.5, rel=1e-8)
+    assert reports[-1].solver == "InteriorPoint" and "LowRank had reached only" in reports[-1].reason
+    cut_short = jaxsdp.solve(problem, tol=1e-8, max_steps=25)
+    assert (cut_short.status, cut_short.steps) == (Status.MAX_STEPS, 25) and cut_short.bound >= 29**0.5
 
 
 def test_a_trace_lets_low_rank_prove_infeasibility():

@@ -153,7 +153,9 @@ def from_entries(
     real = inputs.real_type()
     n = upper.shape[0]
     C = upper + scipy.sparse.triu(upper, 1).T
-    m = np.size(b) if m is None else m
+    if m is None:
+        assert isinstance(b, np.ndarray)
+        m = b.size
     operator = inputs.with_precision(from_coordinates(m, n, entries), real)
     domain = Semidefinite(cost=as_cost(C, n, real), operator=operator)
     target = b if isinstance(b, Target) else Equality(b).checked_for(m, real)

@@ -97,7 +97,7 @@ class _Iteration(NamedTuple):
     residual: Array
     direction: Array
     size: Array  # of the last residual, in the preconditioner's inner product
-    count: Array
+    number: Array
 
 
 def solve(
@@ -120,8 +120,8 @@ def solve(
         return result
 
     def goes_on(last: _Iteration) -> Array:
-        is_unfinished = (inner(last.residual, last.residual) > allowed**2) | (last.count == 0)
-        return is_unfinished & (last.count < _MOST_STEPS)
+        is_unfinished = (inner(last.residual, last.residual) > allowed**2) | (last.number == 0)
+        return is_unfinished & (last.number < _MOST_STEPS)
 
     def iterate(last: _Iteration) -> _Iteration:
         gradient = preconditioned(last.residual)
@@ -136,7 +136,7 @@ def solve(
             residual=last.residual - alpha * image,
             direction=direction,
             size=size,
-            count=last.count + 1,
+            number=last.number + 1,
         )
 
     zeros = jnp.zeros_like(residual)
@@ -146,7 +146,7 @@ def solve(
         residual=residual,
         direction=zeros,
         size=jnp.zeros((), residual.dtype),
-        count=jnp.int32(0),
+        number=jnp.int32(0),
     )
     last = lax.while_loop(goes_on, iterate, first)
     return last.x, last.adjoint

@@ -189,8 +189,8 @@ def _step(split: Splitting, state: State) -> State:
 
     def update(last: Penalty) -> Penalty:
         # Without the barrier, XLA moves the work out of the loop, where it is done at every step.
-        last, y, at = lax.optimization_barrier((last, affine.y, (point, primal, residual)))
-        return penalty.updated(last, split, state.cost, *at, y)
+        last, y, w, x, g = lax.optimization_barrier((last, affine.y, point, primal, residual))
+        return penalty.updated(last, split, state.cost, point=w, primal=x, residual=g, y=y)
 
     # This loop runs once or not at all. Under `vmap`, a `cond` would always run.
     new_penalty = lax.while_loop(lambda last: (last.age >= last.due) & ~is_rejected, update, state.penalty)
