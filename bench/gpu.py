@@ -25,7 +25,7 @@ _HELD = {
     "SketchyCGAL": (700, 0.25),
     "phase 1024": (44, 0.25),
     "InteriorPoint": (220, 10),
-    "ADMM": (200, 10),
+    "ADMM": (110, 6),
     "LowRank on a loss": (300, 8),
     "FrankWolfe": (550, 2.5),
     "ConicDescent": (1000, 14),

@@ -35,8 +35,8 @@ _SHIFT = 10
 # answer passes at the second multiple. So does ours.
 _ASKED_SHARE = 0.3
 _ALLOWANCE = 3
-# CSDP is not started if this many dense Cholesky factorisations, at this many operations a second, outlast
-# the limit.
+# An interior-point peer is not started if this many dense Cholesky factorisations, at this many operations a
+# second, outlast the limit.
 _FEWEST_FACTORISATIONS = 8
 _PEAK_SPEED = 1.5e11
 _MODELS = {
@@ -86,8 +86,12 @@ def _ours(path: Path, judge: Judge, limit: float) -> Result:
     )
 
 
+def _is_beyond_cholesky(judge: Judge, limit: float) -> bool:
+    return _FEWEST_FACTORISATIONS * judge.c.size**3 / 3 > _PEAK_SPEED * limit
+
+
 def _csdp(path: Path, judge: Judge, limit: float) -> Result:
-    if _FEWEST_FACTORISATIONS * judge.c.size**3 / 3 > _PEAK_SPEED * limit:
+    if _is_beyond_cholesky(judge, limit):
         return Result(math.inf)
     out = path.with_name("csdp.out")
 
@@ -105,6 +109,9 @@ def _csdp(path: Path, judge: Judge, limit: float) -> Result:
 
 def _sdpa(path: Path, judge: Judge, limit: float) -> Result:
     """Its default settings, but for the tolerances, the digits printed, and the limits on the value."""
+    is_one_block = sum(order > 0 for order in judge.orders) == 1  # many may give it a sparse Schur complement
+    if is_one_block and _is_beyond_cholesky(judge, limit):
+        return Result(math.inf)
     out = path.with_name("sdpa.out")
     settings = path.with_name("param.sdpa")
     tol = _ASKED_SHARE * _TOL

@@ -47,6 +47,7 @@ class Plan(NamedTuple):
 
 PLANS = {
     "InteriorPoint": Plan(jaxsdp.InteriorPoint(), forms=(False, True), full_runs=10, other_runs=2),
+    "ADMM": Plan(jaxsdp.ADMM(), forms=(False, True)),
     "LowRank": Plan(jaxsdp.LowRank(), forms=(False, True)),
     "SketchyCGAL": Plan(jaxsdp.SketchyCGAL(), forms=(True,)),
     "FrankWolfe": Plan(jaxsdp.FrankWolfe(), forms=(True,)),

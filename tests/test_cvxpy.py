@@ -121,6 +121,12 @@ def test_the_direct_form_of_an_infeasible_model_with_a_square_gets_a_farkas_ray(
     assert radius[0] - 3 * plane.dual_value == pytest.approx(-1)
 
 
+def test_the_direct_form_of_an_unbounded_model_with_a_square_is_found_out():
+    v = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(v[2] + cp.sum_squares(v[:2])), [v <= 1])
+    assert problem.solve(solver=JaxSDP(ADMM(), max_steps=4000)) == -np.inf and problem.status == cp.UNBOUNDED
+
+
 def test_a_lasso_in_large_units_is_optimal():
     rng = np.random.default_rng(1)
     design = np.linalg.qr(rng.normal(size=(8, 3)))[0]

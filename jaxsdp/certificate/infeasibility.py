@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxsdp.linalg import blocks, eigenvalue_bounds
 from jaxsdp.linalg.arrays import divide, inner, length, row_inner, scale_rows
 from jaxsdp.model.domains.semidefinite import Semidefinite
+from jaxsdp.model.joined import Joined
 from jaxsdp.model.operators.base import Operator
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.scales import natural_entry
@@ -40,7 +41,8 @@ class Rays(NamedTuple):
 
 
 def applies(problem: Problem) -> bool:
-    return isinstance(problem.domain, Semidefinite) and problem.target.has_constraint
+    target = problem.target
+    return isinstance(problem.domain, Semidefinite) and (target.has_constraint or isinstance(target, Joined))
 
 
 def far(problem: Problem, can_confirm: bool = True) -> float:

@@ -33,6 +33,9 @@ _LAYER_TOL = 0.99e-4
 _CANCELLED = {"float32": 4e-6, "float64": 1e-10}
 # A constraint with b = 0 is measured against an X whose entries are this many times `least_entry`.
 _ZERO_ROW_SIZE = 10
+# Heavy weights on a few squares must not hide the others. So the floor is at most this share of what the
+# lightest weight would give.
+_LIGHTEST_SHARE = 0.1
 # The floor counts a trace up to this many times what the constraints suggest.
 _LARGEST_SIZE = 10
 
@@ -125,7 +128,19 @@ def gap_floor(
     # With no C, the scale is zᵀ H z / 2 for the loss's Hessian H: what its curvature charges for doubling X.
     hessian_product = jax.jvp(problem.target.gradient, (z,), (z,))[1]
     curvature = inner(z, hessian_product) / 2
-    return jnp.where(cost_size > 0, floor, NEGLIGIBLE * jnp.abs(jnp.nan_to_num(curvature, posinf=0)))
+    of_loss = NEGLIGIBLE * jnp.abs(jnp.nan_to_num(curvature, posinf=0))
+    if problem.recovery is None and isinstance(problem.domain, Semidefinite):
+        of_loss = jnp.minimum(of_loss, _LIGHTEST_SHARE * _at_lightest_weight(problem, z))
+    return jnp.where(cost_size > 0, floor, of_loss)
+
+
+def _at_lightest_weight(problem: Problem, z: Array) -> Array:
+    """‖weights · z‖² if every row had the least weight that any has, for Aᵢ of norm one. Or else infinity."""
+    norms = problem.matrices.operator.frobenius_norms()
+    weights = problem.target.residual_weights(z) * norms
+    lightest = jnp.min(jnp.where(weights > 0, weights, jnp.inf), initial=jnp.inf)
+    size = length(jnp.where(weights > 0, divide(z, norms), 0))
+    return jnp.where(jnp.isfinite(lightest), (lightest * size) ** 2, jnp.inf)
 
 
 def rounded_share(problem: Problem, tol: Array) -> Array:

@@ -56,7 +56,7 @@ def _entries(problem: "Problem") -> Entries:
     ):
         raise ValueError(
             "an SDPA file holds only real, stored matrices with equalities or intervals, "
-            "and no pattern or max_eigenvalue"
+            "and no loss, pattern or max_eigenvalue"
         )
     domain = problem.matrices
     n = problem.n

@@ -15,13 +15,15 @@ from jaxsdp.model.targets import Equality, Interval, Target
 
 
 def join(parts: Sequence[Target], sizes: Sequence[int]) -> Target:
-    """The simplest target for checked parts of these sizes. Equalities and intervals make one interval."""
-    kept = [(part, size) for part, size in zip(parts, sizes, strict=True) if size] or [(parts[0], 0)]
-    parts, sizes = zip(*kept, strict=True)
+    """One target from checked parts of these sizes. Equalities and intervals make one interval."""
     if len(parts) == 1:
         return parts[0]
+    kept = [(part, size) for part, size in zip(parts, sizes, strict=True) if size] or [(parts[0], 0)]
+    parts, sizes = zip(*kept, strict=True)
     if not all(isinstance(part, Equality | Interval) for part in parts):
         return Joined(parts=tuple(parts), sizes=tuple(sizes))
+    if len(parts) == 1:
+        return parts[0]
     xp = jnp if is_traced(parts) else np
     ends: Any = (part.endpoints() for part in parts)
     lower, upper = map(xp.concatenate, zip(*ends, strict=True))
@@ -61,6 +63,9 @@ class Joined(Target):
 
     def gradient(self, z: Array) -> Array:
         return self._joined(lambda part, z: part.gradient(z), z)
+
+    def residual_weights(self, z: Array) -> Array:
+        return self._joined(lambda part, z: part.residual_weights(z), z)
 
     def loss_at(self, z: Array) -> Array:
         return self._summed(lambda part, z: part.loss_at(z), z)

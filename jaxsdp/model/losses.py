@@ -118,6 +118,9 @@ class LeastSquares(Smooth):
     def gradient(self, z: Array) -> Array:
         return 2 * self.weights * (self.weights * (z - self.b))
 
+    def residual_weights(self, z: Array) -> Array:
+        return jnp.broadcast_to(jnp.abs(self.weights), z.shape)
+
     def prox(self, z: Array, steps: Array) -> Array:
         return self.b + (z - self.b) / (1 + 2 * self.weights * (self.weights * steps))
 

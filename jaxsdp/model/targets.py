@@ -89,6 +89,10 @@ class Target(abc.ABC):
         """h(z), leaving a constraint out."""
         return jnp.zeros((), z.dtype)
 
+    def residual_weights(self, z: Array) -> Array:
+        """The weight of each measurement in a sum of squares, or zero for one that is in none."""
+        return jnp.zeros_like(z)
+
     def gradient(self, z: Array) -> Array:
         return jax.grad(self.loss_at)(z)
 

@@ -46,7 +46,7 @@ class Congruence(NamedTuple):
 
 def applies(problem: Problem) -> bool:
     """A trace that the user gives says that the rows of X have like units."""
-    return stored.is_linear(problem) and problem.matrices.trace is None
+    return stored.is_stored(problem) and problem.matrices.trace is None
 
 
 def on_host(problem: Problem, by_b: bool = True) -> Congruence | None:
@@ -67,7 +67,7 @@ def on_host(problem: Problem, by_b: bool = True) -> Congruence | None:
 def traced(problem: Problem, by_b: bool = True) -> Congruence:
     """D is a constant for derivatives, which is right, since the solution does not depend on it."""
     constant = lax.stop_gradient(problem)
-    ends = constant.target.endpoints()
+    ends = constant.target.enclosure()
     assert ends is not None
     sides = _sides(jnp, _traced_entries(constant.matrices, by_b * _nearer_ends(jnp, *ends)), problem)
     domain = congruence.scaled(problem.matrices, sides)

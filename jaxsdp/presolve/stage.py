@@ -98,7 +98,7 @@ def _traced_steps(problem: Problem, solver: Solver[Any]) -> tuple[Step, ...]:
 
 
 def _host_steps(problem: Problem, by_b: bool, reduce: bool) -> tuple[Step, ...]:
-    if not stored.is_linear(problem) or problem.source is not None:
+    if not stored.is_stored(problem) or problem.source is not None:
         return ()  # a builder with a rounding of its own has scaled its relaxation, and reads the multipliers
     known = _KNOWN.setdefault(problem, {})
     if (by_b, reduce) not in known:

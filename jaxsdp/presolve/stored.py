@@ -9,6 +9,7 @@ import scipy.sparse
 
 from jaxsdp.model import costs, inputs
 from jaxsdp.model.domains.semidefinite import Semidefinite
+from jaxsdp.model.joined import Joined
 from jaxsdp.model.operators.base import Coordinates, Operator
 from jaxsdp.model.operators.explicit import Dense, from_coordinates
 from jaxsdp.model.problem import Problem
@@ -35,11 +36,16 @@ class Data(NamedTuple):
         return scipy.sparse.csr_array(upper + scipy.sparse.triu(upper, 1).T.conj())
 
 
-def is_linear(problem: Problem) -> bool:
-    """Whether the problem has stored matrices and linear constraints, and no form that a solver relies on."""
+def is_stored(problem: Problem) -> bool:
+    """Whether the problem has stored matrices, and no form that a solver relies on."""
     domain = problem.domain
-    is_stored = type(domain) is Semidefinite and domain.operator.has_entries and domain.cover is None
-    return is_stored and type(problem.target) in (Equality, Interval) and problem.domain.m > 0
+    has_entries = type(domain) is Semidefinite and domain.operator.has_entries and domain.cover is None
+    return has_entries and type(problem.target) in (Equality, Interval, Joined) and problem.domain.m > 0
+
+
+def is_linear(problem: Problem) -> bool:
+    """Whether it also has only linear constraints, and no loss."""
+    return is_stored(problem) and not isinstance(problem.target, Joined)
 
 
 def data_of(problem: Problem) -> Data:
@@ -48,7 +54,7 @@ def data_of(problem: Problem) -> Data:
     of_cost = Coordinates(np.full(rows.size, problem.domain.m), rows, columns, cost.data)
     entries = Coordinates.joined([problem.matrices.operator.coordinates(), of_cost])
     entries = entries._replace(values=entries.values.astype(np.result_type(problem.domain.dtype, float)))
-    ends = problem.target.endpoints()
+    ends = problem.target.enclosure()
     assert ends is not None
     lower, upper = (np.asarray(end, float) for end in ends)
     return Data(entries=entries.where(entries.values != 0), lower=lower, upper=upper, n=problem.n)

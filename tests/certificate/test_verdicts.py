@@ -16,6 +16,7 @@ from tests import reference
         ("InteriorPoint", 64, False),
         ("InteriorPoint", 32, False),
         ("InteriorPoint", 32, True),
+        ("ADMM", 32, False),
         ("LowRank", 32, True),
     ],
 )

@@ -95,6 +95,15 @@ def test_a_batch_of_nearest_correlation_matrices_has_derivatives_in_float32(x32)
         assert 2 * gradient[0, 1] == pytest.approx((values[0] - values[1]) / 2e-5, rel=2e-3)
 
 
+@pytest.mark.parametrize("weight", [1, 1e2, 1e3, 1e4, 1e6])
+def test_neither_a_heavy_weight_nor_a_loose_limit_hides_anything(weight):
+    # The diagonal is right already, and the nearest correlations are ±1/2.
+    G = np.array([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]])
+    loss = LeastSquares(G, 1 + (weight - 1) * np.eye(3))
+    solution = jaxsdp.solve(sdp(None, operators.diagonal(3), 1.0, loss=loss, max_entry=1e30), max_steps=2000)
+    assert solution.solved and solution.bound <= 0.96 and solution.objective == pytest.approx(0.96, rel=3e-4)
+
+
 def by_dykstra(G):
     """Higham's alternating projections."""
     X, correction = G, 0

@@ -168,16 +168,17 @@ def from_entries(
 
 def _order_of(loss: Any) -> int:
     """Of X, as far as the loss tells it."""
-    if isinstance(loss, LeastSquares) and np.ndim(loss.b) == 2:
-        return np.shape(loss.b)[0]
-    if isinstance(loss, tuple) and len(loss) == 2 and isinstance(loss[0], Operator):
-        return loss[0].shape[1]
-    return 0
+    if isinstance(loss, tuple) and len(loss) == 2:
+        return _as_operator(loss[0], 0).shape[1]
+    is_matrix = isinstance(loss, LeastSquares) and not isinstance(loss.b, tuple) and np.ndim(loss.b) == 2
+    return np.shape(loss.b)[0] if is_matrix else 0
 
 
 def _loss(loss: Any, blocks: tuple[int, ...], is_complex: bool) -> Part:
     n = sum(map(abs, blocks))
-    if isinstance(loss, LeastSquares) and n:
+    if isinstance(loss, LeastSquares) and not n:
+        raise ValueError("the loss does not tell the shape of X; give C, which for blocks is a tuple")
+    if isinstance(loss, LeastSquares):
         return entrywise.distance(loss, blocks, is_complex)
     if not (isinstance(loss, tuple) and len(loss) == 2 and isinstance(loss[1], LeastSquares)):
         raise TypeError(
@@ -194,8 +195,8 @@ def _loss(loss: Any, blocks: tuple[int, ...], is_complex: bool) -> Part:
 def _together(parts: list[Part], dtype: np.dtype) -> Part:
     """Checked, and as one operator and one target."""
     real = np.finfo(dtype).dtype
-    parts = [part for part in parts if part.operator.shape[0]] or parts[:1]
-    stacked = tuple(inputs.with_precision(part.operator, real) for part in parts)
+    used = [part.operator for part in parts if part.operator.shape[0]] or [parts[0].operator]
+    stacked = tuple(inputs.with_precision(used, real))
     operator = stacked[0] if len(stacked) == 1 else Stack(stacked)
     operator.validate(dtype)
     sizes = [part.operator.shape[0] for part in parts]

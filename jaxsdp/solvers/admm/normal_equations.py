@@ -21,7 +21,7 @@ from jaxsdp.model.blockwise import layout
 from jaxsdp.model.operators.base import Coordinates
 
 # The system is shifted by this many eps, towards the guess, so that dependent constraints do no harm.
-_PROXIMITY = {"float32": 1e2, "float64": 1e6}
+_PROXIMITY = {"float32": 1e2, "float64": 1e4}
 # Conjugate gradients stop after this many steps.
 _MOST_STEPS = 100
 # A block is inverted up to this order, if the inverses hold no more than this many numbers in all.

@@ -46,7 +46,7 @@ def first_step_size(splitting: Splitting, cost: Array) -> Array:
     """‖b‖ / ‖C‖, with what a loss and a trace add to those."""
     problem = splitting.problem
     zeros = jnp.zeros_like(splitting.weights)
-    primal = length(splitting.target_prox(zeros, 1 / jnp.finfo(zeros.dtype).eps ** 2))
+    primal = length(splitting.target_step(zeros, 1 / jnp.finfo(zeros.dtype).eps ** 2))
     if (trace := problem.matrices.trace) is not None:
         share = 1 if problem.domain.shrinks else problem.n**-0.5
         primal = jnp.where(problem.domain.shrinks & (primal > 0), primal, jnp.maximum(primal, share * trace))

@@ -197,6 +197,8 @@ def _step(split: Splitting, state: State) -> State:
     # W = X − t S, so another t needs another W for the same X and S.
     has_changed = new_penalty.t != t
     rescaled = jnp.where(has_changed, primal + new_penalty.t / t * (point - primal), point)
+    # The last y is then a poor guess, and the next linear system is solved in full.
+    residual_norm = jnp.where(has_changed, 0, residual_norm)
     return state._replace(
         point=jnp.where(has_changed, rescaled, following),
         accepted=select(is_rejected, last, Accepted(point=rescaled, y=affine.y, residual_norm=residual_norm)),

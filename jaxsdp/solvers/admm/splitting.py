@@ -24,7 +24,9 @@ from jaxsdp.solvers.admm import linear_map, normal_equations
 from jaxsdp.solvers.admm.normal_equations import Inverses
 from jaxsdp.solvers.admm.stacks import Stacks
 
-# The linear system is solved no further than to this many eps of z.
+# The residual of the linear system falls at least to this share of that of the last y. Otherwise y would
+# never settle on a ray. It falls no further than to the next number of eps of z.
+_LEAST_REDUCTION = 0.03
 _LEAST_RESIDUAL = 4
 
 
@@ -91,8 +93,10 @@ class Splitting(abc.ABC):
         """The blocks of C."""
         return self.stacks.from_image(-self.problem.sign * (self.problem.cost @ self.stacks.identity()))
 
-    def target_prox(self, z: Array, t: Array) -> Array:
-        return self.weights * self.problem.target.prox(z / self.weights, t / self.weights / self.weights)
+    def target_step(self, z: Array, t: Array) -> Array:
+        """What the proximal map of t · h adds to z. It is exactly zero where no limit is reached."""
+        unscaled = z / self.weights
+        return self.weights * (self.problem.target.prox(unscaled, t / self.weights / self.weights) - unscaled)
 
     def cone_prox(self, point: Array, t: Array) -> Array:
         """The proximal map of t · g."""
@@ -119,7 +123,7 @@ class Orthogonal(Splitting):
     def affine_prox(self, point: Array, cost: Array, t: Array, guess: Array, accuracy: Array) -> Affine:
         moved = point - t * cost
         z = self.measure(moved)
-        change = self.target_prox(z, t) - z
+        change = self.target_step(z, t)
         return Affine(point=moved + self.adjoint(change), y=change / t)
 
 
@@ -131,21 +135,24 @@ class Graph(Splitting):
 
     def cone_prox(self, point: Array, t: Array) -> Array:
         primal = super().cone_prox(point, t)
-        return self._with_z(primal, self.target_prox(self._z(point), t))
+        z = self._z(point)
+        return self._with_z(primal, z + self.target_step(z, t))
 
     def affine_prox(self, point: Array, cost: Array, t: Array, guess: Array, accuracy: Array) -> Affine:
         """X + t (A*(y) − C) and z − t y, with the y that makes A(X) = z. An equality's z stays at b."""
         diagonal = self._is_open.astype(t.dtype)
         z = self._z(point)
-        z = jnp.where(self._is_open, z, self.target_prox(z, t)) - t * diagonal * guess
+        z = jnp.where(self._is_open, z - t * guess, z + self.target_step(z, t))
         primal = point[: self.stacks.size] + t * (self.adjoint(guess) - cost)
+        residual = z - self.measure(primal)
+        allowed = jnp.minimum(accuracy, _LEAST_REDUCTION * jnp.linalg.norm(residual))
         change, adjoint = normal_equations.solve(
             self.measure,
             self.adjoint,
             diagonal,
             self._inverses,
-            residual=z - self.measure(primal),
-            allowed=jnp.maximum(accuracy, _LEAST_RESIDUAL * jnp.finfo(t.dtype).eps * jnp.linalg.norm(z)),
+            residual=residual,
+            allowed=jnp.maximum(allowed, _LEAST_RESIDUAL * jnp.finfo(t.dtype).eps * jnp.linalg.norm(z)),
             like=primal,
         )
         return Affine(point=self._with_z(primal + adjoint, z - diagonal * change), y=guess + change / t)
@@ -156,7 +163,7 @@ class Graph(Splitting):
     def multipliers(self, y: Array, point: Array, t: Array) -> Array:
         """Those of h's own proximal map are exactly zero where a constraint is not active."""
         z = self._z(point)
-        return jnp.where(self._is_open, (self.target_prox(z, t) - z) / t, y)
+        return jnp.where(self._is_open, self.target_step(z, t) / t, y)
 
     def fixed_point(self, primal: Array, slack: Array, y: Array, t: Array) -> Array:
         return self._with_z(primal - t * slack, self.measure(primal) - self._is_open * t * y)

@@ -93,7 +93,7 @@ class InteriorPoint(Solver[State]):
         """Large multiples of the identity."""
         if not standard_form.exists(problem):
             raise ValueError(
-                "InteriorPoint takes equalities and intervals, with no pattern or max_eigenvalue; "
+                "InteriorPoint takes equalities and intervals, with no loss, pattern or max_eigenvalue; "
                 "leave the solver out, and one is chosen"
             )
         memory.require(
