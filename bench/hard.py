@@ -31,9 +31,9 @@ _QUICK = ("theta102", "theta123", "chs_5000")
 _QUICK_SECONDS = 15
 # The shift of the geometric mean, in seconds, as in Mittelmann's tables.
 _SHIFT = 10
-# A peer's own test may differ from the judge's. It is asked for the first share of the tolerance, and its
-# answer passes at the second multiple. So does ours.
-_ASKED_SHARE = 0.3
+# A peer's own test may differ from the judge's. It is asked for these shares of the tolerance in turn, until
+# its answer passes or its time runs out, and only the last run counts. Any answer passes at the next multiple.
+_ASKED_SHARES = (1, 0.1, 0.01)
 _ALLOWANCE = 3
 # An interior-point peer is not started if this many dense Cholesky factorisations, at this many operations a
 # second, outlast the limit.
@@ -90,7 +90,7 @@ def _is_beyond_cholesky(judge: Judge, limit: float) -> bool:
     return _FEWEST_FACTORISATIONS * judge.c.size**3 / 3 > _PEAK_SPEED * limit
 
 
-def _csdp(path: Path, judge: Judge, limit: float) -> Result:
+def _csdp(path: Path, judge: Judge, limit: float, tol: float) -> Result:
     if _is_beyond_cholesky(judge, limit):
         return Result(math.inf)
     out = path.with_name("csdp.out")
@@ -104,17 +104,16 @@ def _csdp(path: Path, judge: Judge, limit: float) -> Result:
             Y[number[0]][(rows, columns)[: Y[number[0]].ndim]] = part[:, 4]
         return Y, np.loadtxt(out, max_rows=1, ndmin=1)
 
-    return _judged(sdpa_peers.run_csdp(path, _ASKED_SHARE * _TOL, limit, out), judge, read)
+    return _judged(sdpa_peers.run_csdp(path, tol, limit, out), judge, read)
 
 
-def _sdpa(path: Path, judge: Judge, limit: float) -> Result:
+def _sdpa(path: Path, judge: Judge, limit: float, tol: float) -> Result:
     """Its default settings, but for the tolerances, the digits printed, and the limits on the value."""
     is_one_block = sum(order > 0 for order in judge.orders) == 1  # many may give it a sparse Schur complement
     if is_one_block and _is_beyond_cholesky(judge, limit):
         return Result(math.inf)
     out = path.with_name("sdpa.out")
     settings = path.with_name("param.sdpa")
-    tol = _ASKED_SHARE * _TOL
     values = (100, tol, 1e2, 2.0, -1e12, 1e12, 0.1, 0.2, 0.9, tol, "%+.12e", "NOPRINT", "%+.12e", "%+.12e")
     settings.write_text("".join(f"{value} setting\n" for value in values))
 
@@ -130,9 +129,9 @@ def _sdpa(path: Path, judge: Judge, limit: float) -> Result:
     return _judged(process.measure(words, limit), judge, read)
 
 
-def _scs(path: Path, judge: Judge, limit: float) -> Result:
+def _scs(path: Path, judge: Judge, limit: float, tol: float) -> Result:
     out = path.with_name("scs.npz")
-    call = f"run_scs({str(path)!r}, {_ASKED_SHARE * _TOL}, {limit}, {str(out)!r})"
+    call = f"run_scs({str(path)!r}, {tol}, {limit}, {str(out)!r})"
     run = process.measure([sys.executable, "-c", f"from bench.sdpa_peers import run_scs; {call}"], limit)
 
     def read() -> tuple[Blocks, np.ndarray]:
@@ -147,9 +146,9 @@ def _scs(path: Path, judge: Judge, limit: float) -> Result:
     return _judged(run, judge, read)
 
 
-def _lorads(path: Path, judge: Judge, limit: float) -> Result:
+def _lorads(path: Path, judge: Judge, limit: float, tol: float) -> Result:
     """It writes no answer, so it is judged by the DIMACS errors that it prints."""
-    run = process.measure([peers.find_lorads(), path, "--phase2Tol", _ASKED_SHARE * _TOL], limit)
+    run = process.measure([peers.find_lorads(), path, "--phase2Tol", tol], limit)
     errors = re.findall(r"[123]\.(?:Constraint Viol|Dual Infeas|Primal Dual Gap).*: *(\S+)", run.output)[-3:]
     if run.failure or not errors:
         return Result(run.seconds, run.megabytes)
@@ -162,6 +161,14 @@ _PEERS = {
     "SCS": (lambda: importlib.util.find_spec("scs"), _scs),
     "LoRADS": (peers.find_lorads, _lorads),
 }
+
+
+def _at_its_best(peer: Callable[..., Result], path: Path, judge: Judge, limit: float) -> Result:
+    for share in _ASKED_SHARES:
+        result = peer(path, judge, limit, share * _TOL)
+        if result.is_solved(limit) or result.error == math.inf:
+            break
+    return result
 
 
 def _cell(result: Result, limit: float) -> str:
@@ -211,7 +218,7 @@ def files(options: argparse.Namespace, report: Report) -> None:
             judge = Judge(path)
             ours = results["jaxsdp"][name] = _ours(path, judge, _SECONDS)
             for rival, run in rivals.items():
-                results[rival][name] = run(path, judge, options.timeout)
+                results[rival][name] = _at_its_best(run, path, judge, options.timeout)
         proved = "yes" if ours.claim and ours.claim["bound"] is not None else "no"
         figures = (f"{ours.value:.7g}", proved, f"{ours.error:.0e}", f"{ours.megabytes / 1000:.1f}")
         report.row(

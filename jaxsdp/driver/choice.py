@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+from jaxsdp.driver import handover
 from jaxsdp.linalg import memory, platforms
 from jaxsdp.model.blockwise.factors import stack_shapes
 from jaxsdp.model.domains.inequality import Inequality
@@ -26,6 +27,7 @@ from jaxsdp.solvers.conditional_gradient.frank_wolfe import FrankWolfe
 from jaxsdp.solvers.interior_point import standard_form
 from jaxsdp.solvers.interior_point.solver import InteriorPoint, InteriorPointState
 from jaxsdp.solvers.low_rank.method import fixed_rank
+from jaxsdp.solvers.low_rank.rank import rounded_up
 from jaxsdp.solvers.low_rank.solver import LowRank
 from jaxsdp.solvers.low_rank.solver import takes as low_rank_takes
 from jaxsdp.solvers.mirror_prox.solver import MirrorProx
@@ -45,8 +47,9 @@ _ADVANTAGE_WITHOUT_TRACE = 40
 _TRACED_ADVANTAGE = 300
 # ADMM's trial is worth this many interior-point steps, which is about half of a solve.
 _INTERIOR_POINT_STEPS = 12
-# A factor is thin if √(2m), the most columns that it can need, is below this share of the order.
-_THIN = 1 / 8
+# LowRank's steps in finishing what ADMM began, and the columns that it gets beyond twice the rank.
+FINISHING_STEPS = 4000
+_SPARE_COLUMNS = 8
 # The sketch for an assignment, whose rounding reads this many eigenvectors.
 _ASSIGNMENT_RANK = 16
 # What LowRank is allowed when it has the first try.
@@ -64,6 +67,7 @@ class Choice(NamedTuple):
     trial_steps: int = 2**30  # what the trial is worth: see `handover`
     compiled: Solver[Any] | None = None  # under tracing, where nothing can be changed on the way
     rescue_steps: int | None = None  # if set, a trial that stalls stands unless so many steps solve it
+    may_turn_thin: bool = False  # whether LowRank may finish for ADMM, if X turns out to have a low rank
     reason: str = "as asked"  # for the first to run
 
     @property
@@ -115,7 +119,8 @@ def _by_cost(problem: Problem) -> Choice:
     if not (operator.has_entries or isinstance(problem.target, Joined)):
         splitting = math.inf  # whoever gives an operator as a function expects no dense X
 
-    is_thin = (2 * problem.domain.m) ** 0.5 < _THIN * max(order for _, order in stack_shapes(problem))
+    # No solution needs more than √(2m) columns.
+    is_thin = (2 * problem.domain.m) ** 0.5 < handover.THIN * max(order for _, order in stack_shapes(problem))
     costs = f"a step takes {_count(newton)} operations by InteriorPoint, and {_count(splitting)} by ADMM"
     if newton == splitting == math.inf:
         return Choice(LowRank(), reason="since X is too large to factorise")
@@ -123,7 +128,8 @@ def _by_cost(problem: Problem) -> Choice:
         if is_thin and splitting > _CHEAP:
             reason = f"since a thin factor may do; {costs}"
             return Choice(ADMM(), LowRank(), _TRIAL_STEPS, compiled=LowRank(), reason=reason)
-        return Choice(ADMM(), reason=f"since {costs}")
+        may_turn_thin = problem.is_bounded and not isinstance(problem.target, Joined)
+        return Choice(ADMM(), may_turn_thin=may_turn_thin, reason=f"since {costs}")
 
     advantage = newton / splitting
     needed = _ADMM_ADVANTAGE if problem.is_bounded else _ADVANTAGE_WITHOUT_TRACE
@@ -146,6 +152,11 @@ def _count(operations: float) -> str:
     return (
         "too many" if operations == math.inf else f"{operations:.0e}".replace("e+0", "e").replace("e+", "e")
     )
+
+
+def finisher(thin: Solution) -> Solver[Any]:
+    assert thin._factor is not None
+    return LowRank(rank=rounded_up(2 * thin._factor.shape[1] + _SPARE_COLUMNS))
 
 
 def relaxation(problem: Problem, solver: Solver[Any] | None, measurements: int | None) -> Problem:

@@ -1,12 +1,21 @@
 """When a solver that is on trial gives way to the next. It goes by steps, so that a solve can be repeated."""
 
+import dataclasses
 import math
+
+import jax
+import numpy as np
+
+from jaxsdp.model.solution import Solution
 
 # A trial is not judged before this share of the steps that it is worth, or this many if that is fewer.
 _GRACE_SHARE = 0.25
 _MOST_GRACE = 400
 # However promising, it gets at most this multiple of those steps.
 _MOST_OVERRUN = 3
+# A factor is thin if its rank is below this share of its width. ADMM's is looked at from this step on.
+THIN = 1 / 8
+_SETTLED_STEPS = 400
 
 
 class Trial:
@@ -18,8 +27,8 @@ class Trial:
         self._least_errors: list[tuple[int, float]] = []
         self.verdict: str | None = None  # why it was given up
 
-    def is_over(self, steps: int, error: float) -> bool:
-        """After a check that found this relative error."""
+    def is_over(self, steps: int, error: float, solution: Solution) -> bool:
+        """After a check that found this relative error in this solution."""
         least = self._least_errors[-1][1] if self._least_errors else math.inf
         least = max(min(least, error), self._tol)
         self._least_errors.append((steps, least))
@@ -39,3 +48,25 @@ class Trial:
         if not error < earlier_error:
             return math.inf
         return (steps - earlier_steps) * math.log(error / self._tol) / math.log(earlier_error / error)
+
+
+class UntilThin(Trial):
+    """ADMM's last digits come slowly if the solution has a low rank, and a thin factor then does better."""
+
+    def __init__(self) -> None:
+        self.verdict = None
+
+    def is_over(self, steps: int, error: float, solution: Solution) -> bool:
+        if steps >= _SETTLED_STEPS and (columns := _used_columns(solution)).mean() < THIN:
+            self.verdict = f"had reached {error:.0e} at rank {columns.sum():,}"
+        return self.verdict is not None
+
+
+def thinned(solution: Solution) -> Solution:
+    """Without its state, and without the zero columns of its factor."""
+    factor = np.asarray(solution._factor)[:, _used_columns(solution)]
+    return dataclasses.replace(solution, _factor=jax.device_put(factor), state=None)
+
+
+def _used_columns(solution: Solution) -> np.ndarray:
+    return np.asarray(solution._factor).any(axis=0)

@@ -14,7 +14,6 @@ from jaxsdp.certificate.certify import Diagnostics
 from jaxsdp.certificate.dual_bound import Proof
 from jaxsdp.driver import loop, precompile, schedule
 from jaxsdp.driver.checkpoints import Checkpoint
-from jaxsdp.driver.choice import Choice
 from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.handover import Trial
 from jaxsdp.driver.progress import Progress, snapshot
@@ -76,7 +75,7 @@ def _with_status(solution: Solution, code: int) -> Solution:
     return dataclasses.replace(solution, _code=jax.device_put(np.int32(code)))
 
 
-class _Run:
+class Run:
     """One solver on one problem. Only the latest state is referred to, since it is most of the memory."""
 
     def __init__(
@@ -125,7 +124,7 @@ class _Run:
             if (
                 code == RUNNING
                 and trial
-                and trial.is_over(int(self.plan.steps), _error(solution, diagnostics))
+                and trial.is_over(int(self.plan.steps), _error(solution, diagnostics), solution)
             ):
                 code = Status.STALLED
                 solution = _with_status(solution, code)
@@ -215,41 +214,3 @@ class _Run:
             self.state = adapted
             self.is_state_shared = True
         return adapted is not None
-
-
-def run(
-    choice: Choice,
-    problem: Problem,
-    key: jax.Array,
-    earlier: Solution | None,
-    tol: np.floating,
-    max_steps: int,
-    watch: Watch,
-) -> Solution:
-    """Any trial solver goes first. Unless that settles it, the other gets the rest of the limits."""
-
-    def begin(solver: Solver[Any], earlier: Solution | None, max_steps: int) -> _Run:
-        return _Run(solver, problem, key, earlier, tol, max_steps, watch)
-
-    if choice.trial is None:
-        return begin(choice.solver, earlier, max_steps).finish(choice.reason)
-    if earlier is not None and choice.is_past_trial(earlier):
-        return begin(choice.solver, earlier, max_steps).finish("going on from an earlier solve")
-    trial = Trial(choice.trial_steps, float(tol))
-    first = begin(choice.trial, earlier, max_steps).finish(choice.reason, trial)
-    left = max_steps - int(first.steps) + (0 if earlier is None else int(earlier.steps))
-    if first.status in (Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED, watch.clock.ending) or left <= 0:
-        return first
-
-    first_stands = first.status == Status.RECOVERED
-    if first.status == Status.STALLED and choice.rescue_steps is not None:
-        first_stands = True
-        left = min(left, choice.rescue_steps)
-    reason = f"since {type(choice.trial).__name__} {trial.verdict or f'ended as {first.status}'}"
-    second = begin(choice.solver, first, left).finish(reason)
-    if first_stands and second.status != Status.SOLVED:
-        return dataclasses.replace(first, steps=second.steps)
-    is_unsettled = second.status in (Status.MAX_STEPS, Status.STALLED, watch.clock.ending)
-    if is_unsettled and max(first.residuals) < max(second.residuals):
-        return dataclasses.replace(first, steps=second.steps, _code=second._code)
-    return second

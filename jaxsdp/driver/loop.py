@@ -1,6 +1,6 @@
 """The compiled pieces of a solve: start, take some steps, check.
 
-`run` joins them into one loop for `jit`, `vmap` and `grad`. `host.run` calls the same pieces from Python.
+`run` joins them into one loop for `jit`, `vmap` and `grad`. `host.Run` calls the same pieces from Python.
 """
 
 import dataclasses

@@ -12,6 +12,7 @@ from jaxsdp.driver import arguments, checkpoints, choice, derivatives, host
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.progress import Progress, Table
+from jaxsdp.driver.sequence import Sequence
 from jaxsdp.linalg import mesh
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.promotion import standard_promotion
@@ -97,7 +98,7 @@ def solve(
         progress if callable(progress) else Table(choice.seeks_bound(chosen.solver)) if progress else None
     )
     watch = host.Watch(clock=clock, report=report, callback=callback, checkpoint=saved)
-    return host.run(chosen, problem, key, init, tolerance, steps, watch)
+    return Sequence(problem, key, init, tolerance, steps, watch).run(chosen)
 
 
 def _measurements_so_far(init: object, checkpoint: str | os.PathLike[str] | None) -> int | None:
