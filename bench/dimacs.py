@@ -12,7 +12,9 @@ Blocks = list[np.ndarray]  # a matrix for each block, or a vector for a block of
 class Judge:
     """For the problem: maximise tr(F₀ Y) with tr(Fᵢ Y) = cᵢ and Y ⪰ 0."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, norm: float = 2) -> None:
+        """Errors are relative to 1 plus this norm of c, or to 1 plus the largest entry of F₀."""
+        self._norm = norm
         self.orders, self.c, self._matrix, rows, columns, self._values = sdpa.parse(path)
         sizes = [order**2 if order > 0 else -order for order in self.orders]
         self._ends = np.cumsum(sizes)
@@ -41,7 +43,7 @@ class Judge:
         slack = np.bincount(self._places, self._values * np.append(-1, x)[self._matrix], entries.size)
         value = measured[0]
         dual_value = self.c @ x
-        primal_size = 1 + np.abs(self.c).max()
+        primal_size = 1 + np.linalg.norm(self.c, self._norm)
         dual_size = 1 + np.abs(self._values[self._matrix == 0]).max(initial=0)
         errors = (
             np.linalg.norm(measured[1:] - self.c) / primal_size,

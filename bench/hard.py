@@ -31,8 +31,9 @@ _QUICK = ("theta102", "theta123", "chs_5000")
 _QUICK_SECONDS = 15
 # The shift of the geometric mean, in seconds, as in Mittelmann's tables.
 _SHIFT = 10
-# A peer's own test may differ from the judge's. It is asked for these shares of the tolerance in turn, until
-# its answer passes or its time runs out, and only the last run counts. Any answer passes at the next multiple.
+# A peer's own test may differ from the judge's. It is asked for these shares of the tolerance in turn,
+# until its answer passes or its time runs out, and only the last run counts. The judge allows the next
+# multiple of the tolerance.
 _ASKED_SHARES = (1, 0.1, 0.01)
 _ALLOWANCE = 3
 # An interior-point peer is not started if this many dense Cholesky factorisations, at this many operations a

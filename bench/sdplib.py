@@ -36,7 +36,7 @@ def references(folder: Path) -> dict[str, float]:
 def kkt_error(path: str | Path, solution: Any) -> float:
     Y = solution.matrix()
     blocks = list(map(np.asarray, Y if isinstance(Y, tuple) else [Y]))
-    return Judge(Path(path)).judged(blocks, np.asarray(solution.y))[1]
+    return Judge(Path(path), math.inf).judged(blocks, np.asarray(solution.y))[1]
 
 
 def run_file(path: str) -> dict[str, Any]:

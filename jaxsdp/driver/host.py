@@ -87,10 +87,11 @@ class Run:
         tol: np.floating,
         max_steps: int,
         watch: Watch,
+        reduce: bool = True,
     ) -> None:
         self.solver = solver
         transform = watch.checkpoint is None or watch.checkpoint.is_presolved
-        self.presolved = presolve(problem, solver, transform=transform)
+        self.presolved = presolve(problem, solver, transform=transform, reduce=reduce)
         self.problem = problem = self.presolved.problem
         self.tol = tol
         self.max_steps = max_steps

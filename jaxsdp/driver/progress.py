@@ -49,7 +49,6 @@ class Table:
     def __init__(self, shows_bound: bool = True) -> None:
         self._widths = list(_COLUMNS.values())[: None if shows_bound else _UNBOUNDED_COLUMNS]
         self._rows: list[str] = []
-        self._solver: str | None = None
         self._heading: list[str] = []
         self._output: Any = None
 
@@ -63,9 +62,9 @@ class Table:
             f"{report.gap:.1e}",
             f"{report.infeasibility:.1e}",
         )
-        if report.solver != self._solver:
-            self._solver = report.solver
-            self._heading = [f"solver: {report.solver}, {report.reason}", self._aligned(_COLUMNS)]
+        heading = [f"solver: {report.solver}, {report.reason}", self._aligned(_COLUMNS)]
+        if heading != self._heading:
+            self._heading = heading
             self._rows.clear()
         self._rows.append(self._aligned(cells))
         if _in_notebook():

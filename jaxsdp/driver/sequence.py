@@ -14,7 +14,9 @@ from jaxsdp.driver.host import Run, Watch
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status
+from jaxsdp.presolve.stage import has_unwieldy_multipliers
 from jaxsdp.solvers.base import Solver
+from jaxsdp.solvers.interior_point.solver import InteriorPointState
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +31,27 @@ class Sequence:
     watch: Watch
 
     def run(self, choice: Choice) -> Solution:
+        solution = self._first_answer(choice)
+        is_reduced = isinstance(solution.state, InteriorPointState)
+        if is_reduced and solution.solved and has_unwieldy_multipliers(self.problem, solution):
+            return self._without_reduction(choice.solver, solution)
+        return solution
+
+    def _without_reduction(self, solver: Solver[Any], reduced: Solution) -> Solution:
+        """The problem as it is may have multipliers that can be checked. The reduced one knows the value."""
+        watch = self.watch._replace(checkpoint=None)
+        run = Run(
+            solver, self.problem, self.key, None, self.tol, self._steps_left(reduced), watch, reduce=False
+        )
+        plain = run.finish("again without facial reduction, whose multipliers are too large to check")
+        value = float(reduced.objective)
+        agrees = abs(float(plain.objective) - value) <= 2 * self.tol * abs(value)
+        better = plain if plain.solved and agrees else reduced
+        return dataclasses.replace(
+            better, steps=jax.device_put(np.int32(int(reduced.steps) + int(plain.steps)))
+        )
+
+    def _first_answer(self, choice: Choice) -> Solution:
         if choice.may_turn_thin:
             return self._with_thin_finish(choice)
         if choice.trial is None:

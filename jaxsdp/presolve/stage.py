@@ -8,6 +8,7 @@ import weakref
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import numpy as np
 
 from jaxsdp.linalg import arrays
 from jaxsdp.model.problem import Problem
@@ -17,6 +18,8 @@ from jaxsdp.solvers.base import Solver
 
 # Each reduction may expose another face. A longer chain than this is left to the solver.
 _MOST_REDUCTIONS = 8
+# The rounding in a slack may be this share of C.
+_CHECKABLE = 1e-3
 
 
 class Step(Protocol):
@@ -57,9 +60,10 @@ def presolve(
     *,
     is_traced: bool = False,
     transform: bool = True,
+    reduce: bool = True,
     pad: bool = True,
 ) -> Presolved:
-    """Equilibrate and reduce, if `transform`; then pad; then let the solver prepare.
+    """Equilibrate and perhaps `reduce`, if `transform`; then pad; then let the solver prepare.
 
     A traced solve is only equilibrated. It is compiled as part of the user's function, in the user's shapes.
     """
@@ -69,7 +73,9 @@ def presolve(
     elif transform:
         with jax.ensure_compile_time_eval():
             steps = _host_steps(
-                problem, solver.traits.scales_by_b, reduce=solver.traits.wants_interior and not is_traced
+                problem,
+                solver.traits.scales_by_b,
+                reduce=reduce and solver.traits.wants_interior and not is_traced,
             )
     problem = steps[-1].problem if steps else problem
     if pad and solver.traits.accepts_padding and not is_traced:
@@ -85,6 +91,19 @@ def has_no_interior(problem: Problem) -> bool:
     with jax.ensure_compile_time_eval():
         steps = _host_steps(problem, by_b=True, reduce=True)
     return any(isinstance(step, facial_reduction.Reduction) for step in steps)
+
+
+def has_unwieldy_multipliers(problem: Problem, solution: Solution) -> bool:
+    """Whether the way back from facial reduction has made y so large that rounding hides its slack.
+
+    Each reduction of a chain multiplies the exposing multipliers by 1 / √eps or more.
+    """
+    steps = _KNOWN.get(problem, {}).get((True, True), ())
+    if sum(isinstance(step, facial_reduction.Reduction) for step in steps) < 2:
+        return False
+    terms = np.abs(np.asarray(solution.y)) * np.asarray(problem.matrices.operator.frobenius_norms())
+    cost = np.asarray(problem.cost.row_sums).max()
+    return bool(0 < _CHECKABLE * cost < np.finfo(problem.real).eps * terms.max())
 
 
 def _traced_steps(problem: Problem, solver: Solver[Any]) -> tuple[Step, ...]:
