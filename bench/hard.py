@@ -291,7 +291,7 @@ def models(options: argparse.Namespace, report: Report) -> None:
     for call, reference in _MODELS.items():
         if options.only and call not in options.only:
             continue
-        found = process.call(run_model, str(source), call, _SECONDS)[0]
+        found = process.call(run_model, str(source), call, options.timeout)[0]
         ours, scs = found["jaxsdp"], found["SCS"]
         times = (f"{seconds:.2f}" for seconds in ours["seconds"])
         report.row(

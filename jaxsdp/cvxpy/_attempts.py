@@ -9,6 +9,7 @@ import numpy as np
 from jaxsdp.cvxpy._conic import ConicProgram
 from jaxsdp.cvxpy._forms import Form, Result, constraint_count, exposes_face, form_of, restored, solve_form
 from jaxsdp.cvxpy._second_order import added_variables, as_semidefinite
+from jaxsdp.cvxpy._status import is_near
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.admm.solver import ADMM
 from jaxsdp.solvers.base import Solver
@@ -18,6 +19,8 @@ from jaxsdp.solvers.base import Solver
 _SMALL_MODEL = 600
 _MOST_CONSTRAINTS = 8000
 _TRIAL_STEPS = 4000
+# On a degenerate model ADMM's last digits can take hours. It gets this many steps for them.
+_PATIENT_STEPS = 2000
 # The larger form is affordable up to this many constraints, whose Schur complement factors in under a second.
 _FEW_CONSTRAINTS = 2000
 # It is also affordable up to this multiple of the smaller form's constraints, or eight times its work.
@@ -43,8 +46,10 @@ def solve_conic(program: ConicProgram, solver: Solver[Any] | None, options: dict
         constraint_count(program, False) - program.scalars > constraint_count(program, True) + program.scalars
     )
     form = form_of(program, dualised, is_direct=True)
-    if solver is not None or constraints > _MOST_CONSTRAINTS:
+    if solver is not None:
         return _solve_to_tolerance(form, solver, options)
+    if constraints > _MOST_CONSTRAINTS:
+        return _solve_to_tolerance(form, solver, options | _ending_the_tail(options))
     began = time.perf_counter()
     steps = _TRIAL_STEPS if options.get("max_steps") is None else min(options["max_steps"], _TRIAL_STEPS)
     first = _solve_to_tolerance(form, solver, options | {"max_steps": steps})
@@ -54,6 +59,17 @@ def solve_conic(program: ConicProgram, solver: Solver[Any] | None, options: dict
         return first
     second = _solve_as_semidefinite(program, solver, remaining)
     return second if is_cut_short else _better(first, second)
+
+
+def _ending_the_tail(options: dict[str, Any]) -> dict[str, Any]:
+    """Options that stop a long solve once it is nearly accurate, unless the user has limited the steps."""
+    is_enough = False
+
+    def watch(solution: Solution) -> None:
+        nonlocal is_enough
+        is_enough = int(solution.steps) >= _PATIENT_STEPS and is_near(solution)
+
+    return {"callback": watch, "stop": lambda: is_enough} if options.get("max_steps") is None else {}
 
 
 def _solve_as_semidefinite(

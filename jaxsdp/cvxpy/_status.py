@@ -41,8 +41,11 @@ def from_solution(solution: Solution) -> str:
         Status.MAX_STEPS: keys.USER_LIMIT,
         Status.TIME_LIMIT: keys.USER_LIMIT,
     }
-    is_near = np.max(solution.residuals) <= _INACCURATE
-    return known.get(solution.status, keys.OPTIMAL_INACCURATE if is_near else keys.SOLVER_ERROR)
+    return known.get(solution.status, keys.OPTIMAL_INACCURATE if is_near(solution) else keys.SOLVER_ERROR)
+
+
+def is_near(solution: Solution) -> bool:
+    return bool(np.max(solution.residuals) <= _INACCURATE)
 
 
 def value_error(reduced: Reduced, outcome: Outcome, squares: slice, reported: float) -> float:

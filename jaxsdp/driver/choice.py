@@ -120,7 +120,8 @@ def _by_cost(problem: Problem) -> Choice:
         splitting = math.inf  # whoever gives an operator as a function expects no dense X
 
     # No solution needs more than √(2m) columns.
-    is_thin = (2 * problem.domain.m) ** 0.5 < handover.THIN * max(order for _, order in stack_shapes(problem))
+    order = max(order for _, order in stack_shapes(problem))
+    is_thin = (2 * problem.domain.m) ** 0.5 < handover.THIN * order
     costs = f"a step takes {_count(newton)} operations by InteriorPoint, and {_count(splitting)} by ADMM"
     if newton == splitting == math.inf:
         return Choice(LowRank(), reason="since X is too large to factorise")
@@ -128,7 +129,9 @@ def _by_cost(problem: Problem) -> Choice:
         if is_thin and splitting > _CHEAP:
             reason = f"since a thin factor may do; {costs}"
             return Choice(ADMM(), LowRank(), _TRIAL_STEPS, compiled=LowRank(), reason=reason)
-        may_turn_thin = problem.is_bounded and not isinstance(problem.target, Joined)
+        # With constraints on most entries, a step on a thin factor costs as much as one of ADMM.
+        is_sparse = 2 * problem.domain.m < handover.THIN * order**2
+        may_turn_thin = is_sparse and problem.is_bounded and not isinstance(problem.target, Joined)
         return Choice(ADMM(), may_turn_thin=may_turn_thin, reason=f"since {costs}")
 
     advantage = newton / splitting

@@ -173,6 +173,7 @@ def test_low_rank_finishes_a_thin_solution_or_hands_it_back(worth, names, monkey
     monkeypatch.setattr(handover, "_SETTLED_STEPS", 0)
     monkeypatch.setattr(handover, "THIN", 0.9)
     case = cases.case("dense", "equality", "fixed", "real")
+    assert choice.default(case.problem).may_turn_thin
     reports = []
     case.check(jaxsdp.solve(case.problem, tol=1e-6, progress=reports.append), 1e-6)
     assert [name for name, _ in itertools.groupby(report.solver for report in reports)] == names

@@ -1,5 +1,7 @@
 """Which problems ADMM takes, and what one of its steps costs."""
 
+import math
+
 import jax
 import numpy as np
 
@@ -15,11 +17,9 @@ from jaxsdp.solvers.base import Demands
 _EIGENSOLVER = 7
 _PASSES_OVER_BLOCK = 3000
 _PASSES_OVER_OPERATOR = 200
-# The points that Anderson acceleration remembers: the most, unless they would hold more than this many
-# numbers, and the fewest.
-_MOST_POINTS = 10
-_HISTORY_NUMBERS = 2**24
-_FEWEST_POINTS = 3
+# The points that Anderson acceleration remembers, by the most numbers in a point. A longer history saves
+# steps, but a large one takes as long to read as the eigendecomposition does.
+_HISTORY_LENGTHS = {2**17: 20, 2**21: 10, math.inf: 5}
 # The vectors of a point's size that a step holds beside that history, and the factors that a check does.
 _POINT_COPIES = 24
 _FACTOR_COPIES = 8
@@ -33,7 +33,7 @@ def takes(problem: Problem) -> bool:
 
 
 def history_length(size: int) -> int:
-    return int(np.clip(_HISTORY_NUMBERS // size, _FEWEST_POINTS, _MOST_POINTS))
+    return next(length for most, length in _HISTORY_LENGTHS.items() if size <= most)
 
 
 def of(problem: Problem) -> Demands:
