@@ -349,7 +349,7 @@ def test_the_other_form_is_tried_only_without_a_verdict(statuses, errors, chosen
         return results[len(forms) - 1]
 
     monkeypatch.setattr(_attempts, "_solve_to_tolerance", scripted)
-    assert _attempts.solve_conic(program_of(S >> 0), None, {"tol": 1e-7}) is results[chosen]
+    assert _attempts._solve_either_form(program_of(S >> 0), None, {"tol": 1e-7}) is results[chosen]
     assert forms == [False, True][: len(results)]
 
 

@@ -167,8 +167,8 @@ class Session:
             report.store(self.arguments, title, self.history, stored, table or {})
         is_narrow = not runtime.is_wide()
         if record["status"] in (str(jaxsdp.Status.SOLVED), str(jaxsdp.Status.RECOVERED)):
-            if is_narrow and self.arguments.command != "phase":
-                self._warn_of_cancellation(record["objective"], record["bound"])
+            if is_narrow and solution.solved and self.arguments.command != "phase":
+                self._warn_of_cancellation(float(solution.objective), float(solution.bound))
             return 0
         if is_narrow and status == jaxsdp.Status.NEEDS_X64:
             advice = "32 bits cannot prove this tolerance. The bound holds. Give --precision 64."

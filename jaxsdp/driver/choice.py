@@ -152,9 +152,7 @@ def _operations(demands: Demands, most: float) -> float:
 
 
 def _count(operations: float) -> str:
-    return (
-        "too many" if operations == math.inf else f"{operations:.0e}".replace("e+0", "e").replace("e+", "e")
-    )
+    return "too many" if operations == math.inf else f"{operations:.0e}"
 
 
 def finisher(thin: Solution) -> Solver[Any]:

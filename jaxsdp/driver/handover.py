@@ -69,4 +69,4 @@ def thinned(solution: Solution) -> Solution:
 
 
 def _used_columns(solution: Solution) -> np.ndarray:
-    return np.asarray(solution._factor).any(axis=0)
+    return np.count_nonzero(np.asarray(solution._factor), axis=0) > 0
