@@ -30,8 +30,18 @@ def _optima(folder: Path) -> dict[str, float]:
     return {row[0]: float(row[2]) for row in rows}
 
 
-def _command(path: Path, options: argparse.Namespace) -> tuple[dict[str, float], process.Run]:
-    words = [sys.executable, "-m", "jaxsdp", "qap", path, "--json", "--time-limit", options.time_limit]
+def _command(path: Path, options: argparse.Namespace, *flags: str) -> tuple[dict[str, float], process.Run]:
+    words = [
+        sys.executable,
+        "-m",
+        "jaxsdp",
+        "qap",
+        path,
+        "--json",
+        "--time-limit",
+        options.time_limit,
+        *flags,
+    ]
     run = process.checked(process.measure(words, options.time_limit + 300, accept=(0, 1)))
     result = json.loads(run.output)
     return result | {"bound": -np.inf if result["bound"] is None else result["bound"]}, run
@@ -61,7 +71,7 @@ def instances(options: argparse.Namespace, report: Report) -> None:
             if name not in optima or (options.only and name not in options.only):
                 continue
             path = options.data / folder / (name + (".dat" if folder == "qaplib" else ".tsp"))
-            result, run = _command(path, options)
+            result, run = _command(path, options, "--relaxation", "sparse")
             figures = (
                 optima[name],
                 paper,
