@@ -125,7 +125,11 @@ class ADMM(Solver[State]):
         else:
             t = state.penalty.t
             point, y = _from_solution(splitting.of(problem), state.cost, earlier, t)
-        near = _at(state, point, y, penalty.begin(t, state.penalty.first, point))
+        near = state._replace(
+            point=point,
+            accepted=state.accepted._replace(point=point, y=y),
+            penalty=penalty.begin(t, state.penalty.first, point),
+        )
         return select(jnp.isfinite(length(point) + length(y) + t), near, state)
 
     def prepare(self, problem: Problem) -> Problem:
@@ -152,12 +156,6 @@ def _first_state(problem: Problem, key: Array) -> State:
         cost=cost,
         steps=jnp.int32(0),
         key=key,
-    )
-
-
-def _at(state: State, point: Array, y: Array, new_penalty: Penalty) -> State:
-    return state._replace(
-        point=point, accepted=state.accepted._replace(point=point, y=y), penalty=new_penalty
     )
 
 
