@@ -72,7 +72,7 @@ def looks_infeasible(
     if total is None or problem.domain.shrinks:
         rate = jnp.maximum(rate, 0)
     if total is None:
-        total = reach * problem.n * natural_entry(problem)
+        total = reach * problem.matrices.order * natural_entry(problem)
     return (conjugate + rate * total < -_MARGIN * jnp.abs(conjugate)) | (total < 0)
 
 

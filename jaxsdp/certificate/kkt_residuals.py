@@ -53,7 +53,7 @@ def primal_residual(problem: Problem, z: Array, trace: Array, weights: Array | f
         return jnp.zeros((), z.dtype)
     if isinstance(domain, Semidefinite) and domain.trace is None:
         # An X that grows without limit must not enlarge the denominator.
-        trace = problem.n * least_entry(problem)
+        trace = problem.matrices.order * least_entry(problem)
     nearest = target.project(z)
     size = length(target.constrained(weights * nearest))
     typical = length(
@@ -178,4 +178,4 @@ def _objective_terms(problem: Problem, factor: Array, trace: Array) -> Array:
 
 
 def _plausible_trace(problem: Problem, trace: Array) -> Array:
-    return jnp.minimum(trace, _LARGEST_SIZE * problem.n * natural_entry(problem))
+    return jnp.minimum(trace, _LARGEST_SIZE * problem.matrices.order * natural_entry(problem))

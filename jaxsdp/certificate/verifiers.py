@@ -13,7 +13,8 @@ from jaxsdp.linalg import blocks, eigenvalue_bounds
 from jaxsdp.linalg.arrays import pytree, scale_rows
 from jaxsdp.model import scales
 from jaxsdp.model.domains.base import EigenvalueBound, EigenvalueQuery, Slack
-from jaxsdp.model.domains.semidefinite import DENSE_ORDER, MatrixSlack, Semidefinite
+from jaxsdp.model.domains.semidefinite import MatrixSlack, Semidefinite
+from jaxsdp.model.domains.top_eigenvalue import DENSE_ORDER
 from jaxsdp.model.problem import Problem
 
 # Multipliers are refused if the rounding in their slack exceeds this share of n times the size of C. They
@@ -141,7 +142,9 @@ class DenseBlocks(Verifier):
         limit = _above_centre(query, search, is_bounded) + allowance
 
         rounding = allowance * jnp.max(slack.weights)
-        is_checkable = (rounding <= _CHECKABLE * problem.n * slack.cost_size) | (slack.cost_size == 0)
+        is_checkable = (rounding <= _CHECKABLE * problem.matrices.order * slack.cost_size) | (
+            slack.cost_size == 0
+        )
         tested = _by_cholesky(slack, formed, query, self.members)
         limit = jnp.minimum(limit, jnp.where(is_checkable, tested, jnp.inf))
         computed = jnp.where(is_checkable, query.centre + bracket.lower, jnp.inf)

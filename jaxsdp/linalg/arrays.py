@@ -50,6 +50,10 @@ def unsigned(indices: np.ndarray) -> Any:
     return indices.astype(np.uint32, copy=False)
 
 
+def single_precision(dtype: jnp.dtype) -> jnp.dtype:
+    return np.dtype(np.complex64 if jnp.issubdtype(dtype, jnp.complexfloating) else np.float32)
+
+
 def select(condition: Array, chosen: T, other: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
@@ -109,9 +113,9 @@ def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     return jnp.where(zero, 0, jnp.divide(numerator, jnp.where(zero, 1, denominator)))
 
 
-def unit_rows(block: Array) -> Array:
-    """Scale each row to length one. A zero row stays zero."""
-    squares = row_inner(block, block)
+def unit_rows(block: Array, squares: Array | None = None) -> Array:
+    """Scale each row to length one, given its squared length if that is at hand. A zero row stays zero."""
+    squares = row_inner(block, block) if squares is None else squares
     return scale_rows(lax.rsqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).tiny)), block)
 
 

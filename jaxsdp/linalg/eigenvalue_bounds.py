@@ -15,15 +15,15 @@ The recurrence itself is taken as exact. In floating point it holds for a matrix
 below eps is an estimate.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp.linalg import blocks, factorisations, lanczos, loops
-from jaxsdp.linalg.arrays import divide, matmul, scale_rows
+from jaxsdp.linalg.arrays import divide, matmul, scale_rows, single_precision
 
 # The trial limits: this many below the aim, each √2 times the last; then the aim; then this many above.
 _BELOW_AIM = 16
@@ -37,11 +37,16 @@ GIVE_UP = 0.87
 # A loose aim is proved almost at once, and these few steps give a much better limit.
 FEWEST_STEPS = 48
 _STEPS_PER_WAIT = 48  # on an accelerator: see `loops`
-# Directions of a block below this many eps of its largest are rounding noise.
-_SPAN_NOISE = 64
+# The strides of so many tests span any range of float64 that rounding leaves.
+_MOST_TESTS = 18
+# Directions whose squared length is below this share of a block's largest are damped. Their rounding errors
+# would otherwise pass for an eigenvalue: in float64, of 1e-10 times the norm.
+_SPAN_NOISE = {"float32": 8e-6, "float64": 1e-8}
+# Copies of a block with more numbers than this are made in single precision, to save memory.
+_LARGE_BLOCK = 2**24
 # The roundings of a dense factorisation that do not depend on its order.
 _DENSE_ROUNDINGS = 8
-_CHOLESKY_ROUNDINGS = 2
+CHOLESKY_ROUNDINGS = 2
 
 
 def dense_roundings(order: int, dtype: jnp.dtype, fixed: int = _DENSE_ROUNDINGS) -> float:
@@ -56,7 +61,7 @@ def dense_roundings(order: int, dtype: jnp.dtype, fixed: int = _DENSE_ROUNDINGS)
 
 
 class Bracket(NamedTuple):
-    """A Ritz value exceeded `lower`, unless that is 0. `upper` is proved, and infinite if nothing is."""
+    """An eigenvalue exceeds `lower`, unless that is 0. `upper` is proved, and infinite if nothing is."""
 
     lower: Array
     upper: Array
@@ -87,28 +92,34 @@ class _Trials(NamedTuple):
     growth: Array  # pⱼ(t); zero for good once t is refuted, and infinite for good once it is proved
 
 
+class _Test(NamedTuple):
+    number: Array
+    refuted: Array  # the limit before this one
+    level: Array
+    holds: Array
+
+
 def bracket_largest(
     product: lanczos.Product,
-    present: Array,
-    dtype: jnp.dtype,
-    key: Array,
+    start: Array,
     *,
     aim: Array,
     norm: Array,
     risk: Array | float,
     budget: LanczosBudget,
+    only_aim: bool = False,
 ) -> Bracket:
     """Try to prove that no eigenvalue exceeds `aim` > 0, and return the best limit that was proved.
 
-    `product` must be Hermitian, and about `norm` in size at most. It must keep zeros where `present` (n,) is
-    false, and those coordinates are left out. `upper` is false with probability at most `risk`, if the
-    matrix does not depend on `key`. The caller allows for rounding.
+    `product` must be Hermitian, and about `norm` in size at most. `start` (n,) is Gaussian, apart from zeros
+    that the product keeps, and those coordinates are left out. `upper` is false with probability at most
+    `risk`, if the matrix does not depend on `start`. The caller allows for rounding.
     """
-    eps = float(jnp.finfo(dtype).eps)
+    eps = float(jnp.finfo(start.dtype).eps)
     unit = jnp.maximum(norm, aim)  # a square that vanished or overflowed would void the proof
     limits = _trial_limits(aim / unit, jnp.maximum(_TOP_LIMIT * norm, 2 * aim) / unit)
-    needed = present.size**0.5 / risk  # √n / δ
-    start = jax.random.normal(key, present.shape, dtype) * present
+    limits, at_aim = (limits[_BELOW_AIM, None], 0) if only_aim else (limits, _BELOW_AIM)
+    needed = start.size**0.5 / risk  # √n / δ
 
     def step(trials: _Trials) -> _Trials:
         last = trials.recurrence
@@ -121,9 +132,9 @@ def bracket_largest(
         return _Trials(steps=trials.steps + 1, recurrence=new, pivots=pivots, growth=growth)
 
     def goes_on(trials: _Trials) -> Array:
-        aim_is_proved = jnp.isinf(trials.growth[_BELOW_AIM])
-        aim_is_refuted = trials.growth[_BELOW_AIM] == 0
-        aim_is_too_near = (trials.growth[_BELOW_AIM - 1] == 0) & ~budget.patient
+        aim_is_proved = jnp.isinf(trials.growth[at_aim])
+        aim_is_refuted = trials.growth[at_aim] == 0
+        aim_is_too_near = (trials.growth[at_aim - 1] == 0) & ~budget.patient
         is_done = aim_is_proved | (aim_is_refuted | aim_is_too_near)
         is_done &= trials.steps >= jnp.maximum(budget.min_steps, FEWEST_STEPS)
         return (trials.steps < budget.max_steps) & ~is_done
@@ -143,6 +154,26 @@ def _trial_limits(aim: Array, top: Array) -> Array:
     rungs = np.arange(-_BELOW_AIM, _ABOVE_AIM + 1).astype(aim.dtype)
     below = np.where(rungs < 0, GIVE_UP * 2 ** ((rungs + 1) / 2), 1)
     return aim * below * (top / aim) ** (np.maximum(rungs, 0) / _ABOVE_AIM)
+
+
+def bracket_by_tests(is_below: Callable[[Array], Array], guess: Array, *, aim: Array, norm: Array) -> Bracket:
+    """From a test such as Cholesky's: of `guess` and the aim, the lower first, then in growing strides."""
+
+    def test(last: _Test) -> _Test:
+        stride = jnp.exp2(1 + last.number // 2).astype(aim.dtype)
+        higher = jnp.where(last.level < aim, aim, jnp.maximum(stride * last.level, guess))
+        level = jnp.where(last.number == 0, jnp.minimum(guess, aim), higher)
+        return _Test(number=last.number + 1, refuted=last.level, level=level, holds=is_below(level))
+
+    def goes_on(last: _Test) -> Array:
+        return ~last.holds & (last.level < jnp.maximum(_TOP_LIMIT * norm, aim)) & (last.number < _MOST_TESTS)
+
+    zero = jnp.zeros_like(aim)
+    last = lax.while_loop(goes_on, test, _Test(jnp.int32(0), zero, zero, holds=jnp.bool_(False)))
+    return Bracket(
+        lower=jnp.where(last.holds, last.refuted, last.level),
+        upper=jnp.where(last.holds, last.level, jnp.inf),
+    )
 
 
 def largest_dense(product: lanczos.Product, n: int, dtype: jnp.dtype) -> Array:
@@ -184,7 +215,7 @@ def is_negative(image: Array, margins: Array, members: tuple[Array, ...]) -> Arr
 
     def is_definite(rows: Array) -> Array:
         stack = blocks.cut(image, rows)
-        roundings = dense_roundings(rows.shape[1], dtype, _CHOLESKY_ROUNDINGS)
+        roundings = dense_roundings(rows.shape[1], dtype, CHOLESKY_ROUNDINGS)
         error = jnp.finfo(dtype).eps * roundings * jnp.abs(blocks.diagonal(stack))
         is_zero = jnp.all(stack == 0, axis=2)  # as padding is
         factor = factorisations.cholesky(stack + blocks.from_diagonal(is_zero - error))
@@ -195,10 +226,13 @@ def is_negative(image: Array, margins: Array, members: tuple[Array, ...]) -> Arr
 
 def largest_in_span(block: Array, image: Array, weights: Array) -> Array:
     """A lower limit on the largest positive eigenvalue, from a block (n, r) and its product (n, r)."""
-    weighted = scale_rows(weights, block).conj().T
-    squares, axes = factorisations.eigh(matmul(weighted, block))
+    real = weights.dtype
+    roots = jnp.sqrt(divide(weights, jnp.max(weights)))
+    dtype = single_precision(block.dtype) if block.size > _LARGE_BLOCK else block.dtype
+    block, image = (scale_rows(roots, part).astype(dtype) for part in (block, image))
+    squares, axes = factorisations.eigh(matmul(block.conj().T, block))
     # Directions that the block barely contains are rounding noise, which this shift damps.
-    noise = _SPAN_NOISE * jnp.finfo(squares.dtype).eps * squares[-1]
+    noise = _SPAN_NOISE[squares.dtype.name] * squares[-1]
     basis = axes * divide(1, jnp.sqrt(jnp.abs(squares) + noise))
-    projected = matmul(basis.conj().T, matmul(matmul(weighted, image), basis))
-    return jnp.maximum(factorisations.eigh(projected)[0][-1], 0)
+    projected = matmul(basis.conj().T, matmul(matmul(block.conj().T, image), basis))
+    return jnp.maximum(factorisations.eigh(projected)[0][-1], 0).astype(real)

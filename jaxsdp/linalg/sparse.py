@@ -25,7 +25,7 @@ Update = Callable[[Array, Array, Array], Array]
 _CPU_BYTES_PER_SUM = 2048
 _ACCELERATOR_BYTES_PER_SUM = 32
 # At most this many columns are multiplied at a time then.
-_MAX_COLUMN_GROUP = 4
+_MAX_COLUMN_GROUP = 8
 # XLA is slow at a long gather that ends in a sum. So on a CPU, sampled entries are summed from this many
 # terms at a time, which stay in the cache, but in chunks of no fewer entries than the next number.
 _CACHED_TERMS = 2**15

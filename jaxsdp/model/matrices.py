@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
+from dataclasses import field
 from typing import Self
 
 import jax.numpy as jnp
@@ -11,9 +12,13 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxsdp.linalg import sparse
+from jaxsdp.linalg import banded, blocks, factorisations, sparse
 from jaxsdp.linalg.arrays import divide, length, matmul, pytree, scale_rows
 from jaxsdp.linalg.sliced_ell import Tiling, untile
+
+# Up to this order Cholesky's method is quicker than a Lanczos proof: for any matrix, and for a dense one.
+_FACTORISED_ORDER = 256
+_FACTORISED_DENSE_ORDER = 2048
 
 
 @pytree
@@ -56,6 +61,20 @@ class Matrix(abc.ABC):
 
     @abc.abstractmethod
     def host_off_diagonal(self) -> scipy.sparse.csr_array: ...
+
+    @property
+    def cholesky_terms(self) -> int | None:
+        """The length of the sums in `is_definite`, or None if that costs too much."""
+        return self.n if self.n <= _FACTORISED_ORDER else None
+
+    def is_definite(self, sign: int, sides: Array, diagonal: Array) -> Array:
+        """Cholesky's test of sign · Diag(sides) M Diag(sides), with this diagonal in place of its own."""
+        matrix = scale_rows(sign * sides, self._dense_off_diagonal()) * sides + blocks.from_diagonal(diagonal)
+        # The transpose is as definite, and is already in LAPACK's layout.
+        return banded.has_succeeded(factorisations.cholesky(matrix.T))
+
+    def _dense_off_diagonal(self) -> Array:
+        return self.off_diagonal_product(jnp.eye(self.n, dtype=self.dtype))
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         return self.host_off_diagonal() + scipy.sparse.diags_array(np.asarray(self.diagonal), format="csr")
@@ -103,6 +122,13 @@ class DenseMatrix(Matrix):
     def off_diagonal_product(self, block: Array) -> Array:
         return matmul(self.values, block)[: self.n]
 
+    @property
+    def cholesky_terms(self) -> int | None:
+        return self.n if self.n <= _FACTORISED_DENSE_ORDER else None
+
+    def _dense_off_diagonal(self) -> Array:
+        return self.values[: self.n]
+
     def sweep(self, block: Array, update: sparse.Update) -> Array:
         def update_row(row: Array, block: Array) -> Array:
             row_product = matmul(lax.dynamic_slice_in_dim(self.values, row, 1), block)
@@ -144,6 +170,17 @@ class SparseMatrix(Matrix):
     """`values` is in the sliced ELLPACK layout, like `tiling.columns`."""
 
     tiling: Tiling
+    band: banded.Band | None = field(default=None, kw_only=True)
+
+    @property
+    def cholesky_terms(self) -> int | None:
+        return super().cholesky_terms if self.band is None else self.band.terms
+
+    def is_definite(self, sign: int, sides: Array, diagonal: Array) -> Array:
+        if self.band is None:
+            return super().is_definite(sign, sides, diagonal)
+        values = sign * self.values * sparse.spread_both(self.tiling, sides)
+        return banded.is_definite(self.band, values, diagonal)
 
     @property
     def chain(self) -> int:

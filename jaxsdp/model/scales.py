@@ -16,7 +16,7 @@ def natural_entry(problem: Problem) -> Array:
     nearest = problem.target.project(jnp.zeros(domain.m, problem.real))
     forced = jnp.max(divide(jnp.abs(nearest), domain.operator.frobenius_norms()), initial=0)
     if domain.trace is not None and not domain.trace_is_bound:
-        forced = jnp.maximum(forced, domain.trace / problem.n)
+        forced = jnp.maximum(forced, domain.trace / problem.matrices.order)
     return jnp.where(forced > 0, forced, least_entry(problem))
 
 
@@ -26,6 +26,6 @@ def least_entry(problem: Problem) -> Array:
     ends = problem.target.endpoints() or (problem.target.project(jnp.zeros(domain.m, problem.real)),)
     limits = jnp.abs(divide(jnp.stack(ends), domain.operator.frobenius_norms())).ravel()
     if domain.trace is not None:
-        limits = jnp.append(limits, domain.trace / problem.n)
+        limits = jnp.append(limits, domain.trace / problem.matrices.order)
     least = jnp.min(jnp.where(limits > 0, limits, jnp.inf), initial=jnp.inf)
     return jnp.where(jnp.isfinite(least), least, 1)

@@ -5,13 +5,14 @@ each new shape would otherwise have something to compile.
 """
 
 import dataclasses
+import functools
 import weakref
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from jaxsdp.linalg import mesh
+from jaxsdp.linalg import banded, mesh
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.sliced_ell import enlarged
 from jaxsdp.model.domains.semidefinite import Semidefinite
@@ -111,4 +112,6 @@ def _padded_cost(cost: Matrix, order: int) -> Matrix:
         "used": np.uint32(used),
     }
     tiling = dataclasses.replace(tiling, **parts, n=order, chain=_bucket(max(tiling.chain, _LEAST_CHAIN), 1))
-    return SparseMatrix(jax.device_put(values), diagonal, row_sums, field_sizes, jax.device_put(tiling))
+    band = banded.lay_out(tiling, values, functools.partial(_bucket, digits=4))
+    entries, tiling, band = jax.device_put((values, tiling, band))
+    return SparseMatrix(entries, diagonal, row_sums, field_sizes, tiling, band=band)

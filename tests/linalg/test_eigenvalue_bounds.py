@@ -14,9 +14,7 @@ def compiled_brackets(values, steps, aim, *, risk, trials, dtype):
     def one(key):
         return eigenvalue_bounds.bracket_largest(
             lambda v: values * v,
-            jnp.ones_like(values, bool),
-            dtype,
-            key,
+            jax.random.normal(key, values.shape, dtype),
             aim=aim,
             norm=jnp.abs(values).max(),
             risk=risk,

@@ -69,7 +69,7 @@ class Slack(abc.ABC):
     fold: Array | None  # if the measurements give `total`: what λ adds to the multipliers, for each unit
     norm: Array  # no less than |λ|, nor than the terms that make it up
     roundings: Array | float  # in λ and in the sums around it, each of up to eps · norm
-    eigensolver_roundings: float = 0  # the same, of a dense eigensolver that `search` uses
+    eigensolver_roundings: Array | float = 0  # the same, of a factorisation that `search` uses
     cost_size: Array  # of a point of size one
     adjoint_size: Array  # the like size of y · z
 

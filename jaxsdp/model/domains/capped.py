@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxsdp.linalg import eigenvectors, factorisations, random
 from jaxsdp.linalg.arrays import STATIC, divide, matmul, pytree
+from jaxsdp.model.domains import top_eigenvalue
 from jaxsdp.model.domains.base import Atom, EigenvalueBound, EigenvalueQuery, Search
 from jaxsdp.model.domains.semidefinite import MatrixSlack, Semidefinite
 from jaxsdp.model.targets import Target
@@ -58,7 +59,7 @@ class Capped(Semidefinite):
             return slack.product(block) - deflation + shift * block
 
         wider = dataclasses.replace(slack, norm=3 * slack.norm)
-        bound = self.limit_eigenvalue(product, wider, query, jnp.zeros_like(shift))
+        bound = top_eigenvalue.by_products(lambda: product, self.dtype, wider, query, jnp.zeros_like(shift))
         upper = jnp.maximum(bound.bracket.upper, shift) if self.shrinks else bound.bracket.upper
         # The deflated matrix has three times the norm, and the caller allows for the rounding of one.
         rounding = (

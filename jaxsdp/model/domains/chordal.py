@@ -79,7 +79,7 @@ class Chordal(Semidefinite):
         vector = jnp.zeros(self.n, self.dtype).at[members[best_clique]].set(vectors[:, -1], mode="drop")
         return self.along(target, sign, y, vector), vector[:, None]
 
-    def _eigensolver_roundings(self) -> float:
+    def _eigensolver_roundings(self, diagonal_share: Array) -> float:
         assert self.cliques is not None
         return dense_roundings(self.cliques.members.shape[-1], self.dtype)
 

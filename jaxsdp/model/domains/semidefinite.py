@@ -8,6 +8,7 @@ even with a loss: the folded y leaves a slack that is never positive, and h*(y) 
 """
 
 import dataclasses
+import functools
 from dataclasses import field
 from typing import NamedTuple
 
@@ -26,16 +27,17 @@ from jaxsdp.linalg.arrays import (
     scale_rows,
     sum_roundings,
 )
+from jaxsdp.linalg.eigenvalue_bounds import CHOLESKY_ROUNDINGS
 from jaxsdp.linalg.lanczos import Product
 from jaxsdp.model.blockwise.layout import Layout
+from jaxsdp.model.domains import top_eigenvalue
 from jaxsdp.model.domains.base import Atom, Domain, EigenvalueBound, EigenvalueQuery, Search, Slack
+from jaxsdp.model.domains.top_eigenvalue import DENSE_ORDER
 from jaxsdp.model.matrices import DiagonalMatrix, Matrix, SparseMatrix
 from jaxsdp.model.operators.base import Operator
 from jaxsdp.model.operators.explicit import Diagonal
 from jaxsdp.model.targets import Equality, Target
 
-# Up to this order a dense eigenvalue is no slower than Lanczos, and leaves nothing to chance.
-DENSE_ORDER = 256
 # The power method shifts the slack by this multiple of its estimated norm, which errs on the low side.
 _SHIFT_MARGIN = 1.25
 
@@ -72,6 +74,16 @@ class MatrixSlack(Slack):
 
         return product
 
+    def is_below(self, centre: Array, level: Array) -> Array:
+        """Cholesky's test of λ < centre + level, for constraints on the diagonal."""
+        cost = self.domain.cost
+        scale = divide(1, jnp.sqrt(self.weights))
+        # The slack's own diagonal is allowed for elsewhere. This is the backward error of the shift.
+        error = jnp.finfo(level.dtype).eps * eigenvalue_bounds.dense_roundings(cost.n, cost.dtype)
+        shift = centre + level - error * (jnp.abs(centre) + level)
+        diagonal = jnp.where(scale > 0, shift - (self.sign * cost.diagonal - self.y) * scale * scale, 1)
+        return cost.is_definite(-self.sign, scale, diagonal)
+
     def search(self, query: EigenvalueQuery) -> EigenvalueBound:
         return self.domain.search(self, query)
 
@@ -107,6 +119,8 @@ class Semidefinite(Domain):
     implied: Cover | None = field(default=None, kw_only=True)
     # Stored sparse constraints, by the blocks of X. Like any sparse format, it cannot be made under tracing.
     layout: Layout | None = field(default=None, kw_only=True)
+    # If X ends with rows that only fill up a size class, how many come before them.
+    used_rows: Array | None = field(default=None, kw_only=True)
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -119,6 +133,10 @@ class Semidefinite(Domain):
     @property
     def n(self) -> int:
         return self.cost.n
+
+    @property
+    def order(self) -> Array | int:
+        return self.n if self.used_rows is None else self.used_rows
 
     @property
     def is_batch(self) -> bool:
@@ -189,9 +207,11 @@ class Semidefinite(Domain):
             total=total,
             fold=fold,
             roundings=roundings,
-            eigensolver_roundings=self._eigensolver_roundings(),
-            cost_size=jnp.mean(jnp.maximum(self.cost.field_sizes, jnp.abs(self.cost.diagonal))),
-            adjoint_size=jnp.mean(sizes),
+            eigensolver_roundings=self._eigensolver_roundings(
+                divide(self._largest_diagonal(sign, y, weights), norm)
+            ),
+            cost_size=jnp.sum(jnp.maximum(self.cost.field_sizes, jnp.abs(self.cost.diagonal))) / self.order,
+            adjoint_size=jnp.sum(sizes) / self.order,
             domain=self,
             sign=sign,
             y=y,
@@ -201,43 +221,39 @@ class Semidefinite(Domain):
             row_sizes=self.cost.row_sums + sizes,
         )
 
-    def _eigensolver_roundings(self) -> float:
-        return eigenvalue_bounds.dense_roundings(self.n, self.dtype) if self.n <= DENSE_ORDER else 0
+    def _eigensolver_roundings(self, diagonal_share: Array) -> Array | float:
+        """The backward error of Cholesky's method goes by the diagonal, which is this share of the norm."""
+        if self.n <= DENSE_ORDER:
+            return eigenvalue_bounds.dense_roundings(self.n, self.dtype)
+        if (terms := self._cholesky_terms()) is None:
+            return 0
+        return diagonal_share * eigenvalue_bounds.dense_roundings(terms, self.dtype, CHOLESKY_ROUNDINGS)
+
+    def _largest_diagonal(self, sign: int, y: Array, weights: Array) -> Array | float:
+        if not isinstance(self.operator, Diagonal):
+            return 0.0
+        return jnp.max(divide(jnp.abs(sign * self.cost.diagonal - y), weights))
+
+    def _cholesky_terms(self) -> int | None:
+        """The length of the sums in a Cholesky factorisation of the slack, if one is affordable."""
+        return self.cost.cholesky_terms if isinstance(self.operator, Diagonal) else None
 
     def search(self, slack: MatrixSlack, query: EigenvalueQuery) -> EigenvalueBound:
         forecast = jnp.zeros_like(query.aim)
+        block = None
+        is_below = None
+        if self._cholesky_terms() is not None:
+            is_below = functools.partial(slack.is_below, query.centre)
         if query.factor is not None and query.cost_product is not None:
             image = slack.product(query.factor, query.cost_product) - query.centre * query.factor
             forecast = eigenvalue_bounds.largest_in_span(query.factor, image, slack.weights)
-        return self.limit_eigenvalue(slack.hermitian(query.centre), slack, query, forecast)
-
-    def limit_eigenvalue(
-        self, product: Product, slack: MatrixSlack, query: EigenvalueQuery, forecast: Array
-    ) -> EigenvalueBound:
-        """Limits on the top eigenvalue of a Hermitian matrix whose norm is at most about the slack's."""
-        if self.n <= DENSE_ORDER:
-            return EigenvalueBound.exactly(
-                eigenvalue_bounds.largest_dense(product, self.n, self.dtype), forecast
-            )
-        budget = query.budget
-        aim = query.aim
-        norm = slack.norm
-        # A proof that the forecast says will fail gets only the least steps, for the sake of some bound.
-        is_promising = forecast < jnp.where(budget.patient, aim, eigenvalue_bounds.PROMISING * aim)
-        steps = jnp.where(is_promising, budget.max_steps, jnp.minimum(budget.min_steps, budget.max_steps))
-        budget = budget._replace(max_steps=jnp.where(norm > 0, steps, 0))
-        bracket = eigenvalue_bounds.bracket_largest(
-            product,
-            slack.weights > 0,
-            self.dtype,
-            query.key,
-            aim=aim,
-            norm=norm,
-            risk=query.risk,
-            budget=budget,
-        )
-        return EigenvalueBound(
-            forecast, bracket._replace(upper=jnp.where(norm == 0, 0, bracket.upper)), steps > 0
+            if is_below is not None and self.n <= DENSE_ORDER:
+                return top_eigenvalue.small_by_cholesky(is_below, slack, query, forecast)
+            if is_below is None and top_eigenvalue.suits_deflation(self.cost, query.factor):
+                block = scale_rows(jnp.sqrt(slack.weights), query.factor)
+        make_product = functools.partial(slack.hermitian, query.centre)
+        return top_eigenvalue.by_products(
+            make_product, self.dtype, slack, query, forecast, is_below=is_below, block=block
         )
 
     def cost_never_helps(self, sign: int) -> Array | bool:
@@ -279,7 +295,7 @@ class Semidefinite(Domain):
         return self.operator.zero_measurements(self.cost.diagonal.dtype)
 
     def measurement_sizes(self) -> Array | float:
-        return self.operator.frobenius_norms() / self.n
+        return self.operator.frobenius_norms() / self.order
 
     def implied_trace(self, target: Target, wanted: Array) -> ImpliedTrace | None:
         """A weighted trace that the constraints limit, with the `wanted` weights if there is a choice."""
