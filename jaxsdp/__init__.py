@@ -1,12 +1,14 @@
 """Semidefinite programs too large to store as a matrix, solved with a bound that you can check."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from jaxsdp.lazy import loader
 
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxsdp import graphs, io, microscope, operators, problems, projections, simulate, sparsity, streaming
+    from jaxsdp.compilation.cache import enable_cache
     from jaxsdp.driver.devices import shard, shard_batch
     from jaxsdp.driver.progress import Progress
     from jaxsdp.driver.solve import solve
@@ -40,6 +42,7 @@ __all__ = [
     "SketchyCGAL",
     "Solution",
     "Status",
+    "enable_cache",
     "graphs",
     "io",
     "microscope",
@@ -56,35 +59,39 @@ __all__ = [
 ]
 
 # Names load on first use, so that the command can answer --help or refuse a file without importing JAX.
-_HOMES = {
-    "ADMM": "solvers.admm.solver",
-    "Ball": "model.targets",
-    "ConicDescent": "solvers.conditional_gradient.conic_descent",
-    "FrankWolfe": "solvers.conditional_gradient.frank_wolfe",
-    "InteriorPoint": "solvers.interior_point.solver",
-    "Interval": "model.targets",
-    "LeastSquares": "model.losses",
-    "Loss": "model.losses",
-    "LowRank": "solvers.low_rank.solver",
-    "MirrorProx": "solvers.mirror_prox.solver",
-    "Problem": "model.problem",
-    "Progress": "driver.progress",
-    "SketchyCGAL": "solvers.conditional_gradient.cgal",
-    "Solution": "model.solution",
-    "Status": "model.status",
-    "sdp": "problems._sdp.builder",
-    "shard": "driver.devices",
-    "shard_batch": "driver.devices",
-    "solve": "driver.solve",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"jaxsdp.{_HOMES[name]}"), name)
-    if name in __all__ or name == "cvxpy":  # which is left out of `__all__`, since it needs CVXPY
-        return importlib.import_module(f"jaxsdp.{name}")
-    raise AttributeError(f"module 'jaxsdp' has no attribute {name!r}")
+# `cvxpy` is left out of `__all__`, since it needs CVXPY.
+__getattr__ = loader(
+    __name__,
+    {
+        "graphs": "graphs",
+        "io": "io",
+        "microscope": "microscope",
+        "operators": "operators",
+        "problems": "problems",
+        "projections": "projections",
+        "simulate": "simulate",
+        "sparsity": "sparsity",
+        "streaming": "streaming",
+        "compilation.cache": "enable_cache",
+        "driver.devices": "shard shard_batch",
+        "driver.progress": "Progress",
+        "driver.solve": "solve",
+        "model.losses": "LeastSquares Loss",
+        "model.problem": "Problem",
+        "model.solution": "Solution",
+        "model.status": "Status",
+        "model.targets": "Ball Interval",
+        "problems._sdp.builder": "sdp",
+        "solvers.admm.solver": "ADMM",
+        "solvers.conditional_gradient.cgal": "SketchyCGAL",
+        "solvers.conditional_gradient.conic_descent": "ConicDescent",
+        "solvers.conditional_gradient.frank_wolfe": "FrankWolfe",
+        "solvers.interior_point.solver": "InteriorPoint",
+        "solvers.low_rank.solver": "LowRank",
+        "solvers.mirror_prox.solver": "MirrorProx",
+        "cvxpy": "cvxpy",
+    },
+)
 
 
 def __dir__() -> list[str]:

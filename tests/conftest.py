@@ -4,11 +4,14 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
 
 from jaxsdp.cli.main import main
+from jaxsdp.compilation import cache, programs
+from jaxsdp.linalg import platforms
 from jaxsdp.linalg.promotion import standard_promotion
 
 pytest.register_assert_rewrite("tests.reference", "tests.cases")
@@ -86,7 +89,12 @@ def default_settings():
     try:
         for name, value in defaults.items():
             jax.config.update(name, value)
-        yield
+        with (
+            mock.patch.object(cache, "current", None),
+            mock.patch.object(programs, "is_one_shot", False),
+            mock.patch.object(platforms, "only_cpu", False),
+        ):
+            yield
     finally:
         for name, value in before.items():
             jax.config.update(name, value)

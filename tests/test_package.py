@@ -5,8 +5,10 @@ import jaxsdp
 from tests.conftest import ROOT
 
 LAYERS = [
+    "lazy",
     "files",
     "linalg",
+    "compilation",
     "model",
     "certificate",
     "operators",

@@ -1,9 +1,12 @@
-"""JAX settings for the command. The library itself never changes any."""
+"""JAX settings for the command. The library changes none unless it is asked to."""
 
 import os
-from pathlib import Path
 
 import jax
+
+from jaxsdp.compilation import programs
+from jaxsdp.compilation.cache import enable_cache
+from jaxsdp.linalg import platforms
 
 
 def configure(precision: int | None) -> None:
@@ -12,22 +15,9 @@ def configure(precision: int | None) -> None:
     jax.config.update("jax_enable_x64", precision == 64 if precision else not is_narrow)
     # Each thread then runs its own calls, so rounding need not wait for a proof that was abandoned.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        folder = _cache_folder()
-        if folder is None:
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def _cache_folder() -> Path | None:
-    """The user's own cache, or None where there is no place for one."""
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsdp"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # the cache holds code: keep others out
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None
+    programs.is_one_shot = True
+    enable_cache()
+    platforms.only_cpu = platforms.is_cpu()
 
 
 def is_wide() -> bool:

@@ -16,6 +16,7 @@ from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status
+from jaxsdp.model.targets import UnitDiagonal
 from jaxsdp.sensitivity import envelope, guards, implicit, newton
 from jaxsdp.sensitivity.conditions import Conditions
 from jaxsdp.solvers.base import Solver
@@ -53,7 +54,7 @@ def run(
     solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None, tol: Array, max_steps: Array
 ) -> Solution:
     """`loop.run`, with derivatives."""
-    in_turn = problem.n >= solver.traits.in_turn_order
+    in_turn = problem.n >= solver.traits.in_turn_order or isinstance(problem.target, UnitDiagonal)
     solve = platforms.for_batches(functools.partial(loop.run, solver), in_turn=in_turn)
     return solve(problem, key, earlier, tol, max_steps)
 

@@ -3,6 +3,7 @@ and states that change their shapes.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,9 @@ from jaxsdp.driver import loop, precompile, schedule
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.handover import Trial
+from jaxsdp.driver.precompile import Haste
 from jaxsdp.driver.progress import Progress, snapshot
+from jaxsdp.linalg import platforms
 from jaxsdp.linalg.eigenvalue_bounds import FEWEST_STEPS
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -91,7 +94,9 @@ class Run:
     ) -> None:
         self.solver = solver
         transform = watch.checkpoint is None or watch.checkpoint.is_presolved
-        self.presolved = presolve(problem, solver, transform=transform, reduce=reduce)
+        self.presolved = presolve(
+            problem, solver, transform=transform, reduce=reduce, classes=watch.checkpoint is None
+        )
         self.problem = problem = self.presolved.problem
         self.tol = tol
         self.max_steps = max_steps
@@ -106,8 +111,10 @@ class Run:
 
         earlier = self.presolved.forward(earlier)
         self.plan = schedule.first(np, problem, tol, max_steps, resumed=earlier is not None)
-        with precompile.pieces(solver, problem, key, earlier, tol, schedule.request(np, self.plan)):
-            self.state, self.proof = loop.start(solver, problem, key, earlier)
+        self.haste = Haste.of(solver, problem)
+        request = schedule.request(np, self.plan)
+        with precompile.pieces(solver, problem, key, earlier, tol, request, self.haste):
+            self.state, self.proof = loop.start(solver, problem, key, earlier, hasty=self.haste.checks)
         self._adapt(None)
 
     def finish(self, reason: str, trial: Trial | None = None) -> Solution:
@@ -149,6 +156,8 @@ class Run:
         if self.is_watched:
             steps = min(int(self.plan.steps), done + self.solver.traits.watched_steps)
             self.plan = schedule.cut_short(np, self.plan, steps)
+        if self.haste.checks:
+            self.haste = Haste.of(self.solver, self.problem, int(self.plan.steps))
         while done < self.plan.steps and clock.remaining() > 0:
             count = np.int32(min(int(self.plan.steps) - done, clock.slice_steps()))
             steps_before = int(self.state.steps)
@@ -167,9 +176,12 @@ class Run:
 
     def _advance(self, count: np.int32) -> jax.Array:
         """Whether the solver wants a check."""
-        advance = loop.advance_from_host()
-        if advance is loop.advance_in_place and self.is_state_shared:
-            self.state = jax.tree.map(lambda leaf: leaf.copy(), self.state)
+        if platforms.is_cpu():
+            advance: Callable[..., Any] = functools.partial(loop.advance, hasty=self.haste.steps)
+        else:
+            advance = loop.advance_in_place
+            if self.is_state_shared:
+                self.state = jax.tree.map(lambda leaf: leaf.copy(), self.state)
         self.state, wants_check = advance(self.solver, self.problem, self.state, count, self.tol)
         self.is_state_shared = False
         return wants_check
@@ -180,7 +192,9 @@ class Run:
         if checkpoint is None or not checkpoint.is_due(False):
             return
         request = schedule.request(np, self.plan._replace(ending=np.int32(RUNNING)), affordable=0)
-        solution, _ = loop.check(self.solver, self.problem, self.state, self.proof, self.tol, request)
+        solution, _ = loop.check(
+            self.solver, self.problem, self.state, self.proof, self.tol, request, self.haste.checks
+        )
         checkpoint.save(self.solver, _unfinished(self.presolved.postsolve(solution)))
 
     def _check(self) -> tuple[Solution, Diagnostics]:
@@ -191,11 +205,11 @@ class Run:
         )
         request = schedule.request(np, self.plan, int(least), self.watch.clock.proof_steps())
         solution, diagnostics = loop.check(
-            self.solver, self.problem, self.state, self.proof, self.tol, request
+            self.solver, self.problem, self.state, self.proof, self.tol, request, self.haste.checks
         )
         self.proof = Proof(bound=solution.bound, y=solution.y)
         self.is_state_shared = self.watch.keeps_solutions
-        return solution, jax.device_get(diagnostics)
+        return solution, jax.tree.map(np.asarray, diagnostics)
 
     def _adapt_if_stalling(self, diagnostics: Diagnostics) -> None:
         plan = self.plan

@@ -4,7 +4,6 @@
 """
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -15,25 +14,23 @@ from jaxsdp.certificate import dual_bound
 from jaxsdp.certificate.certify import Diagnostics, State, certify
 from jaxsdp.certificate.dual_bound import Proof
 from jaxsdp.certificate.request import Request
+from jaxsdp.compilation.programs import program
 from jaxsdp.driver import schedule
 from jaxsdp.driver.schedule import Plan
-from jaxsdp.linalg import platforms
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import RUNNING
 from jaxsdp.solvers.base import Solver
 
-_compiled = functools.partial(jax.jit, static_argnums=0)
 
-
-@_compiled
+@program(0, is_brief=False)
 def start(solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None) -> tuple[State, Proof]:
     """The first state, and the infinite bound."""
     state = solver.init(problem, key) if earlier is None else solver.warm_start(problem, earlier, key)
     return state, dual_bound.no_proof(problem)
 
 
-@_compiled
+@program(0, is_brief=False)
 def advance(
     solver: Solver[Any], problem: Problem, state: State, count: Array, tol: Array
 ) -> tuple[State, Array]:
@@ -41,24 +38,25 @@ def advance(
     return solver.advance(problem, state, count, tol)
 
 
-# The same, written over the state that it is given. That saves a copy of the largest arrays there are.
+# The same, written over the state that it is given. An accelerator cannot spare a copy of the largest arrays.
 advance_in_place = jax.jit(advance.__wrapped__, static_argnums=0, donate_argnums=2)  # type: ignore[attr-defined]
 
 
-def advance_from_host() -> Any:
-    """An accelerator, which is short of memory, works in place."""
-    return advance if platforms.is_cpu() else advance_in_place
-
-
 def check(
-    solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Any, request: Request
+    solver: Solver[Any],
+    problem: Problem,
+    state: State,
+    proof: Proof,
+    tol: Any,
+    request: Request,
+    hasty: bool = False,
 ) -> tuple[Solution, Diagnostics]:
     """Certify the state, keeping `proof` if it is the better. The code is RUNNING if the solve goes on."""
-    solution, diagnostics = certified(solver, problem, state, proof, tol, request)
+    solution, diagnostics = certified(solver, problem, state, proof, tol, request, hasty=hasty)
     return dataclasses.replace(solution, state=state), diagnostics
 
 
-@_compiled
+@program(0, is_brief=False)
 def certified(
     solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Array, request: Request
 ) -> tuple[Solution, Diagnostics]:
@@ -66,7 +64,7 @@ def certified(
     return dataclasses.replace(solution, state=None), diagnostics  # compiled code would return a copy of it
 
 
-@_compiled
+@jax.jit(static_argnums=0)
 def run(
     solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None, tol: Array, max_steps: Array
 ) -> Solution:

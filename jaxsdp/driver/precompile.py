@@ -1,6 +1,5 @@
-"""Compiling the three pieces of a solve side by side, and while the first of them runs.
+"""How hard XLA is to work on the three pieces of a solve, and compiling them side by side.
 
-JAX keeps what `lower(...).compile()` returns, so the ordinary calls that follow find their code ready.
 Tracing stays in the calling thread, whose JAX settings may be its own. Compiling releases the interpreter's
 lock.
 """
@@ -8,20 +7,45 @@ lock.
 import contextlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxsdp.certificate.request import Request
+from jaxsdp.compilation import programs
 from jaxsdp.driver import loop
+from jaxsdp.linalg import platforms
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.base import Solver
 
+# The start and the checks have many kernels that do little. A process that solves one problem compiles them
+# in haste, until the steps times the numbers in the problem reach this.
+_HASTY_WORK = 2e8
+# A solve counts for at least this many steps.
+_USUAL_STEPS = 100
+
 # Hashes of the solvers and shapes that were compiled here. A stale entry only means compiling in turn.
 _SEEN: set[int] = set()
+
+
+class Haste(NamedTuple):
+    """Which pieces are not worth optimising.
+
+    Optimised code rounds differently. So the choice goes by sizes and not by the clock, and a solve repeats.
+    """
+
+    steps: bool
+    checks: bool
+
+    @classmethod
+    def of(cls, solver: Solver[Any], problem: Problem, steps: int = 0) -> "Haste":
+        size = programs.size_of(problem)
+        is_tiny = size <= solver.traits.hasty_size
+        is_short = programs.is_one_shot and size * max(steps, _USUAL_STEPS) <= _HASTY_WORK
+        return cls(steps=is_tiny, checks=is_tiny or is_short)
 
 
 @contextlib.contextmanager
@@ -32,21 +56,29 @@ def pieces(
     earlier: Solution | None,
     tol: np.floating,
     request: Request,
+    haste: Haste,
 ) -> Iterator[None]:
     """Inside the block `loop.start` is compiled, and after it `loop.advance` and `loop.check` are too."""
     leaves, structure = jax.tree.flatten((problem, key, earlier))
-    signature = hash((solver, structure, *map(jax.typeof, leaves)))
+    signature = hash((solver, structure, haste, *map(jax.typeof, leaves)))
     # The state of a problem that was placed on devices is placed too, and its code would differ.
-    is_placed = any(getattr(leaf, "committed", False) for leaf in leaves)
-    if signature in _SEEN or is_placed or jax.config.values["jax_disable_jit"]:
+    is_placed = any(map(platforms.is_placed, leaves))
+    if signature in _SEEN or is_placed or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         yield
         return
     _SEEN.add(signature)
+    arguments = solver, problem, key, earlier
     with ThreadPoolExecutor(3) as pool:
-        start = pool.submit(loop.start.lower(solver, problem, key, earlier).compile)
-        state, proof = loop.start.eval_shape(solver, problem, key, earlier)
+        start = pool.submit(loop.start.lower(*arguments, hasty=haste.checks).compile)
+        state, proof = loop.start.eval_shape(*arguments, hasty=haste.checks)
         state = jax.eval_shape(lambda state: solver.adapt(problem, state, float(tol), None) or state, state)
-        pool.submit(loop.advance_from_host().lower(solver, problem, state, np.int32(0), tol).compile)
-        pool.submit(loop.certified.lower(solver, problem, state, proof, tol, request).compile)
+        stepping = solver, problem, state, np.int32(0), tol
+        if platforms.is_cpu():
+            pool.submit(loop.advance.lower(*stepping, hasty=haste.steps).compile)
+        else:
+            pool.submit(loop.advance_in_place.lower(*stepping).compile)
+        pool.submit(
+            loop.certified.lower(solver, problem, state, proof, tol, request, hasty=haste.checks).compile
+        )
         start.result()
         yield

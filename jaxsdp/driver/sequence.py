@@ -33,7 +33,11 @@ class Sequence:
     def run(self, choice: Choice) -> Solution:
         solution = self._first_answer(choice)
         is_by_interior_point = isinstance(solution.state, InteriorPointState)
-        if is_by_interior_point and solution.solved and has_unwieldy_multipliers(self.problem, solution):
+        if (
+            is_by_interior_point
+            and solution.status == Status.SOLVED
+            and has_unwieldy_multipliers(self.problem, solution)
+        ):
             return self._without_reduction(choice.solver, solution)
         return solution
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 from jax import Array
 
+from jaxsdp.compilation.programs import is_tracing
 from jaxsdp.driver import arguments, checkpoints, choice, derivatives, host
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.clock import Clock
@@ -77,7 +77,7 @@ def solve(
     tolerance = as_tolerance(problem, tol)
     steps = arguments.as_steps(max_steps)
 
-    if is_traced((problem, key, init, tolerance, steps, _probe())):
+    if is_traced((problem, key, init, tolerance, steps)) or is_tracing():
         if time_limit is not None or progress or callback or stop or checkpoint is not None:
             raise ValueError(
                 "time_limit and progress do not work under jit, vmap or grad, nor do callback, stop and "
@@ -105,9 +105,3 @@ def _measurements_so_far(init: object, checkpoint: str | os.PathLike[str] | None
     """How many the solve that is to be continued had, if there is one."""
     stored = None if checkpoint is None else checkpoints.measurements_in(Path(checkpoint))
     return init.y.shape[-1] if stored is None and isinstance(init, Solution) else stored
-
-
-@jax.jit
-def _probe() -> int:
-    """Inside `jit` the arguments may all be constants, and only a result shows that tracing is going on."""
-    return 0

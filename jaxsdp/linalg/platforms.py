@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 # The platforms that get the forms for a CPU. Tests empty it, to run the others here.
 LOOPING: tuple[str, ...] = ("cpu",)
+# Whether a process runs on a CPU and lowers for nothing else, so that the other forms need not be traced.
+only_cpu = False
 # A machine with up to this many cores avoids JAX's batched factorisations: see `factorisations`.
 _MAX_FEW_CORES = 8
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -30,6 +32,8 @@ def either(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *arguments: An
     """The result of the form that suits the platform, which is known only when the code is lowered."""
     if not LOOPING:
         return elsewhere(*arguments)
+    if only_cpu:
+        return on_cpu(*arguments)
     return lax.platform_dependent(*arguments, default=elsewhere, **dict.fromkeys(LOOPING, on_cpu))
 
 
@@ -37,6 +41,11 @@ def is_cpu() -> bool:
     """Whether new arrays go to a CPU. It is for layouts, which are chosen on the host."""
     device = jax.config.values["jax_default_device"] or jax.default_backend()
     return getattr(device, "platform", device) in LOOPING
+
+
+def is_placed(leaf: Any) -> bool:
+    """Whoever has placed an array on a device has a reason."""
+    return getattr(leaf, "committed", False)
 
 
 def in_loops(function: Callable[[Any], T], members: Any, loops: int) -> T:

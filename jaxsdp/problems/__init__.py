@@ -1,21 +1,26 @@
 """Applications: each has a builder that states its relaxation, and a way back to its own answer."""
 
-from jaxsdp.problems._completion import matrix_completion
-from jaxsdp.problems._compressive_sensing import compressive_sensing
-from jaxsdp.problems._lasserre import lasserre
-from jaxsdp.problems._lmi import matrix_inequality
-from jaxsdp.problems._max2sat.relaxation import gap_relaxation, max2sat
-from jaxsdp.problems._max2sat.rounding import Truth, round_formula
-from jaxsdp.problems._maxcut.relaxation import maxcut, maxcut_batch
-from jaxsdp.problems._maxcut.rounding import Cut, round_cut
-from jaxsdp.problems._oracle import from_oracle, nonnegative
-from jaxsdp.problems._phase_retrieval.builder import estimate_trace, phase_retrieval
-from jaxsdp.problems._phase_retrieval.extraction import extract_signal
-from jaxsdp.problems._phase_retrieval.signal import Signal, signal_error
-from jaxsdp.problems._qap.relaxation import qap
-from jaxsdp.problems._qap.rounding import Permutation, round_permutation
-from jaxsdp.problems._sensor_selection import sensor_selection
-from jaxsdp.problems._theta import StableSet, lovasz_theta, round_stable_set
+from typing import TYPE_CHECKING
+
+from jaxsdp.lazy import loader
+
+if TYPE_CHECKING:
+    from jaxsdp.problems._completion import matrix_completion
+    from jaxsdp.problems._compressive_sensing import compressive_sensing
+    from jaxsdp.problems._lasserre import lasserre
+    from jaxsdp.problems._lmi import matrix_inequality
+    from jaxsdp.problems._max2sat.relaxation import gap_relaxation, max2sat
+    from jaxsdp.problems._max2sat.rounding import Truth, round_formula
+    from jaxsdp.problems._maxcut.relaxation import maxcut, maxcut_batch
+    from jaxsdp.problems._maxcut.rounding import Cut, round_cut
+    from jaxsdp.problems._oracle import from_oracle, nonnegative
+    from jaxsdp.problems._phase_retrieval.builder import estimate_trace, phase_retrieval
+    from jaxsdp.problems._phase_retrieval.extraction import extract_signal
+    from jaxsdp.problems._phase_retrieval.signal import Signal, signal_error
+    from jaxsdp.problems._qap.relaxation import qap
+    from jaxsdp.problems._qap.rounding import Permutation, round_permutation
+    from jaxsdp.problems._sensor_selection import sensor_selection
+    from jaxsdp.problems._theta import StableSet, lovasz_theta, round_stable_set
 
 __all__ = [
     "Cut",
@@ -45,3 +50,29 @@ __all__ = [
     "sensor_selection",
     "signal_error",
 ]
+
+__getattr__ = loader(
+    __name__,
+    {
+        "problems._completion": "matrix_completion",
+        "problems._compressive_sensing": "compressive_sensing",
+        "problems._lasserre": "lasserre",
+        "problems._lmi": "matrix_inequality",
+        "problems._max2sat.relaxation": "gap_relaxation max2sat",
+        "problems._max2sat.rounding": "Truth round_formula",
+        "problems._maxcut.relaxation": "maxcut maxcut_batch",
+        "problems._maxcut.rounding": "Cut round_cut",
+        "problems._oracle": "from_oracle nonnegative",
+        "problems._phase_retrieval.builder": "estimate_trace phase_retrieval",
+        "problems._phase_retrieval.extraction": "extract_signal",
+        "problems._phase_retrieval.signal": "Signal signal_error",
+        "problems._qap.relaxation": "qap",
+        "problems._qap.rounding": "Permutation round_permutation",
+        "problems._sensor_selection": "sensor_selection",
+        "problems._theta": "StableSet lovasz_theta round_stable_set",
+    },
+)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -37,8 +37,10 @@ class Traits(NamedTuple):
     watched_steps: int = 2**30  # the most steps between checks while progress is shown
     stays_in_span: bool = False  # whether steps cannot raise the rank of X
     accepts_padding: bool = False  # whether rows of zeros may be added to C, and cut from the state again
+    has_size_classes: bool = False  # whether small problems may be given to it in a few dense shapes
     wants_interior: bool = False  # whether it gains from facial reduction, whose basis may be ill-conditioned
     in_turn_order: int = 48  # from this order, a small CPU does better with one member of a batch at a time
+    hasty_size: int = 0  # up to this many numbers in a problem, its steps gain little from optimised code
     uses_trace: bool = True  # whether its steps rely on a trace that the constraints imply
     scales_by_b: bool = (
         True  # whether equilibration may take the sizes of X's rows from b, and its tiny entries

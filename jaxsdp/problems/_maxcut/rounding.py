@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp.compilation.programs import program
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import accurate_sum, is_number, is_traced, pytree
 from jaxsdp.linalg.promotion import standard_promotion
@@ -104,7 +105,8 @@ def round_cut(
     cost = problem.cost if is_traced((vectors, key, sweeps)) else padding.padded(problem).cost
     vectors = padding.resized(vectors, problem.n, cost.n, axes=1)
     diagonal = padding.resized(diagonal, problem.n, cost.n, axes=1)
-    cut = _round(method, tries, chains, cost, vectors, diagonal, key, sweeps)
+    working, rounded = _choose(method, tries, chains, cost, vectors, diagonal, key)
+    cut = _best_cuts(cost, rounded, _anneal(working, rounded, key, sweeps))
     return padding.resized(cut, cost.n, problem.n)
 
 
@@ -126,11 +128,17 @@ def compile_rounding(problem: Problem, rank: int) -> None:
     cost = padding.padded(problem).cost
     factor = jax.ShapeDtypeStruct((cost.n, rank), cost.dtype)
     tries, chains = local_search.counts(problem.n)
-    _round.lower("hyperplanes", tries, chains, cost, factor, None, random.as_key(0), 0).compile()
+    key = random.as_key(0)
+    choosing = "hyperplanes", tries, chains, cost, factor, None, key
+    _choose.lower(*choosing).compile()
+    working, spins = _choose.eval_shape(*choosing)
+    _anneal.lower(working, spins, key, 0).compile()
+    _best_cuts.lower(cost, spins, spins).compile()
 
 
-@jax.jit(static_argnums=(0, 1, 2))
-def _round(
+# Three programs, since only the annealing runs long enough to be worth optimising.
+@program(0, 1, 2)
+def _choose(
     method: str,
     tries: int,
     chains: int,
@@ -138,8 +146,8 @@ def _round(
     vectors: Array,
     diagonal: Array | None,
     key: Array,
-    sweeps: Array,
-) -> Cut:
+) -> tuple[matrices.Matrix, Array]:
+    """A working copy of the cost, and the best roundings."""
     working, vectors, diagonal = jax.lax.stop_gradient((cost, vectors, diagonal))
     working = local_search.working_copy(working)
     if diagonal is not None:
@@ -148,10 +156,17 @@ def _round(
         candidates = local_search.from_eigenvectors(vectors)
     else:
         candidates = local_search.from_hyperplanes(vectors, random.fold_in(key, 0), tries)
-    rounded = local_search.best(working, candidates, chains)
-    chains = rounded.shape[1]
-    polished = local_search.anneal(working, rounded, random.fold_in(key, 1), sweeps)
+    return working, local_search.best(working, candidates, chains)
 
+
+@program(is_brief=False)
+def _anneal(working: matrices.Matrix, spins: Array, key: Array, sweeps: Array) -> Array:
+    return local_search.anneal(working, spins, random.fold_in(key, 1), sweeps)
+
+
+@program()
+def _best_cuts(cost: matrices.Matrix, rounded: Array, polished: Array) -> Cut:
+    chains = rounded.shape[1]
     # Only the cut edges are added up: sᵀ C s would lose a light cut among heavy edges that are not in it.
     inside = jnp.hstack([rounded, polished]) > 0
     # Off the diagonal C = −W / 4, so this product is the weight from each vertex to the outside.

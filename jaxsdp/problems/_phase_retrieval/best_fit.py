@@ -3,12 +3,13 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp.compilation.programs import program
 from jaxsdp.driver import loop
+from jaxsdp.driver.precompile import Haste
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import divide, inner, is_traced, length, select
 from jaxsdp.model.operators.ptychography import Ptychography
@@ -65,7 +66,7 @@ def _fit_of(problem: Problem, solution: Solution, key: Array, polish: bool) -> t
     return _judged(problem, state), spread
 
 
-@jax.jit
+@program()
 def _top(factor: Array, sketch_errors: Array | None) -> tuple[Array, Array]:
     """The top eigenvector (n, 1) at its length, and the share of the trace beyond it."""
     column = top_column(factor)
@@ -88,7 +89,9 @@ def _rival(problem: Problem, state: FlowState, key: Array) -> FlowState | None:
     assert problem.recovery is not None
     if problem.recovery.start is not None:
         problem = dataclasses.replace(problem, recovery=dataclasses.replace(problem.recovery, start=None))
-    rival = loop.start(AmplitudeFlow(), problem, key, None)[0]
+    rival = loop.start(AmplitudeFlow(), problem, key, None, hasty=Haste.of(AmplitudeFlow(), problem).checks)[
+        0
+    ]
     if isinstance(problem.matrices.operator, Ptychography):
         rival = state_at(problem, _disturbed(rival.point.factor, key), key)
     if is_traced((problem, state, key)):
@@ -100,18 +103,18 @@ def _rival(problem: Problem, state: FlowState, key: Array) -> FlowState | None:
     return _judged(problem, rival)
 
 
-@jax.jit
+@program()
 def _restart_key(key: Array, index: int) -> Array:
     return random.fold_in(key, index, 1)
 
 
-@jax.jit
+@program()
 def _disturbed(factor: Array, key: Array) -> Array:
     disturbance = random.normal(key, factor.shape, factor.dtype)
     return factor + (_DISTURBANCE * length(factor) / factor.size**0.5).astype(factor.dtype) * disturbance
 
 
-@jax.jit(static_argnums=4)
+@program(4)
 def _compared(
     problem: Problem, state: FlowState, rival: FlowState, disagreement: Array, polish: bool
 ) -> tuple[FlowState, Array]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp.compilation.programs import program
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import divide, is_number, is_traced
 from jaxsdp.linalg.promotion import standard_promotion
@@ -147,7 +148,7 @@ def _as_start(start: Any, operator: Operator, real: np.dtype) -> Array:
     return operator.from_signal(start)
 
 
-@jax.jit(static_argnums=3)
+@program(3)
 def recovery_of(operator: Operator, readings: Readings, start: Array | None, options: Options) -> Recovery:
     """The readings with what is known of the signal. `gain` is the mean eigenvalue of A*(1)."""
     values = readings.values
@@ -181,7 +182,7 @@ def _estimate_trace(recovery: Recovery) -> Array:
     return mean * divide(float(b.size), recovery.gain)
 
 
-@jax.jit(static_argnums=4)
+@program(4)
 def _build(
     operator: Operator, readings: Readings, start: Array | None, trace_weight: Array, options: Options
 ) -> Problem:

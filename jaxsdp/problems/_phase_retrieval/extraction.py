@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp.compilation.programs import program
 from jaxsdp.driver import derivatives
 from jaxsdp.linalg import factorisations, random
 from jaxsdp.linalg.arrays import check_count, is_traced, length, matmul
@@ -102,7 +103,7 @@ def _extracted_jvp(
     return dataclasses.replace(signal, **known), dataclasses.replace(blank, **changes)
 
 
-@jax.jit
+@program()
 def _signal_fields(problem: Problem, found: Found, point: Unknowns, signal: Signal) -> dict[str, Array]:
     """The fields of the signal that have derivatives, at a point near the one that was found."""
     level = noise_model.typical_intensity(*parts(problem))

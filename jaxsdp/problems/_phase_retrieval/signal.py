@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp.compilation.programs import program
 from jaxsdp.linalg.arrays import divide, length, pytree
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs
@@ -82,7 +83,7 @@ def picture(problem: Problem, state: FlowState) -> Array:
     return divide(frames**2, frames**2 + faint**2).astype(factor.dtype)[:, None] * factor
 
 
-@jax.jit
+@program()
 def signal_at(
     problem: Problem, state: FlowState, status: Array, measurements: Array, spread: Array, disagreement: Array
 ) -> Signal:
@@ -154,7 +155,7 @@ def signal_error(estimate: Any, truth: Any) -> Array:
     return distance_up_to_phase(estimate, truth)
 
 
-@jax.jit
+@program()
 def distance_up_to_phase(estimate: Array, truth: Array) -> Array:
     size = length(truth)
     estimate /= size

@@ -145,6 +145,7 @@ def from_entries(
     maximize: bool,
     offset: float = 0,
     m: int | None = None,
+    unit_diagonal: bool = True,
 ) -> Problem:
     """A real problem, from the upper triangle of a block diagonal C, and the entries of A.
 
@@ -160,9 +161,13 @@ def from_entries(
     domain = Semidefinite(cost=as_cost(C, n, real), operator=operator)
     target = b if isinstance(b, Target) else Equality(b).checked_for(m, real)
     orders = None if blocks == (n,) else blocks
-    domain, target = structure.exploit(domain, target, C, orders)
+    domain, target = structure.exploit(domain, target, C, orders, unit_diagonal)
     return Problem(
-        domain=domain, target=target, offset=jnp.asarray(offset, real), maximize=maximize, blocks=orders
+        domain=domain,
+        target=target,
+        offset=jax.device_put(real.type(offset)),
+        maximize=maximize,
+        blocks=orders,
     )
 
 

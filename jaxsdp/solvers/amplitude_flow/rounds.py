@@ -1,9 +1,9 @@
 """When a round of amplitude flow ends, and what follows it."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp.compilation.programs import program
 from jaxsdp.linalg.arrays import select
 from jaxsdp.model import fit_quality, noise_model
 from jaxsdp.model.operators.ptychography import Ptychography
@@ -70,7 +70,7 @@ def is_over(problem: Problem, state: FlowState, tol: Array) -> Array:
     return has_slowed | _has_converged(problem, state) | _is_nearly_solved(problem, state, tol)
 
 
-@jax.jit
+@program()
 def judged(problem: Problem, state: FlowState) -> FlowState:
     """The state with the quality of its point, and with the weighting that this was judged by."""
     recovery, operator = parts(problem)

@@ -13,11 +13,11 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp.certificate.iterate import Iterate
+from jaxsdp.compilation.programs import program
 from jaxsdp.linalg import loops, random
 from jaxsdp.linalg.arrays import divide, inner
 from jaxsdp.model import noise_model
@@ -114,7 +114,7 @@ class AmplitudeFlow(Solver[FlowState]):
         return _lifted(problem, state)
 
 
-@jax.jit
+@program()
 def _lifted(problem: Problem, state: FlowState) -> FlowState:
     factor = state.point.factor
     root = jnp.sqrt(state.preconditioner.factor).astype(factor.dtype)

@@ -1,0 +1,1 @@
+"""How the pieces of a solve that the host calls are compiled, and kept between runs."""

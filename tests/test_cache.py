@@ -1,0 +1,87 @@
+"""The compilation cache, in processes of their own, since JAX opens its cache only once."""
+
+import json
+import os
+
+import numpy as np
+import pytest
+
+from jaxsdp.compilation import signature
+from jaxsdp.compilation.cache import Cache
+from jaxsdp.solvers.low_rank.solver import LowRank
+
+UNSET = {"JAX_COMPILATION_CACHE_DIR": None, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": None}
+SCRIPT = """
+import json, jax, jax.numpy as jnp, jaxsdp
+from jaxsdp.compilation.programs import program
+
+folder = jaxsdp.enable_cache()
+traced = []
+
+@program(0)
+def root(scale, parts):
+    traced.append(scale)
+    return {"factor": scale * jnp.linalg.cholesky(parts["matrix"]), "key": parts["key"]}
+
+results = [root(scale, {"matrix": 9 * jnp.eye(2), "key": jax.random.key(5)}) for scale in (1, 2)]
+assert not results[0]["factor"].committed and results[0]["key"] == jax.random.key(5)
+print(json.dumps({
+    "values": [float(each["factor"][0, 0]) for each in results], "traced": traced,
+    "folder": folder and str(folder),
+    "least": jax.config.jax_persistent_cache_min_compile_time_secs,
+}))
+"""
+
+
+@pytest.fixture
+def run(python, tmp_path):
+    def run(**variables):
+        done = python("-W", "error", "-c", SCRIPT, **UNSET | variables, XDG_CACHE_HOME=str(tmp_path))
+        assert (done.returncode, done.stderr) == (0, "")
+        result = json.loads(done.stdout)
+        assert result["values"] == [3, 6]
+        return result
+
+    return run
+
+
+def test_a_warm_run_traces_nothing_and_entries_that_were_cut_short_are_replaced(run, tmp_path):
+    assert run()["traced"] == [1, 2]
+    assert run()["traced"] == []
+    for path in (tmp_path / "jaxsdp").iterdir():
+        os.truncate(path, path.stat().st_size // 2)
+    assert run()["traced"] == [1, 2]
+    assert run()["traced"] == []
+
+
+def test_the_users_own_settings_are_kept(run, tmp_path):
+    assert run(JAX_ENABLE_COMPILATION_CACHE="false")["folder"] is None
+    own = run(JAX_COMPILATION_CACHE_DIR=str(tmp_path / "own"), JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="1")
+    assert (own["folder"], own["least"]) == (str(tmp_path / "own"), 1)
+    assert not (tmp_path / "jaxsdp").exists()
+
+
+@pytest.mark.parametrize("owns_folder", [True, False])
+def test_the_entries_used_longest_ago_make_room(tmp_path, owns_folder):
+    cache = Cache(tmp_path, max_bytes=3500, owns_folder=owns_folder)
+    for name in ("notes.txt", "jit_old-cache"):
+        (tmp_path / name).write_bytes(bytes(1000))
+        os.utime(tmp_path / name, (0, 0))
+    for age, name in enumerate("abc", 1):
+        cache.write(name, bytes(1000))
+        os.utime(tmp_path / f"{name}.program", (age, age))
+    assert cache.read("a") == bytes(1000)
+    cache.write("d", bytes(1000))
+    kept = {path.stem for path in tmp_path.iterdir()}
+    assert kept == {"a", "c", "d", "notes"} | (set() if owns_folder else {"jit_old-cache"})
+
+
+def test_a_program_that_holds_the_users_code_has_no_name():
+    class Own(LowRank):
+        pass
+
+    assert signature.name_for((LowRank(rank=8), np.dtype("f"))) != signature.name_for(
+        (LowRank(rank=9), np.dtype("f"))
+    )
+    assert signature.name_for((Own(),)) is None
+    assert signature.name_for(((1, lambda x: x),)) is None
