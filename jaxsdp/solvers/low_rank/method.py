@@ -18,6 +18,9 @@ FAINT = 0.03
 # number, which is enough for most graphs at the usual tolerances.
 _START_ENTRIES = 2**26
 _START_RANK = 24
+# Between these orders it is the next number. Planar graphs outgrow 24 there, and memory is no concern yet.
+_MIDDLE_ORDERS = range(3585, 2**14 + 1)
+_MIDDLE_RANK = 32
 # On random graphs the gap falls like rank^(−3/2), until the rank is about this multiple of √n. Growth aims at
 # the tolerance over the next number, and multiplies the rank by no more than the last.
 _SATURATING_RANK = 0.3
@@ -117,6 +120,8 @@ class OnUnitRows(Method):
         )
 
     def default_rank(self, problem: Problem) -> int:
+        if problem.n in _MIDDLE_ORDERS:
+            return _MIDDLE_RANK
         return min(ranks.rounded_down(_START_ENTRIES // problem.n), _START_RANK)
 
     def grown_rank(self, problem: Problem, rank: int, gap_over_tol: float) -> int:

@@ -6,7 +6,6 @@ out. In Duchi, Hinder, Naber and Ye's conic descent these are the greedy step an
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +13,11 @@ import numpy as np
 from jax import Array
 
 from jaxsdp.certificate.iterate import Iterate
+from jaxsdp.compilation.programs import program
 from jaxsdp.linalg import factorisations, memory, random
 from jaxsdp.linalg.arrays import check_count, divide, matmul
 from jaxsdp.model.domains.semidefinite import Semidefinite
-from jaxsdp.model.matrices import SparseMatrix
+from jaxsdp.model.matrices import DenseMatrix, SparseMatrix
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.targets import UnitDiagonal
@@ -26,6 +26,7 @@ from jaxsdp.solvers.low_rank import ascent
 from jaxsdp.solvers.low_rank import rank as ranks
 from jaxsdp.solvers.low_rank.augmented_lagrangian import AugmentedLagrangian
 from jaxsdp.solvers.low_rank.descent import LossDescent
+from jaxsdp.solvers.low_rank.heavy_ball import HeavyBall
 from jaxsdp.solvers.low_rank.method import FAINT, LowRankState, Method
 from jaxsdp.solvers.low_rank.mixing import Mixing
 from jaxsdp.solvers.low_rank.riemannian_cg import RiemannianCG
@@ -52,7 +53,9 @@ def _method_for(problem: Problem) -> Method:
             "leave the solver out, and one is chosen"
         )
     if isinstance(problem.target, UnitDiagonal):
-        return Mixing() if isinstance(problem.cost, SparseMatrix) else RiemannianCG()
+        if isinstance(problem.cost, SparseMatrix):
+            return Mixing()
+        return HeavyBall() if isinstance(problem.cost, DenseMatrix) else RiemannianCG()
     return AugmentedLagrangian() if problem.target.has_constraint else LossDescent()
 
 
@@ -63,8 +66,8 @@ class LowRank(Solver[LowRankState]):
     It takes O(n · rank) memory.
 
     Args:
-        rank: the starting rank. By default 24 for a unit diagonal, √m up to 96 for m other constraints, 8 for
-            a loss and 1 or 2 for phase retrieval, or less for very small and very large problems. Under
+        rank: the starting rank. By default 24 or 32 for a unit diagonal, √m up to 96 for m other constraints,
+            8 for a loss and 1 or 2 for phase retrieval, or less for very small and very large problems. Under
             `jit`, `vmap` or `grad` it is fixed; otherwise it grows when the certificate asks.
         max_rank: the most that the rank may be. By default, what the device's memory allows:
             in 24 GB, a factor of 2²⁸ numbers with a unit diagonal, and 2²⁴ without.
@@ -94,7 +97,7 @@ class LowRank(Solver[LowRankState]):
         return method.start(problem, method.first_factor(problem, noise), jnp.int32(0), key)
 
     def step(self, problem: Problem, state: LowRankState) -> LowRankState:
-        """For a unit diagonal, one sweep or conjugate gradient step. Otherwise one step of L-BFGS."""
+        """For a unit diagonal, one sweep, or a step with momentum. Otherwise one step of L-BFGS."""
         return self.advance(problem, state, jnp.int32(1), jnp.zeros((), problem.real))[0]
 
     def advance(
@@ -183,28 +186,28 @@ class LowRank(Solver[LowRankState]):
         return _restarted(problem, state, np.hstack([factor, columns]))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(2, is_brief=False)
 def _ascent_directions(problem: Problem, state: LowRankState, count: int) -> tuple[Array, Array]:
     noise = random.uniform(random.fold_in(state.key, state.steps), (problem.n, count), problem.cost.dtype)
     return ascent.top_eigenvectors(problem, _method_for(problem).iterate(problem, state), noise)
 
 
-@jax.jit
+@program()
 def _restarted(problem: Problem, state: LowRankState, factor: Array) -> LowRankState:
     return _method_for(problem).start(problem, factor, state.steps, state.key)._replace(dual=state.dual)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@program(1)
 def _converted(state: LowRankState, dtype: jnp.dtype) -> LowRankState:
     return state._replace(factor=state.factor.astype(dtype))
 
 
-@jax.jit
+@program()
 def _principal_axes(factor: Array) -> tuple[Array, Array]:
     return factorisations.eigh(matmul(factor.conj().T, factor))
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@program(3, is_brief=False)
 def _with_ascent_column(problem: Problem, state: LowRankState, axes: Array, rank: int) -> LowRankState:
     """Keep the factor along `axes`, add the slack's top eigenvector, and fill up to `rank` with noise."""
     method = _method_for(problem)
