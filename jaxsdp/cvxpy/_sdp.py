@@ -12,6 +12,7 @@ from jaxsdp.driver.solve import solve
 from jaxsdp.model.joined import join
 from jaxsdp.model.operators.base import Coordinates
 from jaxsdp.model.targets import Target
+from jaxsdp.presolve.size_classes import LARGEST_ORDER
 from jaxsdp.problems._sdp.builder import from_entries
 from jaxsdp.solvers.base import Solver
 
@@ -58,7 +59,15 @@ class Cone(NamedTuple):
             runs = zip(targets, sizes, strict=True)
             target = join([each.checked_for(size, np.dtype(float)) for each, size in runs], sizes)
             problem = from_entries(
-                upper, self.entries(matrix), target, self.blocks, maximize=False, offset=offset, m=sum(sizes)
+                upper,
+                self.entries(matrix),
+                target,
+                self.blocks,
+                maximize=False,
+                offset=offset,
+                m=sum(sizes),
+                # A small model shares the interior-point code of its size class.
+                unit_diagonal=solver is not None or n > LARGEST_ORDER,
             )
             solution = solve(problem, solver, **options)
         if solution._factor is None:

@@ -1,6 +1,7 @@
 """Building a cost matrix from data, in the form that is fastest for them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -80,11 +81,20 @@ def from_tiled(tiling: Tiling, values: Array, diagonal: Array) -> Matrix:
     return SparseMatrix(values=values, diagonal=diagonal, row_sums=sums, field_sizes=lengths, tiling=tiling)
 
 
-def from_diagonal(diagonal: Array, dtype: jnp.dtype) -> Matrix:
-    sizes = lax.stop_gradient(jnp.abs(diagonal))
-    return DiagonalMatrix(
-        values=jnp.zeros(0, dtype), diagonal=diagonal, row_sums=sizes, field_sizes=jnp.zeros_like(sizes)
-    )
+def from_diagonal(diagonal: Any, dtype: jnp.dtype) -> Matrix:
+    """One from NumPy compiles nothing."""
+    xp = np if isinstance(diagonal, np.ndarray) else jnp
+    sizes = np.abs(diagonal) if xp is np else lax.stop_gradient(jnp.abs(diagonal))
+    parts = xp.zeros(0, dtype), diagonal, sizes, xp.zeros_like(sizes)
+    return DiagonalMatrix(*(jax.device_put(parts) if xp is np else parts))
+
+
+def from_host_dense(matrix: np.ndarray) -> Matrix:
+    """A Hermitian matrix in the dense form, whatever its entries are."""
+    diagonal = matrix.diagonal().real
+    off_diagonal: Any = matrix - np.diag(matrix.diagonal())
+    fields: dict[str, Any] = _row_fields(diagonal, scipy.sparse.csr_array(off_diagonal))
+    return DenseMatrix(values=off_diagonal, **fields)
 
 
 def from_host(matrix: scipy.sparse.csr_array, dtype: np.dtype) -> Matrix:
@@ -93,7 +103,7 @@ def from_host(matrix: scipy.sparse.csr_array, dtype: np.dtype) -> Matrix:
     matrix = matrix.astype(np.result_type(dtype, np.float64))
     off_diagonal = scipy.sparse.csr_array(scipy.sparse.triu(matrix, 1) + scipy.sparse.tril(matrix, -1))
     if not off_diagonal.nnz:
-        return from_diagonal(jax.device_put(matrix.diagonal().real.astype(real)), dtype)
+        return from_diagonal(matrix.diagonal().real.astype(real), dtype)
     return with_precision(from_scipy(matrix.diagonal().real, off_diagonal), real)
 
 

@@ -56,7 +56,7 @@ class Problem:
     @property
     def is_bounded(self) -> bool:
         """Whether the domain is compact, or the constraints are known to make it so."""
-        return jax.eval_shape(lambda problem: problem.domain.radius(problem.target), self) is not None
+        return jax.eval_shape(_radius, self) is not None
 
     @property
     def matrices(self) -> Semidefinite:
@@ -72,3 +72,7 @@ class Problem:
     def objective(self, cost_value: Array, z: Array) -> Array:
         """The objective at a point with <C, X> = `cost_value` and A(X) = `z`."""
         return cost_value + self.offset - self.sign * self.target.loss_at(z)
+
+
+def _radius(problem: Problem) -> Array | None:
+    return problem.domain.radius(problem.target)

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import sparse
-from jaxsdp.linalg.arrays import scale_rows
+from jaxsdp.linalg import platforms, sparse
+from jaxsdp.linalg.arrays import is_traced, scale_rows
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import DenseMatrix, SparseMatrix
 from jaxsdp.model.operators.explicit import Dense, Sparse
@@ -38,10 +38,14 @@ class Congruence(NamedTuple):
     sides: Array  # the diagonal of D
 
     def forward(self, solution: Solution) -> Solution:
-        return _times(solution, 1 / self.sides)
+        return _times(solution, 1 / self._sides_for(solution))
 
     def backward(self, solution: Solution) -> Solution:
-        return _times(solution, self.sides)
+        return _times(solution, self._sides_for(solution))
+
+    def _sides_for(self, solution: Solution) -> Any:
+        """NumPy's where they can be, since each new shape would have a product to compile."""
+        return self.sides if is_traced((self.sides, solution)) else np.asarray(self.sides)
 
 
 def applies(problem: Problem) -> bool:
@@ -78,7 +82,9 @@ def _times(solution: Solution, sides: Array) -> Solution:
     """The solution with D X D in place of X."""
     changes: dict[str, Any] = {}
     if solution._factor is not None:
-        changes["_factor"] = scale_rows(sides, solution._factor)
+        is_on_host = isinstance(sides, np.ndarray) and not platforms.is_placed(solution._factor)
+        factor: Any = np.asarray(solution._factor) if is_on_host else solution._factor
+        changes["_factor"] = jax.device_put(scale_rows(sides, factor))
     if solution.samples is not None:
         changes["samples"] = jax.vmap(scale_rows, (None, 0))(sides, solution.samples)
     if solution.sketch_errors is not None:

@@ -4,16 +4,18 @@ The certificate judges the presolved problem. Equilibration and padding are exac
 for its rounding, so the objective, the bound and y hold for the user's.
 """
 
+import contextlib
 import weakref
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
+from jaxsdp.compilation.programs import is_tracing
 from jaxsdp.linalg import arrays
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.presolve import congruence, equilibration, facial_reduction, padding, stored
+from jaxsdp.presolve import congruence, equilibration, facial_reduction, padding, size_classes, stored
 from jaxsdp.solvers.base import Solver
 
 # Each reduction may expose another face. A longer chain than this is left to the solver.
@@ -62,8 +64,11 @@ def presolve(
     transform: bool = True,
     reduce: bool = True,
     pad: bool = True,
+    classes: bool = False,
 ) -> Presolved:
     """Equilibrate and perhaps `reduce`, if `transform`; then pad; then let the solver prepare.
+
+    A state in one of the size `classes` has other shapes than a checkpoint holds.
 
     A traced solve is only equilibrated. It is compiled as part of the user's function, in the user's shapes.
     """
@@ -71,7 +76,7 @@ def presolve(
     if transform and arrays.is_traced(problem):
         steps = _traced_steps(problem, solver)
     elif transform:
-        with jax.ensure_compile_time_eval():
+        with _untraced():
             steps = _host_steps(
                 problem,
                 solver.traits.scales_by_b,
@@ -81,6 +86,14 @@ def presolve(
     if pad and solver.traits.accepts_padding and not is_traced:
         steps += (padding.Padding(padding.padded(problem), order=problem.n),)
         problem = steps[-1].problem
+    if (
+        classes
+        and solver.traits.has_size_classes
+        and not is_traced
+        and (step := size_classes.step_for(problem))
+    ):
+        steps += (step,)
+        problem = step.problem
     return Presolved(problem=solver.prepare(problem), steps=steps)
 
 
@@ -88,7 +101,7 @@ def has_no_interior(problem: Problem) -> bool:
     """Whether facial reduction finds a face. It cannot look at traced data."""
     if arrays.is_traced(problem):
         return False
-    with jax.ensure_compile_time_eval():
+    with _untraced():
         steps = _host_steps(problem, by_b=True, reduce=True)
     return any(isinstance(step, facial_reduction.Reduction) for step in steps)
 
@@ -104,6 +117,11 @@ def has_unwieldy_multipliers(problem: Problem, solution: Solution) -> bool:
     terms = np.abs(np.asarray(solution.y)) * np.asarray(problem.matrices.operator.frobenius_norms())
     cost = np.asarray(problem.cost.row_sums).max()
     return bool(0 < _CHECKABLE * cost < np.finfo(problem.real).eps * terms.max())
+
+
+def _untraced() -> contextlib.AbstractContextManager[Any]:
+    """Outside `jit` this is not needed, and would have `eval_shape` compile and run its constants."""
+    return jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext()
 
 
 def _traced_steps(problem: Problem, solver: Solver[Any]) -> tuple[Step, ...]:

@@ -60,6 +60,14 @@ def data_of(problem: Problem) -> Data:
     return Data(entries=entries.where(entries.values != 0), lower=lower, upper=upper, n=problem.n)
 
 
+def dense(entries: Coordinates, m: int, n: int) -> Any:
+    """The Hermitian matrices (m, n, n) with these upper triangles."""
+    matrices = np.zeros((m, n, n), entries.values.dtype)
+    matrices[entries.which, entries.columns, entries.rows] = entries.values.conj()
+    matrices[entries.which, entries.rows, entries.columns] = entries.values
+    return matrices
+
+
 def rebuilt(like: Problem, data: Data, blocks: tuple[int, ...] | None) -> Problem:
     """The problem with these data. It has the sense, the offset, the trace and the types of `like`."""
     domain = like.matrices
@@ -67,10 +75,7 @@ def rebuilt(like: Problem, data: Data, blocks: tuple[int, ...] | None) -> Proble
     cost = data.combination(np.append(np.zeros(data.m), 1))
     operator: Operator
     if isinstance(domain.operator, Dense):
-        matrices: Any = np.zeros((data.m, data.n, data.n), entries.values.dtype)
-        matrices[entries.which, entries.columns, entries.rows] = entries.values.conj()
-        matrices[entries.which, entries.rows, entries.columns] = entries.values
-        operator = jax.device_put(Dense(matrices))
+        operator = jax.device_put(Dense(dense(entries, data.m, data.n)))
     else:
         operator = from_coordinates(data.m, data.n, entries)
     new = Semidefinite(

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
@@ -30,9 +29,12 @@ _GRID = 2.0**-16
 
 
 def exploit(
-    domain: Semidefinite, target: Target, C: Any, blocks: tuple[int, ...] | None
+    domain: Semidefinite, target: Target, C: Any, blocks: tuple[int, ...] | None, unit_diagonal: bool = True
 ) -> tuple[Semidefinite, Target]:
-    """The same domain and target, with what can be found out about them. C is a matrix, or None."""
+    """The same domain and target, with what can be found out about them. C is a matrix, or None.
+
+    Without `unit_diagonal`, diag(X) = 1 stays a constraint like any other.
+    """
     operator = domain.operator
     real = domain.cost.diagonal.dtype
     n = domain.n
@@ -40,8 +42,8 @@ def exploit(
         return domain, target
     entries = operator.coordinates()
     entries = entries.where(entries.values != 0)
-    if _is_unit_diagonal(domain, target, entries):
-        return Semidefinite(domain.cost, Diagonal(n)), UnitDiagonal(jnp.ones(n, real))
+    if unit_diagonal and _is_unit_diagonal(domain, target, entries):
+        return Semidefinite(domain.cost, Diagonal(n)), UnitDiagonal(jax.device_put(np.ones(n, real)))
 
     labels = layout.stated(n, blocks)
     idle = np.zeros(n, bool)

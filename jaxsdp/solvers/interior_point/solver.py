@@ -87,7 +87,15 @@ class InteriorPoint(Solver[State]):
         6.25
     """
 
-    traits = Traits(step_cost=1e4, watched_steps=3, wants_interior=True, in_turn_order=8, uses_trace=False)
+    traits = Traits(
+        step_cost=1e4,
+        watched_steps=3,
+        wants_interior=True,
+        in_turn_order=8,
+        uses_trace=False,
+        has_size_classes=True,
+        hasty_size=2**16,
+    )
 
     def init(self, problem: Problem, key: Array | int) -> State:
         """Large multiples of the identity."""
@@ -158,7 +166,7 @@ def _is_exhausted(state: State) -> Array:
 @jax.jit
 def _first_state(problem: Problem, key: Array) -> State:
     form = standard_form.of(problem)
-    primal_size = _START[problem.real.name] * problem.n**0.5 * scales.natural_entry(problem)
+    primal_size = _START[problem.real.name] * problem.matrices.order**0.5 * scales.natural_entry(problem)
     dual_size = _START[problem.real.name] * form.cost_norm
 
     def identity_times(value: Array) -> Stacks:

@@ -112,7 +112,7 @@ def of(problem: Problem) -> StandardForm:
     if domain.trace is not None:
         trace_ends = jnp.stack([jnp.where(domain.trace_is_bound, -jnp.inf, domain.trace), domain.trace])
         ends = jnp.hstack([ends, trace_ends[:, None]])
-        norms = jnp.append(norms, jnp.asarray(problem.n**0.5, norms.dtype))
+        norms = jnp.append(norms, jnp.asarray(domain.order**0.5, norms.dtype))
     return StandardForm(
         groups=groups,
         costs=tuple(-problem.sign * blocks.cut(cost_image, rows) for rows in members),
