@@ -6,8 +6,10 @@ from pathlib import Path
 from types import ModuleType
 
 from bench import (
+    batches,
     cgal,
     conic,
+    first_call,
     gpu,
     gradients,
     hard,
@@ -29,6 +31,8 @@ SUITES = {
     suite.__name__.removeprefix("bench."): suite
     for suite in (
         maxcut,
+        first_call,
+        batches,
         kernels,
         cgal,
         conic,
@@ -46,7 +50,16 @@ SUITES = {
 }
 _NEEDS = {
     **dict.fromkeys(
-        (gpu.waits, maxcut.speed, maxcut.command, maxcut.quality, cgal.speed, structure.projections), "gset"
+        (
+            gpu.waits,
+            maxcut.speed,
+            maxcut.gset,
+            first_call.commands,
+            maxcut.quality,
+            cgal.speed,
+            structure.projections,
+        ),
+        "gset",
     ),
     sdplib.files: "sdplib",
     structure.formulas: "cnf",

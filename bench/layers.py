@@ -160,7 +160,7 @@ def graphs(options: argparse.Namespace, report: Report) -> None:
     report.row(
         *"{solved} {quality:.3f} {first:.1f} {seconds:.2f} {scs:.0f} {error:.0e}".format(**result).split()
     )
-    report.target(result["solved"] == _GRAPHS and result["seconds"] <= 5, "all solved within 5 s")
+    report.target(result["solved"] == _GRAPHS and result["seconds"] <= 2, "all solved within 2 s")
     ratio = result["scs"] / result["seconds"]
     report.target(ratio >= 50, f"50 times faster than a loop over SCS: {ratio:.0f}")
 

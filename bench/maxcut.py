@@ -28,11 +28,13 @@ OPTIMA = {
 # The published 14142 is below the value of a feasible point. CSDP and the mixing method agree on this.
 _CORRECTIONS = {"G23": "14146"}
 # Tolerance: (times faster than the mixing method, the graphs that it is averaged over)
-_SPEED_TARGETS = {1e-4: (5, list(OPTIMA)), 1e-6: (10, list(OPTIMA)[:-1])}
+_SPEED_TARGETS = {1e-4: (6, list(OPTIMA)), 1e-6: (15, list(OPTIMA)[:-1])}
+_LEAST_RATIO = 3
+_MOST_VERTICES = 10_000
 # Graph, tolerance, seconds, gigabytes
 _SCALE_TARGETS = [
     ("random", 1e-2, 60, 2),
-    ("random", 1e-3, 180, math.inf),
+    ("random", 1e-3, 90, 3),
     ("torus", 1e-3, 60, 2),
     ("triangulation", 1e-2, 600, 8),
 ]
@@ -84,26 +86,37 @@ def _race(
     return math.nan if run.failure and run.seconds < timeout else run.seconds
 
 
-def command(options: argparse.Namespace, report: Report) -> None:
-    """The whole command, from starting Python to its exit."""
-    runs: dict[str, list[process.Run]] = {"empty": [], "warm": []}
-    for _ in range(5):
-        with tempfile.TemporaryDirectory() as cache:
-            for series in runs.values():
-                series.append(
-                    process.checked(
-                        process.measure([*_COMMAND, options.data / "gset" / "G22"], 60, XDG_CACHE_HOME=cache)
-                    )
-                )
-    helps = process.checked(process.median([*_COMMAND[:-1], "--help"], 60)).seconds
-    report.table("The command on G22", "cache", "median s", "slowest s", "peak MB")
-    medians = {name: statistics.median(run.seconds for run in series) for name, series in runs.items()}
-    for name, series in runs.items():
-        report.row(name, f"{medians[name]:.2f}", f"{max(series).seconds:.2f}", f"{max(series).megabytes:.0f}")
-    report.target(
-        medians["empty"] <= 5 and medians["warm"] <= 2.5, "within 5 s the first time, and 2.5 s after"
-    )
-    report.target(helps <= 0.3, f"--help within 0.3 s: {helps:.2f}")
+def gset(options: argparse.Namespace, report: Report) -> None:
+    """Every graph with up to 10,000 vertices, beside the mixing method."""
+    peer = next(peer for peer in PEERS if peer.name == "mixing")
+    if (program := peer.find()) is None:
+        report.target(False, "this needs the mixing method on PATH")
+        return
+    report.table("Gset at 1e-4", "graph", "jaxsdp s", "mixing s", "times faster")
+    paths = [options.data / "gset" / row["name"] for row in references(options.data / "gset")]
+    ratios = process.call(_races, list(map(str, paths)), program, options.timeout, timeout=3600)[0]
+    for name, (ours, theirs) in ratios.items():
+        report.row(name, f"{ours:.3f}", f"{theirs:.3f}", f"{theirs / ours:.1f}")
+    ratios = {name: theirs / ours for name, (ours, theirs) in ratios.items()}
+    mean = statistics.geometric_mean(ratios.values())
+    wanted = _SPEED_TARGETS[1e-4][0]
+    report.target(mean >= wanted, f"{mean:.1f} times faster over {len(ratios)} graphs, wanted {wanted}")
+    slow = ", ".join(f"{name} {ratio:.1f}" for name, ratio in ratios.items() if ratio < _LEAST_RATIO)
+    report.target(not slow, f"{_LEAST_RATIO} times faster on each; not on: {slow or 'none'}")
+
+
+def _races(paths: list[str], program: str, timeout: float) -> dict[str, tuple[float, float]]:
+    """In one process, so that similar graphs share compiled code. A solve that fails takes for ever."""
+    peer = next(peer for peer in PEERS if peer.name == "mixing")
+    seconds = {}
+    for path in paths:
+        graph = read_graph(path)
+        if graph.vertices <= _MOST_VERTICES:
+            (ours,) = run_jaxsdp.solve_and_round(path, 5, [1e-4])
+            with tempfile.TemporaryDirectory() as folder:
+                run = process.median([program, *peer.arguments(graph, 1e-4, Path(folder))], timeout)
+            seconds[Path(path).name] = ours["compiled"] if ours["status"] == "solved" else 1e9, run.seconds
+    return seconds
 
 
 def quality(options: argparse.Namespace, report: Report) -> None:
@@ -153,7 +166,7 @@ def scale(options: argparse.Namespace, report: Report) -> None:
     report.table("Scale", "graph", "vertices", "edges", "status", "gap", "seconds", "peak GB", "cut / bound")
     verdicts = []
     for name, tol, seconds, gigabytes in _SCALE_TARGETS:
-        if options.only and name not in options.only:
+        if options.only and not {name, f"{name}-{tol:g}"} & set(options.only):
             continue
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, name)
@@ -171,9 +184,7 @@ def scale(options: argparse.Namespace, report: Report) -> None:
             *cost,
         )
         met = result["status"] == "solved" and run.seconds <= seconds and run.megabytes <= 1000 * gigabytes
-        verdicts.append(
-            (met, f"{name} to {tol:g} within {seconds} s" + f" and {gigabytes} GB" * math.isfinite(gigabytes))
-        )
+        verdicts.append((met, f"{name} to {tol:g} within {seconds} s and {gigabytes} GB"))
     for verdict in verdicts:
         report.target(*verdict)
 
@@ -187,5 +198,5 @@ def references(folder: Path) -> list[dict[str, str]]:
         return list(csv.DictReader(file, delimiter="\t"))
 
 
-PARTS = {"speed": speed, "command": command, "quality": quality, "scale": scale}
-QUICK = ["speed", "command"]
+PARTS = {"speed": speed, "gset": gset, "quality": quality, "scale": scale}
+QUICK = ["speed"]
