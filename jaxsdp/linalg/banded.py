@@ -20,7 +20,7 @@ from jaxsdp.linalg.sliced_ell import Tiling
 from jaxsdp.linalg.sparse import take
 
 # Narrower blocks would cost more in calls than they save in arithmetic.
-_LEAST_WIDTH = 32
+_LEAST_WIDTH = 24
 # A block takes this multiple of width³ operations: a product, a triangular solve and a factorisation.
 _BLOCK_OPERATIONS = 2 + 1 + 1 / 3
 # The test may take this many operations for each entry of the matrix, with a row counted as the last number

@@ -9,20 +9,29 @@ let x be a unit eigenvector of A whose eigenvalue exceeds t + 2 ‖V‖ ‖E‖.
 (I − V V*) x is at least half as long as x, and the start has at least half of its usual component along x.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.linalg import eigenvalue_bounds, factorisations
-from jaxsdp.linalg.arrays import inner, matmul
+from jaxsdp.linalg import eigenvalue_bounds, gram, random
+from jaxsdp.linalg.arrays import divide, inner, matmul
 from jaxsdp.linalg.blocks import dagger
 from jaxsdp.linalg.eigenvalue_bounds import LanczosBudget
 from jaxsdp.linalg.lanczos import Product
 
 # t is this share below the aim, which leaves room for ‖E‖ and for the rounding in products with B.
-_MARGIN = 2.0**-8
+_MARGIN = 2.0**-5
+# Noise of this relative size gives the block full rank.
+_NOISE = 1e-7
 
 
-def proves_aim(
+class Outcome(NamedTuple):
+    is_proved: Array
+    was_run: Array  # not if a Ritz value is above t, or if rounding takes up the margin
+
+
+def try_aim(
     product: Product,
     block: Array,
     start: Array,
@@ -31,24 +40,24 @@ def proves_aim(
     norm: Array,
     risk: Array | float,
     steps: Array,
-) -> Array:
-    """Whether at most `steps` steps prove that no eigenvalue exceeds `aim`. See `bracket_largest`.
+) -> Outcome:
+    """Try to prove in at most `steps` steps that no eigenvalue exceeds `aim`. See `bracket_largest`.
 
     It needs float64: a rounding error along V grows as fast as the polynomial that gives the proof.
     """
     level = (1 - _MARGIN) * aim
-    basis = factorisations.orthonormal(block)
+    noise = random.probe(block.size, block.dtype).reshape(block.shape)
+    basis = gram.orthonormal(block * divide(1, jnp.max(jnp.abs(block))) + _NOISE * noise)
     image = level * basis - product(basis)
-    root = factorisations.cholesky(matmul(dagger(basis), image))
-    lift = factorisations.solve_lower(root, dagger(image))  # B*; NaN if a Ritz value exceeds t
+    lift = matmul(gram.inverse_root(matmul(dagger(basis), image)), dagger(image))  # B*
 
     def lifted(vector: Array) -> Array:
         return product(vector) + matmul(matmul(lift, vector).conj(), lift).conj()
 
-    # ‖V‖ is 1 to within rounding, for which the third ‖E‖ allows.
+    # Frobenius norms stand in for ‖V‖ and ‖E‖.
     residual = matmul(dagger(lift), matmul(lift, basis)) - image
     rounding = jnp.finfo(aim.dtype).eps * sum(block.shape) * (norm + inner(lift, lift))
-    drift = 3 * (jnp.sqrt(inner(residual, residual)) + rounding)
+    drift = 2 * jnp.sqrt(inner(basis, basis)) * (jnp.sqrt(inner(residual, residual)) + rounding)
     is_sound = drift < _MARGIN * aim / 2
 
     outside = start - matmul(basis, matmul(dagger(basis), start))
@@ -59,4 +68,4 @@ def proves_aim(
     bracket = eigenvalue_bounds.bracket_largest(
         lifted, outside, aim=limit, norm=norm, risk=risk / 2, budget=budget, only_aim=True
     )
-    return jnp.isfinite(bracket.upper)
+    return Outcome(is_proved=jnp.isfinite(bracket.upper), was_run=is_sound)

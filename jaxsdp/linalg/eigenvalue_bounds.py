@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.linalg import blocks, factorisations, lanczos, loops
+from jaxsdp.linalg import blocks, factorisations, gram, lanczos, loops
 from jaxsdp.linalg.arrays import divide, matmul, scale_rows, single_precision
 
 # The trial limits: this many below the aim, each √2 times the last; then the aim; then this many above.
@@ -39,9 +39,9 @@ FEWEST_STEPS = 48
 _STEPS_PER_WAIT = 48  # on an accelerator: see `loops`
 # The strides of so many tests span any range of float64 that rounding leaves.
 _MOST_TESTS = 18
-# Directions whose squared length is below this share of a block's largest are damped. Their rounding errors
+# Directions whose squared length is below this share of a block's are damped. Their rounding errors
 # would otherwise pass for an eigenvalue: in float64, of 1e-10 times the norm.
-_SPAN_NOISE = {"float32": 8e-6, "float64": 1e-8}
+_SPAN_NOISE = {"float32": 2e-6, "float64": 2e-10}
 # Copies of a block with more numbers than this are made in single precision, to save memory.
 _LARGE_BLOCK = 2**24
 # The roundings of a dense factorisation that do not depend on its order.
@@ -230,9 +230,7 @@ def largest_in_span(block: Array, image: Array, weights: Array) -> Array:
     roots = jnp.sqrt(divide(weights, jnp.max(weights)))
     dtype = single_precision(block.dtype) if block.size > _LARGE_BLOCK else block.dtype
     block, image = (scale_rows(roots, part).astype(dtype) for part in (block, image))
-    squares, axes = factorisations.eigh(matmul(block.conj().T, block))
-    # Directions that the block barely contains are rounding noise, which this shift damps.
-    noise = _SPAN_NOISE[squares.dtype.name] * squares[-1]
-    basis = axes * divide(1, jnp.sqrt(jnp.abs(squares) + noise))
-    projected = matmul(basis.conj().T, matmul(matmul(block.conj().T, image), basis))
-    return jnp.maximum(factorisations.eigh(projected)[0][-1], 0).astype(real)
+    inverse = gram.inverse_root(matmul(block.conj().T, block), shift=_SPAN_NOISE[jnp.finfo(dtype).dtype.name])
+    projected = matmul(matmul(inverse, matmul(block.conj().T, image)), inverse.conj().T)
+    largest = blocks.largest_eigenvalues(jnp.nan_to_num(projected))
+    return jnp.maximum(largest, 0).astype(real)

@@ -21,7 +21,7 @@ def strip(rng):
 
 
 @pytest.mark.parametrize("field", [float, complex])
-@pytest.mark.parametrize(("pattern", "blocks"), [(strip, 14), (lambda rng: reference.hubs(150, rng), 1)])
+@pytest.mark.parametrize(("pattern", "blocks"), [(strip, 18), (lambda rng: reference.hubs(150, rng), 1)])
 def test_a_band_is_definite_exactly_when_the_dense_matrix_is(pattern, blocks, field):
     rng = np.random.default_rng(0)
     upper = np.triu(pattern(rng), 1)
@@ -54,7 +54,7 @@ def proofs(values, block, steps):
 
         start = jax.random.normal(key, values.shape)
         limits = {"aim": jnp.float64(1e-4), "norm": jnp.float64(1), "risk": 1e-9, "steps": steps}
-        return deflation.proves_aim(product, block, start, **limits)
+        return deflation.try_aim(product, block, start, **limits).is_proved
 
     return jax.lax.map(one, jax.random.split(jax.random.key(0), 20))
 
@@ -68,5 +68,6 @@ def test_deflation_proves_a_true_limit_in_few_steps_and_never_a_false_one(noise)
         raised = values.copy()
         raised[hidden] = 1.001e-4
         assert not proofs(raised, block, 3000).any()
-    block[:, 1:] = block[:, :1]  # a factor of too low a rank is no obstacle
+    block[:, 1:] = block[:, :1]  # a factor of too low a rank only makes the proof longer
+    assert proofs(values, block, 3000).all()
     assert not proofs(np.r_[values[:-1], 1.001e-4], block, 3000).any()

@@ -78,7 +78,7 @@ def test_a_tolerance_beyond_float32_says_to_turn_x64_on(n, x32):
     check_solution(cost(adjacency), solution)
 
 
-@pytest.mark.parametrize("n", [60, 400])
+@pytest.mark.parametrize("n", [60, 700])
 def test_tight_tolerances_in_float64(n):
     adjacency = graph("random", n)
     problem = problems.maxcut(adjacency)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp.linalg import deflation, eigenvalue_bounds
+from jaxsdp.linalg.deflation import Outcome
 from jaxsdp.linalg.eigenvalue_bounds import GIVE_UP, PROMISING, Bracket
 from jaxsdp.linalg.lanczos import Product
 from jaxsdp.model.domains.base import EigenvalueBound, EigenvalueQuery, Slack
@@ -72,7 +73,8 @@ def by_products(
     is_tried &= is_below is not None or block is not None
     # A proof that the forecast says will fail gets only the least steps, for the sake of some bound.
     is_promising = forecast < jnp.where(budget.patient, aim, PROMISING * aim)
-    steps = jnp.where(is_promising & ~is_tried, most, jnp.minimum(budget.min_steps, most))
+    least = jnp.minimum(budget.min_steps, most)
+    steps = jnp.where(is_promising, most, least)
 
     def search() -> Bracket:
         product = make_product()
@@ -85,19 +87,22 @@ def by_products(
                 product, start, aim=aim, norm=slack.norm, risk=risk, budget=own
             )
 
-        def quick_test() -> Array:
+        def quick_test() -> Outcome:
             if is_below is not None:
-                return is_below(aim)
+                return Outcome(is_proved=is_below(aim), was_run=jnp.bool_(True))
             assert block is not None
-            return deflation.proves_aim(
-                product, block, start, aim=aim, norm=slack.norm, risk=risk, steps=jnp.where(is_tried, most, 0)
+            allowed = jnp.where(is_tried, most, 0)  # under vmap both branches run
+            return deflation.try_aim(
+                product, block, start, aim=aim, norm=slack.norm, risk=risk, steps=allowed
             )
 
         if is_below is None and block is None:
             return plain(steps)
-        is_proved = lax.cond(is_tried, quick_test, lambda: jnp.bool_(False))
-        lower, upper = plain(jnp.where(is_proved, 0, steps))
-        lower = jnp.where(is_tried & ~is_proved, jnp.maximum(lower, GIVE_UP * aim), lower)
+        is_proved, was_run = lax.cond(
+            is_tried, quick_test, lambda: Outcome(jnp.bool_(False), jnp.bool_(False))
+        )
+        lower, upper = plain(jnp.where(is_proved, 0, jnp.where(was_run, least, steps)))
+        lower = jnp.where(was_run & ~is_proved, jnp.maximum(lower, GIVE_UP * aim), lower)
         return Bracket(lower=lower, upper=jnp.where(is_proved, aim, upper))
 
     runs = (steps > 0) | is_tried
