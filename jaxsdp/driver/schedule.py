@@ -14,13 +14,17 @@ from typing import Any, NamedTuple
 from jaxsdp.certificate.certify import Diagnostics
 from jaxsdp.certificate.request import MAX_PROOF_STEPS, RISK, Request
 from jaxsdp.linalg.eigenvalue_bounds import GIVE_UP, PROMISING, LanczosBudget
+from jaxsdp.model.matrices import SparseMatrix
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.status import RUNNING, Status
+from jaxsdp.model.targets import UnitDiagonal
 from jaxsdp.solvers.base import Traits
 
 # The steps before the first check, and the fewest between two.
 _FIRST_CHECK = 24
 _FEWEST_STEPS = 8
+# A sweep costs a tenth of a check, and most graphs need about this many.
+_FIRST_CHECK_OF_SWEEPS = 36
 # From here on the whole space is searched whenever the steps double, in case the factor is too thin.
 _FIRST_SEARCH = 100
 # A fit from a random start lingers on a plateau, for some 70 steps at n = 1e6. So its first search waits that
@@ -87,7 +91,9 @@ def first(xp: ModuleType, problem: Problem, tol: Any, max_steps: Any, resumed: b
         best_steps=zero,
         outside_span=xp.bool_(False),
     )
-    plan = _check_after(xp, plan, 0 if resumed else _FIRST_CHECK, xp.maximum(max_steps, 0))
+    is_swept = isinstance(problem.target, UnitDiagonal) and isinstance(problem.cost, SparseMatrix)
+    count = _FIRST_CHECK_OF_SWEEPS if is_swept else _FIRST_CHECK
+    plan = _check_after(xp, plan, 0 if resumed else count, xp.maximum(max_steps, 0))
     ending = xp.where((tol > 0) & (max_steps >= 0), plan.ending, Status.INVALID_INPUT.value)
     return plan._replace(ending=xp.int32(ending))
 

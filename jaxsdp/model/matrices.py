@@ -171,6 +171,17 @@ class SparseMatrix(Matrix):
 
     tiling: Tiling
     band: banded.Band | None = field(default=None, kw_only=True)
+    # The same matrix with no colouring, and so with less padding. It cannot be swept.
+    compact: "SparseMatrix | None" = field(default=None, kw_only=True)
+
+    def __matmul__(self, block: Array) -> Array:
+        return Matrix.__matmul__(self.compact or self, block)
+
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        return dataclasses.replace(Matrix.mapped(self, function), compact=None)
+
+    def rescaled(self, scale: Array, dtype: jnp.dtype) -> Self:
+        return dataclasses.replace(Matrix.rescaled(self, scale, dtype), compact=None)
 
     @property
     def cholesky_terms(self) -> int | None:
@@ -184,7 +195,7 @@ class SparseMatrix(Matrix):
 
     @property
     def chain(self) -> int:
-        return self.tiling.chain
+        return max(self.tiling.chain, self.compact.chain if self.compact else 0)
 
     def off_diagonal_product(self, block: Array) -> Array:
         return sparse.product(self.tiling, self.values, block)

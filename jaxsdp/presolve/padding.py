@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxsdp.linalg import banded, mesh
 from jaxsdp.linalg.arrays import is_traced
-from jaxsdp.linalg.sliced_ell import enlarged
+from jaxsdp.linalg.sliced_ell import Tiling, enlarged, tile
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import DenseMatrix, Matrix, SparseMatrix
 from jaxsdp.model.operators.explicit import Diagonal
@@ -29,6 +29,9 @@ _LEAST_ORDER = 33
 _MOST_ENTRIES = 2**21
 # Short chains of additions all count as this long, so that they do not tell buckets apart.
 _LEAST_CHAIN = 16
+# At these orders a colouring leaves many lanes unused, so the proof gets a layout of its own, of such tiles.
+_COMPACT_ORDERS = range(257, 2**12 + 1)
+_COMPACT_LANES = 32
 
 # Solving again and rounding find the padded C and b here, for as long as the plain C lives.
 _KNOWN: "weakref.WeakKeyDictionary[Matrix, tuple[Matrix, jax.Array]]" = weakref.WeakKeyDictionary()
@@ -93,25 +96,42 @@ def _bucket(size: int, digits: int = 3) -> int:
 
 
 def _padded_cost(cost: Matrix, order: int) -> Matrix:
-    diagonal, row_sums, field_sizes = resized((cost.diagonal, cost.row_sums, cost.field_sizes), cost.n, order)
+    row_fields = resized((cost.diagonal, cost.row_sums, cost.field_sizes), cost.n, order)
     if not isinstance(cost, SparseMatrix):
-        return DenseMatrix(resized(cost.values, cost.n, order), diagonal, row_sums, field_sizes)
+        return DenseMatrix(resized(cost.values, cost.n, order), *row_fields)
 
-    # The new rows get no lanes of their own. They read their zeros from the first one that is unused.
-    slabs, _, lanes = cost.values.shape
-    used = len(cost.tiling.rows)
-    spare = np.flatnonzero(np.append(cost.tiling.rows, cost.n) == cost.n)[0]
-    needs_tile = spare == used * lanes and order > cost.n
-    tiles = _bucket(used + int(needs_tile), digits=3 if slabs == used else 2)
-    tiling, values = enlarged(
-        cost.tiling, np.asarray(cost.values), tiles, _bucket(slabs + tiles - used), lanes
+    tiling, values = _padded_tiling(cost.tiling, np.asarray(cost.values), order)
+    band = banded.lay_out(tiling, values, functools.partial(_bucket, digits=4))
+    compact = None
+    if band is None and order in _COMPACT_ORDERS:
+        uncoloured = tile(cost.host_off_diagonal(), for_sweeps=False, lanes=_COMPACT_LANES)
+        compact = _sparse(*_padded_tiling(*uncoloured, order, order // _COMPACT_LANES), row_fields)
+    return dataclasses.replace(
+        _sparse(tiling, values, row_fields), band=jax.device_put(band), compact=compact
     )
+
+
+def _sparse(
+    tiling: Tiling, values: np.ndarray, row_fields: tuple[jax.Array, jax.Array, jax.Array]
+) -> SparseMatrix:
+    return SparseMatrix(jax.device_put(values), *row_fields, jax.device_put(tiling))
+
+
+def _padded_tiling(
+    tiling: Tiling, values: np.ndarray, order: int, least_tiles: int = 0
+) -> tuple[Tiling, np.ndarray]:
+    # The new rows get no lanes of their own. They read their zeros from the first one that is unused.
+    n = tiling.n
+    slabs, _, lanes = values.shape
+    used = len(tiling.rows)
+    spare = np.flatnonzero(np.append(tiling.rows, n) == n)[0]
+    needs_tile = spare == used * lanes and order > n
+    tiles = _bucket(max(used + int(needs_tile), least_tiles), digits=3 if slabs == used or least_tiles else 2)
+    tiling, values = enlarged(tiling, values, tiles, _bucket(slabs + tiles - used), lanes)
     parts: dict[str, Any] = {
-        "rows": np.where(tiling.rows == cost.n, order, tiling.rows),
+        "rows": np.where(tiling.rows == n, order, tiling.rows),
         "home": mesh.padded(tiling.home, 0, order, constant_values=spare),
         "used": np.uint32(used),
     }
-    tiling = dataclasses.replace(tiling, **parts, n=order, chain=_bucket(max(tiling.chain, _LEAST_CHAIN), 1))
-    band = banded.lay_out(tiling, values, functools.partial(_bucket, digits=4))
-    entries, tiling, band = jax.device_put((values, tiling, band))
-    return SparseMatrix(entries, diagonal, row_sums, field_sizes, tiling, band=band)
+    chain = _bucket(max(tiling.chain, _LEAST_CHAIN), 1)
+    return dataclasses.replace(tiling, **parts, n=order, chain=chain), values

@@ -63,6 +63,7 @@ class MatrixSlack(Slack):
         shifts = shift * (scale > 0)
         if isinstance(cost, SparseMatrix) and isinstance(self.domain.operator, Diagonal):
             # Thousands of products follow, so all is folded into one matrix.
+            cost = cost.compact or cost
             values = self.sign * cost.values * sparse.spread_both(cost.tiling, scale)
             diagonal = (self.sign * cost.diagonal - self.y) * scale * scale - shifts
             return lambda block: sparse.product(cost.tiling, values, block) + scale_rows(diagonal, block)
