@@ -64,16 +64,21 @@ def test_the_users_own_settings_are_kept(run, tmp_path):
 @pytest.mark.parametrize("owns_folder", [True, False])
 def test_the_entries_used_longest_ago_make_room(tmp_path, owns_folder):
     cache = Cache(tmp_path, max_bytes=3500, owns_folder=owns_folder)
-    for name in ("notes.txt", "jit_old-cache"):
+    of_jax = f"jit_old-{64 * 'e'}-cache"
+    others = {"notes.program", "pip-cache"}
+    for name in (of_jax, *others):
         (tmp_path / name).write_bytes(bytes(1000))
         os.utime(tmp_path / name, (0, 0))
-    for age, name in enumerate("abc", 1):
-        cache.write(name, bytes(1000))
-        os.utime(tmp_path / f"{name}.program", (age, age))
-    assert cache.read("a") == bytes(1000)
-    cache.write("d", bytes(1000))
-    kept = {path.stem for path in tmp_path.iterdir()}
-    assert kept == {"a", "c", "d", "notes"} | (set() if owns_folder else {"jit_old-cache"})
+    paths = {letter: tmp_path / f"jaxsdp-{40 * letter}.program" for letter in "abcd"}
+    for age, letter in enumerate("abc", 1):
+        cache.write(40 * letter, bytes(1000))
+        os.utime(paths[letter], (age, age))
+    assert cache.read(40 * "a") == bytes(1000)
+    cache.write(40 * "d", bytes(1000))
+    assert [path.exists() for path in paths.values()] == [True, False, True, True]
+    assert (tmp_path / of_jax).exists() != owns_folder
+    cache.heal()
+    assert all((tmp_path / name).exists() for name in others)
 
 
 def test_a_program_that_holds_the_users_code_has_no_name():

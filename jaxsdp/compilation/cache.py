@@ -3,8 +3,8 @@
 import contextlib
 import hashlib
 import importlib
-import numbers
 import os
+import re
 import tempfile
 import zlib
 from pathlib import Path
@@ -12,9 +12,13 @@ from typing import NamedTuple
 
 import jax
 
+from jaxsdp.linalg.arrays import check_count
+
 _DEFAULT_BYTES = 500_000_000
 _PROGRAM = ".program"
-_JAX_ENTRY = "-cache"
+# The folder may hold other files. Only those with such names are ever removed.
+_OWN_ENTRY = re.compile(r"jaxsdp-[0-9a-f]{40}\w*\.program")
+_JAX_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
 # This file's time is that of the last search for damaged entries.
 _STAMP = "jaxsdp-checked"
 _CHECKSUM_BYTES = 32
@@ -30,7 +34,7 @@ class Cache(NamedTuple):
 
     def read(self, name: str) -> bytes | None:
         """None if the entry is missing or damaged."""
-        path = self.folder / (name + _PROGRAM)
+        path = self.folder / f"jaxsdp-{name}{_PROGRAM}"
         try:
             content = path.read_bytes()
         except OSError:
@@ -43,15 +47,15 @@ class Cache(NamedTuple):
     def write(self, name: str, payload: bytes) -> None:
         """A full or read-only disk only means compiling again."""
         with contextlib.suppress(OSError):
-            handle, partial = tempfile.mkstemp(_PROGRAM, dir=self.folder)
+            handle, partial = tempfile.mkstemp(_PROGRAM, f"jaxsdp-{name}", dir=self.folder)
             with open(handle, "wb") as file:
                 file.write(hashlib.sha256(payload).digest() + payload)
-            os.replace(partial, self.folder / (name + _PROGRAM))
+            os.replace(partial, self.folder / f"jaxsdp-{name}{_PROGRAM}")
             self.evict()
 
     def evict(self) -> None:
         """Remove the entries that were used longest ago, until the rest fit."""
-        entries = self._entries((_PROGRAM, _JAX_ENTRY) if self.owns_folder else (_PROGRAM,))
+        entries = self._entries((_OWN_ENTRY, _JAX_ENTRY) if self.owns_folder else (_OWN_ENTRY,))
         total = 0
         for path, status in sorted(entries, key=lambda entry: -entry[1].st_mtime):
             total += status.st_size
@@ -70,10 +74,10 @@ class Cache(NamedTuple):
             if status.st_ctime >= last_search and not _is_whole(path.read_bytes()):
                 path.unlink(missing_ok=True)
 
-    def _entries(self, endings: tuple[str, ...]) -> list[tuple[Path, os.stat_result]]:
+    def _entries(self, kinds: tuple[re.Pattern[str], ...]) -> list[tuple[Path, os.stat_result]]:
         found = []
         for entry in os.scandir(self.folder):
-            if entry.name.endswith(endings):
+            if any(kind.fullmatch(entry.name) for kind in kinds) and entry.is_file():
                 with contextlib.suppress(FileNotFoundError):  # another process has removed it
                     found.append((Path(entry.path), entry.stat()))
         return found
@@ -103,15 +107,18 @@ def enable_cache(
         >>> jaxsdp.enable_cache()  # doctest: +SKIP
     """
     global current
-    if max_bytes is not None and not (isinstance(max_bytes, numbers.Integral) and max_bytes >= 0):
-        raise ValueError(f"max_bytes must be an integer, 0 or more, not {max_bytes!r}")
+    check_count("max_bytes", max_bytes, 1, optional=True)
     settings = jax.config.values
     if max_bytes is None:
         limit = settings["jax_compilation_cache_max_size"]
         max_bytes = _DEFAULT_BYTES if limit < 0 else limit
     users_folder = settings["jax_compilation_cache_dir"]
     if current is not None and current.owns_folder and users_folder == str(current.folder):
-        folder = folder or users_folder
+        if folder and Path(folder).expanduser().absolute() != current.folder:
+            raise ValueError(
+                f"the cache is in {current.folder} already, and JAX cannot move it in this process"
+            )
+        folder = users_folder
         users_folder = None
     current = None
     if not settings["jax_enable_compilation_cache"] or max_bytes == 0:
