@@ -64,7 +64,7 @@ def _mixing(graph: Graph, tol: float, folder: Path) -> list[object]:
         "-s",
         "maxcut",
         "-k",
-        24,
+        min(24, math.isqrt(2 * graph.vertices) + 1),  # it crashes at a rank above the order
         "-e",
         "1e-3" if tol >= 1e-4 else "1e-6",
         "-t",

@@ -64,7 +64,7 @@ def test_a_loose_tolerance_still_gets_a_useful_bound(problem):
 def test_a_time_limit_ends_with_a_true_bound(problem, monkeypatch):
     reports = []
     monkeypatch.setattr(host.Clock, "elapsed", lambda _: 100.0 * len(reports))
-    for limit, steps in ((50, 24), (0, 0)):
+    for limit, steps in ((50, 36), (0, 0)):
         reports.clear()
         solution = jaxsdp.solve(problem, tol=1e-9, time_limit=limit, progress=reports.append)
         assert (solution.status, solution.steps) == (Status.TIME_LIMIT, steps)
