@@ -23,8 +23,9 @@ from jaxsdp.solvers.base import Traits
 # The steps before the first check, and the fewest between two.
 _FIRST_CHECK = 24
 _FEWEST_STEPS = 8
-# A sweep costs a tenth of a check, and most graphs need about this many.
+# A sweep costs a tenth of a check. Up to the next order most graphs need about this many.
 _FIRST_CHECK_OF_SWEEPS = 36
+_SWEPT_ORDER = 2**14
 # From here on the whole space is searched whenever the steps double, in case the factor is too thin.
 _FIRST_SEARCH = 100
 # A fit from a random start lingers on a plateau, for some 70 steps at n = 1e6. So its first search waits that
@@ -92,7 +93,7 @@ def first(xp: ModuleType, problem: Problem, tol: Any, max_steps: Any, resumed: b
         outside_span=xp.bool_(False),
     )
     is_swept = isinstance(problem.target, UnitDiagonal) and isinstance(problem.cost, SparseMatrix)
-    count = _FIRST_CHECK_OF_SWEEPS if is_swept else _FIRST_CHECK
+    count = _FIRST_CHECK_OF_SWEEPS if is_swept and problem.n <= _SWEPT_ORDER else _FIRST_CHECK
     plan = _check_after(xp, plan, 0 if resumed else count, xp.maximum(max_steps, 0))
     ending = xp.where((tol > 0) & (max_steps >= 0), plan.ending, Status.INVALID_INPUT.value)
     return plan._replace(ending=xp.int32(ending))
