@@ -7,6 +7,7 @@ multipliers.
 import dataclasses
 import re
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -56,6 +57,7 @@ class Checkpoint:
         self._fingerprint = fingerprint.to_arrays(problem)
         self._began = self._due = time.perf_counter()
         self._saved = False
+        self._is_failing = False
         # A state is that of the equilibrated and reduced problem if the file says so. One that is of the
         # problem as it was given is continued that way.
         self.is_presolved = True
@@ -98,7 +100,14 @@ class Checkpoint:
             | state
             | {"solver": type(solver).__name__, "presolved": self.is_presolved}
         )
-        files.write_arrays(self._path, arrays)
+        try:
+            files.write_arrays(self._path, arrays)
+            self._is_failing = False
+        except OSError as error:
+            if not self._is_failing:
+                message = f"the checkpoint {self._path} {error.strerror}; the solve goes on without saving it"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+            self._is_failing = True
         now = time.perf_counter()
         wait = float(np.clip(_SHARE * (now - self._began), _SHORTEST, _LONGEST))
         self._due = now + max(wait, (now - began) / _SAVING_SHARE)

@@ -86,3 +86,14 @@ def test_the_stored_states_of_format_1_are_taken_up_whole(name, tmp_path):
     problem = problems.maxcut(reference.cycle(5))
     resumed = jaxsdp.solve(problem, getattr(jaxsdp, name)(), max_steps=2, tol=1e-9, checkpoint=path)
     assert resumed.steps == 5 and float(resumed.objective) == pytest.approx(STORED_RUNS[name], rel=1e-9)
+
+
+def test_a_checkpoint_that_cannot_be_saved_is_one_warning(tmp_path):
+    folder = tmp_path / "gone"
+    folder.mkdir()
+    problem = jaxsdp.problems.maxcut(1 - np.eye(3))
+    with pytest.warns(RuntimeWarning, match="cannot be written") as caught:
+        solution = jaxsdp.solve(
+            problem, checkpoint=folder / "run.npz", stop=lambda: folder.exists() and folder.rmdir()
+        )
+    assert solution.solved and len(caught) == 1
