@@ -16,6 +16,10 @@ def upper_bound(value: float, meaning: str) -> str:
     return f"{round_up(value):.10g}  (proved: {meaning})" if math.isfinite(value) else "none proved"
 
 
+def lower_bound(value: float, meaning: str) -> str:
+    return f"{-round_up(-value):.10g}  (proved: {meaning})" if math.isfinite(value) else "none proved"
+
+
 def quality(value: float, bound: float, whole: bool) -> str:
     """How close a weight provably is to the best. With whole weights, the best is a whole number too."""
     if not math.isfinite(bound):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import jaxsdp
-from jaxsdp.cli.figures import round_up
+from jaxsdp.cli.figures import lower_bound, round_up
 from jaxsdp.cli.report import LABEL_WIDTH
 from jaxsdp.cli.session import Session
 from jaxsdp.io import Assignment, read_qap
@@ -75,14 +75,11 @@ def run(arguments: argparse.Namespace) -> int:
 
     numbers = " ".join(map(str, order + 1))
     listing = textwrap.fill(numbers, _LISTING_WIDTH, subsequent_indent=" " * LABEL_WIDTH)
-    lower = (
-        f"{-round_up(-bound):.10g}  (proved: nothing costs less)" if math.isfinite(bound) else "none proved"
-    )
     summary = {
         "tour" if is_tour else "permutation": f"{listing}  (counted from 1)",
         "rounded cost": f"{rounded_cost:.12g}",
         "cost": f"{cost:.12g}",
-        "lower bound": lower,
+        "lower bound": lower_bound(bound, "nothing costs less"),
         "gap": _gap(cost, bound),
         "SDP value": f"{float(solution.objective):.10g}  (infeasibility {float(solution.infeasibility):.1e})",
     }

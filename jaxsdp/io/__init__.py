@@ -7,6 +7,7 @@ from jaxsdp.io.qaplib import read_qap
 from jaxsdp.io.results import Result, read_result, write_result
 from jaxsdp.io.sdpa import read_sdpa
 from jaxsdp.io.sdpa_writer import write_sdpa
+from jaxsdp.io.sedumi import read_sedumi
 from jaxsdp.io.source import FormatError
 from jaxsdp.model.assignment import Assignment
 from jaxsdp.model.formula import Formula
@@ -24,6 +25,7 @@ __all__ = [
     "read_qap",
     "read_result",
     "read_sdpa",
+    "read_sedumi",
     "write_result",
     "write_sdpa",
 ]

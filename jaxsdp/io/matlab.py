@@ -1,4 +1,4 @@
-"""MATLAB files of versions 5 to 7: an adjacency matrix, or dense arrays by name.
+"""MATLAB files of versions 5 to 7: an adjacency matrix, or arrays by name.
 
 SciPy's `loadmat` trusts the sizes and indices in a file, and expands it without a limit. A file is a run of
 elements, each a type, a size and bytes; an array is an element that holds further ones.
@@ -55,6 +55,8 @@ def read(source: Source) -> tuple[scipy.sparse.coo_array, tuple[str, ...]]:
     order = _byte_order(source)
     with source.decoding("MATLAB file", *_DAMAGE):
         found = [matrix for matrix in _variables(source, order) if len(matrix.shape) == 2]
+        if not source.is_stated and any(matrix.name.startswith("K.") for matrix in found):
+            raise source.error(None, "this is a SeDuMi problem, and no graph; give it to the solve command")
         square = [matrix for matrix in found if matrix.shape[0] == matrix.shape[1] > 1] or found
         chosen = [matrix for matrix in square if matrix.name in ("Problem.A", "A")] or square
         if len(chosen) != 1:
@@ -62,6 +64,9 @@ def read(source: Source) -> tuple[scipy.sparse.coo_array, tuple[str, ...]]:
             raise source.error(None, f"expected one matrix, or one called A or Problem.A, but found {names}")
         (matrix,) = chosen
         note = f"read {quote([matrix.name])}, of {len(square)} square matrices"
+        matrices.check_shape(source, None, *matrix.shape)
+        if matrix.flags & _COMPLEX:
+            raise source.error(None, "a graph needs real weights, not complex ones")
         return _entries(source, matrix, order), (note,) if len(square) > 1 else ()
 
 
@@ -71,6 +76,14 @@ def arrays(source: Source) -> dict[str, Callable[[], np.ndarray]]:
     with source.decoding("MATLAB file", *_DAMAGE):
         found = list(_variables(source, order))
     return {matrix.name: functools.partial(_dense, source, matrix, order) for matrix in found}
+
+
+def sparse_arrays(source: Source) -> dict[str, Callable[[], scipy.sparse.coo_array]]:
+    """The like for matrices, whether they are stored dense or sparse."""
+    order = _byte_order(source)
+    with source.decoding("MATLAB file", *_DAMAGE):
+        found = [matrix for matrix in _variables(source, order) if len(matrix.shape) == 2]
+    return {matrix.name: functools.partial(_entries, source, matrix, order) for matrix in found}
 
 
 def _byte_order(source: Source) -> str:
@@ -160,15 +173,16 @@ def _dense(source: Source, matrix: _Matrix, order: str) -> np.ndarray:
 
 
 def _entries(source: Source, matrix: _Matrix, order: str) -> scipy.sparse.coo_array:
-    n, columns = matrix.shape
-    matrices.check_shape(source, None, n, columns)
-    if matrix.flags & _COMPLEX:
-        raise source.error(None, "a graph needs real weights, not complex ones")
-    if matrix.flags & _CLASS_MASK != _SPARSE:
-        dense = _numbers(matrix.parts[0], order).astype(np.float64, copy=False)
-        return scipy.sparse.coo_array(dense.reshape(n, n).T)
-    rows, pointers = (_numbers(part, order).astype(np.int64, casting="safe") for part in matrix.parts[:2])
-    size = pointers[-1]
-    # MATLAB stores true as one byte, whatever type it declares.
-    values = np.ones(rows.size) if matrix.flags & _LOGICAL else _numbers(matrix.parts[2], order)
-    return matrices.compressed("csc", (values[:size].astype(np.float64), rows[:size], pointers), n)
+    """In double precision."""
+    with source.decoding("MATLAB file", *_DAMAGE):
+        if matrix.flags & _CLASS_MASK != _SPARSE:
+            dense = _dense(source, matrix, order)
+            return scipy.sparse.coo_array(dense.astype(np.result_type(dense, np.float64), copy=False))
+        rows, pointers = (_numbers(part, order).astype(np.int64, casting="safe") for part in matrix.parts[:2])
+        size = pointers[-1]
+        # MATLAB stores true as one byte, whatever type it declares.
+        values = np.ones(rows.size) if matrix.flags & _LOGICAL else _numbers(matrix.parts[2], order)
+        values = values[:size].astype(np.float64)
+        if matrix.flags & _COMPLEX:
+            values = values + 1j * _numbers(matrix.parts[3], order)[:size]
+        return matrices.compressed("csc", (values, rows[:size], pointers), tuple(matrix.shape))

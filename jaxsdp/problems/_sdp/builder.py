@@ -147,18 +147,20 @@ def from_entries(
     m: int | None = None,
     unit_diagonal: bool = True,
 ) -> Problem:
-    """A real problem, from the upper triangle of a block diagonal C, and the entries of A.
+    """A problem from the upper triangle of a block diagonal C, and the entries of A.
 
     b is the right-hand side of equalities, or a checked target for `m` measurements.
     """
     real = inputs.real_type()
     n = upper.shape[0]
-    C = upper + scipy.sparse.triu(upper, 1).T
+    C = upper + scipy.sparse.triu(upper, 1).T.conj()
+    is_complex = np.iscomplexobj(C) or np.iscomplexobj(entries.values)
+    dtype = np.result_type(real, np.complex64) if is_complex else real
     if m is None:
         assert isinstance(b, np.ndarray)
         m = b.size
     operator = inputs.with_precision(from_coordinates(m, n, entries), real)
-    domain = Semidefinite(cost=as_cost(C, n, real), operator=operator)
+    domain = Semidefinite(cost=as_cost(C, n, dtype), operator=operator)
     target = b if isinstance(b, Target) else Equality(b).checked_for(m, real)
     orders = None if blocks == (n,) else blocks
     domain, target = structure.exploit(domain, target, C, orders, unit_diagonal)
