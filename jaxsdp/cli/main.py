@@ -4,10 +4,12 @@ import argparse
 import contextlib
 import gc
 import importlib
+import io
 import math
 import os
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -32,7 +34,22 @@ SOLVERS = {
     "mirror-prox": "MirrorProx",
 }
 # Importing the readers for these would slow --help down.
-GRAPH_FORMATS = ("gset", "edges", "metis", "mtx", "dimacs", "npz", "mat")
+GRAPH_FORMATS = (
+    "gset",
+    "edges",
+    "metis",
+    "mtx",
+    "dimacs",
+    "npz",
+    "mat",
+    "dense",
+    "npy",
+    "csdp",
+    "graphml",
+    "gml",
+    "gexf",
+    "pajek",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -56,10 +73,14 @@ def launch() -> NoReturn:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # its encoding may lack a letter of "Lovász"
     arguments = _parser().parse_args(argv)
     try:
         command = importlib.import_module(f"jaxsdp.cli.{arguments.module}")
-        return command.run(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            return command.run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes it again at exit
         return _PIPE_CLOSED
@@ -116,9 +137,9 @@ def _parser() -> argparse.ArgumentParser:
     _add_graph(theta)
     theta.add_argument("--complement", action="store_true", help="bound the cliques instead")
 
-    solve = command("solve", "solve", "solve the semidefinite program in an SDPA file")
+    solve = command("solve", "solve", "solve the semidefinite program in an SDPA or SeDuMi file")
     _add_options(solve)
-    _add_input(solve, "an SDPA file, sparse or dense", ("sdpa",))
+    _add_input(solve, "an SDPA file, sparse or dense, or SeDuMi's .mat", ("sdpa", "sedumi"))
 
     maxsat = command("maxsat", "maxsat", "bound and round MAX-2-SAT for a formula in a file")
     _add_options(maxsat, ".csv")
@@ -210,8 +231,13 @@ def _add_options(command: argparse.ArgumentParser, *endings: str) -> None:
 
 def _add_graph(command: argparse.ArgumentParser) -> None:
     _add_options(command, ".csv")
-    what = "a graph: Gset, an edge list or CSV, METIS, Matrix Market, DIMACS, .npz or .mat"
+    what = (
+        "a graph: a table of edges, an adjacency matrix, or a format such as Gset, METIS, DIMACS or GraphML"
+    )
     _add_input(command, what, GRAPH_FORMATS)
+    command.add_argument(
+        "--columns", metavar="FROM,TO[,WEIGHT]", help="of a table, by name or by position from 1"
+    )
     command.add_argument(
         "--merge",
         choices=["sum", "max", "mean"],

@@ -47,13 +47,21 @@ class Session:
     def read_graph(self) -> Graph:
         options = self.arguments
         with self.working("reading"):
-            return read_graph(options.file, format=options.format, merge=options.merge, limits=options.limits)
+            return read_graph(
+                options.file,
+                format=options.format,
+                merge=options.merge,
+                limits=options.limits,
+                columns=options.columns,
+            )
 
     def describe(self, title: str, sizes: str, data: Graph | Formula | Assignment) -> None:
         """Say what was read."""
         lines = [f"{title}: {sizes}"]
         if data.format:
             lines.append(f"format: {data.format}")
+        if isinstance(data, Graph) and data.reading:
+            lines.append(data.reading)
         lines.extend(data.notes)
         self.say("\n  ".join(lines))
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsdp.io import foreign
 from jaxsdp.io.source import check_choice, opened
 from jaxsdp.io.text import Line, Text
 from jaxsdp.io.words import LOWER_CASE_BIT, count
@@ -21,6 +22,7 @@ FORMATS = ("cnf", "wcnf")
 _CLOSING_BYTES = 256
 # Stands for the `h` of a hard clause among the numbers. It is neither a literal nor the 0 that ends a clause.
 _HARD_MARK = 0.5
+_EXACT_LIMIT = 2**53
 
 
 class _Header(NamedTuple):
@@ -28,6 +30,7 @@ class _Header(NamedTuple):
     variables: int | None = None
     clauses: int | None = None
     top: float = np.inf
+    exact_top: int | None = None  # if it is written as an integer
 
 
 def read_formula(path: str | os.PathLike[str], *, format: str | None = None, limits: bool = True) -> Formula:
@@ -57,6 +60,8 @@ def read_formula(path: str | os.PathLike[str], *, format: str | None = None, lim
     """
     check_choice("format", format, FORMATS)
     with opened(path, limits) as source:
+        source.is_stated = format is not None
+        foreign.refuse(source)
         text = Text(source)
         # SATLIB closes its files with a percent sign and a zero.
         if closing := re.search(rb"\n[ \t]*%\s*\n[ \t]*0\s*\Z", text.raw[-_CLOSING_BYTES:]):
@@ -87,7 +92,17 @@ def _header(text: Text, format: str | None) -> tuple[Line, _Header]:
     if top is None or not top > 0 or len(sizes) > 2 + (kind == "wcnf"):
         raise text.unexpected(line, f"p {kind} variables clauses" + " [top above 0]" * (kind == "wcnf"))
     text.source.check_size(line.number, variables, "variables")
-    return line, _Header(format=kind, variables=variables, clauses=clauses, top=top)
+    return line, _Header(
+        format=kind,
+        variables=variables,
+        clauses=clauses,
+        top=top,
+        exact_top=_integer([*sizes, "", "", ""][2]),
+    )
+
+
+def _integer(word: str) -> int | None:
+    return int(word) if re.fullmatch(r"\d{1,308}", word, re.ASCII) else None
 
 
 def _clause_ends(values: np.ndarray, weighted: bool) -> np.ndarray:
@@ -148,5 +163,14 @@ def _read(text: Text, format: str | None) -> Formula:
         text.check_count(line, header.clauses, ends.size, "clauses")
 
     weights = values[starts] if weighted else np.ones(ends.size)
-    weights[hard[starts] | (weights >= header.top)] = np.inf
-    return Formula(variables, clauses, weights, format=header.format)
+    is_hard = hard[starts] | (weights >= header.top)
+    # From 2⁵³ on, different integers round to one float.
+    rounded = 0
+    for k in np.flatnonzero((weights >= _EXACT_LIMIT) & ~hard[starts]):
+        exact = _integer(words[first + starts[k]].decode(errors="replace"))
+        if exact is not None and header.exact_top is not None:
+            is_hard[k] = exact >= header.exact_top
+        rounded += not is_hard[k] and exact not in (None, int(weights[k]))
+    weights[is_hard] = np.inf
+    notes = (f"soft weights above 2^53, rounded to 16 digits: {rounded:,}",) if rounded else ()
+    return Formula(variables, clauses, weights, notes=notes, format=header.format)

@@ -1,17 +1,22 @@
 """How a file was saved: its encoding, its line ends, what separates its cells, and its quotes."""
 
 import codecs
+import csv
 import io
 import re
 
 import numpy as np
 
+from jaxsdp.io import columns
 from jaxsdp.io.source import Source
-from jaxsdp.io.words import BLANK, NEWLINE, QUOTE, TAB, pieces
+from jaxsdp.io.words import NEWLINE, QUOTE, pieces
 
-# No UTF-8 holds these bytes, so they can stand for a space within a cell and for an empty cell.
+# No UTF-8 holds these bytes. They stand for a space or a line break within a cell, and an empty cell.
 SPACE = b"\xff"
 EMPTY = b"\xfe"
+BREAK = b"\xfd"
+_CELL_END = b"\x1f"
+_LAST_LINE = "end"
 
 # UTF-32 first: its little-endian mark begins like UTF-16's.
 _MARKS = (
@@ -64,7 +69,11 @@ def separator(data: bytes) -> bytes:
     """A semicolon, tab, comma or space, as most of the first lines have it. Comments must be gone."""
     # A quoted cell may hold any separator, so it is replaced by a plain number or word.
     sample = data[:_SAMPLE_BYTES]
-    sample = re.sub(rb'"[^"\n]*"', lambda cell: b"0" if _NUMERIC.match(cell[0], 1) else b"x", sample)
+    sample = re.sub(
+        rb'"[^"]*"' if sample.count(b'"') % 2 == 0 else rb'"[^"\n]*"',
+        lambda cell: b"0" if _NUMERIC.match(cell[0], 1) else b"x",
+        sample,
+    )
     lines = [line for line in map(bytes.strip, sample.split(b"\n")) if line][:_SAMPLE_LINES]
     numeric = [line for line in lines if not line.translate(None, b"+-.,;0123456789eEdD \t")]
     lines = numeric if 3 * len(numeric) > len(lines) else lines
@@ -72,60 +81,83 @@ def separator(data: bytes) -> bytes:
     def most(pattern: bytes) -> bool:
         return 2 * sum(re.search(pattern, line) is not None for line in lines) >= max(len(lines), 1)
 
+    # A header that names its columns shows the separator, whatever signs the labels hold.
+    header, row, *_ = [*filter(bytes.strip, sample.split(b"\n", _SAMPLE_LINES)), b"", b""]
+    names = header.decode("latin-1").split()
+    is_spaced = not re.search(rb"[,;\t]", header) and not re.search(rb"\t|[,;] ", row)
+    if is_spaced and len(row.split()) - len(names) in (0, 1) and columns.is_named(names):
+        return b" "
     if most(b";"):
         return b";"
     if most(rb"[^,\s] *\t\s*[^,\s]"):
-        return b" " if lines is numeric else b"\t"
+        # Tabs may only align numbers. In a table every row has as many, and no cell holds two numbers.
+        rows = [line for line in sample.split(b"\n")[:_SAMPLE_LINES][:-1] if line.strip() in lines]
+        is_table = len({row.count(b"\t") for row in rows}) == 1 and not most(rb"\d +[-+.\d]")
+        return b" " if lines is numeric and not is_table else b"\t"
     # In "a b 1,5" the comma is a decimal or a thousands mark, and does not end the cell "a b 1".
     comma_in_number = rb"^[^\s,]+\s+[^,]*?(?<!\S)[-+]?\d+,\d+\s*$"
     return b"," if most(b",") and not most(comma_in_number) else b" "
 
 
 def cells_to_words(source: Source, data: bytes, between: bytes) -> bytes:
-    """Make each cell one word: trimmed, without its quotes, and with SPACE and EMPTY where needed."""
-    whole = io.BytesIO()
-    for start, chars in pieces(data):
-        ends_line = chars == NEWLINE
-        quote = chars == QUOTE
-        blank = (chars == BLANK) | (chars == TAB)
-        quoted = np.logical_xor.accumulate(quote) if quote.any() else quote
-        if (unclosed := quoted & ends_line).any():
-            line = data.count(b"\n", 0, start + int(np.argmax(unclosed))) + 1
-            raise source.error(line, "a quote is not closed on its line")
-        is_separator = blank if between == b" " else chars == between[0]
-        ends_cell = (is_separator & ~quoted) | ends_line
-        chars = chars.copy()
-        if quote.any():
-            keep = ~quote
-            keep[1:] |= quote[1:] & quote[:-1] & quoted[1:]  # two quotes within a cell stand for one
-            ends_cell = ends_cell[keep]
-            blank = blank[keep]
-            chars = chars[keep]
-        is_text = ~(blank | ends_cell)
-        if (spaces := blank & ~ends_cell).any():
-            # What lies on either side of a run of spaces tells padding from a space within a cell.
-            others = np.flatnonzero(~spaces)
-            at = np.flatnonzero(spaces)
-            following = at - np.arange(at.size)
-            inner = is_text[others[following]] & is_text[others[following - 1]]
-            chars[at[inner]] = SPACE[0]
-            keep = np.ones(chars.size, bool)
-            keep[at[~inner]] = False
-            chars = chars[keep]
-            is_text = is_text[keep]
-            ends_cell = ends_cell[keep]
-        separators = ends_cell & (chars != NEWLINE)
-        np.putmask(chars, separators, BLANK)
-        empty = np.flatnonzero(separators & np.roll(ends_cell, 1))
-        if between != b" " and empty.size:
-            # Spreadsheets pad short rows, so only an empty cell before a full one counts.
-            stops = np.flatnonzero(is_text | (chars == NEWLINE))
-            next_stop = stops[np.searchsorted(stops, empty)]
-            chars = np.insert(chars, empty[is_text[next_stop]], EMPTY[0])
-        whole.write(chars.data)
-    return whole.getvalue()
+    """Make each cell one word: trimmed, without its quotes, and with SPACE, BREAK and EMPTY where needed."""
+    data = data.replace(_CELL_END, b" ")
+    if between == b" ":
+        data = data.replace(b"\t", b" ")
+    if _has_plain_quotes(data, between):
+        data = data.translate(bytes.maketrans(between, _CELL_END), b'"')
+    else:
+        data = _parsed(source, data, between)
+    data = b"\n" + data.replace(b"\t", b" ") + b"\n"
+    if b" " in data:
+        data = re.sub(rb"  +", b" ", data)
+        for edge in (_CELL_END, b"\n"):
+            data = data.replace(b" " + edge, edge).replace(edge + b" ", edge)
+        data = data.replace(b" ", SPACE)
+    if between != b" ":
+        if b"\n" + _CELL_END in data:
+            data = re.sub(rb"\n%b+(?=\n)" % _CELL_END, b"\n", data)  # a spreadsheet's blank row
+        for before, after in ((_CELL_END, _CELL_END),) * 2 + ((b"\n", _CELL_END), (_CELL_END, b"\n")):
+            data = data.replace(before + after, before + EMPTY + after)
+    return data[1:-1].replace(_CELL_END, b" ")
+
+
+def _has_plain_quotes(data: bytes, between: bytes) -> bool:
+    """Whether quotes only enclose whole cells that have no need of them. Deleting them is then the parse."""
+    for _, chars in pieces(data) if b'"' in data else ():
+        is_quote = chars == QUOTE
+        ends_cell = (chars == between[0]) | (chars == NEWLINE)
+        is_inside = np.logical_xor.accumulate(is_quote)
+        is_at_edge = np.where(is_inside, np.roll(ends_cell, 1), np.roll(ends_cell, -1))
+        is_doubled = is_quote & np.roll(is_quote, 1)
+        if np.any((is_inside & ends_cell) | (is_quote & ~is_at_edge) | is_doubled):
+            return False
+    return True
+
+
+def _parsed(source: Source, data: bytes, between: bytes) -> bytes:
+    """By the csv module. A row stays on the line where it began, so that messages have the file's numbers."""
+    # Latin-1 passes the bytes of UTF-8 through. The last line shows a quote that is still open.
+    text = data.decode("latin-1") + "\n" + _LAST_LINE
+    reader = csv.reader(io.StringIO(text), delimiter=between.decode(), skipinitialspace=True)
+    rows = []
+    lines = 0
+    try:
+        for cells in reader:
+            row = _CELL_END.decode().join(cells)
+            if between == b" " and "" in cells[:-1]:
+                row = _CELL_END.decode().join(
+                    [*(cell or EMPTY.decode("latin-1") for cell in cells[:-1]), cells[-1]]
+                )
+            began, lines = lines + 1, reader.line_num
+            rows.append(row.replace("\n", BREAK.decode("latin-1")) + "\n" * (lines - began))
+    except csv.Error:  # a cell beyond the module's limit on size
+        raise source.error(lines + 1, "a quote is not closed, or a cell is too long") from None
+    if rows.pop() != _LAST_LINE:
+        raise source.error(began, "a quote is not closed")
+    return "\n".join(rows).encode("latin-1")
 
 
 def restore(word: bytes) -> str:
     """A word as the user wrote it."""
-    return word.replace(SPACE, b" ").replace(EMPTY, b"").decode(errors="replace")
+    return word.replace(SPACE, b" ").replace(BREAK, b"\n").replace(EMPTY, b"").decode(errors="replace")

@@ -1,4 +1,7 @@
-"""DIMACS graphs: `p edge vertices edges`, then `e i j` for each edge, counted from 1."""
+"""DIMACS graphs: `p edge vertices edges`, then `e i j` for each edge, counted from 1.
+
+A road network has `p sp`, and `a i j length` for each arc.
+"""
 
 import re
 
@@ -20,15 +23,20 @@ def has_header(text: Text) -> bool:
 def read(text: Text, merge: str | None) -> Graph:
     text.clean(initials=b"cC")
     vertex_weights = text.drop(b"n", rest=b".*")
+    text.drop(b"[dvx]", rest=b".*")  # the dimension, the points and the parameters of a generated graph
     header = next((line for line in text.head() if line.words[0].lower() in ("p", "e")), None)
     if header is None:
         raise text.error(None, "there is no line 'p edge vertices edges'")
     words = [word.lower() for word in header.words]
     n, promised = (count(word) for word in [*words[2:4], "", ""][:2])
-    if words[:2] not in (["p", "edge"], ["p", "edges"], ["p", "col"]) or n is None or promised is None:
+    if (
+        words[:2] not in (["p", "edge"], ["p", "edges"], ["p", "col"], ["p", "sp"])
+        or n is None
+        or promised is None
+    ):
         raise text.unexpected(header, "p edge vertices edges")
     edges.check_vertices(text, header, n)
-    text.drop(b"e")
+    text.drop(b"a" if words[1] == "sp" else b"e")
 
     first = next(text.lines(header), None)
     has_weights = first and len(first.words) == 3 and count(first.words[0])

@@ -5,10 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxsdp.io.source import Source
 from jaxsdp.io.text import Line, Text
 from jaxsdp.model.graph import ConflictingEdge, Graph, from_edges
 
 MERGE_HINT = "an undirected edge needs a single weight, or --merge sum, max or mean"
+# The rows of a Laplacian that was printed to six digits sum to less than this share of its largest entry.
+_ZERO_SUM = 1e-5
 
 
 def check_vertices(text: Text, header: Line, n: int) -> None:
@@ -23,19 +26,28 @@ def not_vertices(values: np.ndarray, n: int) -> np.ndarray:
 
 def to_graph(text: Text, header: Line, table: np.ndarray, n: int, merge: str | None) -> Graph:
     """A graph on `n` vertices from the rows (i, j) or (i, j, weight) that follow `header`, counted from 1."""
+    return join(text, n, listed(text, header, table, n), merge, lambda row: text.line_of(row, header))
+
+
+def listed(text: Text, header: Line, table: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The heads, tails and weights of such rows."""
     check_vertices(text, header, n)
     ends = table[:, :2]
     if (wrong := not_vertices(ends, n)).any():
         row, column = np.unravel_index(np.argmax(wrong), wrong.shape)
         line = text.line_of(int(row), header)
-        hint = "; this format counts from 1" if ends[row, column] == 0 else ""
+        hint = (
+            "; this format counts from 1, so read other ids as a plain edge list, with # before the header"
+            if ends[row, column] == 0
+            else ""
+        )
         raise text.error(
             line.number, f"vertex {line.words[column]} is not a whole number from 1 to {n:,}{hint}"
         )
     heads = ends[:, 0].astype(np.int32) - 1
     tails = ends[:, 1].astype(np.int32) - 1
     weights = table[:, 2] if table.shape[1] > 2 else np.ones(len(table))
-    return join(text, n, (heads, tails, weights), merge, lambda row: text.line_of(row, header))
+    return heads, tails, weights
 
 
 def join(
@@ -45,11 +57,12 @@ def join(
     merge: str | None,
     line_of: Callable[[int], Line],
     labels: np.ndarray | None = None,
+    hint: str = "",
 ) -> Graph:
     """A graph from heads, tails and weights. `line_of` finds the line of an edge."""
     heads, tails, weights = edges
     try:
-        return dataclasses.replace(from_edges(n, *edges, merge), names=labels)
+        graph = dataclasses.replace(from_edges(n, *edges, merge), names=labels)
     except ConflictingEdge as conflict:
         first = conflict.first
         second = conflict.second
@@ -58,8 +71,30 @@ def join(
         raise text.error(
             line_of(second).number,
             f"the edge {edge} has weight {weights[second]:.16g} here, "
-            f"but {weights[first]:.16g} on line {line_of(first).number}; {MERGE_HINT}",
+            f"but {weights[first]:.16g} on line {line_of(first).number}; {MERGE_HINT}{hint}",
         ) from None
+    return noted(graph, *check_diagonal(text.source, n, edges, is_matrix=labels is None))
+
+
+def check_diagonal(
+    source: Source, n: int, edges: tuple[np.ndarray, np.ndarray, np.ndarray], is_matrix: bool
+) -> list[str]:
+    """A diagonal beside negative entries is the mark of a Laplacian, a QUBO or a cost matrix.
+
+    A matrix with that mark is refused, unless the user has named the format. Otherwise this returns a note.
+    """
+    heads, tails, weights = edges
+    is_loop = heads == tails
+    if not (weights[is_loop].any() and (weights.min() < 0 or source.ending == ".sparse")):
+        return []
+    sums = np.bincount(heads, weights, n)
+    both_ways = sums + np.bincount(tails, weights * ~is_loop, n)  # where one triangle stands for both
+    is_laplacian = min(np.abs(each).max() for each in (sums, both_ways)) <= _ZERO_SUM * np.abs(weights).max()
+    what = "a Laplacian, whose rows sum to zero" if is_laplacian else "a QUBO or a cost matrix"
+    if is_matrix and not source.is_stated:
+        remedy = "give the adjacency matrix, or name the --format to read it without its diagonal"
+        raise source.error(None, f"this has a diagonal, and looks like {what}; {remedy}")
+    return [f"with its self-loops and signs this could be {what}; it was read as a graph"]
 
 
 def noted(graph: Graph, *notes: str) -> Graph:

@@ -27,6 +27,19 @@ def read(text: Text, merge: str | None) -> Graph:
     return edges.to_graph(text, first, table, n, merge)
 
 
+def read_csdp(text: Text, merge: str | None) -> Graph:
+    """CSDP's graphs have the two counts on lines of their own, and no weights."""
+    first = text.first_numbers("vertices")
+    second = next(text.lines(first), first)
+    sizes = [count(line.words[0]) if len(line.words) == 1 else None for line in (first, second)]
+    if second is first or sizes[0] is None or sizes[1] is None:
+        raise text.error(first.number, "expected the number of vertices, and on the next line that of edges")
+    edges.check_vertices(text, first, sizes[0])
+    return edges.to_graph(
+        text, second, text.counted_table(second, _FIELDS[:2], sizes[1], "edges"), sizes[0], merge
+    )
+
+
 def is_header(text: Text, first: Line) -> bool:
     """Whether a first line of three numbers is a header with a stray number, and not an edge."""
     n, promised = (count(word) or 0 for word in first.words[:2])

@@ -15,7 +15,7 @@ _BANNER_BYTES = 4096
 _KINDS = (
     ("matrix",),
     ("coordinate", "array"),
-    ("real", "double", "integer", "pattern"),
+    ("real", "double", "integer", "unsigned-integer", "pattern"),
     ("general", "symmetric"),
 )
 
@@ -45,14 +45,34 @@ def read(text: Text, merge: str | None) -> Graph:
     expected = ["rows", "columns", "entries"] if layout == "coordinate" else ["rows", "columns"]
     sizes = [size for size in map(count, header.words) if size is not None]
     if not len(sizes) == len(header.words) == len(expected):
-        raise text.unexpected(header, " ".join(expected))
+        cause = f"expected '{' '.join(expected)}', found {quote(header.words)}"
+        raise text.error(header.number, f"{cause}; if there is no line of sizes, give --format edges")
     matrices.check_shape(text.source, header.number, sizes[0], sizes[1])
 
     if layout == "array":
         return _read_array(text, header, sizes[0], symmetry == "symmetric", merge)
     fields = ("i", "j") if values == "pattern" else ("i", "j", "weight")
     table = text.counted_table(header, fields, sizes[2], "entries")
-    return edges.to_graph(text, header, table, sizes[0], merge)
+    rows, columns, weights = edges.listed(text, header, table, sizes[0])
+    if symmetry == "symmetric":
+        rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
+    places, weights = _summed(rows, columns, weights, sizes[0])
+    if not np.isfinite(weights).all():
+        raise text.error(None, "the sum of a repeated entry is not finite")
+    listed = (rows[places], columns[places], weights)
+    return edges.join(text, sizes[0], listed, merge, lambda k: text.line_of(places[k], header))
+
+
+def _summed(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, n: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each entry is first listed, and its value. As in SciPy, repeats add up and zeros vanish."""
+    keys = rows.astype(np.int64) * n + columns
+    places = np.arange(keys.size)
+    if not np.diff(np.sort(keys)).all():
+        _, places, which = np.unique(keys, return_index=True, return_inverse=True)
+        values = np.bincount(which, values)
+    return places[values != 0], values[values != 0]
 
 
 def _read_array(text: Text, header: Line, n: int, symmetric: bool, merge: str | None) -> Graph:

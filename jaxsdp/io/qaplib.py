@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 
-from jaxsdp.io import edges, tsplib
+from jaxsdp.io import edges, foreign, tsplib
 from jaxsdp.io.source import check_choice, opened
 from jaxsdp.io.text import Line, Text, quote
 from jaxsdp.io.words import count
@@ -40,6 +40,8 @@ def read_qap(path: str | os.PathLike[str], *, format: str | None = None, limits:
     """
     check_choice("format", format, FORMATS)
     with opened(path, limits) as source:
+        source.is_stated = format is not None
+        foreign.refuse(source)
         text = Text(source).clean(spaces=b":")
         if format == "tsplib" or (format is None and tsplib.has_header(text)):
             return tsplib.read(text)

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsdp.io.source import opened
+from jaxsdp.io import foreign, matlab
+from jaxsdp.io.source import Source, opened
 from jaxsdp.io.text import Line, Text, quote
 from jaxsdp.io.words import count
 
@@ -26,6 +27,8 @@ _COMMENT = re.compile(rb'["=*](?:(?<!\*)|(?<!\*\*)(?!\*\*)).*')
 _COMMENT_LINE = re.compile(rb"\n[ \t]*\*.*")
 # How many lines are looked at to tell the sparse form from the dense.
 _SAMPLE_LINES = 20
+# A dense block that was computed may be asymmetric by this share of its largest entry.
+_ASYMMETRY = 8 * np.finfo(float).eps
 
 
 class Entries(NamedTuple):
@@ -80,7 +83,14 @@ def to_problem(entries: Entries) -> "Problem":
 
 def parse(path: str | os.PathLike[str], limits: bool = True) -> Entries:
     with opened(path, limits) as source:
-        return _parse(Text(source))
+        return parse_source(source)
+
+
+def parse_source(source: Source) -> Entries:
+    foreign.refuse(source)
+    if matlab.has_header(source):
+        raise source.error(None, "this is a MATLAB file, and not SDPA; read SeDuMi's format with read_sedumi")
+    return _parse(Text(source))
 
 
 def _parse(text: Text) -> Entries:
@@ -210,7 +220,9 @@ def _dense(text: Text, header: Line, m: int, blocks: tuple[int, ...]) -> tuple[n
             found.append((matrix, start + rows, start + rows, part[matrix, rows]))
         else:
             part = part.reshape(m + 1, order, order)
-            asymmetric = np.flatnonzero((part != part.mT).any(axis=(1, 2)))
+            asymmetric = np.flatnonzero(
+                np.abs(part / 2 - part.mT / 2).max(axis=(1, 2)) > _ASYMMETRY * np.abs(part).max(axis=(1, 2))
+            )
             if asymmetric.size:
                 raise text.error(None, f"block {index + 1} of matrix {asymmetric[0]} is not symmetric")
             matrix, rows, columns = np.nonzero(np.triu(part))

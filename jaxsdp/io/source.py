@@ -3,16 +3,18 @@
 import bz2
 import contextlib
 import gzip
+import importlib
 import io
 import lzma
 import os
 import re
 import sys
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 MAX_ITEMS = 10**8  # vertices, variables, or rows of a matrix
 # Indices are 32-bit, and colouring needs two of them for each vertex. No option lifts this.
@@ -27,8 +29,23 @@ _UNPACK_BYTES = 2**22
 _MAX_SHOWN = 10**18
 _LIFT = "--no-limits, or limits=False in Python, lifts it"
 
+# What may lie beside the one data file of an archive: its documentation, and KONECT's and macOS's metadata.
+_NO_DATA = re.compile(
+    r"(?i)(^|/)(__MACOSX/.*|\..*|(read_?me|licen[cs]e|copying|citation|changelog)([._-].*)?|(meta|ent)\.[^/]*)$"
+    r"|\.(md|html?|pdf|bib)$"
+)
+_TAR_MARK = slice(257, 262)
 _PACKERS = ((rb"\x1f\x8b", gzip), (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2), (rb"\xfd7zXZ", lzma))
-_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    RuntimeError,
+    lzma.LZMAError,
+    zlib.error,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+)
 
 
 class FormatError(ValueError):
@@ -36,7 +53,10 @@ class FormatError(ValueError):
 
 
 class Source:
-    """An unpacked input: its `data`, or the `arrays` of a NumPy archive, each as the bytes of a .npy file."""
+    """An unpacked input: its `data`, or the `arrays` of a NumPy archive, each as the bytes of a .npy file.
+
+    `is_stated` is whether the user has named the format, and so vouches for what the file describes.
+    """
 
     def __init__(self, path: str | os.PathLike[str], limits: bool) -> None:
         self.path = os.fspath(path)
@@ -44,13 +64,17 @@ class Source:
         self.name = "standard input" if self.path == "-" else self.path
         self.data = b""
         self.arrays: dict[str, bytes] = {}
+        self.is_stated = False
+        self.is_workbook = False
+        self._member = ""
         self._unpacked = 0
         self._allowed = 0
 
     @property
     def ending(self) -> str:
         """That of the name, in lower case and without an archive's."""
-        return Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", self.path.lower())).suffix
+        own = Path(re.sub(r"(\.(tar|tgz|gz|bz2|xz|zip))+$", "", self.path.lower())).suffix
+        return own or Path(self._member.lower()).suffix
 
     def error(self, line: int | None, cause: str) -> FormatError:
         return FormatError(f"{self.name}, line {line}: {cause}" if line else f"{self.name}: {cause}")
@@ -65,6 +89,18 @@ class Source:
             raise self.error(line, f"{shown} {what} are over the limit of {limit:,}; {remedy}")
         if size > _MAX_INDEX:
             raise self.error(line, f"{shown} {what} are more than the {_MAX_INDEX:,} that can be indexed")
+
+    def refuse_entities(self, xml: bytes) -> None:
+        """Entities can expand without limit, or name other files. Zeros are dropped for UTF-16."""
+        if b"<!ENTITY" in xml.replace(b"\0", b""):
+            raise self.error(None, "this XML declares entities, which are not expanded; remove its DOCTYPE")
+
+    def library(self, name: str, extra: str, what: str) -> Any:
+        """An optional module."""
+        try:
+            return importlib.import_module(name)
+        except ImportError:
+            raise self.error(None, f"reading {what} needs {name}: pip install 'jaxsdp[{extra}]'") from None
 
     def count_unpacked(self, size: int) -> None:
         self._unpacked += size
@@ -97,6 +133,22 @@ class Source:
                 zipfile.ZipFile(io.BytesIO(self.data)) as archive,
             ):
                 self._unzip(archive)
+        elif self.data[_TAR_MARK] == b"ustar" and b"\0" in self.data[: _TAR_MARK.start]:
+            with (
+                self.decoding("tar archive", OverflowError),
+                tarfile.open(None, "r:", io.BytesIO(self.data)) as tar,
+            ):
+                name = self._data_file("tar", [member.name for member in tar if member.isfile()])
+                self.data = self._unpack(tar.extractfile(name) or io.BytesIO())
+
+    def _data_file(self, kind: str, names: list[str]) -> str:
+        found = [name for name in names if len(names) == 1 or not _NO_DATA.search(name)]
+        if len(found) != 1:
+            raise self.error(
+                None, f"this {kind} archive holds {len(found):,} data files; unpack the one to read"
+            )
+        self._member = found[0]
+        return found[0]
 
     def _unzip(self, archive: zipfile.ZipFile) -> None:
         # Skip folders, and the metadata that macOS adds for each file.
@@ -106,10 +158,13 @@ class Source:
             raise self.error(None, "this zip archive is not packed by deflate; unpack it first")
         if members and all(member.filename.endswith(".npy") for member in members):
             self.arrays = {m.filename.removesuffix(".npy"): self._unpack(archive.open(m)) for m in members}
-        elif len(members) == 1:
-            self.data = self._unpack(archive.open(members[0]))
-        else:
-            raise self.error(None, f"this zip archive holds {len(members):,} files; unpack the one to read")
+        elif "xl/workbook.xml" in archive.namelist():
+            self.is_workbook = True
+            for member in members:  # the library that reads it has no limits of its own
+                self.refuse_entities(self._unpack(archive.open(member)))
+        elif "mimetype" not in archive.namelist():  # an OpenDocument file, which is refused by its name
+            name = self._data_file("zip", [member.filename for member in members])
+            self.data = self._unpack(archive.open(name))
 
     def _unpack(self, file: IO[bytes]) -> bytes:
         whole = io.BytesIO()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsdp.io import dialect
+from jaxsdp.io import columns, dialect
 from jaxsdp.io.source import FormatError as FormatError
 from jaxsdp.io.source import Source
 from jaxsdp.io.words import Words, number
@@ -67,7 +67,35 @@ class Text:
         if self.separator != b" " or b'"' in data:
             data = dialect.cells_to_words(self.source, data, self.separator)
         self.data = data
-        return self
+        return self.clean_cells() if self._quote_marked_labels() else self
+
+    def _quote_marked_labels(self) -> bool:
+        """Quote the first cells of rows that start with # or %, if they are labels, such as hashtags.
+
+        They are if one is also in another cell; or if, under a header, none is a known label struck out.
+        """
+        first = next(self.lines(), None)
+        if first is None or self.separator == b" " or COMMENT_LINE not in self.data:
+            return False
+        cell = rb'(?:"(?:[^"]|"")*+"|[^\n"%b]*+)' % self.separator
+        row = rb'\n([#%%][^\s"%b][^\n"%b]*+)(?=(?:%b%b){%d}(?![^\n]))'
+        pattern = re.compile(row % (*[self.separator] * 3, cell, max(len(first.words) - 1, 1)))
+        *top, rest = (b"\n" + self.raw).split(b"\n", first.number)
+        above, below = b"\n".join(top), b"\n" + rest
+        labels = {label.strip().replace(b" ", dialect.SPACE) for label in pattern.findall(below)}
+        leading = set(pattern.findall(above))
+        cells = set(self.data.split()) if labels or leading else set()
+        is_struck_out = any(label[1:] in cells or label[1:].isdigit() for label in labels)
+        if cells & leading:
+            above = pattern.sub(rb'\n"\1"', above)
+        elif not (cells & labels or (labels and columns.pairs(first.words) and not is_struck_out)):
+            return False
+        self.raw = (above + pattern.sub(rb'\n"\1"', below))[1:]
+        return True
+
+    def raw_line(self, line: Line) -> bytes:
+        """One of the first lines, as it is in the file."""
+        return [*self.raw[:HEADER_BYTES].split(b"\n")[line.number - 1 : line.number], b""][0]
 
     def drop(self, tag: bytes, rest: bytes = b"") -> int:
         """Remove a first word, in either case, and the pattern `rest`, from each line. Returns how often."""

@@ -130,6 +130,7 @@ def read(text: Text) -> Assignment:
 
     metric = keywords.choice("EDGE_WEIGHT_TYPE", ("EXPLICIT", *_DISTANCES))
     points = None
+    zeros = 0
     if metric != "EXPLICIT" or "NODE_COORD_SECTION" in keywords.lines:
         in_space = any("THREED_COORDS" in line.words for line in keywords.lines.values())
         axes = 3 if metric.endswith("3D") or (metric == "EXPLICIT" and in_space) else 2
@@ -142,6 +143,8 @@ def read(text: Text) -> Assignment:
             distances = np.array([_DISTANCES[metric](point, points) for point in points])
         if not np.isfinite(distances).all():
             raise text.error(keywords.line("NODE_COORD_SECTION").number, "a distance is not finite")
+        places = np.unique(points, axis=0, return_inverse=True)[1].ravel()
+        zeros = int(np.count_nonzero((distances == 0) & (places[:, None] < places)))
         points = _degrees(points)[:, ::-1] if metric == "GEO" else points
     if "DISPLAY_DATA_SECTION" in keywords.lines:
         points = keywords.points("DISPLAY_DATA_SECTION", n, 2)
@@ -153,6 +156,10 @@ def read(text: Text) -> Assignment:
     notes = [f"{name} ignored" for name in keywords.lines if name.endswith("_SECTION") and name not in used]
     if kind == "TSP" and not np.array_equal(distances, distances.T):
         notes.append("the type is TSP, but the distances are not symmetric")
+    if zeros:
+        notes.append(
+            f"warning: TSPLIB rounds {zeros:,} distances between different places to 0; scale the coordinates"
+        )
     coordinates = None if points is None else points[:, :2].copy()
     cycle = np.roll(np.eye(n), 1, axis=1)
     return Assignment(A=cycle, B=distances, coordinates=coordinates, notes=tuple(notes), format="tsplib")

@@ -26,6 +26,7 @@ class Graph:
         notes: what was dropped or merged on reading.
         format: that of the file, or None.
         names: what `labels` returns, or None if the vertices count from 1.
+        reading: for a table, which columns were used and what the first edge is; otherwise None.
     """
 
     adjacency: scipy.sparse.csr_array
@@ -33,6 +34,7 @@ class Graph:
     notes: tuple[str, ...] = ()
     format: str | None = None
     names: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    reading: str | None = dataclasses.field(default=None, repr=False)
 
     @functools.cached_property
     def labels(self) -> np.ndarray:
@@ -117,7 +119,16 @@ def _refuse_conflicts(
     if np.array_equal(weights, np.repeat(weights[starts], listings)):
         return
     firsts = np.repeat(np.minimum.reduceat(order, starts), listings)
-    conflicts = np.flatnonzero(weights != np.repeat(weights[order == firsts], listings))
+    first_weights = np.repeat(weights[order == firsts], listings)
+    # Weights that were computed, perhaps in float32, may differ by rounding. Whole numbers may not.
+    rounding = _SYMMETRY_ROUNDINGS * np.maximum(
+        np.finfo(np.float64).eps * np.abs(weights).max(), np.finfo(np.float32).eps * np.abs(weights) / 4
+    )
+    is_whole = (weights % 1 == 0) & (first_weights % 1 == 0)
+    with np.errstate(over="ignore"):
+        conflicts = np.flatnonzero(np.abs(weights - first_weights) > np.where(is_whole, 0, rounding))
+    if not conflicts.size:
+        return
     earliest = conflicts[np.argmin(order[conflicts])]
     raise ConflictingEdge(int(firsts[earliest]), int(order[earliest]))
 

@@ -18,11 +18,11 @@ def read(saved):
     return lambda content, name="graph", **options: io.read_graph(saved(content, name), **options)
 
 
-@pytest.mark.parametrize(("text", "format"), [(GSET, "gset"), (MTX, "mtx")])
-def test_isolated_vertices_and_zero_weights_count(read, text, format):
+@pytest.mark.parametrize(("text", "format", "edges"), [(GSET, "gset", 3), (MTX, "mtx", 2)])
+def test_isolated_vertices_count_and_a_zero_is_an_edge_but_no_entry(read, text, format, edges):
     graph = read(text)
     np.testing.assert_array_equal(graph.adjacency.toarray(), EXPECTED)
-    assert (graph.vertices, graph.edges, graph.notes, graph.format) == (5, 3, (), format)
+    assert (graph.vertices, graph.edges, graph.notes, graph.format) == (5, edges, (), format)
     assert list(graph.labels) == [1, 2, 3, 4, 5]
 
 
@@ -81,8 +81,8 @@ def test_what_scipy_writes_as_matrix_market_is_read_back(tmp_path, seed):
         ("3 3\n2 3\n1 3\n1 2\n", "line 1: .*--format metis or --format edges"),
         ("who,whom\nann,bob\nbob,cy\n", "line 1: 'who whom' could be a header or an edge"),
         ("3,2,NA\n1,2,5\n2,3,7\n", "line 1: .*NA"),
-        ("id,u,v\n1,10,20\n2,20,30\n", "line 1: .*does not seem to start with the two ends"),
-        ("weight,a,b\n5,1,2\n7,2,3\n", "line 1: .*does not seem to start with the two ends"),
+        ("id,p,q\n1,10,20\n2,20,30\n", "line 1: .*does not seem to start with the two ends"),
+        ("weight,p,q\n5,1,2\n7,2,3\n", "line 1: .*does not seem to start with the two ends"),
         ("a,b,NA\nb,c,1\nc,a,2\n", "line 1: expected 'from to weight'"),
         ("New York Boston\nBoston Salem\nSalem York\n", "line 1: expected 'from to'"),
         ("a b 1,5\nb c 2,5\n", "line 1: .*with a point"),

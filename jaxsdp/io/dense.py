@@ -1,0 +1,117 @@
+"""Adjacency matrices written out in full as text or CSV, with or without labels for the rows and columns."""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxsdp.io import columns, dialect, edges, labels, matrices
+from jaxsdp.io.source import FormatError
+from jaxsdp.io.table import filled
+from jaxsdp.io.text import Line, Text
+from jaxsdp.model.graph import Graph
+
+# A file with this many more lines than commas, semicolons and spaces in a line is no matrix.
+_SPARE_LINES = 200
+# Up to this order a matrix has the shape of an edge list.
+_LIST_WIDTH = 3
+
+
+class Found(NamedTuple):
+    text: Text
+    cells: np.ndarray  # (n, n): the indices of the entries among the words
+    names: list[str] | None
+
+
+def find(text: Text) -> Found | None:
+    """None unless the file is such a matrix. If the user has said so, its entries need not look like one."""
+    last = text.raw.rstrip()
+    last = last[last.rfind(b"\n") + 1 :]
+    is_long = text.raw.count(b"\n") > 2 * (len(last) + _SPARE_LINES)
+    if is_long and not text.source.is_stated:
+        return None
+    try:
+        text = copy.copy(text).clean_cells()
+    except FormatError:
+        return None
+    lines = [line._replace(words=filled(line)) for line in text.head()]
+    counts = text.widths(Line(0, [], 0))
+    starts = text.words.before[:-1][counts > 0]
+    counts = counts[counts > 0]
+    if not lines:
+        return None
+    for top, line in enumerate(lines[: _SPARE_LINES // 2]):
+        n = counts.size - top
+        if (found := _under(text, line, starts[top + 1 :], counts[top + 1 :])) is not None:
+            return found
+        # With no header, the rows may still start with labels.
+        for skip in (0, 1) if n >= 2 and counts[top:].min() >= n else ():
+            cells = starts[top:, None] + skip + np.arange(n)
+            if len(line.words) == n + skip <= counts[top:].min() and _is_adjacency(
+                text, cells, is_bare=not skip
+            ):
+                names = _spelled(text, starts[top:]) if skip else None
+                if names is None or len(set(names)) == n:
+                    return Found(text, cells, names)
+        if text.number(line.words[-1] if line.words else "") is not None and n != len(line.words) + 1:
+            break  # this is no title
+    return None
+
+
+def _under(text: Text, header: Line, starts: np.ndarray, counts: np.ndarray) -> Found | None:
+    """The matrix whose columns this line names."""
+    n = starts.size
+    names = header.words[-n:]
+    has_corner = len(header.words) == n + 1 and text.number(header.words[0]) is None
+    if n < 2 or len(set(names)) < n or not (has_corner or len(header.words) == n) or counts.min() < n:
+        return None
+    firsts = _spelled(text, starts)
+    # R's data frames put an X before names that start with a digit, and V before the numbers of columns.
+    for prefix in ("", "X", "V") if counts.min() > n else ():
+        if {prefix + first for first in firsts} == set(names):
+            place = {name: k for k, name in enumerate(names)}
+            order = np.array([place[prefix + first] for first in firsts])
+            return Found(text, starts[:, None] + 1 + order, firsts)
+    cells = starts[:, None] + np.arange(n)
+    is_plain = not has_corner and counts.max() == n and not columns.is_named(names)
+    return Found(text, cells, names) if is_plain and _is_adjacency(text, cells, is_bare=False) else None
+
+
+def _is_adjacency(text: Text, cells: np.ndarray, is_bare: bool) -> bool:
+    """Whether these numbers are more likely a matrix than a table of edges."""
+    values = text.words.values[cells]
+    if text.source.is_stated or np.isnan(values).any():
+        return not np.isnan(values).any()
+    is_symmetric = np.allclose(values, values.T)
+    is_hollow = not values.diagonal().any()
+    if len(cells) > _LIST_WIDTH:
+        return is_symmetric or is_hollow
+    is_one_way = not (values * values.T).any() or np.isin(values, (0, 1)).all()
+    is_laplacian = is_symmetric and np.allclose(values.sum(axis=1), 0)
+    is_likely = is_laplacian or (is_hollow and (is_symmetric or is_one_way))
+    if len(cells) == 2 and is_likely and is_bare and values[0, 1] != 1:
+        raise text.error(
+            None, "this could be a matrix or a list of edges; give --format dense or --format edges"
+        )
+    return bool(is_likely and len(cells) == _LIST_WIDTH)
+
+
+def _spelled(text: Text, words: np.ndarray) -> list[str]:
+    return [dialect.restore(text.words[word]) for word in words]
+
+
+def read(found: Found, merge: str | None) -> Graph:
+    """An empty cell is no edge."""
+    text, cells, names = found
+    words = text.words
+    values = np.where(words.chars[words.starts[cells]] == dialect.EMPTY[0], 0, words.values[cells])
+    text.check_numbers(values.ravel(), cells.ravel(), ("the entry",))
+    if names is None:
+        return matrices.to_graph(text.source, scipy.sparse.coo_array(values), merge, None)
+    found_labels, rows = labels.of_names(text.source, names)
+    order = np.argsort(rows)
+    graph = matrices.to_graph(
+        text.source, scipy.sparse.coo_array(values[order][:, order]), merge, found_labels
+    )
+    return edges.noted(graph, *labels.notes(found_labels))

@@ -1,0 +1,231 @@
+"""The layout of a table of edges: its titles, its header, and which columns to read.
+
+Where two readings are plausible the file is refused, with the option that settles it.
+"""
+
+import re
+import statistics
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsdp.io import columns
+from jaxsdp.io.columns import OPTION
+from jaxsdp.io.text import Line, Text, quote
+
+Choice = list[str] | list[int] | None
+
+_KONECT = re.compile(rb"\s*%\s*(sym|asym|bip)\s+([a-z]+)")
+# A first column that counts this many rows may be an index.
+_FEWEST_COUNTED = 3
+# Whole numbers from this one on are probably times. It is 1973 in Unix seconds.
+_EARLIEST_TIME = 1e8
+
+
+class Layout(NamedTuple):
+    titles: list[Line]
+    header: Line | None
+    names: list[str]  # of all columns; empty strings where there are none
+    first: Line
+    columns: list[int]  # the two ends, and perhaps the weight
+    is_named: bool  # whether the header names the ends
+
+
+def konect_kinds(text: Text) -> tuple[str, str] | None:
+    """The two words at the top of a KONECT file: the kind of network, and of its weights."""
+    found = _KONECT.match(text.raw)
+    return (found[1].decode(), found[2].decode()) if found else None
+
+
+def filled(line: Line) -> list[str]:
+    """Without the empty cells at the end, with which spreadsheets pad a row."""
+    cells = list(line.words)
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def looks_like_index(table: np.ndarray) -> bool:
+    """Whether rows of three numbers could be a row number and two vertices, and are no path or cycle."""
+    counts, heads, tails = table.T
+    is_counting = len(table) >= _FEWEST_COUNTED and counts[0] in (0, 1) and np.all(np.diff(counts) == 1)
+    if not (is_counting and np.all(table == np.abs(np.floor(table)))):
+        return False
+    return bool(np.ptp(tails) > 0 and np.all(heads != tails) and not np.all(heads[:-1] == counts[1:]))
+
+
+def looks_like_times(weights: np.ndarray) -> bool:
+    return bool(weights.min() >= _EARLIEST_TIME and not np.any(weights % 1))
+
+
+def layout(text: Text, choice: Choice) -> Layout:
+    head = text.head()
+    if not head:
+        raise text.error(None, "the file holds nothing but comments")
+    table = _Table(text, head, choice)
+    start = table.first_edge()
+    above, rows = head[:start], head[start:]
+    header = above[-1] if above and table.could_head(above[-1]) else None
+    names = table.names(header, rows) if header else None
+    if names is None:
+        header, names = None, [""] * table.width
+    try:
+        chosen, is_named = table.choose(names, header is not None, rows)
+    except ValueError as doubt:
+        line = header or rows[0]
+        raise text.error(line.number, f"{quote(filled(line))} {doubt}; give {OPTION}") from None
+    return Layout(above[:-1] if header else above, header, names, rows[0], chosen, is_named)
+
+
+class _Table:
+    """The first lines of a file, of which the later half are taken to be edges."""
+
+    def __init__(self, text: Text, head: list[Line], choice: Choice) -> None:
+        self.text = text
+        self.head = head
+        self.positions = [each for each in choice or () if isinstance(each, int)]
+        self.wanted = [each for each in choice or () if isinstance(each, str)]
+        self.is_delimited = text.separator != b" "
+        self.body = body = head[len(head) // 2 :]
+        widths = [len(filled(line)) for line in reversed(body)]
+        self.width = max(widths) if self.is_delimited else statistics.mode(widths)
+        self.used = [k for k in range(self.width) if any(self._cell(line, k) for line in body)]
+
+    def first_edge(self) -> int:
+        """Its place among the first lines."""
+        head = self.head
+        for k, line in enumerate(head[:-1]):
+            if self.wanted and columns.find(line.words, self.wanted):
+                return k + 1
+        if self.wanted:
+            raise self.text.error(None, f"no line names the columns {quote(self.wanted)}")
+        for k, line in enumerate(head):
+            is_named = self.could_head(line) and columns.is_named(line.words)
+            if k + 1 < len(head) and (is_named or self._is_unusual_header(k)):
+                return k + 1
+            if not (is_named or self._is_above_edges(k)):
+                return k
+        raise self.text.error(
+            head[-1].number, f"expected edges 'from to [weight]', found {quote(head[-1].words)}"
+        )
+
+    def could_head(self, line: Line) -> bool:
+        """R leaves out the name of the first column, and a delimited row may end early."""
+        size = len(filled(line))
+        return size >= 2 and (
+            size in (self.width - 1, self.width) or (self.is_delimited and size > self.width)
+        )
+
+    def names(self, header: Line, rows: list[Line]) -> list[str] | None:
+        """One for each column; or None if the line is only a title."""
+        names = filled(header)
+        width = max(len(filled(row)) for row in rows) if self.is_delimited else self.width
+        if len(names) >= width:
+            return names
+        keys = [row.words[0] for row in rows]
+        is_quoted = all(self.text.raw_line(line).lstrip().startswith(b'"') for line in (header, rows[0]))
+        is_all_quoted = self.text.raw_line(rows[0]).rstrip().endswith(b'"') and self._is_number(
+            rows[0], width - 1
+        )
+        is_counting = len(keys) >= _FEWEST_COUNTED and any(
+            keys == [str(k + first) for k in range(len(keys))] for first in (0, 1)
+        )
+        is_header = bool(self.wanted or columns.pairs(names))
+        if len(set(keys)) < len(keys) or not (is_header or is_counting):
+            return [*names, ""] if is_header else None
+        is_by_r = is_quoted and all(key.isdigit() for key in keys) and (is_header or not is_all_quoted)
+        is_too_wide = width > 3 or not self._is_number(rows[0], width - 1)
+        if is_by_r or (is_counting and is_too_wide) or self.wanted:
+            return ["", *names]
+        if self.positions or self.text.source.is_stated or not (is_too_wide or self._are_alike(rows)):
+            return [*names, ""] if is_header else None
+        cause = f"is one name short: the first column could name the rows, as R writes them; give {OPTION}"
+        raise self.text.error(header.number, f"{quote(names)} {cause}")
+
+    def choose(self, names: list[str], has_header: bool, rows: list[Line]) -> tuple[list[int], bool]:
+        """The columns to read, and whether names chose them. Raises ValueError with what is in doubt."""
+        if self.wanted:
+            return columns.find(names, self.wanted) or [], True
+        if self.positions:
+            if max(self.positions) >= len(names):
+                raise ValueError(f"has no column {max(self.positions) + 1}")
+            return self.positions, has_header and columns.is_named(names)
+        present = [k for k, name in enumerate(names) if name or any(self._cell(row, k) for row in rows)]
+        if not has_header:
+            if len(present) == 4 and konect_kinds(self.text):  # the last is a time
+                return present[:3], False
+            if len(present) not in (2, 3):
+                raise ValueError(
+                    "is not 'from to [weight]'; name them source, target and weight, or choose columns"
+                )
+            return present, False
+
+        ends = columns.ends(names)
+        weight = columns.weight(names)
+        while len(present) > 2 and present[0] not in (ends or ()) and columns.is_index(names[present[0]]):
+            if ends is None and not re.fullmatch(r"|unnamed\d+", columns.plain(names[present[0]])):
+                raise ValueError("does not seem to start with the two ends")
+            present.pop(0)
+        is_named = ends is not None
+        if ends is None:
+            if len(present) > 3 or weight in present[:2]:
+                raise ValueError(
+                    "does not seem to start with the two ends; name them source, target and weight"
+                )
+            ends = present[0], present[1]
+        if weight is None and len(present) == 3 and set(ends) == set(present[:2]):
+            cells = [cell for row in rows if (cell := self._cell(row, present[2]))]
+            are_numbers = 2 * sum(self.text.number(cell) is not None for cell in cells) > len(cells)
+            if (are_numbers or not is_named) and cells and not columns.is_no_weight(names[present[2]]):
+                weight = present[2]
+        return [*ends] if weight is None else [*ends, weight], is_named
+
+    def _is_above_edges(self, k: int) -> bool:
+        line = self.head[k]
+        used = self.positions or self.used
+        if self._is_number(line, used[0]):
+            return False
+        # A title may have as many words as an edge, and stand above the names.
+        if any(columns.is_named(after.words) for after in self.head[k + 1 : k + 2]):
+            return True
+        size = len(filled(line))
+        if size < 2 or (
+            len(line.words) != self.width and not (self.is_delimited and len(line.words) > self.width)
+        ):
+            return not (self.is_delimited and self.positions and size > max(used))
+        numeric = [column for column in used if all(self._is_number(row, column) for row in self.body)]
+        # Text over a column of numbers is a name. Among the ends it may be a label, unless both are text.
+        texts = [
+            column for column in numeric if self._cell(line, column) and not self._is_number(line, column)
+        ]
+        return (
+            bool(set(texts) & set(used[2:])) or texts[:2] == used[:2] or (len(used) > 2 and texts == used[:1])
+        )
+
+    def _is_unusual_header(self, k: int) -> bool:
+        """One that starts with the empty name of an index, or has pandas's numbers, or u and v."""
+        cells = filled(self.head[k])
+        rows = self.head[k + 1 :]
+        if len(cells) < max(self.width, 2):
+            return False
+        keys = [row.words[0] for row in rows]
+        if not cells[0] and len(cells) > 2 and all(keys) and len(set(keys)) == len(keys):
+            return True
+        if cells == [str(column) for column in range(len(cells))]:
+            return not any(self._is_number(row, column) for row in rows for column in (0, 1))
+        is_lone = not any(cell in row.words for row in rows for cell in cells)
+        has_number = any(self.text.number(cell) is not None for cell in cells)
+        found = [pair for pair in columns.pairs(cells) if len(cells) > 2 or pair.stems == "u v"]
+        return (
+            bool(found) and is_lone and not has_number and (len(cells) > 2 or not self.text.source.is_stated)
+        )
+
+    def _are_alike(self, rows: list[Line]) -> bool:
+        """Whether the last two columns could hold the same kind of label."""
+        return all(row.words[-1].isdigit() == row.words[-2].isdigit() for row in rows if len(row.words) > 1)
+
+    def _cell(self, line: Line, column: int) -> str:
+        return line.words[column] if column < len(line.words) else ""
+
+    def _is_number(self, line: Line, column: int) -> bool:
+        return self.text.number(self._cell(line, column)) is not None
