@@ -8,7 +8,7 @@ import scipy.sparse
 
 from jaxsdp.io import columns, dialect, edges, labels, matrices
 from jaxsdp.io.source import FormatError
-from jaxsdp.io.table import filled
+from jaxsdp.io.table import counts_up, filled
 from jaxsdp.io.text import Line, Text
 from jaxsdp.model.graph import Graph
 
@@ -16,6 +16,7 @@ from jaxsdp.model.graph import Graph
 _SPARE_LINES = 200
 # Up to this order a matrix has the shape of an edge list.
 _LIST_WIDTH = 3
+_AMBIGUOUS = "this could be a matrix or a list of edges; give --format dense or --format edges"
 
 
 class Found(NamedTuple):
@@ -72,10 +73,22 @@ def _under(text: Text, header: Line, starts: np.ndarray, counts: np.ndarray) -> 
         if {prefix + first for first in firsts} == set(names):
             place = {name: k for k, name in enumerate(names)}
             order = np.array([place[prefix + first] for first in firsts])
-            return Found(text, starts[:, None] + 1 + order, firsts)
+            found = Found(text, starts[:, None] + 1 + order, firsts)
+            return found if _is_no_indexed_list(found) else None
     cells = starts[:, None] + np.arange(n)
-    is_plain = not has_corner and counts.max() == n and not columns.is_named(names)
+    is_plain = n >= _LIST_WIDTH and not has_corner and counts.max() == n and not columns.is_named(names)
     return Found(text, cells, names) if is_plain and _is_adjacency(text, cells, is_bare=False) else None
+
+
+def _is_no_indexed_list(found: Found) -> bool:
+    """pandas and R number rows and columns alike, so a list of two or three edges has a matrix's labels."""
+    text, cells, names = found
+    if text.source.is_stated or len(cells) > _LIST_WIDTH or not counts_up(names or []):
+        return True
+    values = text.words.values[cells]
+    if not np.isnan(values).any() and values.diagonal().any():
+        raise text.error(None, _AMBIGUOUS)
+    return not np.isnan(values).any()
 
 
 def _is_adjacency(text: Text, cells: np.ndarray, is_bare: bool) -> bool:
@@ -90,11 +103,9 @@ def _is_adjacency(text: Text, cells: np.ndarray, is_bare: bool) -> bool:
     is_one_way = not (values * values.T).any() or np.isin(values, (0, 1)).all()
     is_laplacian = is_symmetric and np.allclose(values.sum(axis=1), 0)
     is_likely = is_laplacian or (is_hollow and (is_symmetric or is_one_way))
-    if len(cells) == 2 and is_likely and is_bare and values[0, 1] != 1:
-        raise text.error(
-            None, "this could be a matrix or a list of edges; give --format dense or --format edges"
-        )
-    return bool(is_likely and len(cells) == _LIST_WIDTH)
+    if len(cells) == 2 and is_bare and is_likely and values[0, 1] != 1:
+        raise text.error(None, _AMBIGUOUS)
+    return bool(is_likely and (len(cells) == _LIST_WIDTH or (is_symmetric and not is_bare)))
 
 
 def _spelled(text: Text, words: np.ndarray) -> list[str]:

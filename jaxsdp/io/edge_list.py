@@ -15,13 +15,17 @@ _FIELDS = ("from", "to", "weight")
 
 
 def read(text: Text, merge: str | None, choice: Choice = None) -> Graph:
-    notes = attributes.to_columns(text) if attributes.has_dictionaries(text) else []
+    has_dictionaries = attributes.has_dictionaries(text)
+    notes = attributes.to_columns(text) if has_dictionaries else []
     layout = table.layout(text.clean_cells(), choice)
     rows = _rows(text, layout)
     ends = np.stack([rows + column for column in layout.columns[:2]], axis=1).ravel()
     names, vertices = labels.of_words(text, ends)
     weights = _weights(text, layout, rows)
-    _check_top(text, layout, names, vertices)
+    if has_dictionaries and (layout.header or layout.titles):  # networkx writes neither
+        raise text.unexpected(layout.header or layout.titles[0], "from to {…}, with no spaces in a label")
+    if not has_dictionaries:
+        _check_top(text, layout, names, vertices)
     if choice is None and not text.source.is_stated:
         _check_kind(text, layout, rows, vertices)
 
@@ -100,7 +104,7 @@ def _check_top(text: Text, layout: Layout, names: np.ndarray, vertices: np.ndarr
     # Only a header, or an edge apart from all others, has words that never come again.
     is_lone = [vertex not in vertices[2:] for vertex in vertices[:2]]
     cells = filled(first)
-    if text.separator != b" " and cells in (["0", "1"], ["0", "1", "2"]):
+    if text.separator != b" " and cells in (["0", "1"], ["0", "1", "2"]) and first.number == 1:
         is_doubtful = all(is_lone) or len(cells) == 3
     else:
         is_word = [
@@ -164,7 +168,9 @@ def _notes(text: Text, layout: Layout, weights: np.ndarray, is_guess: bool) -> l
             )
     unused = [k for k in range(len(layout.names)) if k not in layout.columns]
     if ignored := [
-        layout.names[k] or str(k + 1) for k in unused if layout.names[k] or any(layout.first.words[k : k + 1])
+        layout.names[k] or f"(column {k + 1})"
+        for k in unused
+        if layout.names[k] or any(layout.first.words[k : k + 1])
     ]:
         notes.append(f"columns ignored: {quote(ignored)}")
     if comments := text.data.count(COMMENT_LINE, (layout.header or layout.first).end):  # a label may start so

@@ -29,6 +29,10 @@ def recognise(text: Text) -> str:
     rest = head[at + 1 :]
     if len(first.words) == 1 and rest and [len(line.words) for line in rest] == [1] + [2] * (len(rest) - 1):
         return "csdp"
+    if text.raw_line(first).startswith(
+        tuple(sign + b"0" + sign for sign in (b",", b";", b"\t"))
+    ) and first.words[:2] == ["0", "1"]:
+        return "edges"  # pandas's numbers for the columns, after the empty name of its index
     if len(first.words) < 2 or None in map(count, first.words[:2]):
         return "edges"
     # Among text labels, a line of numbers is just another edge.

@@ -19,6 +19,7 @@ _FLOAT_ID = re.compile(r"(0|[1-9]\d{0,14})(\.0+)?|\d(\.\d+[eE]\+?|[eE]\+)(0?\d|1
 _INTEGER = re.compile(r"0|[1-9]\d{0,17}", re.ASCII)
 _NUMBER = re.compile(r"(?m)^[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?$")
 _MISSING = re.compile(r"(?i)[-+]?(nan|inf(inity)?)|n/?a|null|none|[-?]|#.*[!?]|#n/a")
+_R_AND_NUMPY_MISSING = ("NA", "NaN", "nan")
 # Longer numbers would be rounded, and then seem equal.
 _EXACT_DIGITS = 15
 
@@ -73,7 +74,12 @@ def notes(labels: np.ndarray) -> list[str]:
             found.append((what, names, list(map(convert, names))))
     numbers = [name for name in set(_NUMBER.findall(joined.lower())) if len(name) <= _EXACT_DIGITS]
     found.append(("the spelling of a number", sorted(numbers), list(map(float, sorted(numbers)))))
-    return [note for kind in found if (note := _twins(*kind))]
+    missing = [
+        f"{quote([name])} was read as a vertex, but may mark a missing one"
+        for name in _R_AND_NUMPY_MISSING
+        if name in names
+    ]
+    return [note for kind in found if (note := _twins(*kind))] + missing
 
 
 def _twins(what: str, names: list[str], keys: Sequence[object]) -> str | None:

@@ -14,6 +14,7 @@ from jaxsdp.model.graph import Graph
 
 _HEADER = re.compile(rb"(?im)^[ \t]*\*vertices[ \t]+\d")
 _WORD = re.compile(r'"(.*?)"(?!\S)|(\S+)')
+_ESCAPED = re.compile(r'\\(["\\])')
 _PAIRS = ("*edges", "*arcs")
 _LISTS = ("*edgeslist", "*arcslist")
 
@@ -34,7 +35,7 @@ def read(text: Text, merge: str | None) -> Graph:
         return found - 1
 
     for at, content in enumerate(text.raw.decode().split("\n"), 1):
-        words = [quoted or plain for quoted, plain in _WORD.findall(content)]
+        words = [_ESCAPED.sub(r"\1", quoted) or plain for quoted, plain in _WORD.findall(content)]
         line = Line(at, words, 0)
         if not words or words[0].startswith(("%", "#")):
             continue

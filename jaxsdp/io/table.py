@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxsdp.io import columns
 from jaxsdp.io.columns import OPTION
-from jaxsdp.io.text import Line, Text, quote
+from jaxsdp.io.text import HEADER_BYTES, Line, Text, quote
 
 Choice = list[str] | list[int] | None
 
-_KONECT = re.compile(rb"\s*%\s*(sym|asym|bip)\s+([a-z]+)")
+_KONECT = re.compile(rb'(?im)^[ \t"]*%[ \t",;]*(sym|asym|bip)[ \t",;]+([a-z]+)')
 # A first column that counts this many rows may be an index.
 _FEWEST_COUNTED = 3
 # Whole numbers from this one on are probably times. It is 1973 in Unix seconds.
@@ -33,8 +33,8 @@ class Layout(NamedTuple):
 
 def konect_kinds(text: Text) -> tuple[str, str] | None:
     """The two words at the top of a KONECT file: the kind of network, and of its weights."""
-    found = _KONECT.match(text.raw)
-    return (found[1].decode(), found[2].decode()) if found else None
+    found = _KONECT.search(text.raw, 0, HEADER_BYTES)
+    return (found[1].decode().lower(), found[2].decode().lower()) if found else None
 
 
 def filled(line: Line) -> list[str]:
@@ -43,6 +43,11 @@ def filled(line: Line) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def counts_up(cells: list[str]) -> bool:
+    """Whether these are the numbers that pandas or R gives to rows or columns."""
+    return any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
 
 
 def looks_like_index(table: np.ndarray) -> bool:
@@ -73,7 +78,9 @@ def layout(text: Text, choice: Choice) -> Layout:
         chosen, is_named = table.choose(names, header is not None, rows)
     except ValueError as doubt:
         line = header or rows[0]
-        raise text.error(line.number, f"{quote(filled(line))} {doubt}; give {OPTION}") from None
+        raise text.error(
+            line.number, f"{quote(filled(line))} {doubt}; {OPTION} chooses the columns"
+        ) from None
     return Layout(above[:-1] if header else above, header, names, rows[0], chosen, is_named)
 
 
@@ -127,9 +134,7 @@ class _Table:
         is_all_quoted = self.text.raw_line(rows[0]).rstrip().endswith(b'"') and self._is_number(
             rows[0], width - 1
         )
-        is_counting = len(keys) >= _FEWEST_COUNTED and any(
-            keys == [str(k + first) for k in range(len(keys))] for first in (0, 1)
-        )
+        is_counting = len(keys) >= _FEWEST_COUNTED and counts_up(keys)
         is_header = bool(self.wanted or columns.pairs(names))
         if len(set(keys)) < len(keys) or not (is_header or is_counting):
             return [*names, ""] if is_header else None
@@ -156,14 +161,19 @@ class _Table:
                 return present[:3], False
             if len(present) not in (2, 3):
                 raise ValueError(
-                    "is not 'from to [weight]'; name them source, target and weight, or choose columns"
+                    "is not 'from to [weight]'; quote labels that hold spaces. Of more columns, "
+                    "name them source, target and weight"
                 )
             return present, False
 
         ends = columns.ends(names)
         weight = columns.weight(names)
+        if ends is None and self._is_cross_table(names, rows):
+            raise ValueError(
+                "may head a matrix whose rows and columns have different labels, which is not read"
+            )
         while len(present) > 2 and present[0] not in (ends or ()) and columns.is_index(names[present[0]]):
-            if ends is None and not re.fullmatch(r"|unnamed\d+", columns.plain(names[present[0]])):
+            if ends is None and not re.fullmatch(r"|unnamed\d+|index", columns.plain(names[present[0]])):
                 raise ValueError("does not seem to start with the two ends")
             present.pop(0)
         is_named = ends is not None
@@ -176,7 +186,12 @@ class _Table:
         if weight is None and len(present) == 3 and set(ends) == set(present[:2]):
             cells = [cell for row in rows if (cell := self._cell(row, present[2]))]
             are_numbers = 2 * sum(self.text.number(cell) is not None for cell in cells) > len(cells)
-            if (are_numbers or not is_named) and cells and not columns.is_no_weight(names[present[2]]):
+            is_index = not names[present[2]] and len(cells) >= _FEWEST_COUNTED and counts_up(cells)
+            if (
+                (are_numbers or not is_named)
+                and cells
+                and not (is_index or columns.is_no_weight(names[present[2]]))
+            ):
                 weight = present[2]
         return [*ends] if weight is None else [*ends, weight], is_named
 
@@ -211,6 +226,8 @@ class _Table:
         keys = [row.words[0] for row in rows]
         if not cells[0] and len(cells) > 2 and all(keys) and len(set(keys)) == len(keys):
             return True
+        if len(cells) > 2 and columns.is_index(cells[0]) and counts_up(cells[1:]) and cells[1] == "0":
+            return True
         if cells == [str(column) for column in range(len(cells))]:
             return not any(self._is_number(row, column) for row in rows for column in (0, 1))
         is_lone = not any(cell in row.words for row in rows for cell in cells)
@@ -219,6 +236,20 @@ class _Table:
         return (
             bool(found) and is_lone and not has_number and (len(cells) > 2 or not self.text.source.is_stated)
         )
+
+    def _is_cross_table(self, names: list[str], rows: list[Line]) -> bool:
+        """Whether all but the first column are numbers, and the header or the first column holds labels."""
+        if (
+            len(names) < 3
+            or self.text.source.is_stated
+            or not all(self._is_number(row, 1) and self._is_number(row, 2) for row in rows)
+        ):
+            return False
+        keys = [row.words[0] for row in rows]
+        if names[1] in ("0", "1") and counts_up(names[1:]) and (not names[0] or columns.is_index(names[0])):
+            return not all(map(str.isdigit, keys))
+        has_text_index = not names[0] and not all(map(str.isdigit, keys))
+        return has_text_index or bool(set(names[1:]) & set(keys)) or all(map(str.isdigit, names[1:]))
 
     def _are_alike(self, rows: list[Line]) -> bool:
         """Whether the last two columns could hold the same kind of label."""

@@ -27,6 +27,12 @@ NUMBERED = {frozenset("12"): 2, frozenset("23"): 3}
         ("from,to\n5,1e+05\n100000,7\n", {}, {frozenset(("5", "100000")): 1, frozenset(("7", "100000")): 1}),
         ("100 200 2\n200 100 2.0000000000000004\n", {}, {frozenset(("100", "200")): 2}),
         ("% bip posweighted\n1 1 2 99\n", {}, {frozenset(("left 1", "right 1")): 2}),
+        (",0,1,2\n0,a,b,2\n1,b,c,3\n2,b,a,2\n", {}, PATH),
+        ("index,0,1,2\n0,a,b,2\n1,b,c,3\n", {"columns": "2,3,4"}, PATH),
+        (",0,1\n0,3,5\n1,5,3\n2,3,5\n", {}, {frozenset("35"): 1}),
+        ("a,0,2\nb,2,0\n", {}, {frozenset("ab"): 2}),
+        ("# from,to,weight\n0,1,2\n1,0,2\n", {}, {frozenset("01"): 2}),
+        ('Crimes\n"% BIP unweighted"\n1 1\n', {}, {frozenset(("left 1", "right 1")): 1}),
         ("p sp 3 3\na 1 2 2\na 2 1 2\na 2 3 3\n", {}, NUMBERED),
         ("p edge 3 2\nd 2 L2\nv 0 0\nx SEED 4\ne 1 2 2\ne 2 3 3\n", {}, NUMBERED),
         ("3\n1\n1 2\n", {}, {frozenset("12"): 1}),
@@ -47,6 +53,9 @@ def test_what_is_read(saved, content, options, edges):
         ("from to\n1 5 6\n2 6 7\n3 5 7\n", "one name short.*--columns"),
         ("0,5,6\n1,6,7\n2,5,7\n", "counts the rows.*--columns 2,3"),
         ("0,1,2\n1,2,5\n2,0,1\n", "could be a header or an edge"),
+        ('"","V1","V2"\n"1",1,2\n"2",2,3\n', "a matrix or a list of edges"),
+        (",b,c\na,1,2\nb,0,3\n", "rows and columns have different labels"),
+        ("source,2,3\n1,1,1\n2,0,1\n", "rows and columns have different labels"),
         ("user,movie\n1,2\n2,1\n", "two sides of a bipartite graph"),
         ("0,1,\n1,2,2\n2,3,4\n", "line 1: the weight is missing"),
         ('source,target,weight,note\na,b,1,"x\ny"\nb,c,,\n', "line 4: the weight is missing"),
@@ -59,7 +68,7 @@ def test_what_is_read(saved, content, options, edges):
         ("graph [" + " a [" * 5000 + " ]" * 5001, "nested too deeply"),
         ("*Vertices 1000000000000\n", "over the limit"),
     ],
-    ids=range(17),
+    ids=lambda value: value[:20],
 )
 def test_what_is_refused(saved, content, message):
     with pytest.raises(io.FormatError, match=message):
@@ -71,6 +80,7 @@ def test_what_is_refused(saved, content, message):
     [
         ("from,to\nAl,b\nal,b\n", "only in case"),
         ("from,to\n\u00e9,b\ne\u0301,b\n", "only in Unicode form"),
+        ('from,to\n"a",NA\n', "may mark a missing one"),
         ("from,to\n007,b\n7.0,b\n", "only in the spelling of a number"),
         ("1 2 1600000000\n2 3 1600000500\n3 1 1600000900\n", "--columns 1,2 leaves it out"),
     ],
