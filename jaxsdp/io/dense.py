@@ -12,8 +12,10 @@ from jaxsdp.io.table import counts_up, filled
 from jaxsdp.io.text import Line, Text
 from jaxsdp.model.graph import Graph
 
-# A file with this many more lines than commas, semicolons and spaces in a line is no matrix.
+# A matrix has fewer lines than bytes in a row, but for blank lines and this many titles. Of its last row, at
+# most the next number of bytes are looked at.
 _SPARE_LINES = 200
+_LONGEST_ROW = 2**20
 # Up to this order a matrix has the shape of an edge list.
 _LIST_WIDTH = 3
 _AMBIGUOUS = "this could be a matrix or a list of edges; give --format dense or --format edges"
@@ -27,7 +29,7 @@ class Found(NamedTuple):
 
 def find(text: Text) -> Found | None:
     """None unless the file is such a matrix. If the user has said so, its entries need not look like one."""
-    last = text.raw.rstrip()
+    last = text.raw[-_LONGEST_ROW:].rstrip()
     last = last[last.rfind(b"\n") + 1 :]
     is_long = text.raw.count(b"\n") > 2 * (len(last) + _SPARE_LINES)
     if is_long and not text.source.is_stated:

@@ -105,21 +105,30 @@ def cells_to_words(source: Source, data: bytes, between: bytes) -> bytes:
     if between == b" ":
         data = data.replace(b"\t", b" ")
     if _has_plain_quotes(data, between):
-        data = data.translate(bytes.maketrans(between, _CELL_END), b'"')
-    else:
-        data = _parsed(source, data, between)
-    data = b"\n" + data.replace(b"\t", b" ") + b"\n"
+        # By pieces, which stay in the processor's cache.
+        parts = (chars.tobytes().replace(b'"', b"") for _, chars in pieces(data))
+        if between == b" ":
+            return b"".join(parts)
+        return b"".join(_as_words(part, between, True) for part in parts)
+    return _as_words(_parsed(source, data, between) + b"\n", _CELL_END, between != b" ")
+
+
+def _as_words(lines: bytes, end: bytes, marks_empty: bool) -> bytes:
+    """Whole lines, in which `end` separates the cells."""
+    data = b"\n" + (lines if end == b"\t" else lines.replace(b"\t", b" "))
     if b" " in data:
         data = re.sub(rb"  +", b" ", data)
-        for edge in (_CELL_END, b"\n"):
+        for edge in (end, b"\n"):
             data = data.replace(b" " + edge, edge).replace(edge + b" ", edge)
         data = data.replace(b" ", SPACE)
-    if between != b" ":
-        if b"\n" + _CELL_END in data:
-            data = re.sub(rb"\n%b+(?=\n)" % _CELL_END, b"\n", data)  # a spreadsheet's blank row
-        for before, after in ((_CELL_END, _CELL_END),) * 2 + ((b"\n", _CELL_END), (_CELL_END, b"\n")):
+    chars = np.frombuffer(data, np.uint8)
+    is_end = chars == end[0]
+    is_edge = is_end | (chars == NEWLINE)
+    if marks_empty and np.any((is_end[1:] & is_edge[:-1]) | (is_end[:-1] & is_edge[1:])):
+        data = re.sub(rb"\n%b+(?=\n)" % end, b"\n", data)  # a spreadsheet's blank row
+        for before, after in ((end, end), (end, end), (b"\n", end), (end, b"\n")):
             data = data.replace(before + after, before + EMPTY + after)
-    return data[1:-1].replace(_CELL_END, b" ")
+    return data[1:].replace(end, b" ")
 
 
 def _has_plain_quotes(data: bytes, between: bytes) -> bool:

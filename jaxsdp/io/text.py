@@ -80,8 +80,11 @@ class Text:
         cell = rb'(?:"(?:[^"]|"")*+"|[^\n"%b]*+)' % self.separator
         row = rb'\n([#%%][^\s"%b][^\n"%b]*+)(?=(?:%b%b){%d}(?![^\n]))'
         pattern = re.compile(row % (*[self.separator] * 3, cell, max(len(first.words) - 1, 1)))
-        *top, rest = (b"\n" + self.raw).split(b"\n", first.number)
-        above, below = b"\n".join(top), b"\n" + rest
+        cut = sum(map(len, self.raw[:HEADER_BYTES].split(b"\n")[: first.number - 1])) + first.number - 1
+        above = (b"\n" + self.raw[:cut])[:-1]
+        if self.data.find(COMMENT_LINE, first.end) < 0 and not pattern.search(above):
+            return False
+        below = b"\n" + self.raw[cut:]
         labels = {label.strip().replace(b" ", dialect.SPACE) for label in pattern.findall(below)}
         leading = set(pattern.findall(above))
         cells = set(self.data.split()) if labels or leading else set()
