@@ -90,7 +90,7 @@ class Program:
     def _export(
         self, store: cache.Cache, parts: tuple[Any, ...], hasty: bool, leaves: list[Any]
     ) -> tuple[Any, Exported] | None:
-        """None for a program that holds code of the user's."""
+        """None for a program that holds code of the user's, or that JAX cannot export."""
         function = self._function
         name = signature.name_for((function.__module__, function.__qualname__, *parts))
         if name is None:
@@ -101,7 +101,10 @@ class Program:
             return function(*(statics.get(k, each) for k, each in enumerate(structure.unflatten(leaves))))
 
         of_leaves.__name__ = function.__name__
-        stored = exported.through(store, name, of_leaves, leaves)
+        try:
+            stored = exported.through(store, name, of_leaves, leaves)
+        except (ValueError, NotImplementedError, ImportError):
+            return None  # if the function itself is at fault, the plain call raises the same
         return _jit(stored.call, hasty), stored
 
 
