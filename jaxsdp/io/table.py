@@ -130,16 +130,16 @@ class _Table:
         if len(names) >= width:
             return names
         keys = [row.words[0] for row in rows]
-        is_quoted = all(self.text.raw_line(line).lstrip().startswith(b'"') for line in (header, rows[0]))
-        is_all_quoted = self.text.raw_line(rows[0]).rstrip().endswith(b'"') and self._is_number(
-            rows[0], width - 1
-        )
+        top, row = (self.text.raw_line(line).strip() for line in (header, rows[0]))
+        ends_in_number = self._is_number(rows[0], width - 1)
+        is_quoted = top.startswith(b'"') and row.startswith(b'"')
+        is_all_quoted = row.endswith(b'"') and ends_in_number  # which R never does
         is_counting = len(keys) >= _FEWEST_COUNTED and counts_up(keys)
         is_header = bool(self.wanted or columns.pairs(names))
         if len(set(keys)) < len(keys) or not (is_header or is_counting):
             return [*names, ""] if is_header else None
         is_by_r = is_quoted and all(key.isdigit() for key in keys) and (is_header or not is_all_quoted)
-        is_too_wide = width > 3 or not self._is_number(rows[0], width - 1)
+        is_too_wide = width > 3 or not ends_in_number
         if is_by_r or (is_counting and is_too_wide) or self.wanted:
             return ["", *names]
         if self.positions or self.text.source.is_stated or not (is_too_wide or self._are_alike(rows)):
@@ -184,16 +184,16 @@ class _Table:
                 )
             ends = present[0], present[1]
         if weight is None and len(present) == 3 and set(ends) == set(present[:2]):
-            cells = [cell for row in rows if (cell := self._cell(row, present[2]))]
-            are_numbers = 2 * sum(self.text.number(cell) is not None for cell in cells) > len(cells)
-            is_index = not names[present[2]] and len(cells) >= _FEWEST_COUNTED and counts_up(cells)
-            if (
-                (are_numbers or not is_named)
-                and cells
-                and not (is_index or columns.is_no_weight(names[present[2]]))
-            ):
-                weight = present[2]
+            weight = present[2] if self._holds_weights(present[2], names, rows, is_named) else None
         return [*ends] if weight is None else [*ends, weight], is_named
+
+    def _holds_weights(self, column: int, names: list[str], rows: list[Line], may_be_text: bool) -> bool:
+        """For a third and last column. Beside two ends with no usual names, text in it is a fault."""
+        cells = [cell for row in rows if (cell := self._cell(row, column))]
+        is_index = not names[column] and len(cells) >= _FEWEST_COUNTED and counts_up(cells)
+        if not cells or is_index or columns.is_no_weight(names[column]):
+            return False
+        return not may_be_text or 2 * sum(self.text.number(cell) is not None for cell in cells) > len(cells)
 
     def _is_above_edges(self, k: int) -> bool:
         line = self.head[k]
@@ -204,9 +204,8 @@ class _Table:
         if any(columns.is_named(after.words) for after in self.head[k + 1 : k + 2]):
             return True
         size = len(filled(line))
-        if size < 2 or (
-            len(line.words) != self.width and not (self.is_delimited and len(line.words) > self.width)
-        ):
+        fits = len(line.words) == self.width or (self.is_delimited and len(line.words) > self.width)
+        if size < 2 or not fits:
             return not (self.is_delimited and self.positions and size > max(used))
         numeric = [column for column in used if all(self._is_number(row, column) for row in self.body)]
         # Text over a column of numbers is a name. Among the ends it may be a label, unless both are text.
