@@ -63,7 +63,7 @@ def pieces(
     signature = hash((solver, structure, haste, *map(jax.typeof, leaves)))
     # The state of a problem that was placed on devices is placed too, and its code would differ.
     is_placed = any(map(platforms.is_placed, leaves))
-    if signature in _SEEN or is_placed or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if signature in _SEEN or is_placed or jax.config.values["jax_disable_jit"]:
         yield
         return
     _SEEN.add(signature)
