@@ -50,6 +50,7 @@ def test_a_warm_run_traces_nothing_and_entries_that_were_cut_short_are_replaced(
     assert run()["traced"] == []
     for path in (tmp_path / "jaxsdp").iterdir():
         os.truncate(path, path.stat().st_size // 2)
+    os.utime(tmp_path / "jaxsdp" / "jaxsdp-checked", (2**32, 2**32))  # whatever cut them has touched this too
     assert run()["traced"] == [1, 2]
     assert run()["traced"] == []
 

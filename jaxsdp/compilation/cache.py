@@ -19,7 +19,7 @@ _PROGRAM = ".program"
 # The folder may hold other files. Only those with such names are ever removed.
 _OWN_ENTRY = re.compile(r"jaxsdp-[0-9a-f]{40}\w*\.program")
 _JAX_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
-# This file's time is that of the last search for damaged entries.
+# This file holds the time of the last search for damaged entries.
 _STAMP = "jaxsdp-checked"
 _CHECKSUM_BYTES = 32
 _ZSTANDARD_MAGIC = b"\x28\xb5\x2f\xfd"
@@ -65,13 +65,15 @@ class Cache(NamedTuple):
     def heal(self) -> None:
         """JAX never replaces an entry of its own that was cut short, and warns of it on every run."""
         stamp = self.folder / _STAMP
-        last_search = stamp.stat().st_mtime if stamp.exists() else 0 if self.owns_folder else None
-        stamp.write_bytes(b"")
-        os.utime(stamp)
-        if last_search is None:
+        is_new = not stamp.exists()
+        noted = None if is_new else re.fullmatch(rb"(\d+)\n", stamp.read_bytes())
+        stamp.touch()
+        stamp.write_bytes(b"%d\n" % stamp.stat().st_mtime_ns)  # by the clock of the file system
+        if is_new and not self.owns_folder:
             return  # the user's folder may be huge, and jaxsdp has put nothing there yet
+        last_search = int(noted[1]) if noted else 0
         for path, status in self._entries((_JAX_ENTRY,)):
-            if status.st_ctime >= last_search and not _is_whole(path.read_bytes()):
+            if status.st_ctime_ns >= last_search and not _is_whole(path.read_bytes()):
                 path.unlink(missing_ok=True)
 
     def _entries(self, kinds: tuple[re.Pattern[str], ...]) -> list[tuple[Path, os.stat_result]]:
