@@ -6,6 +6,7 @@ from tests.conftest import ROOT
 
 LAYERS = [
     "lazy",
+    "formats",
     "files",
     "linalg",
     "compilation",

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NoReturn
 
 import jaxsdp
+from jaxsdp.formats import GRAPH_FORMATS
 
 # Exit codes. The last two are the shell's, 128 plus the numbers of SIGINT and SIGPIPE.
 _BAD_INPUT = 2
@@ -33,23 +34,6 @@ SOLVERS = {
     "conic-descent": "ConicDescent",
     "mirror-prox": "MirrorProx",
 }
-# Importing the readers for these would slow --help down.
-GRAPH_FORMATS = (
-    "gset",
-    "edges",
-    "metis",
-    "mtx",
-    "dimacs",
-    "npz",
-    "mat",
-    "dense",
-    "npy",
-    "csdp",
-    "graphml",
-    "gml",
-    "gexf",
-    "pajek",
-)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxsdp.formats import GRAPH_FORMATS
 from jaxsdp.io import columns as column_names
 from jaxsdp.io import (
     dense,
@@ -28,22 +29,7 @@ from jaxsdp.io.table import Choice
 from jaxsdp.io.text import Text
 from jaxsdp.model.graph import MERGES, Graph
 
-FORMATS = (
-    "gset",
-    "edges",
-    "metis",
-    "mtx",
-    "dimacs",
-    "npz",
-    "mat",
-    "dense",
-    "npy",
-    "csdp",
-    "graphml",
-    "gml",
-    "gexf",
-    "pajek",
-)
+FORMATS = GRAPH_FORMATS
 _READERS = {
     "gset": gset.read,
     "csdp": gset.read_csdp,
