@@ -9,7 +9,7 @@ import scipy.sparse
 from jaxsdp.io import columns, dialect, edges, labels, matrices
 from jaxsdp.io.source import FormatError
 from jaxsdp.io.table import counts_up, filled
-from jaxsdp.io.text import Line, Text
+from jaxsdp.io.text import TOP, Line, Text
 from jaxsdp.model.graph import Graph
 
 # A matrix has fewer lines than bytes in a row, but for blank lines and this many titles. Of its last row, at
@@ -39,7 +39,7 @@ def find(text: Text) -> Found | None:
     except FormatError:
         return None
     lines = [line._replace(words=filled(line)) for line in text.head()]
-    counts = text.widths(Line(0, [], 0))
+    counts = text.widths(TOP)
     starts = text.words.before[:-1][counts > 0]
     counts = counts[counts > 0]
     if not lines:
@@ -118,7 +118,7 @@ def read(found: Found, merge: str | None) -> Graph:
     """An empty cell is no edge."""
     text, cells, names = found
     words = text.words
-    values = np.where(words.chars[words.starts[cells]] == dialect.EMPTY[0], 0, words.values[cells])
+    values = np.where(text.are_empty(cells), 0, words.values[cells])
     text.check_numbers(values.ravel(), cells.ravel(), ("the entry",))
     if names is None:
         return matrices.to_graph(text.source, scipy.sparse.coo_array(values), merge, None)

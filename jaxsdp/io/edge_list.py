@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from jaxsdp.io import attributes, columns, dialect, edges, labels, table
+from jaxsdp.io import attributes, columns, edges, labels, table
 from jaxsdp.io.columns import OPTION
 from jaxsdp.io.table import Choice, Layout, filled
 from jaxsdp.io.text import COMMENT_LINE, Text, quote
@@ -29,7 +29,7 @@ def read(text: Text, merge: str | None, choice: Choice = None) -> Graph:
     if choice is None and not text.source.is_stated:
         _check_kind(text, layout, rows, vertices)
 
-    kind, _ = table.konect_kinds(text) or ("", "")
+    kind, _ = table.konect_kinds(text)
     if kind == "bip" and not text.source.is_stated:
         names, vertices = _two_sides(names, vertices)
         notes.append("the file is bipartite: its two columns number separate sets of vertices")
@@ -61,7 +61,7 @@ def _rows(text: Text, layout: Layout) -> np.ndarray:
     text.refuse(widths <= max(layout.columns[:2]), rows, "a vertex has no label")
     text.refuse(widths <= layout.columns[-1], rows, "the weight is missing")
     if widths.max() > width:
-        is_full = np.append(0, np.cumsum(words.chars[words.starts] != dialect.EMPTY[0]))
+        is_full = np.append(0, np.cumsum(~text.are_empty(slice(None))))
         is_long = is_full[rows + widths] > is_full[rows + np.minimum(widths, width)]
         if is_long.any():
             raise text.unexpected(text.line_at(rows[np.argmax(is_long)]), " ".join(fields))
@@ -75,7 +75,7 @@ def _weights(text: Text, layout: Layout, rows: np.ndarray) -> np.ndarray:
     cells = rows + layout.columns[2]
     weights = words.numbers(cells)
     if np.isnan(weights).any():
-        text.refuse(words.chars[words.starts[cells]] == dialect.EMPTY[0], cells, "the weight is missing")
+        text.refuse(text.are_empty(cells), cells, "the weight is missing")
         if np.isnan(weights).all() and not re.search(rb"\d,\d", words[cells[0]]):
             text.refuse(
                 np.isnan(weights), cells, f"weight {{}} is not a number; {OPTION} chooses the columns"
@@ -120,7 +120,7 @@ def _check_top(text: Text, layout: Layout, names: np.ndarray, vertices: np.ndarr
 
 def _check_kind(text: Text, layout: Layout, rows: np.ndarray, vertices: np.ndarray) -> None:
     """Raise if the table may describe another graph."""
-    if (table.konect_kinds(text) or ("", ""))[1] == "dynamic":
+    if table.konect_kinds(text)[1] == "dynamic":
         raise text.error(
             1, "this KONECT file adds and removes edges over time; --columns 1,2 reads all that occur"
         )

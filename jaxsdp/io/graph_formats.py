@@ -19,7 +19,7 @@ def recognise(text: Text) -> str:
         return "mtx"
     if dimacs.has_header(text):
         return "dimacs"
-    if table.konect_kinds(text) or attributes.has_dictionaries(text):
+    if any(table.konect_kinds(text)) or attributes.has_dictionaries(text):
         return "edges"
     head = text.head()
     at = next((k for k, line in enumerate(head) if text.number(line.words[0]) is not None), None)

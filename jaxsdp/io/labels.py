@@ -31,7 +31,7 @@ def of_words(text: Text, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if keys.max() > _TABLE_RATIO * keys.size:
             return np.unique(keys, return_inverse=True)
         return _ranks(keys)
-    text.refuse(words.chars[words.starts[ends]] == dialect.EMPTY[0], ends, "a vertex has no label")
+    text.refuse(text.are_empty(ends), ends, "a vertex has no label")
     lengths = words.lengths[ends]
     longest_line = text.line_at(ends[np.argmax(lengths)])
     text.source.check_size(longest_line.number, int(lengths.max()), "bytes in a label", _MAX_LABEL)

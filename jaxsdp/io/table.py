@@ -31,10 +31,10 @@ class Layout(NamedTuple):
     is_named: bool  # whether the header names the ends
 
 
-def konect_kinds(text: Text) -> tuple[str, str] | None:
-    """The two words at the top of a KONECT file: the kind of network, and of its weights."""
+def konect_kinds(text: Text) -> tuple[str, str]:
+    """The kinds of network and of weights that head a KONECT file. Both are empty for any other."""
     found = _KONECT.search(text.raw, 0, HEADER_BYTES)
-    return (found[1].decode().lower(), found[2].decode().lower()) if found else None
+    return (found[1].decode().lower(), found[2].decode().lower()) if found else ("", "")
 
 
 def filled(line: Line) -> list[str]:
@@ -157,7 +157,7 @@ class _Table:
             return self.positions, has_header and columns.is_named(names)
         present = [k for k, name in enumerate(names) if name or any(self._cell(row, k) for row in rows)]
         if not has_header:
-            if len(present) == 4 and konect_kinds(self.text):  # the last is a time
+            if len(present) == 4 and any(konect_kinds(self.text)):  # the last is a time
                 return present[:3], False
             if len(present) not in (2, 3):
                 raise ValueError(

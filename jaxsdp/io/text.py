@@ -96,6 +96,10 @@ class Text:
         self.raw = (above + pattern.sub(rb'\n"\1"', below))[1:]
         return True
 
+    def are_empty(self, cells: np.ndarray | slice) -> np.ndarray:
+        """Which of these words stand for an empty cell."""
+        return self.words.chars[self.words.starts[cells]] == dialect.EMPTY[0]
+
     def raw_line(self, line: Line) -> bytes:
         """One of the first lines, as it is in the file."""
         return [*self.raw[:HEADER_BYTES].split(b"\n")[line.number - 1 : line.number], b""][0]

@@ -15,7 +15,6 @@ from jaxsdp.io import matlab, tiff
 from jaxsdp.io.source import FormatError, Source, opened
 
 STACK = "frames"  # the name of the array in a file that has one array and no names
-_NPY_MARK = b"\x93NUMPY"
 _UNREADABLE = (ValueError, EOFError, zipfile.BadZipFile, zlib.error, NotImplementedError)
 _MOST_LISTED = 20  # names in a message
 
@@ -77,7 +76,7 @@ def open_variables(path: str | os.PathLike[str], limits: bool) -> Iterator[Varia
 def _decode(source: Source) -> Variables:
     if tiff.has_header(source):
         return Variables(source.name, "tiff", {STACK: functools.cache(lambda: tiff.read(source))})
-    if source.data.startswith(_NPY_MARK):
+    if source.data.startswith(np.lib.format.MAGIC_PREFIX):
         return Variables(source.name, "npy", {STACK: lambda: np.load(io.BytesIO(source.data))})
     if source.data.startswith(b"MATLAB") or source.ending == ".mat":
         return Variables(source.name, "mat", matlab.arrays(source))
