@@ -30,7 +30,7 @@ def inverse_root(matrix: Array, shift: float = 0) -> Array:
 
 
 def orthonormal(block: Array) -> Array:
-    """Shifted Cholesky QR (Fukaya and others), for a condition number of up to about eps^(−1/2)."""
+    """Shifted Cholesky QR, for a condition number of up to about eps^(−1/2)."""
     shift = _SHIFT_ROUNDINGS * float(jnp.finfo(block.dtype).eps)
 
     def improve(_: Array, block: Array) -> Array:
