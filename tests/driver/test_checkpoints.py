@@ -1,11 +1,13 @@
 import shutil
 
+import jax
 import numpy as np
 import pytest
 
 import jaxsdp
 from jaxsdp import Status, io, problems
-from tests import reference
+from jaxsdp.driver.checkpoints import Checkpoint
+from tests import cases, reference
 from tests.conftest import ROOT
 
 GRAPH = reference.signed(12, np.random.default_rng(0))
@@ -86,6 +88,99 @@ def test_the_stored_states_of_format_1_are_taken_up_whole(name, tmp_path):
     problem = problems.maxcut(reference.cycle(5))
     resumed = jaxsdp.solve(problem, getattr(jaxsdp, name)(), max_steps=2, tol=1e-9, checkpoint=path)
     assert resumed.steps == 5 and float(resumed.objective) == pytest.approx(STORED_RUNS[name], rel=1e-9)
+
+
+def planted_blocks(orders, scalars=0, spread=1.0):
+    """The blocks of C and A, and A(X), y and the value at an optimum X. Rows differ in size by `spread`."""
+    rng, y = np.random.default_rng(0), np.array([-1.0, 2.0, 0.0, -0.5, 0.0, 1.0])
+    C, A, z = [], [], 0
+    for order in orders:
+        matrices = cases.hermitian(rng, (len(y), order, order), "real")
+        matrices[0] += 2 * order * np.eye(order)  # so that the dual has an interior
+        v = rng.normal(size=order)
+        X = np.outer(v, v) / (v @ v)
+        sides = np.geomspace(1, spread, order)
+        units = np.outer(sides, sides)
+        C.append(units * (np.eye(order) - X + np.tensordot(y, matrices, 1)))
+        A.append(units * matrices)
+        z += cases.measure(matrices, X)
+    if scalars:
+        columns, x = rng.uniform(0.5, 2, (len(y), scalars)), 1.0 * (np.arange(scalars) == 0)
+        C.append(1 - x + y @ columns)
+        A.append(columns)
+        z += columns @ x
+    return tuple(C), tuple(A), z, y, y @ z
+
+
+def cut():
+    return problems.maxcut(GRAPH), cases.maxcut_value(GRAPH)
+
+
+def one_block():
+    (C,), (A,), z, _, value = planted_blocks([6])
+    return jaxsdp.sdp(C, A, z), value
+
+
+def two_stacks(**keywords):
+    """The scalars are too many to be padded to the order of the matrices."""
+    C, A, z, y, value = planted_blocks([12, 5], scalars=18, spread=30.0)
+    lower, upper = np.where(y > 0, z, z - 1), np.where(y < 0, z, z + 1)
+    lower[2], upper[1], upper[5] = -np.inf, np.inf, z[5]
+    return jaxsdp.sdp(C, A, jaxsdp.Interval(lower, upper), **keywords), value
+
+
+# What release 8996e36 wrote with max_steps=3 and tol=1e-9. Each name starts with the solver's. With it go
+# the problem and its value, and a tolerance that suits the solver.
+RELEASED = {
+    "ADMM": (cut, 1e-4),
+    "LowRank": (cut, 1e-4),
+    "FrankWolfe": (cut, 1e-2),
+    "ConicDescent": (cut, 1e-2),
+    "MirrorProx": (cut, 1e-2),
+    "SketchyCGAL": (cut, 1e-2),
+    "InteriorPoint-dense": (one_block, 1e-6),
+    "InteriorPoint-stacks": (lambda: two_stacks(max_trace=10.0), 1e-6),
+    "InteriorPoint-equilibrated": (two_stacks, 1e-6),  # a problem with a max_trace never is
+    "InteriorPoint-float32": (one_block, 1e-4),
+}
+
+
+@pytest.fixture(params=RELEASED)
+def released(request, tmp_path):
+    """A copy of the file, its solver, problem and value, and the tolerance; all in the file's precision."""
+    name = request.param
+    build, tol = RELEASED[name]
+    path = tmp_path / "run.npz"
+    shutil.copy(STORED / f"checkpoint-1-8996e36-{name}.npz", path)
+    with jax.enable_x64(not name.endswith("float32")):
+        yield path, getattr(jaxsdp, name.split("-")[0])(), *build(), tol
+
+
+@pytest.mark.inner
+def test_the_state_in_a_released_checkpoint_is_read_whole(released):
+    """A state that does not fit is passed over in silence, and the factor alone gives the same objective."""
+    path, solver, problem, _, _ = released
+    assert Checkpoint(path, problem).load([solver]).state is not None
+
+
+def test_a_released_checkpoint_resumes_where_it_stopped(released, request):
+    if "equilibrated" in request.node.name:
+        reason = "two programs round this fingerprint differently, so InteriorPoint starts its path again"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+    path, solver, problem, _, _ = released
+    stored = io.read_result(path).solution
+    resumed = jaxsdp.solve(problem, solver, max_steps=0, tol=1e-9, checkpoint=path)
+    assert resumed.steps == stored.steps == 3
+    assert resumed.y.dtype == stored.y.dtype
+    noise = 1000 * float(np.finfo(stored.y.dtype).eps)
+    assert float(resumed.objective) == pytest.approx(float(stored.objective), rel=noise)
+
+
+def test_a_released_checkpoint_goes_on_to_the_right_value(released):
+    path, solver, problem, value, tol = released
+    finished = jaxsdp.solve(problem, solver, tol=tol, checkpoint=path)
+    assert finished.solved and finished.steps > 3
+    assert float(finished.objective) == pytest.approx(value, rel=3 * tol)
 
 
 def test_a_checkpoint_that_cannot_be_saved_is_one_warning(tmp_path):
