@@ -31,6 +31,7 @@ class DualPoint(NamedTuple):
     """Multipliers and what follows from them without an eigenvalue, in the sign of the maximum."""
 
     y: Array
+    z: Array  # A(X) at the solver's X
     conjugate: Array  # h*(y)
     value: Array  # h*(y) + offset
     allowance: Array  # for the rounding in that value
@@ -51,6 +52,7 @@ def dual_point(problem: Problem, point: Iterate) -> DualPoint:
     mean_eigenvalue = divide(slack_value, slack.total)
     return DualPoint(
         y=y,
+        z=point.z,
         conjugate=conjugate,
         value=conjugate + problem.sign * problem.offset,
         allowance=rounding_error.in_dual_value(problem, y, point.z),
@@ -76,23 +78,34 @@ def proof(problem: Problem, dual: DualPoint, eigenvalue: Array) -> Proof:
         allowance += rounding_error.in_last_term(last_term)
     else:
         bound = jnp.where(eigenvalue <= 0, dual.value, jnp.inf)
+    bound += allowance
 
     y = dual.y
     if slack.fold is not None:
-        # The constraints imply the total, so λ can be moved into y, whose slack is then semidefinite. So can
-        # the allowance, which makes h*(y) + offset the bound itself. An infinite bound needs no proof.
+        # An infinite λ proves nothing, and leaves y as it is.
         is_finite = jnp.isfinite(eigenvalue)
-        shift = (
-            eigenvalue
-            if problem.target.has_loss
-            else eigenvalue + jnp.maximum(divide(allowance, slack.total), 0)
-        )
-        y = y + jnp.where(is_finite, shift, 0) * slack.fold
-        if problem.target.has_loss:
-            folded_value = problem.target.conjugate_at(y) + problem.sign * problem.offset
-            bound = jnp.where(is_finite, folded_value, eigenvalue)
-            allowance = dual.allowance
-    return Proof(bound=problem.sign * (bound + allowance), y=problem.sign * y)
+        y, folded_bound = _folded(problem, dual, jnp.where(is_finite, eigenvalue, 0))
+        bound = jnp.where(is_finite, folded_bound, eigenvalue if problem.target.has_loss else bound)
+    return Proof(bound=problem.sign * bound, y=problem.sign * y)
+
+
+def _folded(problem: Problem, dual: DualPoint, eigenvalue: Array) -> tuple[Array, Array]:
+    """Where the constraints imply the total: y with λ moved into it, and the bound h*(y) + offset of that y.
+
+    The bound is summed from the new y. In h*(y) + λ · total the two terms may cancel, and their rounding
+    would part the bound from the multipliers that are to prove it.
+    """
+    fold = dual.slack.fold
+    assert fold is not None
+    if problem.target.has_loss:
+        y = dual.y + eigenvalue * fold
+        conjugate = problem.target.conjugate_at(y)
+        allowance = dual.allowance
+    else:
+        shift = eigenvalue + rounding_error.in_last_term(eigenvalue)
+        y, conjugate = problem.target.conjugate(dual.y + shift * fold, dual.z)
+        allowance = rounding_error.in_dual_value(problem, y, dual.z)
+    return y, conjugate + problem.sign * problem.offset + allowance
 
 
 def zero_multipliers_apply(problem: Problem) -> Array | bool:

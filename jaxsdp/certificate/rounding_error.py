@@ -50,7 +50,7 @@ def in_dual_value(problem: Problem, y: Array, z: Array) -> Array:
 
 
 def in_last_term(term: Array) -> Array:
-    """Of λ · total and of adding it: 4 · eps · |λ · total|."""
+    """Of λ · total and of adding it, or of λ as it is moved into y: 4 · eps · |term|."""
     return FEW_ROUNDINGS * jnp.finfo(term.dtype).eps * jnp.abs(term)
 
 

@@ -68,6 +68,15 @@ def test_the_default_tolerance_works_in_float32(family, n, x32):
             check_solution(cost(adjacency), jaxsdp.solve(problem, key=seed, max_steps=steps))
 
 
+@pytest.mark.parametrize("family", ["negative", "signed"])
+def test_the_bound_is_the_sum_of_y_rounded_up_even_where_large_terms_cancel(family, x32):
+    for seed in range(200):
+        adjacency = graph(family, 60, seed) * 1e8
+        solution = jaxsdp.solve(problems.maxcut(adjacency), key=2, max_steps=0)
+        assert np.asarray(solution.y, float).sum() <= float(solution.bound)
+        check_solution(cost(adjacency), solution)
+
+
 @pytest.mark.parametrize("n", [60, 400])
 def test_a_tolerance_beyond_float32_says_to_turn_x64_on(n, x32):
     adjacency = graph("random", n)
