@@ -64,7 +64,7 @@ class Choice(NamedTuple):
 
     solver: Solver[Any]
     trial: Solver[Any] | None = None
-    trial_steps: int = 2**30  # what the trial is worth: see `handover`
+    trial_steps: float = math.inf  # what the trial is worth (see `handover`); by default it ends by itself
     compiled: Solver[Any] | None = None  # under tracing, where nothing can be changed on the way
     rescue_steps: int | None = None  # if set, a trial that stalls stands unless so many steps solve it
     may_turn_thin: bool = False  # whether LowRank may finish for ADMM, if X turns out to have a low rank

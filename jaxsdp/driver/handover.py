@@ -21,7 +21,7 @@ _SETTLED_STEPS = 400
 class Trial:
     """It goes on for as long as the steps that it still seems to need are fewer than `worth`."""
 
-    def __init__(self, worth: int, tol: float) -> None:
+    def __init__(self, worth: float, tol: float) -> None:
         self._worth = worth
         self._tol = tol
         self._least_errors: list[tuple[int, float]] = []
