@@ -156,6 +156,16 @@ def test_a_start_is_used_and_a_second_column_frees_a_trapped_one():
     assert error(problems.extract_signal(problem, solution).value, TRUTH) < 1e-3
 
 
+def test_most_random_starts_are_freed_however_late_they_are_trapped():
+    """Most of these stall after more than 400 steps. Rounding decides the fate of any single one."""
+    masks, solved = np.sign(MASKS[:4]), 0
+    A, b = operators.coded_diffraction(masks), frames_of(TRUTH, masks)
+    for seed in (3, 4, 5, 7, 9, 10):
+        start = gaussian(np.random.default_rng(seed), SHAPE, "complex")
+        solved += bool(jaxsdp.solve(problems.phase_retrieval(A, b, start=start)).solved)
+    assert solved >= 5
+
+
 OPTICS = {"wavelength": 0.5e-6, "pixel_size": 1.8e-6}
 FRAME, OBJECT = (20, 20), (60, 60)
 

@@ -33,9 +33,10 @@ _MOST_PAUSES = 4
 # Below this many readings for each unknown it asks at a smaller loss, by up to the next number squared.
 _WELL_CONDITIONED = 8
 _LEAST_MARGIN = 0.1
-# While the fit has a second column it gets this many rounds, of at most this many steps.
+# While the fit has a second column it gets this many rounds, of at most this many steps. With half
+# as many, the penalty closes the column too early for one random start in six, with 4 masks.
 _LIFTED_ROUNDS = 3
-_LIFTED_STEPS = 60
+_LIFTED_STEPS = 120
 
 
 def _is_nearly_solved(problem: Problem, state: FlowState, tol: Array) -> Array:
