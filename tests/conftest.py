@@ -27,7 +27,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # The files that take longest, in that order.
 HEAVIEST = [
     "test_examples.py",
-    "test_cvxpy.py",
+    "cvxpy/test_cvxpy.py",
     "driver/test_derivatives.py",
     "solvers/test_low_rank.py",
     "problems/test_phase.py",
