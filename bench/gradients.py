@@ -20,7 +20,7 @@ _TRAINING_STEPS = 30
 
 
 def sweep(options: argparse.Namespace, report: Report) -> None:
-    from bench import gradient_cases as cases
+    from tests import gradient_cases as cases
 
     columns = ("family", "bits", "solved", "finite", "compared", "median error", "largest error")
     count = options.trials or _TRIALS

@@ -34,16 +34,26 @@ MODULES = [
 ]
 
 
+def imported(path):
+    """The full name of everything that a file imports."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (prefix + alias.name for alias in node.names)
+
+
 def test_imports_point_down_and_use_only_public_jax():
     for path in (ROOT / "jaxsdp").rglob("*.py"):
         layer = LAYERS.index(path.relative_to(ROOT / "jaxsdp").parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for name in (prefix + alias.name for alias in node.names):
-                    assert not name.startswith(("jax._", "jax.experimental", "jaxlib")), path
-                    if name.startswith("jaxsdp."):
-                        assert LAYERS.index(name.split(".")[1]) <= layer, (path, name)
+        for name in imported(path):
+            assert not name.startswith(("jax._", "jax.experimental", "jaxlib")), path
+            if name.startswith("jaxsdp."):
+                assert LAYERS.index(name.split(".")[1]) <= layer, (path, name)
+
+
+def test_the_tests_import_nothing_from_the_benchmarks():
+    for path in (ROOT / "tests").rglob("*.py"):
+        assert not [name for name in imported(path) if name.split(".")[0] == "bench"], path
 
 
 def test_the_public_names_are_those_on_the_api_page():

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import jaxsdp
-from bench import planted, verdicts
 from jaxsdp import Status, problems
-from tests import reference
+from tests import planted, reference, verdicts
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,8 @@ from cvxpylayers.jax import CvxpyLayer
 from jax.experimental.sparse import BCOO
 
 import jaxsdp
-from bench import gradient_cases
 from jaxsdp import operators, problems, simulate
-from tests import reference
+from tests import gradient_cases, reference
 from tests.cases import gaussian, hermitian, measure, powers
 
 N, M = 6, 7

@@ -7,10 +7,10 @@ import scipy.linalg
 import scipy.sparse
 
 import jaxsdp
-from bench import planted
 from jaxsdp import Status
 from jaxsdp.presolve import congruence, equilibration
 from jaxsdp.solvers.interior_point import schur, standard_form
+from tests import planted
 
 
 def in_other_units(instance, rng):

@@ -3,8 +3,8 @@ import pytest
 import scipy.sparse
 
 import jaxsdp
-from bench import planted
 from jaxsdp.presolve import facial_reduction, stored
+from tests import planted
 from tests.cases import gaussian, hermitian, measure
 
 pytestmark = pytest.mark.inner
