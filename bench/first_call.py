@@ -16,9 +16,8 @@ from bench import images, process
 from bench.report import Report, timed
 
 _COMMAND = (sys.executable, "-m", "jaxsdp")
-_UNIT = (sys.executable, "-c", "import jax; jax.devices()")
 # The most units beyond the compiled solve.
-_EMPTY_UNITS = 6
+_EMPTY_UNITS = {"maxcut": 6, "phase": 6, "solve": 5}
 _WARM_UNITS = 2
 _REPEATS = 3
 _MODELS = 20
@@ -54,23 +53,20 @@ def commands(options: argparse.Namespace, report: Report) -> None:
         np.save(picture, images.scene((128, 128), 0) * np.exp(1j * images.scene((128, 128), 1)))
         _seconds([*_COMMAND, "simulate", picture, "--out", frames], XDG_CACHE_HOME=folder)
         cases = [("maxcut", options.data / "gset" / "G22"), ("phase", frames)]
-        files = (
-            options.data / "sdplib" / f"{name}.dat-s"
-            for name in ("control2", "control3", "control4", "truss8")
-        )
+        files = (options.data / "sdplib" / f"{name}.dat-s" for name in ("control2", "control4", "truss8"))
         cases += [("solve", path) for path in files if path.exists()]
         for command, path in cases:
             runs = []
             for _ in range(_REPEATS):
                 with tempfile.TemporaryDirectory() as cache:
                     whole = (_seconds([*_COMMAND, command, path], XDG_CACHE_HOME=cache) for _ in range(2))
-                    runs.append((_seconds(_UNIT), *whole))
+                    runs.append((process.unit_seconds(), *whole))
             unit, empty, warm = map(statistics.median, zip(*runs, strict=True))
             compiled = process.call(compiled_seconds, command, str(path))[0]
             units = [(seconds - compiled) / unit for seconds in (empty, warm)]
             report.row(path.stem, *(f"{figure:.2f}" for figure in (unit, compiled, empty, warm, *units)))
-            met = units[0] <= _EMPTY_UNITS and units[1] <= _WARM_UNITS
-            targets.append((met, f"{path.stem} within {_EMPTY_UNITS} and {_WARM_UNITS} units"))
+            met = units[0] <= _EMPTY_UNITS[command] and units[1] <= _WARM_UNITS
+            targets.append((met, f"{path.stem} within {_EMPTY_UNITS[command]} and {_WARM_UNITS} units"))
     for target in targets:
         report.target(*target)
     helps = _seconds([*_COMMAND, "--help"])

@@ -19,6 +19,8 @@ _TOL = 1e-4
 _PEER_TOLS = (1e-4, 1e-6, 1e-8, 1e-10)
 # No peer is asked for more accurate gradients than this.
 _ENOUGH = 1e-5
+_FIRST_CALL_UNITS = 5
+_MOST_KERNELS = 300
 _SPEED_UPS = {"DIFFCP": 15, "MOREAU": 1}
 
 
@@ -36,14 +38,13 @@ def layer_data(n: int) -> tuple[np.ndarray, ...]:
     )
 
 
-def _ours(tol: float, weights: np.ndarray) -> Callable[..., Any]:
+def _ours(tol: float, weights: np.ndarray) -> Any:
     import jax
 
     def loss(C: Any, A: Any, b: Any, weights: Any) -> Any:
         return (weights * jaxsdp.solve(jaxsdp.sdp(C, A, b), tol=tol).matrix()).sum()
 
-    batched = jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1, 2))))
-    return lambda *data: batched(*data, weights)[1]
+    return jax.jit(lambda *data: jax.vmap(jax.value_and_grad(loss, (0, 1, 2)))(*data, weights)[1])
 
 
 def _theirs(solver: str, tol: float, weights: np.ndarray) -> Callable[..., Any]:
@@ -97,7 +98,10 @@ def run_layers(n: int, peer: str | None, wanted: float) -> dict[str, Any]:
     seconds = statistics.median(
         timed(function, *jax.device_put(data))[1] for _ in range(1 if first > 8 and peer else 3)
     )
-    return {"tol": tol, "error": error, "first": first, "seconds": seconds}
+    result = {"tol": tol, "error": error, "first": first, "seconds": seconds}
+    if peer is None:
+        result["kernels"] = _ours(tol, weights).lower(*data).compile().as_text().count(" fusion(")
+    return result
 
 
 def gradients(options: argparse.Namespace, report: Report) -> None:
@@ -107,7 +111,11 @@ def gradients(options: argparse.Namespace, report: Report) -> None:
     for n in (10, 20):
         ours = process.call(run_layers, n, None, 0)[0]
         report.row(n, "jaxsdp", *"{tol:g} {error:.0e} {first:.1f} {seconds:.3f}".format(**ours).split())
-        targets.append((ours["first"] <= 6, f"a first call within 6 s at order {n}: {ours['first']:.1f}"))
+        for figure, most, what in (
+            (ours["first"] / process.unit_seconds(), _FIRST_CALL_UNITS, "units for the first call"),
+            (ours["kernels"], _MOST_KERNELS, "kernels"),
+        ):
+            targets.append((figure <= most, f"at most {most} {what} at order {n}: {figure:.3g}"))
         for peer, module in peers.items():
             if not all(map(importlib.util.find_spec, ("cvxpylayers", module))):
                 report.row(n, module, "missing")

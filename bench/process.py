@@ -53,6 +53,11 @@ def call(function: Callable[..., Any], *arguments: Any, timeout: float = 900) ->
     return json.loads(run.output), run
 
 
+def unit_seconds() -> float:
+    """The time of importing JAX, in which targets for a first call are stated."""
+    return checked(measure([sys.executable, "-c", "import jax; jax.devices()"], 120)).seconds
+
+
 def checked(run: Run) -> Run:
     if run.failure:
         raise SystemExit(f"a run failed: {run.failure}")
