@@ -93,6 +93,7 @@ def default_settings():
             mock.patch.object(cache, "current", None),
             mock.patch.object(programs, "is_one_shot", False),
             mock.patch.object(platforms, "only_cpu", False),
+            mock.patch.object(platforms, "WITH_FLOAT64", platforms.WITH_FLOAT64),
         ):
             yield
     finally:
@@ -105,6 +106,15 @@ def x32():
     """JAX's own default, in which there is no float64."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def only_float32(x32, monkeypatch):
+    """As on a TPU, where no solver can turn to float64."""
+    monkeypatch.setattr(platforms, "WITH_FLOAT64", ())
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

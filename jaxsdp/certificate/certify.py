@@ -14,8 +14,9 @@ from jaxsdp.certificate.kkt_residuals import relative
 from jaxsdp.certificate.request import Request, final_request
 from jaxsdp.certificate.termination import Findings, GapBudget
 from jaxsdp.certificate.verifiers import Eigenvalue
-from jaxsdp.linalg.arrays import divide, select
+from jaxsdp.linalg.arrays import divide, length, select
 from jaxsdp.linalg.eigenvalue_bounds import LanczosBudget
+from jaxsdp.model import scales
 from jaxsdp.model.domains.base import EigenvalueQuery
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Residuals, Solution
@@ -45,6 +46,7 @@ class Diagnostics(NamedTuple):
     objective: Array
     scale: Array  # the gap's denominator
     searched: Array  # whether the whole space was searched
+    suspects_ray: Array  # whether the point passed the first of the two tests for a Farkas ray
 
 
 class _Evidence(NamedTuple):
@@ -56,14 +58,25 @@ class _Evidence(NamedTuple):
 
 
 def certify(
-    problem: Problem, point: Iterate, state: State, tol: Array, request: Request, earlier: Proof | None = None
+    problem: Problem,
+    point: Iterate,
+    state: State,
+    tol: Array,
+    request: Request,
+    earlier: Proof | None = None,
+    confirms: bool = True,
 ) -> tuple[Solution, Diagnostics]:
-    """The solution at a point. The better of the new proof and an `earlier` one is kept."""
+    """The solution at a point. The better of the new proof and an `earlier` one is kept.
+
+    Unless it `confirms`, a ray that needs a second test gives no verdict, and that test is not compiled.
+    """
     if point.y is None:
         evidence = _by_zero_multipliers(problem, point, tol)
     else:
         key = request.key_for(state.key, state.steps)
-        evidence = _by_duality(problem, point, key, tol, request.after(problem, state.steps), earlier)
+        evidence = _by_duality(
+            problem, point, key, tol, request.after(problem, state.steps), earlier, confirms
+        )
 
     objective = evidence.diagnostics.objective
     is_broken = (
@@ -98,17 +111,24 @@ def certify_final(problem: Problem, point: Iterate, state: State, tol: Array) ->
 
 
 def _by_duality(
-    problem: Problem, point: Iterate, key: Array, tol: Array, request: Request, earlier: Proof | None
+    problem: Problem,
+    point: Iterate,
+    key: Array,
+    tol: Array,
+    request: Request,
+    earlier: Proof | None,
+    confirms: bool,
 ) -> _Evidence:
     objective = problem.objective(point.cost_value, point.z)
     dual = dual_bound.dual_point(problem, point)
     floor = _gap_floor(problem, point, dual.slack.cost_size, tol)
-    rounded_floor = kkt_residuals.rounded_floor(problem, point.ending, point.size, point.factor, tol)
-    least_scale = jnp.maximum(jnp.abs(objective), rounded_floor)
+    least_scale = jnp.abs(objective)
     scale = jnp.maximum(least_scale, floor)
     primal = kkt_residuals.primal_residual(problem, point.z, point.size)
     worst_primal = jnp.maximum(primal, kkt_residuals.equilibrated_residual(problem, point.z, point.size))
-    is_feasible = (worst_primal <= tol) & point.verifier.meets_each_constraint(problem, point.z, tol)
+    is_feasible = (worst_primal <= tol) & point.verifier.meets_each_constraint(
+        problem, point.z, point.factor, tol
+    )
 
     # Share out the tolerance, and prove a limit on λ that fits what is left, if there is one.
     allowance = point.verifier.allowance(problem, dual.slack, dual.is_bounded)
@@ -120,7 +140,12 @@ def _by_duality(
         problem, point, dual, allowance, budget, key, request.risk, lanczos
     )
 
-    infeasible, unbounded, ray = _rays(problem, point, dual, eigenvalue, is_feasible)
+    rays = _rays(problem, point, dual, eigenvalue, is_feasible)
+    suspects_ray = jnp.bool_(False)
+    if point.verifier.can_confirm and not dual.is_bounded and infeasibility.applies(problem):
+        suspects_ray = rays.infeasible | rays.unbounded
+        rays = point.verifier.confirm(problem, rays, point.z, point.factor) if confirms else rays.denied()
+    infeasible, unbounded, ray = rays
     convex = problem.target.looks_convex(point.z)
 
     # The bound, and the residuals that go with it.
@@ -183,6 +208,7 @@ def _by_duality(
         objective=objective,
         scale=scale,
         searched=search.searched,
+        suspects_ray=suspects_ray,
     )
     return _Evidence(proof, gap, residuals, findings, diagnostics)
 
@@ -204,7 +230,13 @@ def _by_zero_multipliers(problem: Problem, point: Iterate, tol: Array) -> _Evide
         residuals=Residuals(primal=zero, dual=zero, gap=gap),
         findings=Findings(within_tol=gap <= tol),
         diagnostics=Diagnostics(
-            aim=tol, forecast=gap, seen=gap, objective=objective, scale=scale, searched=jnp.bool_(False)
+            aim=tol,
+            forecast=gap,
+            seen=gap,
+            objective=objective,
+            scale=scale,
+            searched=jnp.bool_(False),
+            suspects_ray=jnp.bool_(False),
         ),
     )
 
@@ -292,7 +324,8 @@ def _rays(problem: Problem, point: Iterate, dual: DualPoint, eigenvalue: Array, 
     if not infeasibility.applies(problem):
         return Rays(infeasible=jnp.bool_(False), unbounded=jnp.bool_(False), y=dual.y)
     total = dual.slack.total if dual.is_bounded else None
-    reach = infeasibility.far(problem, point.verifier.can_confirm)
+    can_confirm = point.verifier.can_confirm
+    reach = infeasibility.far(problem, can_confirm)
     y = dual.y
     conjugate = dual.conjugate
     constraints = problem
@@ -301,11 +334,11 @@ def _rays(problem: Problem, point: Iterate, dual: DualPoint, eigenvalue: Array, 
         constraints = dataclasses.replace(problem, target=problem.target.without_loss())
         y, conjugate = constraints.target.conjugate(y, point.z)
         eigenvalue += jnp.max(divide(problem.matrices.operator.adjoint_sizes(dual.y - y), dual.slack.weights))
-    infeasible = infeasibility.looks_infeasible(
-        constraints, conjugate, eigenvalue, total, reach, dual.slack.weights
-    )
-    unbounded = infeasibility.looks_unbounded(
-        problem, problem.sign * point.cost_value, point.z, point.size, reach
-    )
-    rays = Rays(infeasible=~is_feasible & infeasible, unbounded=unbounded, y=y)
-    return rays if dual.is_bounded else point.verifier.confirm(problem, rays, point.z, point.factor)
+    rate = eigenvalue + jnp.max(divide(problem.cost.row_sums, dual.slack.weights))
+    infeasible = infeasibility.looks_infeasible(constraints, conjugate, rate, total, reach)
+    distance = length(divide(problem.target.blocked_part(point.z), scales.constraint_norms(problem)))
+    gain = problem.sign * point.cost_value
+    distance += jnp.finfo(problem.real).eps * point.size
+    # The part of X that stays small hides some of a ray's reach. The second test takes that part out.
+    unbounded = infeasibility.looks_unbounded(problem, gain, distance, reach**0.5 if can_confirm else reach)
+    return Rays(infeasible=~is_feasible & infeasible, unbounded=unbounded, y=y)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.certificate import rounding_error
-from jaxsdp.linalg import blocks
 from jaxsdp.linalg.sparse import take
 from jaxsdp.linalg.splitting import power_of_two_above, truncated
+from jaxsdp.linalg.stacks import Stacks
 from jaxsdp.model.domains.semidefinite import MatrixSlack
 from jaxsdp.model.matrices import DenseMatrix, DiagonalMatrix, SparseMatrix
 from jaxsdp.model.operators.base import Operator
@@ -26,19 +26,19 @@ _LEADING_SHARE = 2.0**-12
 
 
 class FormedSlack(NamedTuple):
-    image: Array  # S times `blocks.stacked_identity`
+    matrix: Array  # S, as a vector of `Stacks`
     errors: Array  # (n,): S is within ±Diag(errors) of what was formed
 
 
-def form(problem: Problem, slack: MatrixSlack, members: tuple[Array, ...]) -> FormedSlack:
+def form(problem: Problem, slack: MatrixSlack, stacks: Stacks) -> FormedSlack:
     operator = problem.matrices.operator
-    identity = blocks.stacked_identity(members, problem.n, problem.domain.dtype)
+    identity = stacks.identity_image(problem.domain.dtype)
     eps = jnp.finfo(problem.real).eps
     share = eps * rounding_error.forming_roundings(problem)
-    cost = slack.sign * (problem.cost @ identity)
+    cost = slack.sign * problem.cost.of_identity(stacks)
     if not can_split(problem):
         image = cost - operator.adjoint_of_identity(slack.y, identity)
-        return FormedSlack(image=image, errors=share * slack.row_sizes)
+        return FormedSlack(matrix=stacks.from_image(image), errors=share * slack.row_sizes)
 
     grids = _LEADING_SHARE * power_of_two_above(operator.frobenius_norms())
     leading, remainder = _split(operator, grids)
@@ -51,7 +51,8 @@ def form(problem: Problem, slack: MatrixSlack, members: tuple[Array, ...]) -> Fo
     image = nearly - (operator.adjoint(remaining_y)(identity) + remainder.adjoint(leading_y)(identity))
     remaining_terms = operator.adjoint_sizes(remaining_y) + remainder.adjoint_sizes(leading_y)
     # The two subtractions round by eps / 2 of their results.
-    return FormedSlack(image=image, errors=eps * jnp.abs(image).sum(axis=1) + (share + eps) * remaining_terms)
+    errors = eps * jnp.abs(image).sum(axis=1) + (share + eps) * remaining_terms
+    return FormedSlack(matrix=stacks.from_image(image), errors=errors)
 
 
 def can_split(problem: Problem) -> bool:

@@ -14,13 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg import blocks, eigenvalue_bounds
-from jaxsdp.linalg.arrays import divide, inner, length, row_inner, scale_rows
+from jaxsdp.linalg import eigenvalue_bounds
+from jaxsdp.linalg.arrays import divide, inner, row_inner, scale_rows
+from jaxsdp.linalg.stacks import Stacks
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.joined import Joined
 from jaxsdp.model.operators.base import Operator
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.scales import natural_entry
+from jaxsdp.model.scales import constraint_norms, cost_norm, natural_entry
 
 _FAR = {"float32": 1e5, "float64": 1e9}
 # A ray must hold with this share of h*(y) to spare, which covers the rounding in that sum.
@@ -39,6 +40,9 @@ class Rays(NamedTuple):
     unbounded: Array
     y: Array  # if infeasible, the ray, in the sign of the maximum
 
+    def denied(self) -> "Rays":
+        return self._replace(infeasible=jnp.bool_(False), unbounded=jnp.bool_(False))
+
 
 def applies(problem: Problem) -> bool:
     target = problem.target
@@ -55,20 +59,14 @@ def far(problem: Problem, can_confirm: bool = True) -> float:
 
 
 def looks_infeasible(
-    problem: Problem,
-    conjugate: Array,
-    largest: Array,
-    total: Array | None,
-    reach: float,
-    weights: Array | float = 1.0,
+    problem: Problem, conjugate: Array, rate: Array, total: Array | None, reach: float
 ) -> Array:
-    """Whether y rules out every X with <D, X> ≤ `total`, for D = Diag(weights), given that λ ≤ `largest`.
+    """Whether y rules out every X with <D, X> ≤ `total`, given that −A*(y) ⪯ rate · D.
 
-    A feasible X has 0 ≤ h*(y) + <−A*(y), X>, and −A*(y) = S − C ⪯ (λ + ‖C‖) · D. So there is none if
-    h*(y) + (λ + ‖C‖) · total < 0. Here ‖C‖ is the largest absolute row sum of D⁻¹C. Constraints that imply a
-    negative total are infeasible whatever y is. With no total, `reach` times the natural one is taken.
+    A feasible X has 0 ≤ h*(y) + <−A*(y), X>, so there is none if h*(y) + rate · total < 0. Since
+    −A*(y) = S − C, the rate is λ plus the largest absolute row sum of D⁻¹C. Constraints that imply a negative
+    total are infeasible whatever y is. With no total, `reach` times the natural one is taken.
     """
-    rate = largest + jnp.max(divide(problem.cost.row_sums, weights))
     if total is None or problem.domain.shrinks:
         rate = jnp.maximum(rate, 0)
     if total is None:
@@ -76,27 +74,26 @@ def looks_infeasible(
     return (conjugate + rate * total < -_MARGIN * jnp.abs(conjugate)) | (total < 0)
 
 
-def looks_unbounded(problem: Problem, gain: Array, z: Array, size: Array, reach: float) -> Array:
-    """Whether X, with <C, X> = `gain` and A(X) = z, rules out multipliers up to `reach` times ‖C‖ / ‖Aᵢ‖.
+def looks_unbounded(problem: Problem, gain: Array, distance: Array, reach: float) -> Array:
+    """Whether X, with <C, X> = `gain`, rules out multipliers up to `reach` times ‖C‖ / ‖Aᵢ‖.
 
-    Any y that proves a bound has gain ≤ ‖y‖ times the distance of z from the constraint's recession cone.
+    Any y that proves a bound has gain ≤ ‖y‖ times the `distance` of A(X) from the constraint's recession
+    cone, for Aᵢ of norm one.
     """
     if problem.is_bounded:
         return jnp.bool_(False)
-    distance = length(divide(problem.target.blocked_part(z), problem.matrices.operator.frobenius_norms()))
-    rounding = jnp.finfo(z.dtype).eps * size
-    return gain > reach * problem.cost.frobenius_norm() * (distance + rounding)
+    return gain > reach * cost_norm(problem) * distance
 
 
-def confirmed(problem: Problem, rays: Rays, z: Array, factor: Array, members: tuple[Array, ...]) -> Rays:
-    """Those of the rays that also hold entry by entry, on blocks with these rows. X is factor · factor*."""
+def confirmed(problem: Problem, rays: Rays, z: Array, factor: Array, stacks: Stacks) -> Rays:
+    """Those of the rays that also hold entry by entry, on these blocks. X is factor · factor*."""
     shares = jnp.asarray(_SMALL_PARTS, problem.real)
 
     def test(share: Array) -> tuple[tuple[Array, Array], Array]:
-        return _dual_ray(problem, rays.y, z, members, share), _is_primal_ray(problem, factor, share)
+        return _dual_ray(problem, rays.y, z, stacks, share), _is_primal_ray(problem, factor, share)
 
     def confirm() -> Rays:
-        (holds, candidates), is_unbounded = lax.map(test, shares)
+        (holds, candidates), is_unbounded = jax.vmap(test)(shares)
         return Rays(
             infeasible=rays.infeasible & holds.any(),
             unbounded=rays.unbounded & is_unbounded.any(),
@@ -106,30 +103,27 @@ def confirmed(problem: Problem, rays: Rays, z: Array, factor: Array, members: tu
     return lax.cond(rays.infeasible | rays.unbounded, confirm, lambda: rays)
 
 
-def _dual_ray(
-    problem: Problem, y: Array, z: Array, members: tuple[Array, ...], share: Array
-) -> tuple[Array, Array]:
+def _dual_ray(problem: Problem, y: Array, z: Array, stacks: Stacks, share: Array) -> tuple[Array, Array]:
     """Whether y without its small parts has A*(y) ⪰ −δ · Diag(terms) and h*(y) well below 0; and that y."""
     operator = problem.matrices.operator
     dtype = problem.domain.dtype
     entry = natural_entry(problem)
     target = problem.target.without_loss()
     b = target.project(jnp.zeros_like(z))
-    parts = jnp.abs(y) * (operator.frobenius_norms() * entry + jnp.abs(b))
+    parts = jnp.abs(y) * (constraint_norms(problem) * entry + jnp.abs(b))
     y, conjugate = target.conjugate(jnp.where(parts < share * parts.max(initial=0), 0, y), z)
 
-    identity = blocks.stacked_identity(members, problem.n, dtype)
+    identity = stacks.identity_image(dtype)
     diagonal_terms = jnp.abs(row_inner(identity, _magnitudes(operator).adjoint(jnp.abs(y))(identity)))
     error = _BACKWARD_ERROR[problem.real.name]
-    is_semidefinite = eigenvalue_bounds.is_negative(
-        operator.adjoint(-y)(identity), -error * diagonal_terms, members
-    )
+    matrix = stacks.from_image(operator.adjoint(-y)(identity)) - stacks.from_diagonal(error * diagonal_terms)
+    is_semidefinite = eigenvalue_bounds.is_negative(stacks, matrix)
     explained = error * (jnp.sum(diagonal_terms) * entry + target.conjugate_terms(y, z))
     return is_semidefinite & (conjugate < -_SAFETY[problem.real.name] * explained), y
 
 
 def _is_primal_ray(problem: Problem, factor: Array, share: Array) -> Array:
-    """Whether X without its small rows has A(X) within δ · terms of the recession cone, and a gain."""
+    """Whether X without its small rows passes both tests: A(X) is within δ · terms of the recession cone."""
     operator = problem.matrices.operator
     diagonal = row_inner(factor, factor)
     kept = diagonal >= share * jnp.max(diagonal)
@@ -138,9 +132,15 @@ def _is_primal_ray(problem: Problem, factor: Array, share: Array) -> Array:
 
     terms = measured_terms(operator, factor)
     error = _BACKWARD_ERROR[problem.real.name]
-    is_direction = jnp.all(jnp.abs(problem.target.blocked_part(operator.measure(factor))) <= error * terms)
+    blocked = jnp.abs(problem.target.blocked_part(operator.measure(factor)))
+    distance = jnp.linalg.norm(
+        divide(blocked + jnp.finfo(terms.dtype).eps * terms, constraint_norms(problem))
+    )
     gain = problem.sign * inner(factor, problem.cost @ factor)
-    return is_direction & (gain > _SAFETY[problem.real.name] * error * inner(problem.cost.row_sums, diagonal))
+    is_clear = gain > _SAFETY[problem.real.name] * error * inner(problem.cost.row_sums, diagonal)
+    return (
+        jnp.all(blocked <= error * terms) & is_clear & looks_unbounded(problem, gain, distance, far(problem))
+    )
 
 
 def measured_terms(operator: Operator, factor: Array) -> Array:

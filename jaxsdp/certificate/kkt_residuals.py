@@ -16,8 +16,7 @@ from jaxsdp.linalg.arrays import divide, inner, length
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.penalties import row_weights
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.scales import NEGLIGIBLE, least_entry, natural_entry
-from jaxsdp.model.status import Status
+from jaxsdp.model.scales import NEGLIGIBLE, least_cost_row, least_entry, natural_entry
 from jaxsdp.model.targets import UnitDiagonal
 
 # The floor under a gap's denominator for a unit diagonal, as a share of the size of C. It is as low as each
@@ -25,10 +24,6 @@ from jaxsdp.model.targets import UnitDiagonal
 _UNIT_FLOOR = {"float32": 0.25, "float64": 1e-3}
 # The same for other problems, as a share of the smallest objective that the data suggest.
 _ZERO_FLOOR = {"float32": 0.1, "float64": NEGLIGIBLE}
-# Once float32 allows a solver no more progress, a gap of this share of the objective's terms is accepted. It
-# is 170 roundings, which is what dependent constraints leave. A tolerance below the next gets no such floor.
-_ROUNDED_GAP = 2e-5
-_LAYER_TOL = 0.99e-4
 # A sum is as good as exact within this share of its terms.
 _CANCELLED = {"float32": 4e-6, "float64": 1e-10}
 # A constraint with b = 0 is measured against an X whose entries are this many times `least_entry`.
@@ -70,15 +65,14 @@ def equilibrated_residual(problem: Problem, z: Array, trace: Array) -> Array | f
     return primal_residual(problem, z, trace, weights) if np.ndim(weights) else 0.0
 
 
-def row_sizes(problem: Problem, z: Array, terms: Array, tol: Array, entry: Array) -> Array:
+def row_sizes(b: Array, norms: Array, terms: Array, tol: Array | float, entry: Array) -> Array:
     """What each constraint's own violation is relative to, given the summed magnitudes of its terms.
 
     One huge b, such as a loose bound, hides every other constraint from `primal_residual`, but not from this.
     `entry` is the smallest size in X that has to be right.
     """
-    least = _ZERO_ROW_SIZE * entry * problem.matrices.operator.frobenius_norms()
-    own = jnp.maximum(jnp.abs(problem.target.project(z)), least)
-    return jnp.maximum(own, _CANCELLED[problem.real.name] / tol * terms)
+    own = jnp.maximum(jnp.abs(b), _ZERO_ROW_SIZE * entry * norms)
+    return jnp.maximum(own, _CANCELLED[own.dtype.name] / tol * terms)
 
 
 def dual_residual_rate(
@@ -143,21 +137,6 @@ def _at_lightest_weight(problem: Problem, z: Array) -> Array:
     return jnp.where(jnp.isfinite(lightest), (lightest * size) ** 2, jnp.inf)
 
 
-def rounded_share(problem: Problem, tol: Array) -> Array:
-    """The floor of `rounded_floor`, as a share of the objective's terms."""
-    return jnp.where((tol >= _LAYER_TOL) & (problem.real == jnp.float32), _ROUNDED_GAP / tol, 0)
-
-
-def rounded_floor(
-    problem: Problem, ending: Array | int, size: Array, factor: Array | None, tol: Array
-) -> Array | float:
-    """A floor for any value, where float32 has stopped the solver. Its terms may cancel to a few digits."""
-    if problem.real != jnp.float32 or factor is None or not floor_is_for_zero(problem):
-        return 0.0
-    terms = _objective_terms(problem, factor, _plausible_trace(problem, size))
-    return jnp.where(jnp.equal(ending, Status.NEEDS_X64.value), rounded_share(problem, tol) * terms, 0)
-
-
 def floor_is_for_zero(problem: Problem) -> bool:
     """Whether `gap_floor` gives a floor only to a value that looks like zero."""
     return problem.domain.proved_by_y and not (
@@ -167,9 +146,7 @@ def floor_is_for_zero(problem: Problem) -> bool:
 
 def zero_floor(problem: Problem, entry: Array) -> Array:
     """A floor for an objective that is zero to within tol times this. Only the smallest scales count."""
-    rows = problem.cost.row_sums
-    least_row = jnp.min(jnp.where(rows > 0, rows, jnp.max(rows)))
-    return _ZERO_FLOOR[problem.real.name] * least_row * entry
+    return _ZERO_FLOOR[problem.real.name] * least_cost_row(problem) * entry
 
 
 def _objective_terms(problem: Problem, factor: Array, trace: Array) -> Array:

@@ -3,14 +3,16 @@
 import abc
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsdp.certificate import formed_slack, infeasibility, kkt_residuals, rounding_error
 from jaxsdp.certificate.formed_slack import FormedSlack
 from jaxsdp.certificate.infeasibility import Rays
-from jaxsdp.linalg import blocks, eigenvalue_bounds
-from jaxsdp.linalg.arrays import pytree, scale_rows
+from jaxsdp.linalg import eigenvalue_bounds
+from jaxsdp.linalg.arrays import pytree
+from jaxsdp.linalg.stacks import Stacks
 from jaxsdp.model import scales
 from jaxsdp.model.domains.base import EigenvalueBound, EigenvalueQuery, Slack
 from jaxsdp.model.domains.semidefinite import MatrixSlack, Semidefinite
@@ -57,12 +59,14 @@ class Verifier(abc.ABC):
         self, problem: Problem, slack: Slack, query: EigenvalueQuery, allowance: Array, is_bounded: bool
     ) -> Eigenvalue: ...
 
-    def meets_each_constraint(self, problem: Problem, z: Array, tol: Array) -> Array | bool:
+    def meets_each_constraint(
+        self, problem: Problem, z: Array, factor: Array | None, tol: Array
+    ) -> Array | bool:
         return True
 
     def confirm(self, problem: Problem, rays: Rays, z: Array, factor: Array | None) -> Rays:
-        """The rays of a problem with no limit on its trace that pass a second test, if there is one."""
-        return rays
+        """The rays of a problem with no limit on its trace that pass a second test, if it `can_confirm`."""
+        raise NotImplementedError
 
 
 @pytree
@@ -82,8 +86,8 @@ class MatrixFree(Verifier):
         found = _above_centre(query, search, is_bounded) + allowance
         if _adds_cholesky(problem, is_bounded):
             assert isinstance(slack, MatrixSlack)
-            members = (jnp.arange(problem.n, dtype=jnp.int32)[None],)
-            tested = _by_cholesky(slack, formed_slack.form(problem, slack, members), query, members)
+            stacks = Stacks.whole(problem.n)
+            tested = _by_cholesky(slack, formed_slack.form(problem, slack, stacks), query, stacks)
             found = jnp.minimum(found + rounding_error.in_eigensolver(slack), tested)
         limit = found if is_bounded else found + rounding_error.in_eigensolver(slack)
         return Eigenvalue(limit=limit, residual=found, search=search)
@@ -93,8 +97,7 @@ class MatrixFree(Verifier):
 class DenseBlocks(Verifier):
     """The slack is formed, block by block. No chance is involved."""
 
-    members: tuple[Array, ...]  # the rows of the blocks, as arrays (count, order) padded with n
-    terms: Array  # (m,): the summed magnitudes of the terms in A(X)
+    stacks: Stacks
     typical_entry: Array | None = None  # of diag(X), from a first-order method
 
     allowance_is_final = False
@@ -130,12 +133,13 @@ class DenseBlocks(Verifier):
         That test has an allowance for each row, which proves more where the rows differ in size.
         """
         assert isinstance(slack, MatrixSlack)
-        formed = formed_slack.form(problem, slack, self.members)
-        identity = blocks.stacked_identity(self.members, problem.n, problem.domain.dtype)
-        shifted = formed.image - scale_rows(
-            query.centre * slack.weights, problem.matrices.operator.onto_face(identity)
-        )
-        bracket = eigenvalue_bounds.largest_on_blocks(shifted, slack.weights, self.members)
+        stacks = self.stacks
+        formed = formed_slack.form(problem, slack, stacks)
+        weights = stacks.from_diagonal(slack.weights)
+        if (operator := problem.matrices.operator).face_dimension < problem.n:
+            weights = stacks.from_image(operator.onto_face(stacks.to_image(weights)))
+        shifted = formed.matrix - query.centre * weights
+        bracket = eigenvalue_bounds.largest_on_blocks(stacks, shifted, slack.weights)
         search = EigenvalueBound(
             forecast=jnp.zeros_like(allowance), bracket=bracket, searched=jnp.bool_(True)
         )
@@ -145,33 +149,35 @@ class DenseBlocks(Verifier):
         is_checkable = (rounding <= _CHECKABLE * problem.matrices.order * slack.cost_size) | (
             slack.cost_size == 0
         )
-        tested = _by_cholesky(slack, formed, query, self.members)
+        tested = _by_cholesky(slack, formed, query, stacks)
         limit = jnp.minimum(limit, jnp.where(is_checkable, tested, jnp.inf))
         computed = jnp.where(is_checkable, query.centre + bracket.lower, jnp.inf)
         return Eigenvalue(limit=limit, residual=jnp.minimum(limit, computed), search=search)
 
-    def meets_each_constraint(self, problem: Problem, z: Array, tol: Array) -> Array:
-        violations = jnp.abs(z - problem.target.project(z))
-        sizes = kkt_residuals.row_sizes(problem, z, self.terms, tol, self._least_entry(problem)[0])
-        return jnp.all(violations <= tol * sizes)
+    def meets_each_constraint(self, problem: Problem, z: Array, factor: Array | None, tol: Array) -> Array:
+        assert factor is not None
+        nearest = problem.target.project(z)
+        terms = infeasibility.measured_terms(problem.matrices.operator, factor)
+        entry, _ = self._least_entry(problem)
+        sizes = kkt_residuals.row_sizes(nearest, scales.constraint_norms(problem), terms, tol, entry)
+        return jnp.all(jnp.abs(z - nearest) <= tol * sizes)
 
     def confirm(self, problem: Problem, rays: Rays, z: Array, factor: Array | None) -> Rays:
         assert factor is not None
-        return infeasibility.confirmed(problem, rays, z, factor, self.members)
+        return infeasibility.confirmed(problem, rays, z, factor, self.stacks)
 
 
-def _by_cholesky(
-    slack: MatrixSlack, formed: FormedSlack, query: EigenvalueQuery, members: tuple[Array, ...]
-) -> Array:
+def _by_cholesky(slack: MatrixSlack, formed: FormedSlack, query: EigenvalueQuery, stacks: Stacks) -> Array:
     """The lower of 0 and the aim that Cholesky's test proves to limit λ, or else infinity."""
     levels = jnp.stack([jnp.zeros_like(query.aim), query.centre + query.aim])
 
-    def is_below(level: Array) -> Array:
+    def lowered(level: Array) -> Array:
         shift = level * slack.weights
         margins = formed.errors + 2 * jnp.finfo(shift.dtype).eps * jnp.abs(shift) - shift
-        return eigenvalue_bounds.is_negative(formed.image, margins, members)
+        return formed.matrix + stacks.from_diagonal(margins)
 
-    return jnp.min(jnp.where(lax.map(is_below, levels), levels, jnp.inf))
+    is_below = eigenvalue_bounds.is_negative(stacks, jax.vmap(lowered)(levels))
+    return jnp.minimum(*jnp.where(is_below, levels, jnp.inf))
 
 
 def _adds_cholesky(problem: Problem, is_bounded: bool) -> bool:

@@ -5,7 +5,6 @@ multipliers.
 """
 
 import dataclasses
-import re
 import time
 import warnings
 from collections.abc import Mapping, Sequence
@@ -17,13 +16,14 @@ import numpy as np
 from jax import Array
 
 from jaxsdp import files
-from jaxsdp.driver import loop
+from jaxsdp.driver import loop, migrations
 from jaxsdp.linalg import mesh
 from jaxsdp.linalg.random import is_key
-from jaxsdp.model import fingerprint, records
+from jaxsdp.model import fingerprint, precision, records
 from jaxsdp.model.fingerprint import Fingerprint
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
+from jaxsdp.presolve import widening
 from jaxsdp.presolve.stage import presolve
 from jaxsdp.solvers.base import Solver
 
@@ -33,18 +33,6 @@ _SHORTEST = 1.0
 _LONGEST = 60.0
 # Saving gets at most this share of the time.
 _SAVING_SHARE = 0.1
-
-# An array of a state is stored under the path of its fields. These fields have other names in the file
-# format.
-_STORED_NAMES = {
-    "InteriorPoint": {
-        "point": "at",
-        "cholesky": "roots",
-        "slacks": "room",
-        "slack_multipliers": "price",
-        "error_at_progress": "record",
-    }
-}
 
 
 class Checkpoint:
@@ -82,8 +70,9 @@ class Checkpoint:
         state = None
         if writers:
             self.is_presolved = bool(arrays.get("presolved", False))
-            presolved = presolve(self._problem, writers[0], transform=self.is_presolved, pad=False)
-            state = _read_state(writers[0], presolved.problem, arrays)
+            with widening.context(self._problem, writers[0]):
+                presolved = presolve(self._problem, writers[0], transform=self.is_presolved, pad=False)
+                state = _read_state(writers[0], presolved.problem, arrays, self._problem.real)
         return jax.device_put(dataclasses.replace(solution, state=state))
 
     def is_due(self, at_check: bool) -> bool:
@@ -124,15 +113,8 @@ def measurements_in(path: Path) -> int | None:
 
 def _named_leaves(solver: Solver[Any], state: Any) -> tuple[list[tuple[str, Any]], Any]:
     """What a checkpoint needs of a state, under its names in the file, and the structure of that pytree."""
-    names = _STORED_NAMES.get(type(solver).__name__, {})
     leaves, structure = jax.tree.flatten_with_path(solver.for_checkpoint(state), is_leaf=_is_fingerprint)
-
-    def name(path: Any) -> str:
-        return "state" + re.sub(
-            r"\w+", lambda field: names.get(field[0], field[0]), jax.tree_util.keystr(path)
-        )
-
-    return [(name(path), leaf) for path, leaf in leaves], structure
+    return [("state" + jax.tree_util.keystr(path), leaf) for path, leaf in leaves], structure
 
 
 def _is_fingerprint(leaf: Any) -> bool:
@@ -143,16 +125,22 @@ def _plain(leaf: Array) -> Array:
     return jax.random.key_data(leaf) if is_key(leaf) else leaf
 
 
-def _read_state(solver: Solver[Any], problem: Problem, arrays: Mapping[str, np.ndarray]) -> Any:
-    """The stored state, or None if it does not fit."""
+def _read_state(
+    solver: Solver[Any], problem: Problem, arrays: Mapping[str, np.ndarray], real: np.dtype
+) -> Any:
+    """The stored state of the presolved problem, in the user's precision; or None if it does not fit."""
     shapes, _ = loop.start.eval_shape(solver, problem, jax.random.key(0), None)
     wanted, structure = _named_leaves(solver, shapes)
+    arrays = migrations.up_to_date(arrays, dict(wanted))
+    # What was measured, or is inside the cone, in another precision need not be so in this one.
+    is_exact = arrays["problem_sizes"][-1] == np.finfo(real).bits
+    if solver.traits.wants_float64 and not is_exact:
+        return None
     leaves: list[Any] = []
     for name, like in wanted:
         if _is_fingerprint(like):
-            # The file's own fingerprint has been checked. What was measured in another precision is not
-            # exact.
-            if arrays["problem_sizes"][-1] != np.finfo(problem.real).bits:
+            # The file's own fingerprint has been checked.
+            if not is_exact:
                 return None
             leaves.append(jax.jit(Fingerprint.of)(problem))
         elif is_key(like):
@@ -161,4 +149,5 @@ def _read_state(solver: Solver[Any], problem: Problem, arrays: Mapping[str, np.n
             return None
         else:
             leaves.append(arrays[name].astype(like.dtype))
-    return jax.tree.unflatten(structure, leaves)
+    state = jax.tree.unflatten(structure, leaves)
+    return state if problem.real == real else precision.converted(state, real)

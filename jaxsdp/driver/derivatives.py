@@ -2,24 +2,26 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.driver import loop
-from jaxsdp.linalg import platforms
+from jaxsdp.driver import traced
 from jaxsdp.linalg.arrays import inner, select
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status
-from jaxsdp.model.targets import UnitDiagonal
 from jaxsdp.sensitivity import envelope, guards, implicit, newton
 from jaxsdp.sensitivity.conditions import Conditions
 from jaxsdp.solvers.base import Solver
+from jaxsdp.solvers.interior_point import derivative
+from jaxsdp.solvers.interior_point.polishing import Polished, Polishing
+from jaxsdp.solvers.interior_point.solver import InteriorPoint
 
 T = TypeVar("T")
 
@@ -53,10 +55,8 @@ _REASONS = {
 def run(
     solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None, tol: Array, max_steps: Array
 ) -> Solution:
-    """`loop.run`, with derivatives."""
-    in_turn = problem.n >= solver.traits.in_turn_order or isinstance(problem.target, UnitDiagonal)
-    solve = platforms.for_batches(functools.partial(loop.run, solver), in_turn=in_turn)
-    return solve(problem, key, earlier, tol, max_steps)
+    """`traced.solve`, with derivatives."""
+    return traced.solve(solver, problem, key, earlier, tol, max_steps)[0]
 
 
 @run.defjvp
@@ -65,16 +65,22 @@ def _run_jvp(
     solver: Solver[Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Solution, Solution]:
     constants = lax.stop_gradient(primals)
-    solution = run(solver, *constants)
+    solution, polished = traced.solve(
+        Polishing() if isinstance(solver, InteriorPoint) else solver, *constants
+    )
     if solution._factor is None or not isinstance(primals[0].domain, Semidefinite):
         raise ValueError("a derivative needs a problem over matrices, and a solver that carries a factor")
     problem = guards.without_nan(primals[0])
     tol = constants[3]
     usable = _is_usable(solution, tol)
-    fields = _solution_fields if type(problem.domain) is Semidefinite else _value_fields
-    known, changes = jax.jvp(
-        lambda problem: fields(solver, problem, solution, tol, usable), (problem,), tangents[:1]
-    )
+    fields: Callable[..., dict[str, Array]]
+    if polished is not None:
+        fields = functools.partial(_polished_fields, polished)
+    else:
+        fields = functools.partial(
+            _solution_fields if type(problem.domain) is Semidefinite else _value_fields, solver
+        )
+    known, changes = jax.jvp(lambda problem: fields(problem, solution, tol, usable), (problem,), tangents[:1])
 
     seed = guards.seed(tangents[0])
     for name, reason in _REASONS.items():
@@ -133,14 +139,32 @@ def _solution_fields(
         value_at = jax.tree.map(lambda near, exact: guards.with_derivative(near, exact, usable), start, point)
         has_value = usable
 
+    return _guarded(
+        conditions.fields(problem, point, value_at), solution, usable, refined.is_settled, has_value
+    )
+
+
+@jax.jit
+def _polished_fields(
+    polished: Polished, problem: Problem, solution: Solution, tol: Array, usable: Array
+) -> dict[str, Array]:
+    """The same, after the interior-point method."""
+    sources = derivative.fields(problem, _harmless_unless(usable, polished))
+    return _guarded(sources, solution, usable, usable & jnp.isfinite(polished.error), has_value=usable)
+
+
+def _guarded(
+    sources: dict[str, Array], solution: Solution, usable: Array, is_settled: Array, has_value: Array
+) -> dict[str, Array]:
+    """The solution's fields, with the derivatives of the sources where those are valid."""
     fields = {}
-    for name, source in conditions.fields(problem, point, value_at).items():
+    for name, source in sources.items():
         value = getattr(solution, name)
         if name == "_factor":
             # Through U U*, a factor of zeros would make any loss look as if it had been masked out.
             value = jnp.where(jnp.any(value != 0), value, jnp.finfo(value.dtype).tiny ** 0.25)
         if name in _REFINED_FIELDS:
-            value = jnp.where(refined.is_settled, source, value)
+            value = jnp.where(is_settled, source, value)
         is_valid = has_value if name in ("objective", "bound") else usable
         fields[name] = guards.with_derivative(value, source.astype(value.dtype), is_valid)
     return fields

@@ -13,6 +13,7 @@ import numpy as np
 from jaxsdp.certificate import termination
 from jaxsdp.certificate.certify import Diagnostics
 from jaxsdp.certificate.dual_bound import Proof
+from jaxsdp.certificate.request import Request
 from jaxsdp.driver import loop, precompile, schedule
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.clock import Clock
@@ -21,9 +22,11 @@ from jaxsdp.driver.precompile import Haste
 from jaxsdp.driver.progress import Progress, snapshot
 from jaxsdp.linalg import platforms
 from jaxsdp.linalg.eigenvalue_bounds import FEWEST_STEPS
+from jaxsdp.model import precision
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import RUNNING, Status
+from jaxsdp.presolve import widening
 from jaxsdp.presolve.stage import presolve
 from jaxsdp.solvers.base import Solver, Stall
 
@@ -93,16 +96,28 @@ class Run:
         reduce: bool = True,
     ) -> None:
         self.solver = solver
+        self.real = problem.real
+        self.users_tol = tol
+        self.max_steps = max_steps
+        self.watch = watch
+        self.next_adapting = 0
+        self.confirms_rays = False  # the code for that is compiled once a point looks like one
+        self.is_state_shared = True  # with the key, an earlier solution or a callback
+        self.own_precision = functools.partial(widening.context, problem, solver)
+        with self.own_precision():
+            self._start(problem, key, earlier, reduce)
+
+    def _start(self, problem: Problem, key: jax.Array, earlier: Solution | None, reduce: bool) -> None:
+        solver = self.solver
+        watch = self.watch
         transform = watch.checkpoint is None or watch.checkpoint.is_presolved
         self.presolved = presolve(
             problem, solver, transform=transform, reduce=reduce, classes=watch.checkpoint is None
         )
-        self.problem = problem = self.presolved.problem
-        self.tol = tol
-        self.max_steps = max_steps
-        self.watch = watch
-        self.next_adapting = 0
-        self.is_state_shared = True  # with the key, an earlier solution or a callback
+        self.problem = problem = solver.with_constants(self.presolved.problem)
+        self.tol = tol = (
+            self.users_tol if problem.real == self.real else precision.inner_tolerance(self.users_tol)
+        )
         # Someone who is watching wants a bound at every check. Beside the steps on a loss that is too costly.
         self.is_watched = watch.report is not None and not problem.target.has_loss
         watch.clock.step_seconds = (
@@ -110,7 +125,7 @@ class Run:
         )
 
         earlier = self.presolved.forward(earlier)
-        self.plan = schedule.first(np, problem, tol, max_steps, resumed=earlier is not None)
+        self.plan = schedule.first(np, problem, tol, self.max_steps, resumed=earlier is not None)
         self.haste = Haste.of(solver, problem)
         request = schedule.request(np, self.plan)
         with precompile.pieces(solver, problem, key, earlier, tol, request, self.haste):
@@ -137,10 +152,10 @@ class Run:
                 code = Status.STALLED
                 solution = _with_status(solution, code)
             if code != RUNNING or self.watch.keeps_solutions:
-                solution = self.presolved.postsolve(solution)
-            if code == Status.SOLVED and np.asarray(solution.residuals.gap) > self.tol:
+                solution = self._postsolved(solution)
+            if code == Status.SOLVED and np.asarray(solution.residuals.gap) > self.users_tol:
                 # The way back has added its own rounding to the gap.
-                solution = _with_status(solution, termination.precision_status(self.problem.real))
+                solution = _with_status(solution, termination.precision_status(self.real))
             self.watch.show(self.solver, reason, solution, is_last=code != RUNNING)
             if code != RUNNING:
                 return solution
@@ -181,8 +196,10 @@ class Run:
         else:
             advance = loop.advance_in_place
             if self.is_state_shared:
-                self.state = jax.tree.map(lambda leaf: leaf.copy(), self.state)
-        self.state, wants_check = advance(self.solver, self.problem, self.state, count, self.tol)
+                with self.own_precision():
+                    self.state = jax.tree.map(lambda leaf: leaf.copy(), self.state)
+        with self.own_precision():
+            self.state, wants_check = advance(self.solver, self.problem, self.state, count, self.tol)
         self.is_state_shared = False
         return wants_check
 
@@ -192,10 +209,17 @@ class Run:
         if checkpoint is None or not checkpoint.is_due(False):
             return
         request = schedule.request(np, self.plan._replace(ending=np.int32(RUNNING)), affordable=0)
-        solution, _ = loop.check(
-            self.solver, self.problem, self.state, self.proof, self.tol, request, self.haste.checks
-        )
-        checkpoint.save(self.solver, _unfinished(self.presolved.postsolve(solution)))
+        solution, _ = self._certified(request)
+        checkpoint.save(self.solver, _unfinished(self._postsolved(solution)))
+
+    def _postsolved(self, solution: Solution) -> Solution:
+        with self.own_precision():
+            return self.presolved.postsolve(solution)
+
+    def _certified(self, request: Request) -> tuple[Solution, Diagnostics]:
+        arguments = self.solver, self.problem, self.state, self.proof, self.tol, request
+        with self.own_precision():
+            return loop.check(*arguments, self.haste.checks, self.confirms_rays)
 
     def _check(self) -> tuple[Solution, Diagnostics]:
         least = (
@@ -204,9 +228,10 @@ class Run:
             else 0
         )
         request = schedule.request(np, self.plan, int(least), self.watch.clock.proof_steps())
-        solution, diagnostics = loop.check(
-            self.solver, self.problem, self.state, self.proof, self.tol, request, self.haste.checks
-        )
+        solution, diagnostics = self._certified(request)
+        if not self.confirms_rays and np.asarray(diagnostics.suspects_ray):
+            self.confirms_rays = True
+            solution, diagnostics = self._certified(request)
         self.proof = Proof(bound=solution.bound, y=solution.y)
         self.is_state_shared = self.watch.keeps_solutions
         return solution, jax.tree.map(np.asarray, diagnostics)

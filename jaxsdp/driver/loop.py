@@ -50,27 +50,37 @@ def check(
     tol: Any,
     request: Request,
     hasty: bool = False,
+    confirms: bool = True,
 ) -> tuple[Solution, Diagnostics]:
     """Certify the state, keeping `proof` if it is the better. The code is RUNNING if the solve goes on."""
-    solution, diagnostics = certified(solver, problem, state, proof, tol, request, hasty=hasty)
+    solution, diagnostics = certified(solver, confirms, problem, state, proof, tol, request, hasty=hasty)
     return dataclasses.replace(solution, state=state), diagnostics
 
 
-@program(0, is_brief=False)
+@program(0, 1, is_brief=False)
 def certified(
-    solver: Solver[Any], problem: Problem, state: State, proof: Proof, tol: Array, request: Request
+    solver: Solver[Any],
+    confirms: bool,
+    problem: Problem,
+    state: State,
+    proof: Proof,
+    tol: Array,
+    request: Request,
 ) -> tuple[Solution, Diagnostics]:
-    solution, diagnostics = certify(problem, solver.iterate(problem, state), state, tol, request, proof)
+    solution, diagnostics = certify(
+        problem, solver.iterate(problem, state), state, tol, request, proof, confirms
+    )
     return dataclasses.replace(solution, state=None), diagnostics  # compiled code would return a copy of it
 
 
-@jax.jit(static_argnums=0)
 def run(
     solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None, tol: Array, max_steps: Array
 ) -> Solution:
     """The whole solve as one compiled loop, with no callback. It ends within `max_steps`."""
     state, proof = start(solver, problem, key, earlier)
     plan = schedule.first(jnp, problem, tol, max_steps, resumed=earlier is not None)
+    if solver.traits.asks_for_checks and earlier is None:
+        plan = schedule.to_the_end(jnp, plan._replace(steps=plan.done), max_steps)
 
     def next_round(carry: tuple[Solution, Plan]) -> tuple[Solution, Plan]:
         last, plan = carry
@@ -78,9 +88,11 @@ def run(
         plan = schedule.cut_short(jnp, plan, plan.done + state.steps - last.state.steps)
         proof = Proof(bound=last.bound, y=last.y)
         solution, diagnostics = check(solver, problem, state, proof, tol, schedule.request(jnp, plan))
+        if solver.traits.asks_for_checks:
+            return solution, schedule.to_the_end(jnp, plan, max_steps)
         return solution, schedule.after(jnp, plan, diagnostics, max_steps, solver.traits)
 
-    shapes, _ = certified.eval_shape(solver, problem, state, proof, tol, schedule.request(jnp, plan))
+    shapes, _ = certified.eval_shape(solver, True, problem, state, proof, tol, schedule.request(jnp, plan))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     blank = dataclasses.replace(blank, bound=proof.bound, state=state, _code=jnp.int32(RUNNING))
     return lax.while_loop(lambda carry: carry[0]._code == RUNNING, next_round, (blank, plan))[0]

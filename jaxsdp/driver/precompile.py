@@ -78,7 +78,9 @@ def pieces(
         else:
             pool.submit(loop.advance_in_place.lower(*stepping).compile)
         pool.submit(
-            loop.certified.lower(solver, problem, state, proof, tol, request, hasty=haste.checks).compile
+            loop.certified.lower(
+                solver, False, problem, state, proof, tol, request, hasty=haste.checks
+            ).compile
         )
         start.result()
         yield

@@ -155,6 +155,14 @@ def after(xp: ModuleType, plan: Plan, found: Diagnostics, max_steps: Any, traits
     return plan._replace(ending=xp.int32(xp.where(has_stalled, cause, plan.ending)))
 
 
+def to_the_end(xp: ModuleType, plan: Plan, max_steps: Any) -> Plan:
+    """The next plan for a solver that asks for its checks."""
+    is_invalid = plan.ending == Status.INVALID_INPUT.value
+    ending = xp.where(is_invalid, plan.ending, Status.MAX_STEPS.value)
+    steps = xp.where(is_invalid, 0, max_steps)
+    return plan._replace(done=plan.steps, steps=xp.int32(steps), ending=xp.int32(ending))
+
+
 def after_adapting(xp: ModuleType, plan: Plan, max_steps: Any) -> Plan:
     """A new state needs time to settle, and the lack of progress so far does not count against it."""
     plan = plan._replace(best=xp.float32(xp.inf), best_steps=plan.done, outside_span=xp.bool_(False))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+from collections.abc import Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -89,6 +90,25 @@ def inners(*pairs: tuple[Array, Array]) -> list[Array]:
     if size < _FUSED_INNERS_LENGTH:
         return apart(pairs)
     return platforms.either(together, apart, pairs)
+
+
+def sums(*terms: Array, maxima: Sequence[Array] = (), axes: int = 1) -> list[Array]:
+    """Over the last axes, the sums of real arrays of one shape, and then the maxima of nonnegative ones.
+
+    They are one kernel to compile, where XLA makes three of each on a CPU. The terms are added one after
+    another, and there is no derivative.
+    """
+    operands = [*terms, *maxima]
+    count = len(terms)
+    if len(operands) == 1:
+        operands.append(operands[0])  # XLA would split a single one
+    zeros = [np.zeros((), each.dtype) for each in operands]
+
+    def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+        return [*map(lax.add, left[:count], right[:count]), *map(lax.max, left[count:], right[count:])]
+
+    rank = operands[0].ndim
+    return lax.reduce(operands, zeros, combine, range(rank - axes, rank))[: count + len(maxima)]
 
 
 def length(vector: Array) -> Array:

@@ -4,17 +4,20 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import factorisations, platforms, random
-from jaxsdp.linalg.arrays import matmul
+from jaxsdp.linalg.arrays import divide, matmul, sums
 from jaxsdp.linalg.lanczos import largest_eigenpair
 
-# Up to this order the step to the boundary of the cone comes from a full eigendecomposition.
-_EXACT_ORDER = 32
-# Above it, the step is estimated from this many Lanczos steps.
+# The step to the boundary of the cone is exact for a stack with up to this many rows. Up to the next order it
+# comes from repeated squaring, and above that from this many Lanczos steps.
+_EXACT_ROWS = 12
+_SQUARED_ORDER = 64
 _LANCZOS_STEPS = 20
+# Pairs of squarings: for a rough estimate, and as many as the range of each type allows.
+_ROUGH_PAIRS = 2
+_PAIRS = {"float32": 3, "float64": 4}
 # `plus_transpose` adds strips of this many rows, which fit a CPU's cache, in matrices above the next order.
 _STRIP = 128
 _MAX_ORDER_AT_ONCE = 16 * _STRIP
@@ -57,7 +60,8 @@ def times(first: Array, second: Array) -> Array:
 
 
 def diagonal(blocks: Array) -> Array:
-    return jnp.diagonal(blocks, axis1=-2, axis2=-1).real
+    order = blocks.shape[-1]
+    return blocks.reshape(*blocks.shape[:-2], order * order)[..., :: order + 1].real
 
 
 def from_diagonal(values: Array) -> Array:
@@ -75,16 +79,19 @@ def largest_eigenvalues(blocks: Array) -> Array:
     return factorisations.largest_eigenvalue(hermitian_part(blocks))
 
 
-def shrink_rates(inverse_factors: Array, changes: Array) -> Array:
+def shrink_rates(inverse_factors: Array, changes: Array, is_rough: Array | bool = False) -> Array:
     """λmax(−L⁻¹ Δ L⁻*) for each block, from the inverse Cholesky factors L⁻¹ and the changes Δ.
 
-    This is 1 / t for the step t at which L L* + t Δ becomes singular, and negative if it never does.
-    For large blocks it is a Lanczos estimate, from below.
+    This is 1 / t for the step t at which L L* + t Δ becomes singular, and at most about 0 if it never does.
+    It is an estimate, which may be rough if that will do.
     """
     order = changes.shape[-1]
-    if order <= _EXACT_ORDER:
-        scaled = times(times(inverse_factors, changes), dagger(inverse_factors))
-        return largest_eigenvalues(-scaled)
+    if order <= _SQUARED_ORDER:
+        scaled = -times(times(inverse_factors, changes), dagger(inverse_factors))
+        if order == 1 or scaled.size <= _EXACT_ROWS * order:
+            return largest_eigenvalues(scaled)
+        pairs = jnp.where(is_rough, _ROUGH_PAIRS, _PAIRS[jnp.finfo(scaled.dtype).dtype.name])
+        return _largest_by_squaring(scaled, pairs)
     start = random.uniform(jax.random.key(0), (order,), changes.dtype)
 
     def rate(inverse: Array, change: Array) -> Array:
@@ -103,18 +110,19 @@ def shrink_rates(inverse_factors: Array, changes: Array) -> Array:
     return rates.reshape(changes.shape[:-2])
 
 
-def stacked_identity(members: tuple[Array, ...], n: int, dtype: jnp.dtype) -> Array:
-    """(n, largest order). The product of a block diagonal matrix with this holds all of its blocks.
+def _largest_by_squaring(blocks: Array, pairs: Array) -> Array:
+    """The mean of the eigenvalues λ of M under the weights (1 + λ / ‖M‖)^p, plus its likely error ‖M‖ / p.
 
-    `members` lists the rows of each block, as arrays (count, order) that are padded with n.
+    p is 4 to the number of `pairs`. Two products in a trip need no copy between them.
     """
-    index_in_block = jnp.zeros(n, jnp.int32)
-    for rows in members:
-        index_in_block = index_in_block.at[rows].set(np.arange(rows.shape[1], dtype=np.int32), mode="drop")
-    largest_order = max(rows.shape[1] for rows in members)
-    return (index_in_block[:, None] == np.arange(largest_order)).astype(dtype)
 
+    def fourth_power(_: Array, power: Array) -> Array:
+        square = matmul(power, power)
+        return matmul(square, square)
 
-def cut(image: Array, rows: Array) -> Array:
-    """Blocks (count, order, order) from a product with `stacked_identity`. Padding is zero."""
-    return image[:, : rows.shape[1]].at[rows].get(mode="fill", fill_value=0)
+    (squares,) = sums(jnp.abs(blocks) ** 2, axes=2)
+    norms = jnp.sqrt(squares)
+    identity = jnp.eye(blocks.shape[-1], dtype=norms.dtype)
+    power = lax.fori_loop(0, pairs, fourth_power, identity + divide(blocks, norms[..., None, None]))
+    weighted, total = sums((power.conj() * blocks).real, power.real * identity, axes=2)
+    return divide(weighted, total) + norms / (1 << 2 * pairs)

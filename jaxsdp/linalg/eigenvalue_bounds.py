@@ -23,7 +23,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import blocks, factorisations, gram, lanczos, loops
-from jaxsdp.linalg.arrays import divide, matmul, scale_rows, single_precision
+from jaxsdp.linalg.arrays import divide, matmul, scale_rows, single_precision, sums
+from jaxsdp.linalg.stacks import Stacks
 
 # The trial limits: this many below the aim, each √2 times the last; then the aim; then this many above.
 _BELOW_AIM = 16
@@ -44,6 +45,8 @@ _MOST_TESTS = 18
 _SPAN_NOISE = {"float32": 2e-6, "float64": 2e-10}
 # Copies of a block with more numbers than this are made in single precision, to save memory.
 _LARGE_BLOCK = 2**24
+# A stack with up to this many rows is decomposed in full, which takes fewer kernels than one eigenvalue does.
+_DECOMPOSED_ROWS = 128
 # The roundings of a dense factorisation that do not depend on its order.
 _DENSE_ROUNDINGS = 8
 CHOLESKY_ROUNDINGS = 2
@@ -181,47 +184,42 @@ def largest_dense(product: lanczos.Product, n: int, dtype: jnp.dtype) -> Array:
     return blocks.largest_eigenvalues(product(jnp.eye(n, dtype=dtype)))
 
 
-def largest_on_blocks(image: Array, weights: Array, members: tuple[Array, ...]) -> Bracket:
-    """That of D^(−1/2) M D^(−1/2) for D = Diag(weights): as computed, and with the eigensolver's error.
-
-    M has blocks with these rows, and `image` is its product with `blocks.stacked_identity`.
-    """
-    n = len(image)
-    dtype = image.dtype
-    scales = divide(1, jnp.sqrt(weights))
-
-    def largest(rows: Array) -> Array:
-        sides = scales.at[rows].get(mode="fill", fill_value=0)
-        stack = sides[:, :, None] * blocks.cut(image, rows) * sides[:, None]
+def largest_on_blocks(stacks: Stacks, matrix: Array, weights: Array) -> Bracket:
+    """That of D^(−1/2) M D^(−1/2) for D = Diag(weights): as computed, and with the eigensolver's error."""
+    dtype = matrix.dtype
+    computed = []
+    errors = []
+    scaled = stacks.split(matrix * stacks.outer(divide(1, jnp.sqrt(weights))))
+    for stack, rows in zip(scaled, stacks.members, strict=True):
+        order = rows.shape[1]
         # Padding repeats a diagonal entry, which is never above the largest eigenvalue.
-        padding = blocks.from_diagonal((rows == n) * stack[:, 0, :1].real)
-        values = blocks.largest_eigenvalues(stack + padding)
+        padded = stack + blocks.from_diagonal((rows == stacks.n) * stack[:, 0, :1].real)
+        if rows.size <= _DECOMPOSED_ROWS:
+            computed.append(factorisations.eigh(blocks.hermitian_part(padded))[0][:, -1])
+        else:
+            computed.append(blocks.largest_eigenvalues(padded))
         norms = jnp.abs(stack).sum(axis=2).max(axis=1)
-        errors = jnp.finfo(dtype).eps * dense_roundings(rows.shape[1], dtype) * norms
-        return jnp.stack([values, values + errors]).max(axis=1)
-
-    computed, upper = jnp.stack([largest(rows) for rows in members]).max(axis=0)
-    return Bracket(lower=computed, upper=upper)
+        errors.append(jnp.finfo(dtype).eps * dense_roundings(order, dtype) * norms)
+    values = jnp.concatenate(computed)
+    return Bracket(*jnp.stack([values, values + jnp.concatenate(errors)]).max(axis=1))
 
 
-def is_negative(image: Array, margins: Array, members: tuple[Array, ...]) -> Array:
-    """Whether a matrix with these blocks is below −Diag(margins), apart from its rows of zeros.
+def is_negative(stacks: Stacks, matrices: Array) -> Array:
+    """Whether each of the matrices (..., size) is negative definite, apart from its rows of zeros.
 
-    `image` is its product with `blocks.stacked_identity`. The test is Cholesky's method. Its backward error
-    goes by the diagonal, which is lowered by so much beforehand.
+    The test is Cholesky's method. Its backward error goes by the diagonal, which is lowered by so much
+    beforehand.
     """
-    dtype = image.dtype
-    image = -image - scale_rows(margins, blocks.stacked_identity(members, margins.size, dtype))
+    dtype = matrices.dtype
 
-    def is_definite(rows: Array) -> Array:
-        stack = blocks.cut(image, rows)
-        roundings = dense_roundings(rows.shape[1], dtype, CHOLESKY_ROUNDINGS)
-        error = jnp.finfo(dtype).eps * roundings * jnp.abs(blocks.diagonal(stack))
-        is_zero = jnp.all(stack == 0, axis=2)  # as padding is
-        factor = factorisations.cholesky(stack + blocks.from_diagonal(is_zero - error))
-        return jnp.isfinite(jnp.sum(blocks.diagonal(factor)))
+    def factorise(stack: Array) -> Array:
+        error = jnp.finfo(dtype).eps * dense_roundings(stack.shape[-1], dtype, CHOLESKY_ROUNDINGS)
+        is_zero = jnp.all(stack == 0, axis=-1, keepdims=True)  # as padding is
+        is_diagonal = jnp.eye(stack.shape[-1], dtype=bool)
+        lowered = jnp.where(is_diagonal, is_zero - stack - error * jnp.abs(stack), -stack)
+        return factorisations.cholesky(lowered).real
 
-    return jnp.stack([is_definite(rows) for rows in members]).all()
+    return jnp.isfinite(sums(stacks.map(factorise, matrices))[0])
 
 
 def largest_in_span(block: Array, image: Array, weights: Array) -> Array:

@@ -3,12 +3,13 @@
 On a CPU, JAX splits a batch of factorisations among XLA's threads, and the thread that called waits for them.
 Once every thread is such a caller, the program hangs: on two cores, two independent batches are enough. A
 single matrix is never split, so a machine with few cores takes a batch in loops, one matrix at a time.
-All dense factorisations of batches should therefore go through this module.
+Nor is a small batch. All dense factorisations of batches should therefore go through this module.
 
 Even many tiny matrices go to LAPACK one at a time: the same factorisations in plain JAX, vectorised across
 the batch, are slower. Order 1 needs no library call.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -22,13 +23,15 @@ from jaxsdp.linalg.promotion import standard_promotion
 
 # From this many floating-point operations, a batch is divided between two loops that run in parallel.
 _PARALLEL_FLOPS = 1e6
+# JAX splits a batch of Cholesky factorisations or triangular solves only well above this many operations.
+_UNSPLIT_FLOPS = 1.5e5
 # From this many rows in all, a CPU finds largest eigenvalues by multisection, which needs no eigenvectors.
 _MULTISECTION_ROWS = 20
 # Each round of multisection cuts the interval into this many parts.
 _PARTS = 8
 
 
-def _batch_safe(kernel: Callable[..., Any]) -> Callable[..., Any]:
+def _batch_safe(kernel: Callable[..., Any], unsplit_flops: float = 0) -> Callable[..., Any]:
     """For a kernel whose first argument is a stack of matrices, and whose others have its leading axes."""
 
     def looped(*stacks: Array) -> Any:
@@ -41,11 +44,15 @@ def _batch_safe(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
     @_whole_batch
     def safe(*stacks: Array) -> Any:
-        if math.prod(stacks[0].shape[:-2]) <= 1 or stacks[0].shape[-2] <= 1 or not stacks[0].size:
+        flops = stacks[0].size * stacks[-1].shape[-1] * (3 if jnp.iscomplexobj(stacks[0]) else 1)
+        if math.prod(stacks[0].shape[:-2]) <= 1 or stacks[0].shape[-2] <= 1 or flops <= unsplit_flops:
             return kernel(*stacks)
         return platforms.either(looped, kernel, *stacks)
 
     return safe if platforms.FEW_CORES else kernel
+
+
+_triangular = functools.partial(_batch_safe, unsplit_flops=_UNSPLIT_FLOPS)
 
 
 def _whole_batch(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -65,7 +72,7 @@ def _whole_batch(function: Callable[..., Any]) -> Callable[..., Any]:
     return batch_aware
 
 
-@_batch_safe
+@_triangular
 def cholesky(matrices: Array) -> Array:
     """The lower factors, from the lower triangles; NaN for a matrix that is not positive definite."""
     if matrices.shape[-1] == 1:
@@ -73,14 +80,14 @@ def cholesky(matrices: Array) -> Array:
     return lax.linalg.cholesky(matrices, symmetrize_input=False)
 
 
-@_batch_safe
+@_triangular
 def solve_lower(factors: Array, right: Array) -> Array:
     if factors.shape[-1] == 1:
         return right / factors
     return lax.linalg.triangular_solve(factors, right, left_side=True, lower=True)
 
 
-@_batch_safe
+@_triangular
 def solve_cholesky(factors: Array, right: Array) -> Array:
     """(L Lᵀ)⁻¹ times matrices."""
     if factors.shape[-1] == 1:

@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 # The platforms that get the forms for a CPU. Tests empty it, to run the others here.
 LOOPING: tuple[str, ...] = ("cpu",)
+# The platforms on which a solver may work in float64 on float32 data. `--precision 32` empties it.
+WITH_FLOAT64: tuple[str, ...] = ("cpu", "cuda")
 # Whether a process runs on a CPU and lowers for nothing else, so that the other forms need not be traced.
 only_cpu = False
 # A machine with up to this many cores avoids JAX's batched factorisations: see `factorisations`.
@@ -39,8 +41,18 @@ def either(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *arguments: An
 
 def is_cpu() -> bool:
     """Whether new arrays go to a CPU. It is for layouts, which are chosen on the host."""
+    return _default_platform() in LOOPING
+
+
+def has_float64() -> bool:
+    """Whether new arrays go to one of the platforms `WITH_FLOAT64`."""
+    platform = _default_platform()
+    return {"gpu": "cuda"}.get(platform, platform) in WITH_FLOAT64
+
+
+def _default_platform() -> str:
     device = jax.config.values["jax_default_device"] or jax.default_backend()
-    return getattr(device, "platform", device) in LOOPING
+    return getattr(device, "platform", device)
 
 
 def is_placed(leaf: Any) -> bool:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxsdp.linalg import banded, blocks, factorisations, sparse
 from jaxsdp.linalg.arrays import divide, length, matmul, pytree, scale_rows
 from jaxsdp.linalg.sliced_ell import Tiling, untile
+from jaxsdp.linalg.stacks import Stacks
 
 # Up to this order Cholesky's method is quicker than a Lanczos proof: for any matrix, and for a dense one.
 _FACTORISED_ORDER = 256
@@ -75,6 +76,12 @@ class Matrix(abc.ABC):
 
     def _dense_off_diagonal(self) -> Array:
         return self.off_diagonal_product(jnp.eye(self.n, dtype=self.dtype))
+
+    def of_identity(self, stacks: Stacks) -> Array:
+        """The product with `stacks.identity_image`."""
+        if stacks.is_whole:
+            return self._dense_off_diagonal() + blocks.from_diagonal(self.diagonal)
+        return self @ stacks.identity_image(self.dtype)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         return self.host_off_diagonal() + scipy.sparse.diags_array(np.asarray(self.diagonal), format="csr")

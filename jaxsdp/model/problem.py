@@ -37,6 +37,8 @@ class Problem:
     source: Any = None  # what a builder keeps for its rounding
     # A relaxation of the same question for solvers that keep no dense X, if the user left the choice open.
     alternative: "Problem | None" = None
+    # The relative rounding error that the data bring along, if they were given in a narrower type.
+    data_error: Array | None = None
 
     @property
     def n(self) -> int:

@@ -1,6 +1,7 @@
 """What is done to a problem before a solver sees it, and the way back.
 
 stage              the steps, in order
+widening           float32 data in float64
 equilibration      a diagonal congruence that brings the data to like sizes
 curtis_reid        finding that congruence
 facial_reduction   the restriction of X to a face of the cone, where the problem has no interior

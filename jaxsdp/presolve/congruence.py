@@ -73,10 +73,7 @@ def _group(group: Group, sides: Array) -> Group:
     if isinstance(group, DenseGroup):
         return dataclasses.replace(group, matrices=group.matrices * _outer(by_block)[:, None])
     assert isinstance(group, SparseGroup)
-    weights = group.weights * take(_outer(by_block).ravel(), group.places)
-    return dataclasses.replace(
-        group, weights=weights, buckets=tuple(_bucket(each, by_block) for each in group.buckets)
-    )
+    return dataclasses.replace(group, buckets=tuple(_bucket(each, by_block) for each in group.buckets))
 
 
 def _bucket(bucket: Bucket, by_block: Array) -> Bucket:

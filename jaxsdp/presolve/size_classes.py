@@ -83,9 +83,8 @@ def _in_class(problem: Problem, order: int, m: int) -> Problem:
         implied = Cover(
             *jax.device_put((padded(multipliers, 0, m), padded(diagonal, 0, order, constant_values=1)))
         )
-    offset, size_cap, used_rows = jax.device_put(
-        [problem.real.type(each) for each in (problem.offset, problem.size_cap, problem.n)]
-    )
+    numbers = problem.offset, problem.size_cap, problem.n, problem.data_error or 0
+    offset, size_cap, used_rows, data_error = jax.device_put([problem.real.type(each) for each in numbers])
     larger = Semidefinite(
         cost=costs.from_host_dense(cost),
         operator=Dense(matrices),
@@ -98,5 +97,12 @@ def _in_class(problem: Problem, order: int, m: int) -> Problem:
     )
     target = jax.tree.map(lambda ends: padded(np.asarray(ends), 0, m), problem.target)
     return jax.device_put(
-        Problem(domain=larger, target=target, offset=offset, maximize=problem.maximize, size_cap=size_cap)
+        Problem(
+            domain=larger,
+            target=target,
+            offset=offset,
+            maximize=problem.maximize,
+            size_cap=size_cap,
+            data_error=data_error,
+        )
     )

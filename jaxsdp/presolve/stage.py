@@ -15,7 +15,15 @@ from jaxsdp.compilation.programs import is_tracing
 from jaxsdp.linalg import arrays
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.presolve import congruence, equilibration, facial_reduction, padding, size_classes, stored
+from jaxsdp.presolve import (
+    congruence,
+    equilibration,
+    facial_reduction,
+    padding,
+    size_classes,
+    stored,
+    widening,
+)
 from jaxsdp.solvers.base import Solver
 
 # Each reduction may expose another face. A longer chain than this is left to the solver.
@@ -66,18 +74,21 @@ def presolve(
     pad: bool = True,
     classes: bool = False,
 ) -> Presolved:
-    """Equilibrate and perhaps `reduce`, if `transform`; then pad; then let the solver prepare.
+    """Widen; equilibrate and perhaps `reduce`, if `transform`; then pad; then let the solver prepare.
 
     A state in one of the size `classes` has other shapes than a checkpoint holds.
 
     A traced solve is only equilibrated. It is compiled as part of the user's function, in the user's shapes.
     """
     steps: tuple[Step, ...] = ()
+    if not is_traced and (wide := widening.step_for(problem, solver)):
+        steps = (wide,)
+        problem = wide.problem
     if transform and arrays.is_traced(problem):
-        steps = _traced_steps(problem, solver)
+        steps += _traced_steps(problem, solver)
     elif transform:
         with _untraced():
-            steps = _host_steps(
+            steps += _host_steps(
                 problem,
                 solver.traits.scales_by_b,
                 reduce=reduce and solver.traits.wants_interior and not is_traced,
@@ -111,6 +122,7 @@ def has_unwieldy_multipliers(problem: Problem, solution: Solution) -> bool:
 
     Each reduction of a chain multiplies the exposing multipliers by 1 / √eps or more.
     """
+    problem = widening.known(problem)
     steps = _KNOWN.get(problem, {}).get((True, True), ())
     if sum(isinstance(step, facial_reduction.Reduction) for step in steps) < 2:
         return False

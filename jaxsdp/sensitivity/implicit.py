@@ -31,7 +31,7 @@ _ROUND_TOL = 0.03
 _SMALL_CORRECTION = 5e-3
 # The error in F, times the factor by which K⁻¹ lengthened the right side, estimates the relative error of the
 # derivative. This is the most that it may be.
-_MOST_ERROR = 2e-2
+MOST_ERROR = 2e-2
 # Projecting the right side on the tangent space leaves this many eps of it as noise.
 _PROJECTION_ROUNDINGS = 8
 
@@ -56,7 +56,7 @@ def _solution_jvp(primals: tuple[Conditions, Problem, Refined], tangents: tuple[
         return add(jacobian(direction), 1, conditions.times_metric(normal))
 
     solve = functools.partial(for_batches(problem, _checked_solve), conditions, problem, refined)
-    return point, jax.tree.map(jnp.negative, _symmetric_solve(product, change, solve))
+    return point, jax.tree.map(jnp.negative, symmetric_solve(product, change, solve))
 
 
 class _Round(NamedTuple):
@@ -86,7 +86,7 @@ def _checked_solve(conditions: Conditions, problem: Problem, refined: Refined, r
             conditions.preconditioner(problem, refined.point),
             tol=jnp.where(last.number == 0, accuracy, _ROUND_TOL),
             max_steps=MOST_PRODUCTS,
-            is_too_long=lambda x: refined.error * conditions.length(x) > _MOST_ERROR * size,
+            is_too_long=lambda x: refined.error * conditions.length(x) > MOST_ERROR * size,
         )
         x = add(last.x, 1, found.x)
         residual = add(right, -1, jacobian(x))
@@ -106,7 +106,7 @@ def _checked_solve(conditions: Conditions, problem: Problem, refined: Refined, r
     return scaled(jnp.where(last.holds, largest, jnp.nan), x)
 
 
-def _symmetric_solve(product: Linear, right: Any, solve: Linear) -> Any:
+def symmetric_solve(product: Linear, right: Any, solve: Linear) -> Any:
     """solve(right), in a form that JAX can transpose and differentiate.
 
     The map is symmetric only over the reals, so JAX is shown one real vector.

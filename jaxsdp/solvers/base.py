@@ -39,6 +39,8 @@ class Traits(NamedTuple):
     accepts_padding: bool = False  # whether rows of zeros may be added to C, and cut from the state again
     has_size_classes: bool = False  # whether small problems may be given to it in a few dense shapes
     wants_interior: bool = False  # whether it gains from facial reduction, whose basis may be ill-conditioned
+    wants_float64: bool = False  # whether it works in float64 on float32 data, where the platform has that
+    asks_for_checks: bool = False  # whether it says when it is done or stuck, and so needs no schedule
     in_turn_order: int = 48  # from this order, a small CPU does better with one member of a batch at a time
     hasty_size: int = 0  # up to this many numbers in a problem, its steps gain little from optimised code
     uses_trace: bool = True  # whether its steps rely on a trace that the constraints imply
@@ -110,6 +112,10 @@ class Solver(abc.ABC, Generic[S]):
 
     def prepare(self, problem: Problem) -> Problem:
         """Before tracing: the problem, or a subclass that adds tables which need its concrete data."""
+        return problem
+
+    def with_constants(self, problem: Problem) -> Problem:
+        """Once in a solve: the problem, or a subclass that adds what every step would compute alike."""
         return problem
 
     def adapt(self, problem: Problem, state: S, tol: float, stall: Stall | None) -> S | None:

@@ -25,7 +25,19 @@ def test_no_bound_and_no_verdict_is_false(solver, bits, with_trace):
     assert not [each for each in outcomes if each.is_false_bound or each.is_false_verdict]
     full = [each for each in outcomes if each.limit == verdicts.Limit()]
     assert bits == 32 or all(each.is_solved for each in full if each.family != "infeasible")
+    if solver == "ADMM":  # it proves only some infeasible in the steps that it gets
+        full = verdicts.sweep(solver, bits, with_trace, ["infeasible"], range(30))
+        assert not [each for each in full if each.is_false_bound or each.is_false_verdict]
     assert solver == "LowRank" or any(each.status == Status.INFEASIBLE for each in full)
+
+
+@pytest.mark.parametrize("with_trace", [False, True])
+def test_nothing_is_false_without_float64(with_trace, only_float32):
+    outcomes = verdicts.sweep(
+        "InteriorPoint", 32, with_trace, seeds=range(10), limits=verdicts.all_limits(32)
+    )
+    assert not [each for each in outcomes if each.is_false_bound or each.is_false_verdict]
+    assert {Status.SOLVED, Status.INFEASIBLE, Status.NEEDS_X64} <= {each.status for each in outcomes}
 
 
 def test_float32_solves_nearly_all_well_scaled_problems():

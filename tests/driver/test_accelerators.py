@@ -14,8 +14,8 @@ from jaxsdp.linalg import arrays, blocks, platforms, sparse
 from tests import reference
 
 
-def lowered(function, *arguments):
-    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda", "tpu")).as_text()
+def lowered(function, *arguments, platforms=("cuda", "tpu")):
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=platforms).as_text()
     assert "callback" not in text
     # With x64 on, a Python number enters as a float64 constant, and is narrowed at once.
     assert not re.search(r"tensor<\d[^>]*f64" if jax.config.jax_enable_x64 else "f64>", text)
@@ -34,7 +34,16 @@ def test_each_solver_and_its_derivatives_lower_in_32_bits(name, x32):
 
     dtype = np.complex64 if name == "LowRank" else np.float32
     shapes = (((12, 12), dtype), ((5, 12, 12), dtype), ((5,), np.float32))
-    lowered(jax.grad(loss, (0, 1, 2)), *(jax.ShapeDtypeStruct(*shape) for shape in shapes))
+    gradient, arguments = (
+        jax.jit(jax.grad(loss, (0, 1, 2))),
+        [jax.ShapeDtypeStruct(*shape) for shape in shapes],
+    )
+    lowered(gradient, *arguments, platforms=("tpu",) if name == "InteriorPoint" else ("cuda", "tpu"))
+    if name == "InteriorPoint":
+        batch = [jax.ShapeDtypeStruct((3, *shape), dtype) for shape, dtype in shapes]
+        lowered(jax.vmap(gradient), *batch, platforms=("tpu",))
+        text = jax.jit(jax.vmap(gradient)).trace(*batch).lower(lowering_platforms=("cuda",)).as_text()
+        assert "tensor<3x2x144xf64>" in text
 
 
 def test_32_bit_data_stay_so_when_x64_is_on():
@@ -114,8 +123,8 @@ def test_the_kernels_for_a_gpu_are_right(twins):
     found = sparse.sampled(*(jnp.asarray(factor),) * 2, rows, columns)
     np.testing.assert_allclose(found, (factor @ factor.T)[rows, columns])
 
-    changes = np.stack([reference.symmetric(rng.normal(size=(40, 40))) for _ in range(2)])
-    rates = blocks.shrink_rates(jnp.stack([jnp.eye(40)] * 2), changes)
+    changes = np.stack([reference.symmetric(rng.normal(size=(80, 80))) for _ in range(2)])
+    rates = blocks.shrink_rates(jnp.stack([jnp.eye(80)] * 2), changes)
     np.testing.assert_allclose(rates, -np.linalg.eigvalsh(changes)[:, 0], rtol=1e-3)
 
     operator = operators.ptychography(simulate.pupil(8), simulate.illuminations(3, 8, (16, 16)), (16, 16))

@@ -163,10 +163,7 @@ def test_the_state_in_a_released_checkpoint_is_read_whole(released):
     assert Checkpoint(path, problem).load([solver]).state is not None
 
 
-def test_a_released_checkpoint_resumes_where_it_stopped(released, request):
-    if "equilibrated" in request.node.name:
-        reason = "two programs round this fingerprint differently, so InteriorPoint starts its path again"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+def test_a_released_checkpoint_resumes_where_it_stopped(released):
     path, solver, problem, _, _ = released
     stored = io.read_result(path).solution
     resumed = jaxsdp.solve(problem, solver, max_steps=0, tol=1e-9, checkpoint=path)

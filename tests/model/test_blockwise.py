@@ -34,8 +34,13 @@ def test_the_schur_complement_matches_numpy(field, sparse, monkeypatch):
 
     @jax.jit
     def ours(problem, point, y):
-        standard = standard_form.of(problem)
-        return schur.complement(standard, (point,)), standard.measure((point.primal,)), standard.adjoint(y)[0]
+        form = standard_form.of(standard_form.prepared(problem))
+        point = jax.tree.map(jax.numpy.ravel, point)
+        return (
+            schur.complement(form, point),
+            form.measure(point.primal),
+            form.stacks.split(form.adjoint(y))[0],
+        )
 
     complement = np.einsum("ikab,jkba->ij", cut @ X, cut @ inverse).real
     expected = complement, np.einsum("ikab,kba->i", cut, X).real, np.tensordot(y, cut, 1)

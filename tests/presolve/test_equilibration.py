@@ -101,12 +101,12 @@ def test_traced_sparse_data_get_the_scaling_of_concrete_ones():
 
     @jax.jit
     def products(problem, y):
-        form, identity = standard_form.of(problem), jax.numpy.eye(n)
-        matrix = schur.complement(form, (schur.Scaling(*[identity[None]] * 4),))
+        form, identity = standard_form.of(standard_form.prepared(problem)), jax.numpy.eye(n)
+        matrix = schur.complement(form, schur.Scaling(*[identity.ravel()] * 4))
         operator = problem.domain.operator
         return (
             matrix,
-            form.adjoint(y)[0][0],
+            form.adjoint(y).reshape(n, n),
             operator.adjoint(y)(identity),
             form.norms,
             problem.cost @ identity,

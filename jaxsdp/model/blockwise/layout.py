@@ -215,13 +215,7 @@ def _sparse_group(members: np.ndarray, terms: _Terms, limits: tuple[int, ...]) -
     places = (terms.block * order + terms.rows) * order + terms.columns
     weights: Any = np.where(terms.rows == terms.columns, 1, 2) * terms.values
     buckets = tuple(_bucket(members, terms, places, weights, *ends) for ends in itertools.pairwise(limits))
-    return SparseGroup(
-        members=unsigned(members),
-        places=unsigned(places),
-        which=unsigned(terms.which),
-        weights=weights,
-        buckets=buckets,
-    )
+    return SparseGroup(members=unsigned(members), buckets=buckets)
 
 
 def _bucket(

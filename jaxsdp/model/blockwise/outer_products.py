@@ -6,9 +6,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsdp.linalg.arrays import matmul, pytree, scale_rows, unsigned
-from jaxsdp.linalg.blocks import hermitian_part
-from jaxsdp.linalg.sparse import add_at, take
+from jaxsdp.linalg.arrays import pytree, unsigned
 from jaxsdp.model.blockwise.groups import DenseGroup, Group
 from jaxsdp.model.blockwise.layout import Layout, rounded_cost
 from jaxsdp.model.operators.base import Coordinates
@@ -26,12 +24,6 @@ class OuterGroup(Group):
     left: Array  # (terms, order)
     right: Array
     which: Array
-
-    def measure(self, blocks: Array, m: int) -> Array:
-        return add_at(m, self.which, (matmul(self.right, blocks[0]) * self.left).real.sum(axis=1))
-
-    def adjoint(self, y: Array) -> Array:
-        return hermitian_part(matmul(self.left.T, scale_rows(take(y, self.which), self.right)))[None]
 
 
 def lay_out(

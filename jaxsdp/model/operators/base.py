@@ -97,7 +97,7 @@ class Operator(abc.ABC):
         return 2 * norms.max()  # the power method is seldom too low by more than half
 
     def adjoint_of_identity(self, y: Array, identity: Array) -> Array:
-        """A*(y) times a `blocks.stacked_identity` of blocks that hold all the Aᵢ."""
+        """A*(y) times a `Stacks.identity_image` of blocks that hold all the Aᵢ."""
         return self.adjoint(y)(identity)
 
     def images(self, block: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxsdp.certificate.dual_bound import zero_multipliers_apply
 from jaxsdp.linalg.arrays import divide, inner, length
+from jaxsdp.solvers.admm import cone
 from jaxsdp.solvers.admm.splitting import Splitting
 
 # The steps between updates: at least the first number, and this share of those so far, up to the last.
@@ -107,7 +108,8 @@ def _dual_over_primal_error(
     stacks = splitting.stacks
     slack = cost - splitting.adjoint(y)
     slack_value = inner(slack, primal[: cost.size])
-    dual_error = slack_value + stacks.largest_eigenvalue(-slack) * stacks.trace(primal)
+    trace = jnp.sum(primal[: cost.size].real, where=stacks.diagonal_mask())
+    dual_error = slack_value + cone.largest_eigenvalue(problem.matrices, stacks, -slack) * trace
     if problem.matrices.trace is None:
         dual_error = jnp.maximum(dual_error, jnp.abs(slack_value))
     # Where y = 0 proves more, the solver's y plays no part.

@@ -12,16 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.certificate import infeasibility
 from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.certificate.verifiers import DenseBlocks
-from jaxsdp.linalg import anderson, memory, random
+from jaxsdp.linalg import anderson, blocks, memory, random
 from jaxsdp.linalg.anderson import History
 from jaxsdp.linalg.arrays import accurate_sum, divide, inner, length, select
 from jaxsdp.model.blockwise.factors import joined_factor
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.solvers.admm import demands, penalty, splitting
+from jaxsdp.solvers.admm import cone, demands, penalty, splitting
 from jaxsdp.solvers.admm.penalty import Penalty
 from jaxsdp.solvers.admm.splitting import Splitting
 from jaxsdp.solvers.base import Solver, Traits, same_layout
@@ -93,24 +92,24 @@ class ADMM(Solver[State]):
         split = splitting.of(problem)
         stacks = split.stacks
         point, y, _ = state.accepted
-        factors = stacks.nearest_factors(point[: stacks.size])
+        factors = cone.nearest_factor(problem.matrices, stacks, point[: stacks.size])
         if (trace := problem.matrices.trace) is not None:
             # The eigenvalues may have been far larger than the trace, and so may their rounding.
-            share = divide(trace, sum(inner(factor, factor) for factor in factors))
+            share = divide(trace, inner(factors, factors))
             share = jnp.minimum(share, 1) if problem.domain.shrinks else jnp.where(share > 0, share, jnp.nan)
-            factors = [jnp.sqrt(share) * factor for factor in factors]
-        primal = stacks.from_factors(factors)
-        factor = joined_factor(problem, stacks.members, tuple(factors))
-        terms = infeasibility.measured_terms(problem.matrices.operator, factor)
+            factors = jnp.sqrt(share) * factors
+        primal = stacks.from_factor(factors)
+        factor = joined_factor(problem, stacks, factors)
         # The largest blocks come first. Scalars are often slacks, which a loose limit makes huge.
-        typical_entry = inner(factors[0], factors[0]) / stacks.members[0].size
+        largest = stacks.split(factors)[0]
+        typical_entry = inner(largest, largest) / stacks.members[0].size
         return Iterate(
             cost_value=-problem.sign * accurate_sum((split.cost().conj() * primal).real),
             z=split.measure(primal) / split.weights,
             y=-problem.sign * split.weights * split.multipliers(y, point, state.penalty.t),
             size=inner(factor, factor),
             factor=factor,
-            verifier=DenseBlocks(members=stacks.members, terms=terms, typical_entry=typical_entry),
+            verifier=DenseBlocks(stacks, typical_entry=typical_entry),
         )
 
     def warm_start(self, problem: Problem, earlier: Solution, key: Array) -> State:
@@ -164,9 +163,8 @@ def _from_solution(split: Splitting, cost: Array, earlier: Solution, t: Array) -
     problem = split.problem
     assert earlier._factor is not None
     factor = earlier._factor.astype(cost.dtype)
-    primal = split.stacks.from_factors(
-        [factor.at[rows].get(mode="fill", fill_value=0) for rows in split.stacks.members]
-    )
+    rows = (factor.at[members].get(mode="fill", fill_value=0) for members in split.stacks.members)
+    primal = split.stacks.join(blocks.times(each, blocks.dagger(each)) for each in rows)
     y = -problem.sign * earlier.y.astype(problem.real) / split.weights
     return split.fixed_point(primal, cost - split.adjoint(y), y, t), y
 

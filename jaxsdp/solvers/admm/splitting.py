@@ -17,12 +17,13 @@ from jax import Array
 
 from jaxsdp.linalg.arrays import is_traced, pytree
 from jaxsdp.model import penalties
+from jaxsdp.model.blockwise import linear_map
+from jaxsdp.model.blockwise.factors import cost_on, stacks_of
 from jaxsdp.model.operators.base import Operator
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import Equality, Target
-from jaxsdp.solvers.admm import linear_map, normal_equations
+from jaxsdp.solvers.admm import cone, normal_equations
 from jaxsdp.solvers.admm.normal_equations import Inverses
-from jaxsdp.solvers.admm.stacks import Stacks
 
 # The residual of the linear system falls at least to this share of that of the last y. Otherwise y would
 # never settle on a ray. It falls no further than to the next number of eps of z.
@@ -79,9 +80,9 @@ def of(problem: Problem) -> "Splitting":
 class Splitting(abc.ABC):
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.stacks = Stacks(problem)
+        self.stacks = stacks_of(problem)
         self.weights, self._is_open = _rows(problem.target, problem.matrices.operator, problem.real)
-        self._map = linear_map.on_stacks(problem.matrices.operator, self.stacks)
+        self._map = linear_map.on_stacks(problem.matrices.operator, self.stacks, problem.domain.dtype)
 
     def measure(self, point: Array) -> Array:
         return self.weights * self._map.measure(point[: self.stacks.size])
@@ -91,7 +92,7 @@ class Splitting(abc.ABC):
 
     def cost(self) -> Array:
         """The blocks of C."""
-        return self.stacks.from_image(-self.problem.sign * (self.problem.cost @ self.stacks.identity()))
+        return cost_on(self.stacks, self.problem)
 
     def target_step(self, z: Array, t: Array) -> Array:
         """What the proximal map of t · h adds to z. It is exactly zero where no limit is reached."""
@@ -100,7 +101,7 @@ class Splitting(abc.ABC):
 
     def cone_prox(self, point: Array, t: Array) -> Array:
         """The proximal map of t · g."""
-        return self.stacks.from_factors(self.stacks.nearest_factors(point))
+        return self.stacks.from_factor(cone.nearest_factor(self.problem.matrices, self.stacks, point))
 
     @abc.abstractmethod
     def affine_prox(self, point: Array, cost: Array, t: Array, guess: Array, accuracy: Array) -> Affine:

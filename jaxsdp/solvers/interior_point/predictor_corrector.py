@@ -8,22 +8,21 @@ Shindoh and Hara, and of Monteiro:
 
 with Δy chosen so that A(X + ΔX) = w + Δw. The predictor has τ = 0, and tells the corrector its τ and the
 product ΔX ΔZ that the linearisation drops. The rules for τ and the step are Toh, Todd and Tütüncü's.
+
+Every matrix is a vector of `Stacks`. Where the primal and the dual side are treated alike, they form a pair.
 """
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import blocks, factorisations
-from jaxsdp.linalg.arrays import divide, inner, length, select
+from jaxsdp.linalg.arrays import divide, select, sums
 from jaxsdp.linalg.blocks import dagger, hermitian_part, times
-from jaxsdp.linalg.tree import add, dot
 from jaxsdp.solvers.interior_point import schur
-from jaxsdp.solvers.interior_point.standard_form import Stacks, StandardForm
+from jaxsdp.solvers.interior_point.standard_form import StandardForm
 
 # Rounds of iterative refinement: for the predictor, for the corrector, and without a gain.
 _PREDICTOR_REFINEMENTS = 3
@@ -44,235 +43,223 @@ _INWARD = np.array([[1], [-1]], np.int8)
 
 
 class Variables(NamedTuple):
-    """A point, or a direction."""
+    """A point, or a direction. The slacks have the shape of `StandardForm.is_open`."""
 
-    primal: Stacks  # X
-    dual: Stacks  # Z
+    matrices: Array  # the pair X, Z
     y: Array
     w: Array
-    slacks: Array  # (2, m): from w to each end; 1 where there is none, or where the two are equal
-    slack_multipliers: Array  # (2, m), or 0 where there is no slack
+    slacks: Array  # from w to each end; 1 where there is none, or where the two are equal
+    slack_multipliers: Array  # 0 where there is no slack
 
 
 class Residuals(NamedTuple):
     primal: Array  # w − A(X)
-    dual: Stacks  # C − Z − A*(y)
+    dual: Array  # C − Z − A*(y)
     gap: Array  # the complementarity
+
+
+class Aims(NamedTuple):
+    residuals: Residuals  # to remove
+    violation: Array  # that may remain, in the norm of `StandardForm.weights`
+    least_gap: Array | float  # the step aims at no lower one
+    is_early: Array  # if so, what rounding has added to y along dependent constraints is taken out again
 
 
 class Step(NamedTuple):
     point: Variables
-    cholesky: Stacks  # the factors of X and of Z, as stacks (2, count, order, order); NaN on failure
+    cholesky: Array  # the pair of factors of X and Z
     shift: Array  # that the Schur complement needed
 
 
 class _NewtonSystem(NamedTuple):
     form: StandardForm
     point: Variables
-    inverse_cholesky: Stacks  # as `Step.cholesky`
-    dual_inverse: Stacks  # Z⁻¹
+    inverse_cholesky: Array  # a pair
+    scaling: schur.Scaling
     compliance: Array  # (m,): −Δw / Δy, which is zero for an equality
     schur: schur.Factorised
 
-    def times_dual_inverse(self, left: Stacks, middle: Stacks) -> Stacks:
+    def times_dual_inverse(self, left: Array, middle: Array) -> Array:
         """The Hermitian part of left · middle · Z⁻¹.
 
         Z⁻¹ goes in as two factors. As one, it would spread the rounding into directions where X is tiny.
         """
-        parts = zip(left, middle, (pair[1] for pair in self.inverse_cholesky), strict=True)
-        return tuple(hermitian_part(times(a, times(times(b, dagger(root)), root))) for a, b, root in parts)
+
+        def product(left: Array, middle: Array, root: Array) -> Array:
+            return hermitian_part(times(left, times(times(middle, dagger(root)), root)))
+
+        return self.form.stacks.map(product, left, middle, self.scaling.dual_inverse_cholesky)
+
+
+class _Correction(NamedTuple):
+    """What a change in y adds to a direction."""
+
+    primal: Array
+    y: Array
 
 
 class _Refinement(NamedTuple):
     rounds: Array
-    direction: Variables
+    correction: _Correction
     residual: Array  # w + Δw − A(X + ΔX)
     search: Array  # the last conjugate direction, in y
     size: Array  # of the last preconditioned residual
-    best: Variables  # the direction with the least residual
-    least: Array
-    idle: Array  # rounds since then
+    best: _Correction  # the one with the least residual
+    least: Array  # the square of that residual
+    best_round: Array
 
 
 class _Pass(NamedTuple):
     """The result of the predictor or of the corrector."""
 
     direction: Variables
-    left: Stacks  # of the term left · ΔZ · Z⁻¹ that the next pass adds: X at first, and then ΔX
-    slack_products: Array  # the like second-order term of the slacks
     tau: Array  # for the next pass
-    step_sizes: Array  # (2,): primal and dual
+    step_sizes: Array  # a pair
 
 
-def residuals(form: StandardForm, costs: Stacks, point: Variables) -> Residuals:
-    return Residuals(
-        primal=jnp.where(form.is_used, point.w - form.measure(point.primal), 0),
-        dual=add(add(costs, -1, point.dual), -1, form.adjoint(point.y)),
-        gap=_gap(point),
-    )
-
-
-def step(form: StandardForm, last: Step, residuals: Residuals, allowed: Array, is_early: Array) -> Step:
-    """The next point. A(X) may err by `allowed`, for Aᵢ of norm one.
-
-    While it `is_early`, what rounding has added to y along dependent constraints is taken out again.
-    """
+def step(form: StandardForm, last: Step, aims: Aims) -> Step:
     point = last.point
+    residuals = aims.residuals
     system = _newton_system(form, last)
     is_open = form.is_open
-    degree = sum(x.shape[0] * x.shape[1] for x in point.primal) + jnp.sum(is_open, dtype=residuals.gap.dtype)
+    inward = _INWARD[: len(is_open)]
 
-    # The predictor and the corrector are two passes of one loop, which halves the compiling.
+    # The predictor and the corrector are two passes of one loop, which halves the compiling. The second
+    # corrects the direction of the first.
     def run_pass(index: Array, last: _Pass) -> _Pass:
         is_predictor = index == 0
-        aims = jnp.where(is_open, (last.tau - last.slack_products) / point.slacks, 0)
-        centred = add(last.direction.primal, last.tau, system.dual_inverse)
-        direction = last.direction._replace(
-            primal=add(centred, -1, system.times_dual_inverse(last.left, last.direction.dual)),
-            w=last.direction.w + system.compliance * jnp.sum(_INWARD * aims, axis=0),
-        )
-        rounds = jnp.where(is_predictor, _PREDICTOR_REFINEMENTS, _CORRECTOR_REFINEMENTS)
-        direction = _solve_for_y(system, direction, residuals.primal, allowed, rounds, is_early)
-        slacks = jnp.where(is_open, _INWARD * direction.w, 0)
-        multipliers = aims - point.slack_multipliers * (1 + slacks / point.slacks)
-        direction = direction._replace(slacks=slacks, slack_multipliers=multipliers)
+        before = last.direction
+        primal, dual = before.matrices
+        left = jnp.where(is_predictor, system.scaling.primal, primal)
+        primal += last.tau * system.scaling.dual_inverse - system.times_dual_inverse(left, dual)
+        wanted = jnp.where(is_open, (last.tau - before.slacks * before.slack_multipliers) / point.slacks, 0)
+        w = before.w + system.compliance * jnp.sum(inward * wanted, axis=0)
 
-        corrector_share = _CORRECTOR_SHARE + _CORRECTOR_SHARE_RISE * jnp.min(last.step_sizes)
-        share = jnp.where(is_predictor, _PREDICTOR_SHARE, corrector_share)
-        step_sizes = share / jnp.maximum(_inverse_longest_steps(system, direction), share)
-        gap_ratio = jnp.clip(_gap(_moved(point, direction, step_sizes)) / residuals.gap, 0, 1)
-        centring = gap_ratio ** jnp.maximum(1, 3 * jnp.min(step_sizes) ** 2)
-        return _Pass(
-            direction=direction,
-            left=direction.primal,
-            slack_products=slacks * multipliers,
-            tau=centring * residuals.gap / degree,
-            step_sizes=step_sizes,
+        rounds = jnp.where(is_predictor, _PREDICTOR_REFINEMENTS, _CORRECTOR_REFINEMENTS)
+        correction = _solve_for_y(system, residuals.primal + w - form.measure(primal), before.y, rounds, aims)
+        w -= system.compliance * correction.y
+        slacks = jnp.where(is_open, inward * w, 0)
+        direction = Variables(
+            matrices=jnp.stack([primal + correction.primal, dual - form.adjoint(correction.y)]),
+            y=before.y + correction.y,
+            w=w,
+            slacks=slacks,
+            slack_multipliers=wanted - point.slack_multipliers * (1 + slacks / point.slacks),
         )
+
+        corrector_share = _CORRECTOR_SHARE + _CORRECTOR_SHARE_RISE * jnp.minimum(*last.step_sizes)
+        share = jnp.where(is_predictor, _PREDICTOR_SHARE, corrector_share)
+        step_sizes = share / jnp.maximum(_inverse_longest_steps(system, direction, is_predictor), share)
+        gap_ratio = jnp.clip(_gap(_moved(point, direction, step_sizes)) / residuals.gap, 0, 1)
+        centring = gap_ratio ** jnp.maximum(1, 3 * jnp.minimum(*step_sizes) ** 2)
+        tau = jnp.maximum(centring * residuals.gap, aims.least_gap) / form.degree
+        return _Pass(direction=direction, tau=tau, step_sizes=step_sizes)
 
     zeros = jnp.zeros_like(point.slacks)
     affine = Variables(
-        primal=jax.tree.map(jnp.negative, point.primal),
-        dual=residuals.dual,
-        y=0 * point.y,
+        matrices=jnp.stack([-system.scaling.primal, residuals.dual]),
+        y=jnp.zeros_like(point.y),
         w=-system.compliance * point.y,
         slacks=zeros,
         slack_multipliers=zeros,
     )
-    ones = jnp.ones(2, residuals.gap.dtype)
-    first = _Pass(
-        direction=affine, left=point.primal, slack_products=zeros, tau=0 * residuals.gap, step_sizes=ones
-    )
-    corrector = lax.fori_loop(0, 2, run_pass, first)
-    point, cholesky = _backtrack(last, corrector.direction, corrector.step_sizes)
+    real = residuals.gap.dtype
+    corrector = lax.fori_loop(0, 2, run_pass, _Pass(affine, jnp.zeros((), real), jnp.ones(2, real)))
+    point, cholesky = _backtrack(form, last, corrector.direction, corrector.step_sizes)
     return Step(point=point, cholesky=cholesky, shift=system.schur.shift)
 
 
 def _gap(point: Variables) -> Array:
-    return dot((point.primal, point.slacks), (point.dual, point.slack_multipliers))
+    X, Z = point.matrices
+    return sums((X.conj() * Z).real)[0] + jnp.sum(point.slacks * point.slack_multipliers)
 
 
 def _newton_system(form: StandardForm, last: Step) -> _NewtonSystem:
     point = last.point
-    inverse_cholesky = tuple(map(blocks.invert_lower, last.cholesky))
-    dual_inverse = tuple(times(dagger(pair[1]), pair[1]) for pair in inverse_cholesky)
-    stacks = zip(point.primal, last.cholesky, dual_inverse, inverse_cholesky, strict=True)
-    scalings = tuple(
-        schur.Scaling(primal=x, primal_cholesky=pair[0], dual_inverse=z, dual_inverse_cholesky=inverses[1])
-        for x, pair, z, inverses in stacks
-    )
+    inverse_cholesky = form.stacks.map(blocks.invert_lower, last.cholesky)
+    scaling = schur.Scaling.of(form.stacks, point.matrices[0], last.cholesky[0], inverse_cholesky[1])
     compliance = divide(1, jnp.sum(point.slack_multipliers / point.slacks, axis=0))
     return _NewtonSystem(
         form=form,
         point=point,
         inverse_cholesky=inverse_cholesky,
-        dual_inverse=dual_inverse,
+        scaling=scaling,
         compliance=compliance,
-        schur=schur.factorise(schur.complement(form, scalings), compliance, form.is_used, last.shift),
+        schur=schur.factorise(schur.complement(form, scaling), compliance, form.is_used, last.shift),
     )
 
 
-def _solve_for_y(
-    system: _NewtonSystem,
-    direction: Variables,
-    infeasibility: Array,
-    allowed: Array,
-    rounds: Array,
-    is_early: Array,
-) -> Variables:
-    """The direction, with the Δy added that makes A(X + ΔX) = w + Δw.
+def _solve_for_y(system: _NewtonSystem, residual: Array, y: Array, rounds: Array, aims: Aims) -> _Correction:
+    """What removes this residual of A(X + ΔX) = w + Δw from a direction with Δy = y.
 
     A plain solve comes first. Iterative refinement by conjugate gradients then undoes the shift and the
     rounding.
     """
     form = system.form
-    weights = jnp.where(form.is_used, divide(1, form.norms), 0)
+    weights = jnp.where(form.is_used, form.weights, 0)
+    drift = jnp.where(aims.is_early, system.schur.added * (system.point.y + y), 0)
 
     def refine(last: _Refinement) -> _Refinement:
         is_first = last.rounds == 0
-        drift = jnp.where(is_early & is_first, system.schur.added * (system.point.y + last.direction.y), 0)
-        preconditioned = system.schur.solve(last.residual - drift)
-        size = inner(last.residual, preconditioned)
+        preconditioned = system.schur.solve(last.residual - jnp.where(is_first, drift, 0))
+        (size,) = sums(last.residual * preconditioned)
         search = preconditioned + jnp.where(last.rounds > 1, divide(size, last.size), 0) * last.search
 
-        # What a unit step along that does to −Z, to X and to the residual.
-        adjoint = form.adjoint(search)
-        primal = system.times_dual_inverse(system.point.primal, adjoint)
+        # What a unit step along that does to X and to the residual.
+        primal = system.times_dual_inverse(system.scaling.primal, form.adjoint(search))
         effect = form.measure(primal) + system.compliance * search
-        alpha = jnp.where(is_first, 1, jnp.clip(divide(size, inner(search, effect)), 0, _LONGEST_REFINEMENT))
-        direction = last.direction._replace(
-            primal=add(last.direction.primal, alpha, primal),
-            dual=add(last.direction.dual, -alpha, adjoint),
-            y=last.direction.y + alpha * search,
-            w=last.direction.w - alpha * system.compliance * search,
-        )
+        (curvature,) = sums(search * effect)
+        alpha = jnp.where(is_first, 1, jnp.clip(divide(size, curvature), 0, _LONGEST_REFINEMENT))
+        correction = _Correction(last.correction.primal + alpha * primal, last.correction.y + alpha * search)
         residual = last.residual - alpha * effect
-        norm = length(weights * residual)
-        is_better = is_first | (norm < last.least)
+        (squares,) = sums((weights * residual) ** 2)
+        is_better = is_first | (squares < last.least)
         return _Refinement(
             rounds=last.rounds + 1,
-            direction=direction,
+            correction=correction,
             residual=residual,
             search=search,
             size=size,
-            best=select(is_better, direction, last.best),
-            least=jnp.where(is_better, norm, last.least),
-            idle=jnp.where(is_better, 0, last.idle + 1),
+            best=select(is_better, correction, last.best),
+            least=jnp.where(is_better, squares, last.least),
+            best_round=jnp.where(is_better, last.rounds, last.best_round),
         )
 
     def goes_on(last: _Refinement) -> Array:
-        return (last.least > allowed) & (last.rounds < rounds) & (last.idle < _IDLE_REFINEMENTS)
+        has_rounds = last.rounds < jnp.minimum(rounds, last.best_round + 1 + _IDLE_REFINEMENTS)
+        return (last.rounds == 0) | ((last.least > aims.violation**2) & has_rounds)
 
-    residual = infeasibility + direction.w - form.measure(direction.primal)
+    nothing = _Correction(jnp.zeros_like(system.scaling.primal), jnp.zeros_like(y))
+    zero = jnp.zeros((), residual.dtype)
     first = _Refinement(
         rounds=jnp.int32(0),
-        direction=direction,
+        correction=nothing,
         residual=residual,
-        search=jnp.zeros_like(residual),
-        size=jnp.zeros((), residual.dtype),
-        best=direction,
-        least=jnp.full((), jnp.inf, residual.dtype),
-        idle=jnp.int32(0),
+        search=nothing.y,
+        size=zero,
+        best=nothing,
+        least=zero,
+        best_round=jnp.int32(0),
     )
     return lax.while_loop(goes_on, refine, first).best
 
 
-def _inverse_longest_steps(system: _NewtonSystem, direction: Variables) -> Array:
-    """(2,): one over the longest primal step that stays in the cone, and the same for the dual."""
+def _inverse_longest_steps(system: _NewtonSystem, direction: Variables, is_rough: Array) -> Array:
+    """A pair: one over the longest step that stays in the cone."""
     point = system.point
+    stacks = system.form.stacks
     of_slacks = -direction.slacks / point.slacks
     of_multipliers = -divide(direction.slack_multipliers, point.slack_multipliers)
-    rates = jnp.stack([of_slacks, of_multipliers]).max(axis=(1, 2), initial=0)
-    for inverses, primal, dual in zip(system.inverse_cholesky, direction.primal, direction.dual, strict=True):
-        rates = jnp.maximum(rates, blocks.shrink_rates(inverses, jnp.stack([primal, dual])).max(axis=1))
-    return rates
+    parts = zip(stacks.split(system.inverse_cholesky), stacks.split(direction.matrices), strict=True)
+    of_blocks = (blocks.shrink_rates(*each, is_rough) for each in parts)
+    rates = [jnp.stack([of_slacks.ravel(), of_multipliers.ravel()]), *of_blocks]
+    return jnp.concatenate(rates, axis=1).max(axis=1)
 
 
 def _moved(point: Variables, direction: Variables, step_sizes: Array) -> Variables:
     primal_size, dual_size = step_sizes
     return Variables(
-        primal=add(point.primal, primal_size, direction.primal),
-        dual=add(point.dual, dual_size, direction.dual),
+        matrices=point.matrices + step_sizes[:, None] * direction.matrices,
         y=point.y + dual_size * direction.y,
         w=point.w + primal_size * direction.w,
         slacks=point.slacks + primal_size * direction.slacks,
@@ -283,25 +270,22 @@ def _moved(point: Variables, direction: Variables, step_sizes: Array) -> Variabl
 class _Attempt(NamedTuple):
     number: Array
     step_sizes: Array
-    cholesky: Stacks
-    is_inside: Array  # (2,)
+    cholesky: Array
+    is_inside: Array  # a pair
 
 
-def _backtrack(last: Step, direction: Variables, step_sizes: Array) -> tuple[Variables, Stacks]:
-    """Take the step, or as much of it as Cholesky's method confirms."""
+def _backtrack(form: StandardForm, last: Step, direction: Variables, sizes: Array) -> tuple[Variables, Array]:
+    """Take as much of the step as Cholesky's method confirms. If it confirms none, the point is NaN."""
 
     def attempt(before: _Attempt) -> _Attempt:
         keeps = before.is_inside | (before.number == 0)
-        step_sizes = jnp.where(keeps, before.step_sizes, _BACKTRACKING * before.step_sizes)
-        moved = _moved(last.point, direction, step_sizes)
-        cholesky = tuple(
-            factorisations.cholesky(jnp.stack(pair)) for pair in zip(moved.primal, moved.dual, strict=True)
-        )
-        pivot_sums = functools.reduce(jnp.add, (blocks.diagonal(pair).sum(axis=(1, 2)) for pair in cholesky))
-        return _Attempt(before.number + 1, step_sizes, cholesky, is_inside=jnp.isfinite(pivot_sums))
+        sizes = jnp.where(keeps, before.step_sizes, _BACKTRACKING * before.step_sizes)
+        cholesky = form.stacks.map(factorisations.cholesky, _moved(last.point, direction, sizes).matrices)
+        return _Attempt(before.number + 1, sizes, cholesky, is_inside=jnp.isfinite(sums(cholesky.real)[0]))
 
-    first = _Attempt(jnp.int32(0), step_sizes, last.cholesky, is_inside=jnp.zeros(2, bool))
-    final = lax.while_loop(
-        lambda each: ~each.is_inside.all() & (each.number < _MOST_BACKTRACKS), attempt, first
-    )
-    return _moved(last.point, direction, final.step_sizes), final.cholesky
+    def goes_on(before: _Attempt) -> Array:
+        return ~(before.is_inside[0] & before.is_inside[1]) & (before.number < _MOST_BACKTRACKS)
+
+    final = lax.while_loop(goes_on, attempt, _Attempt(jnp.int32(0), sizes, last.cholesky, jnp.zeros(2, bool)))
+    sizes = jnp.where(final.is_inside, final.step_sizes, jnp.nan)
+    return _moved(last.point, direction, sizes), final.cholesky

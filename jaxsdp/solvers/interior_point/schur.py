@@ -17,6 +17,7 @@ from jaxsdp.linalg import blocks, factorisations
 from jaxsdp.linalg.arrays import divide, matmul, scale_rows
 from jaxsdp.linalg.blocks import dagger, hermitian_part, times
 from jaxsdp.linalg.sparse import add_at, take
+from jaxsdp.linalg.stacks import Stacks
 from jaxsdp.model.blockwise.groups import Bucket, DenseGroup, Group, SparseGroup
 from jaxsdp.model.blockwise.outer_products import OuterGroup
 from jaxsdp.solvers.interior_point.standard_form import StandardForm
@@ -28,12 +29,16 @@ _LARGEST_SHIFT = 0.1
 
 
 class Scaling(NamedTuple):
-    """X and Z⁻¹ on one stack of blocks, as arrays (count, order, order)."""
+    """X and Z⁻¹, as vectors of `Stacks` or as one stack."""
 
     primal: Array
-    primal_cholesky: Array
+    primal_factor: Array  # U with X = U U*
     dual_inverse: Array
     dual_inverse_cholesky: Array  # the inverse of the Cholesky factor of Z
+
+    @classmethod
+    def of(cls, stacks: Stacks, primal: Array, primal_factor: Array, root: Array) -> "Scaling":
+        return cls(primal, primal_factor, stacks.map(lambda each: times(dagger(each), each), root), root)
 
 
 class Factorised(NamedTuple):
@@ -42,13 +47,16 @@ class Factorised(NamedTuple):
     added: Array  # (m,): what the shift adds to the diagonal
 
 
-def complement(form: StandardForm, scalings: tuple[Scaling, ...]) -> Array:
+def complement(form: StandardForm, scaling: Scaling) -> Array:
     """The matrix of y -> A(X A*(y) Z⁻¹)."""
     half = jnp.zeros((form.m, form.m), form.norms.dtype)
-    for group, scaling in zip(form.groups, scalings, strict=True):
-        half = _add_group(group, half, scaling)
+    for group, *parts in zip(form.groups, *map(form.stacks.split, scaling), strict=True):
+        half = _add_group(group, half, Scaling(*parts))
     if form.has_trace:
-        row = form.measure(tuple(hermitian_part(times(each.primal, each.dual_inverse)) for each in scalings))
+        product = form.stacks.map(
+            lambda *pair: hermitian_part(times(*pair)), scaling.primal, scaling.dual_inverse
+        )
+        row = form.measure(product)
         half = jnp.pad(half, (0, 1)).at[-1].set(row.at[-1].multiply(0.5))
     return blocks.plus_transpose(half)
 
@@ -59,7 +67,7 @@ def factorise(matrix: Array, diagonal_term: Array, used: Array, last_shift: Arra
     A shift grows until the method works, which lets constraints be linearly dependent.
     """
     eps = jnp.finfo(matrix.dtype).eps
-    diagonal = jnp.diagonal(matrix) + diagonal_term
+    diagonal = blocks.diagonal(matrix) + diagonal_term
     # An empty constraint is given a size, so that its multiplier can grow if it is violated.
     least = jnp.max(diagonal, initial=0) * eps**2
     positive = jnp.where(diagonal > 0, diagonal, jnp.where(least > 0, least, 1))
@@ -72,7 +80,7 @@ def factorise(matrix: Array, diagonal_term: Array, used: Array, last_shift: Arra
 
     def has_failed(carry: tuple[Array, Array]) -> Array:
         shift, upper = carry
-        return jnp.isnan(jnp.sum(jnp.diagonal(upper))) & (shift < _LARGEST_SHIFT)
+        return jnp.isnan(upper[-1:, -1:]).any() & (shift < _LARGEST_SHIFT)
 
     before_first = jnp.maximum(last_shift / 2, eps) / _SHIFT_GROWTH
     shift, upper = lax.while_loop(has_failed, attempt, (before_first, jnp.full_like(matrix, jnp.nan)))
@@ -92,7 +100,7 @@ def _add_group(group: Group, half: Array, scaling: Scaling) -> Array:
 def _(group: DenseGroup, half: Array, scaling: Scaling) -> Array:
     # As a Gram matrix it stays semidefinite, however ill-conditioned X and Z are.
     count, q, order, _ = group.matrices.shape
-    right = times(group.matrices.reshape(count, q * order, order), scaling.primal_cholesky)
+    right = times(group.matrices.reshape(count, q * order, order), scaling.primal_factor)
     left = dagger(right.reshape(group.matrices.shape)).reshape(right.shape)
     rows = times(left, dagger(scaling.dual_inverse_cholesky)).reshape(count, q, order * order)
     if group.which is None:

@@ -3,7 +3,7 @@
 A trace is one more constraint, the last. A padded row has a cost and no constraint, so it ends at zero.
 """
 
-import functools
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import field
@@ -11,19 +11,23 @@ from dataclasses import field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsdp.linalg import blocks, memory
-from jaxsdp.linalg.arrays import STATIC, length, pytree
-from jaxsdp.model.blockwise import layout
+from jaxsdp.compilation.programs import program
+from jaxsdp.linalg import memory
+from jaxsdp.linalg.arrays import STATIC, divide, pytree
+from jaxsdp.linalg.stacks import Stacks
+from jaxsdp.model import scales
+from jaxsdp.model.blockwise import layout, linear_map
+from jaxsdp.model.blockwise.factors import cost_on, stacks_of
 from jaxsdp.model.blockwise.groups import DenseGroup, Group
+from jaxsdp.model.blockwise.linear_map import DenseMap, LinearMap
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.inputs import with_precision
 from jaxsdp.model.operators.explicit import Dense, Diagonal
 from jaxsdp.model.problem import Problem
+from jaxsdp.model.targets import Equality
 from jaxsdp.solvers.base import Demands
-
-Stacks = tuple[Array, ...]
 
 # A step's work, in operations of a matrix product: for each entry of the Schur complement, for each cube of a
 # block's order, and for each entry of a block. Passes over memory cost far more than their arithmetic.
@@ -36,12 +40,23 @@ _BLOCK_COPIES = 32.0
 
 @pytree
 class StandardForm:
-    groups: tuple[Group, ...]
-    costs: Stacks
-    present: Stacks  # (count, order): 1 for a row of X, and 0 for padding
+    """What stays the same in every step. Its matrices are vectors of `stacks`."""
+
+    stacks: Stacks
+    constraints: LinearMap  # apart from a trace
+    cost: Array
+    identity: Array  # real, and zero on padding
+    in_use: Array  # which entries are in no padded row or column
     ends: Array  # (2, constraints): lower and upper
+    is_open: Array  # which ends are those of an inequality; with no rows, if all constraints are equalities
     norms: Array  # of the constraints
+    weights: Array  # that give each the norm one, over the natural entry of X
+    cost_norm: Array  # or 1 for C = 0
+    least_entry: Array
+    degree: Array  # of the barrier
+    data_error: Array  # see `Problem`
     m: int = field(metadata=STATIC)  # the constraints apart from a trace
+    groups: tuple[Group, ...] = ()  # the constraints again, for the Schur complement
 
     @property
     def has_trace(self) -> bool:
@@ -50,97 +65,105 @@ class StandardForm:
     @property
     def is_used(self) -> Array:
         """Which constraints have a finite end."""
-        return jnp.isfinite(self.ends).any(axis=0)
+        return jnp.isfinite(self.ends[0]) | jnp.isfinite(self.ends[1])
 
     @property
-    def is_open(self) -> Array:
-        """(2, constraints): which ends are those of an inequality."""
-        return jnp.isfinite(self.ends) & (self.ends[0] < self.ends[1])
-
-    @property
-    def cost_norm(self) -> Array:
-        """‖C‖, or 1 for C = 0."""
-        norm = length(jnp.stack([length(cost) for cost in self.costs]))
-        return jnp.where(norm > 0, norm, 1)
-
-    def padded_costs(self) -> Stacks:
+    def padded_cost(self) -> Array:
         """With a cost on the diagonal of each padded row."""
-        pairs = zip(self.costs, self.present, strict=True)
-        return tuple(cost + blocks.from_diagonal(self.cost_norm * (1 - rows)) for cost, rows in pairs)
+        return self.cost + self.cost_norm * (self.stacks.diagonal_mask() - self.identity)
 
-    def measure(self, stacks: Stacks) -> Array:
-        z = functools.reduce(
-            jnp.add, (g.measure(x, self.m) for g, x in zip(self.groups, stacks, strict=True))
-        )
-        return jnp.append(z, self.trace(stacks)) if self.has_trace else z
+    def measure(self, matrix: Array) -> Array:
+        z = self.constraints.measure(matrix)
+        return jnp.append(z, jnp.sum(self.identity * matrix.real)) if self.has_trace else z
 
-    def terms(self, stacks: Stacks) -> Array:
-        """Limits on the summed magnitudes of the terms in A(X), for X ⪰ 0."""
-        roots = (jnp.sqrt(jnp.abs(blocks.diagonal(x))) for x in stacks)
-        return jax.tree.map(jnp.abs, self).measure(tuple(root[:, :, None] * root[:, None] for root in roots))
+    def adjoint(self, y: Array) -> Array:
+        matrix = self.constraints.adjoint(y[: self.m])
+        return matrix + y[-1] * self.identity if self.has_trace else matrix
 
-    def trace(self, stacks: Stacks) -> Array:
-        parts = zip(self.present, stacks, strict=True)
-        return functools.reduce(jnp.add, (jnp.sum(rows * blocks.diagonal(x)) for rows, x in parts))
 
-    def adjoint(self, y: Array) -> Stacks:
-        stacks = tuple(group.adjoint(y[: self.m]) for group in self.groups)
-        if not self.has_trace:
-            return stacks
-        return tuple(
-            x + blocks.from_diagonal(y[-1] * rows) for x, rows in zip(stacks, self.present, strict=True)
-        )
+@pytree
+class Prepared(scales.Measured):
+    form: StandardForm = field(kw_only=True)
 
 
 def exists(problem: Problem) -> bool:
-    return type(problem.domain) is Semidefinite and jax.eval_shape(_ends, problem) is not None
+    return type(problem.domain) is Semidefinite and jax.eval_shape(_endpoints, problem) is not None
 
 
-def _ends(problem: Problem) -> tuple[Array, Array] | None:
+def _endpoints(problem: Problem) -> tuple[Array, Array] | None:
     return problem.target.endpoints()
 
 
-def of(problem: Problem) -> StandardForm:
+def ends_of(problem: Problem) -> Array:
     domain = problem.matrices
-    groups = _groups(problem)
-    members = tuple(group.members for group in groups)
-    cost_image = domain.cost @ blocks.stacked_identity(members, problem.n, domain.dtype)
-    endpoints = _ends(problem)
+    endpoints = _endpoints(problem)
     assert endpoints is not None
     ends = jnp.stack(endpoints)
-    norms = jnp.broadcast_to(domain.operator.frobenius_norms(), domain.m).astype(problem.real)
+    if domain.trace is None:
+        return ends
+    trace_ends = jnp.stack([jnp.where(domain.trace_is_bound, -jnp.inf, domain.trace), domain.trace])
+    return jnp.hstack([ends, trace_ends[:, None]])
+
+
+def prepared(problem: Problem) -> Prepared:
+    """The problem with its form and its scales."""
+    if isinstance(problem, Prepared):
+        return problem
+    found, form = _constants(problem)
+    return Prepared(**vars(problem), scales=found, form=form)
+
+
+@program()
+def _constants(problem: Problem) -> tuple[dict[str, Array], StandardForm]:
+    problem = scales.measured(problem)
+    domain = problem.matrices
+    stacks = stacks_of(problem)
+    constraints = linear_map.on_stacks(domain.operator, stacks, domain.dtype)
+    if domain.layout is None and not isinstance(domain.operator, Diagonal):
+        constraints = linear_map.densified(constraints, domain.m, problem.real)
+
+    ends = ends_of(problem)
+    is_open = jnp.isfinite(ends) & (ends[0] < ends[1])
+    if isinstance(problem.target, Equality) and (domain.trace is None or not domain.trace_is_bound):
+        is_open = is_open[:0]
+    norms = scales.constraint_norms(problem)
     if domain.trace is not None:
-        trace_ends = jnp.stack([jnp.where(domain.trace_is_bound, -jnp.inf, domain.trace), domain.trace])
-        ends = jnp.hstack([ends, trace_ends[:, None]])
         norms = jnp.append(norms, jnp.asarray(domain.order**0.5, norms.dtype))
-    return StandardForm(
-        groups=groups,
-        costs=tuple(-problem.sign * blocks.cut(cost_image, rows) for rows in members),
-        present=tuple(jnp.asarray(rows < problem.n, problem.real) for rows in members),
+    ones = jnp.ones(problem.n, problem.real)
+    cost_norm = scales.cost_norm(problem)
+    return problem.scales, StandardForm(
+        stacks=stacks,
+        constraints=constraints,
+        cost=cost_on(stacks, problem),
+        identity=stacks.from_diagonal(ones),
+        in_use=stacks.outer(ones) > 0,
         ends=ends,
+        is_open=is_open,
         norms=norms,
+        weights=divide(1, norms) / scales.natural_entry(problem),
+        cost_norm=jnp.where(cost_norm > 0, cost_norm, 1),
+        least_entry=scales.least_entry(problem),
+        degree=sum(rows.size for rows in stacks.members) + jnp.sum(is_open, dtype=problem.real),
+        data_error=jnp.asarray(0 if problem.data_error is None else problem.data_error, problem.real),
         m=domain.m,
     )
 
 
-def _groups(problem: Problem) -> tuple[Group, ...]:
-    """The stored layout. An operator that has none is turned into dense matrices."""
+def of(problem: Prepared) -> StandardForm:
+    """With its groups, which are the problem's own arrays."""
+    form = problem.form
     domain = problem.matrices
+    groups: tuple[Group, ...]
     if domain.layout is not None:
-        return domain.layout.groups
-    operator = domain.operator
-    labels = layout.stated(problem.n, problem.blocks)
-    if isinstance(operator, Diagonal):
-        found = with_precision(layout.lay_out(domain.m, labels, operator.coordinates()).groups, problem.real)
-        return jax.tree.map(jnp.asarray, found)
-    members = tuple(map(jnp.asarray, layout.stacks(labels)))
-    if isinstance(operator, Dense) and problem.blocks is None:
-        images = operator.matrices.astype(domain.dtype)
+        groups = domain.layout.groups
+    elif isinstance(form.constraints, DenseMap):
+        parts = zip(form.stacks.members, form.stacks.split(form.constraints.rows), strict=True)
+        groups = tuple(DenseGroup(rows, matrices=each.swapaxes(0, 1), which=None) for rows, each in parts)
     else:
-        identity = blocks.stacked_identity(members, problem.n, domain.dtype)
-        images = lax.map(lambda y: operator.adjoint(y)(identity), jnp.eye(domain.m, dtype=problem.real))
-    cut_each = jax.vmap(blocks.cut, (0, None), 1)
-    return tuple(DenseGroup(members=rows, matrices=cut_each(images, rows), which=None) for rows in members)
+        labels = layout.stated(problem.n, problem.blocks)
+        groups = layout.lay_out(domain.m, labels, domain.operator.coordinates()).groups
+        groups = jax.tree.map(jnp.asarray, with_precision(groups, problem.real))
+    return dataclasses.replace(form, groups=groups)
 
 
 def demands(problem: Problem) -> Demands:

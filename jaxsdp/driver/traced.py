@@ -1,0 +1,58 @@
+"""A solve under `jit`, `vmap` or `grad`: in the solver's best precision, and fit for a batch."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp.driver import loop
+from jaxsdp.linalg import platforms
+from jaxsdp.model import precision
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.solution import Solution
+from jaxsdp.model.status import Status
+from jaxsdp.model.targets import UnitDiagonal
+from jaxsdp.solvers.base import Solver
+from jaxsdp.solvers.interior_point import polishing
+from jaxsdp.solvers.interior_point.polishing import Polished, Polishing
+
+Result = tuple[Solution, Polished | None]
+
+
+def solve(solver: Solver[Any], problem: Problem, *rest: Any) -> Result:
+    """`loop.run`; and after `Polishing`, the solution that it came to."""
+    widens = solver.traits.wants_float64 and precision.can_widen(problem)
+    run = functools.partial(_in_float64 if widens else _run, solver)
+    in_turn = problem.n >= solver.traits.in_turn_order or isinstance(problem.target, UnitDiagonal)
+    return platforms.for_batches(run, in_turn=in_turn)(problem, *rest)
+
+
+@jax.jit(static_argnums=0)
+def _run(solver: Solver[Any], problem: Problem, *rest: Any) -> Result:
+    problem = solver.with_constants(problem)
+    solution = loop.run(solver, problem, *rest)
+    if not isinstance(solver, Polishing):
+        return solution, None
+    plain = dataclasses.replace(solution, state=solution.state._replace(polish=None))
+    return plain, polishing.polished(problem, solution.state.polish)
+
+
+@jax.jit(static_argnums=0)
+def _in_float64(solver: Solver[Any], *arguments: Any) -> Result:
+    def wide(problem: Problem, key: Array, earlier: Solution | None, tol: Array, max_steps: Array) -> Result:
+        earlier = precision.converted(earlier, np.float64)
+        wide_problem = precision.widened(problem)
+        solution, polished = _run(
+            solver, wide_problem, key, earlier, precision.inner_tolerance(tol), max_steps
+        )
+        solution = precision.narrowed(solution, problem.sign)
+        # The rounding of the results has been added to the gap.
+        is_lost = solution.solved & (solution.residuals.gap > tol)
+        code = jnp.where(is_lost, np.int32(Status.NEEDS_X64), solution._code)
+        return dataclasses.replace(solution, _code=code), precision.converted(polished, np.float32)
+
+    return precision.in_float64(wide, functools.partial(_run, solver), *arguments)

@@ -1,0 +1,144 @@
+"""The residuals of a point, and about what the certificate would find there, with no eigenvalue.
+
+The estimate decides only when to check, which point to keep, and how exactly to take the next step.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp.certificate import infeasibility, kkt_residuals
+from jaxsdp.linalg.arrays import sums
+from jaxsdp.model import scales
+from jaxsdp.model.problem import Problem
+from jaxsdp.solvers.base import DEFAULT_TOL
+from jaxsdp.solvers.interior_point import predictor_corrector
+from jaxsdp.solvers.interior_point.predictor_corrector import Residuals, Variables
+from jaxsdp.solvers.interior_point.standard_form import StandardForm
+
+# Above this error the path is still being found.
+EARLY = 0.1
+# A step may leave a violation of this share of the error times the size of b. That size is at most this many
+# least entries. Priced at y, the violation is also at most the last share of the gap.
+_VIOLATION_SHARE = 0.01
+_LARGEST_B = 10
+_PRICED_SHARE = 0.1
+# A violation is left alone below this share of what is allowed, and below this share of the gap if priced.
+_HARMLESS_SHARE = 0.1
+_HARMLESS_PRICED_SHARE = 0.03
+
+
+class Assessment(NamedTuple):
+    residuals: Residuals
+    infeasibility: Array  # relative, and the larger of the primal and the dual one
+    gap: Array  # the complementarity, or the priced residuals if they are larger
+    objective: Array
+    terms: Array  # the size of the terms in <C, X>
+    error: Array  # the tolerance that the point should meet; 0 if it looks like a Farkas ray
+    # In the norm of `StandardForm.weights`: the violation, the size of b, and the rounding in A(X).
+    violation: Array
+    size: Array
+    rounding: Array
+    price: Array  # of a violation of one in that norm, at most
+    priced_violation: Array  # Σ |yᵢ| |wᵢ − A(X)ᵢ|
+
+
+def assess(problem: Problem, form: StandardForm, point: Variables) -> Assessment:
+    X, Z = point.matrices
+    y = point.y
+    primal = jnp.where(form.is_used, point.w - form.measure(X), 0)
+    dual = form.padded_cost - Z - form.adjoint(y)
+    value, terms, products, priced_dual, dual_squares, trace = sums(
+        (form.cost.conj() * X).real,
+        jnp.abs(form.cost * X),
+        (Z.conj() * X).real,
+        (dual.conj() * X).real,
+        jnp.abs(dual / form.cost_norm) ** 2,
+        form.identity * X.real,
+    )
+
+    z = point.w - primal
+    lower, upper = form.ends
+    nearest = jnp.clip(z, lower, upper)
+    priced_end = jnp.where(y > 0, lower, upper)
+    is_priced = jnp.isfinite(priced_end) & (jnp.arange(y.size) < form.m)
+    is_blocked = jnp.isfinite(jnp.where(z > 0, upper, lower))
+    row_sizes = kkt_residuals.row_sizes(
+        nearest, form.norms, form.norms * trace, DEFAULT_TOL, form.least_entry
+    )
+    slack_products, priced, priced_violation, dual_value, *squares, worst_row = sums(
+        jnp.sum(point.slacks * point.slack_multipliers, axis=0),
+        y * primal,
+        jnp.abs(y * primal),
+        jnp.where(is_priced, y * priced_end, 0),
+        (form.weights * primal) ** 2,
+        (form.weights * (z - nearest)) ** 2,
+        (form.weights * nearest) ** 2,
+        (form.weights * jnp.where(is_blocked, z, 0)) ** 2,
+        (form.norms * y / form.cost_norm) ** 2,
+        maxima=[kkt_residuals.relative(z - nearest, row_sizes)],
+    )
+    # One array, so that the roots are one kernel.
+    violation, distance, size, blocked, adjoint_size, dual_norm = jnp.sqrt(
+        jnp.stack([*squares, dual_squares])
+    )
+
+    entry = scales.natural_entry(problem)
+    complementarity = products + slack_products
+    gap = jnp.maximum(complementarity + jnp.abs(priced_dual), jnp.abs(priced))
+    objective = problem.offset - problem.sign * value
+    terms = jnp.maximum(terms, kkt_residuals.zero_floor(problem, form.least_entry) / scales.NEGLIGIBLE)
+    terms = jnp.where(terms > 0, terms, trace)
+    worst = jnp.maximum(worst_row, distance / jnp.maximum(size, form.least_entry / entry))
+    worst = jnp.maximum(worst, dual_norm / (1 + adjoint_size))
+    error = jnp.maximum(worst, gap / jnp.maximum(jnp.abs(objective), scales.NEGLIGIBLE * terms))
+
+    reach = infeasibility.far(problem)
+    eigenvalue = dual_norm * form.cost_norm - (y[-1] if form.has_trace else 0)
+    is_ray = infeasibility.looks_infeasible(
+        problem,
+        -dual_value,
+        eigenvalue + scales.largest_cost_row(problem),
+        scales.largest_trace(problem),
+        reach,
+    )
+    rounding = jnp.finfo(trace.dtype).eps * trace / entry
+    is_ray |= infeasibility.looks_unbounded(problem, -value, (blocked + rounding) * entry, reach)
+    return Assessment(
+        residuals=Residuals(primal=primal, dual=dual, gap=complementarity),
+        infeasibility=worst,
+        gap=gap,
+        objective=objective,
+        terms=terms,
+        error=jnp.where(is_ray, 0, error),
+        violation=violation,
+        size=jnp.minimum(size, _LARGEST_B * form.least_entry / entry),
+        rounding=rounding + form.data_error * size,
+        price=adjoint_size * form.cost_norm * entry,
+        priced_violation=priced_violation,
+    )
+
+
+def is_ready(found: Assessment, tol: Array) -> Array:
+    """Whether the gap is small beside the objective itself, or the objective may pass for zero."""
+    size = jnp.abs(found.objective)
+    return (found.gap <= tol * size) | (size <= tol * scales.NEGLIGIBLE * found.terms) | (found.error == 0)
+
+
+def aims(found: Assessment, error: Array, least_gap: Array | float) -> predictor_corrector.Aims:
+    """For the next step of a solve that has reached this error."""
+    gap = found.residuals.gap
+    allowed = found.size * (_VIOLATION_SHARE * jnp.minimum(error, 1))
+
+    # A violation that is far ahead of the gap is left alone. Where no feasible X is definite, removing it
+    # would only press X against the boundary.
+    is_harmless = (found.violation < _HARMLESS_SHARE * allowed) & (error < EARLY)
+    is_harmless &= found.priced_violation < _HARMLESS_PRICED_SHARE * gap
+
+    return predictor_corrector.Aims(
+        residuals=found.residuals._replace(primal=jnp.where(is_harmless, 0, found.residuals.primal)),
+        violation=jnp.maximum(jnp.minimum(allowed, _PRICED_SHARE * gap / found.price), found.rounding),
+        least_gap=least_gap,
+        is_early=error > EARLY,
+    )
