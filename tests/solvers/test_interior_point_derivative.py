@@ -80,3 +80,45 @@ def test_the_solution_of_a_stiff_lyapunov_equation_has_its_gradient(x32):
         P = scipy.linalg.solve_continuous_lyapunov(plant.T, -np.eye(4))
         expected = 2 * P @ scipy.linalg.solve_continuous_lyapunov(plant, -weights)
         assert np.linalg.norm(gradient(plant) - expected) <= 1e-3 * np.linalg.norm(expected)
+
+
+@jax.jit
+@jax.grad
+def gradient_of_an_entry(C, A, b):
+    return jaxsdp.solve(sdp(C, A, b)).matrix()[0, 1]
+
+
+def test_nearly_parallel_constraints_give_the_right_gradient_or_none():
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        A, root = cases.hermitian(rng, (6, 5, 5), "real"), rng.normal(size=(5, 5))
+        C, b = root @ root.T + np.eye(5), cases.measure(A, np.eye(5))
+        expected = gradient_of_an_entry(C, A, b)
+        for angle in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6):
+            mixing = np.eye(6)
+            mixing[1, :2] = 1, angle
+            found = gradient_of_an_entry(C, np.tensordot(mixing, A, 1), mixing @ b)
+            assert not np.linalg.norm(found - expected) > 1e-2 * np.linalg.norm(expected)
+            assert angle < 1e-2 or np.isfinite(found).all()
+
+
+def test_a_small_eigenvalue_of_the_solution_is_not_smoothed_over():
+    rng = np.random.default_rng(1)
+    errors = []
+    for small in (1e-2, 1e-3, 1e-4) * 3:
+        basis = np.linalg.qr(rng.normal(size=(5, 5)))[0]
+        A = cases.hermitian(rng, (6, 5, 5), "real")
+        U = basis[:, :3] * np.sqrt([2, 1, small])
+        Z = basis[:, 3:] @ basis[:, 3:].T
+        C = Z + np.tensordot(rng.normal(size=6), A, 1)
+        found = gradient_of_an_entry(C, A, cases.measure(A, U @ U.T))
+
+        # Z ΔU + (ΔC − A*(Δy)) U = 0 and A(ΔU Uᵀ) = 0, for a symmetric system that gives its own adjoint.
+        B = (A @ U).reshape(6, -1).T
+        system = np.block([[np.kron(Z, np.eye(3)), B], [B.T, np.zeros((6, 6))]])
+        entry = np.zeros((5, 5))
+        entry[0, 1] = entry[1, 0] = 1
+        adjoint = np.linalg.lstsq(system, np.append(entry @ U, np.zeros(6)), rcond=1e-12)[0]
+        half = -adjoint[:15].reshape(5, 3) @ U.T / 2
+        errors.append(np.linalg.norm(found - half - half.T) / np.linalg.norm(half + half.T))
+    assert np.nanmax(errors) <= 5e-3 and np.isnan(errors).sum() <= 1

@@ -10,6 +10,8 @@ the Schur complement of the method's own steps, which is factorised once.
 
 Iterative refinement takes δ out again, and the residual is checked. It falls only if the right side has no
 part along a singular direction. So a gradient that depends on what is undetermined is NaN, and no other is.
+Nearly dependent constraints leave a small residual long before ΔU is right. So Z ΔU must have settled too,
+and the constraints' residual is measured against how independent they are along it.
 """
 
 import functools
@@ -40,9 +42,11 @@ _SINGLE_DAMPING = 1e-4
 # The residual must fall to this multiple of δ, which is what that noise leaves, within these rounds.
 _RESIDUAL = 30
 _FEWEST_ROUNDS = 2
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 50
 # No error of the point excuses more than this.
 _LARGEST_RESIDUAL = 1e-4
+# Constraints are redundant if they are independent by less than this multiple of the least δ.
+_REDUNDANT = 3
 
 
 class Unknowns(NamedTuple):
@@ -115,6 +119,7 @@ class _Round(NamedTuple):
     x: Unknowns
     residual: Unknowns
     norms: Array  # (2, 2): of the residual and of x, each in its two parts
+    independence: Array  # ‖A*(Δu)‖ / ‖Δu‖ for the last change in u, with each Aᵢ of norm one
 
 
 def _checked_solve(least_damping: float, problem: Problem, at: Polished, right: Unknowns) -> Unknowns:
@@ -126,9 +131,10 @@ def _checked_solve(least_damping: float, problem: Problem, at: Polished, right: 
 
     # In these units the blocks of K have norms of about one.
     factor_unit = jnp.sqrt(at.dual_size)
-    u_units = jnp.where(form.norms > 0, form.norms, 1) * jnp.sqrt(at.primal_size / at.dual_size)
+    u_unit = jnp.sqrt(at.primal_size / at.dual_size)
+    u_units = jnp.where(form.norms > 0, form.norms, 1) * u_unit
 
-    slack = stacks.from_factor(at.slack_cholesky)
+    slack = stacks.from_factor(at.slack_factor)
     damped = slack + jnp.where(stacks.diagonal_mask(), damping * at.dual_size, 0)
     root = stacks.map(lambda stack: blocks.invert_lower(factorisations.cholesky(stack)), damped)
     scaling = schur.Scaling.of(stacks, stacks.from_factor(factor), factor, root)
@@ -146,21 +152,29 @@ def _checked_solve(least_damping: float, problem: Problem, at: Polished, right: 
     def refine(last: _Round) -> _Round:
         free = product(scaling.dual_inverse, last.residual.factor)
         u = factorised.solve(normal_part(free) - last.residual.u)
-        pull = product(form.adjoint(u), factor)
+        image = form.adjoint(u)
+        pull = product(image, factor)
         change = free - product(scaling.dual_inverse, pull)
         x = Unknowns(last.x.factor + change, last.x.u + u)
-        residual = Unknowns(
-            last.residual.factor - product(slack, change) - pull, last.residual.u - normal_part(change)
+        moved = product(slack, change)
+        residual = Unknowns(last.residual.factor - moved - pull, last.residual.u - normal_part(change))
+        unsettled = jnp.abs(residual.factor) + jnp.abs(moved)
+        *in_factor, of_image = sums(
+            (unsettled / factor_unit) ** 2,
+            jnp.abs(x.factor * factor_unit) ** 2,
+            jnp.abs(image * u_unit) ** 2,
         )
-        in_factor = sums(jnp.abs(residual.factor / factor_unit) ** 2, jnp.abs(x.factor * factor_unit) ** 2)
-        in_u = sums((residual.u / u_units) ** 2, (x.u * u_units) ** 2)
-        return _Round(last.number + 1, x, residual, norms=jnp.sqrt(jnp.array([in_factor, in_u])).T)
+        *in_u, of_change = sums((residual.u / u_units) ** 2, (x.u * u_units) ** 2, (u * u_units) ** 2)
+        norms = jnp.sqrt(jnp.array([in_factor, in_u])).T
+        return _Round(last.number + 1, x, residual, norms, jnp.sqrt(divide(of_image, of_change)))
 
     def holds(last: _Round) -> Array:
         """The error in B carries a little of each part of x into the other part of the residual."""
         residuals, lengths = last.norms
         allowed = _RESIDUAL * (damping + at.error * lengths[::-1])
-        return jnp.all(residuals <= jnp.minimum(allowed, _LARGEST_RESIDUAL))
+        is_small = jnp.all(residuals <= jnp.minimum(allowed, _LARGEST_RESIDUAL))
+        is_redundant = last.independence <= _REDUNDANT * least_damping
+        return is_small & (is_redundant | (residuals[1] <= _LARGEST_RESIDUAL * last.independence))
 
     def goes_on(last: _Round) -> Array:
         return (last.number < _FEWEST_ROUNDS) | (~holds(last) & (last.number < _MOST_ROUNDS))
@@ -170,7 +184,8 @@ def _checked_solve(least_damping: float, problem: Problem, at: Polished, right: 
     (largest,) = sums(maxima=[jnp.abs(right.factor) / factor_unit])
     largest = jnp.maximum(largest, jnp.max(jnp.abs(right.u) / u_units, initial=0))
     right = jax.tree.map(lambda part: divide(part, largest), right)
-    first = _Round(jnp.int32(0), jax.tree.map(jnp.zeros_like, right), right, jnp.zeros((2, 2), damping.dtype))
+    norms = jnp.zeros((2, 2), damping.dtype)
+    first = _Round(jnp.int32(0), jax.tree.map(jnp.zeros_like, right), right, norms, jnp.zeros_like(damping))
     last = lax.while_loop(goes_on, refine, first)
 
     is_accurate = holds(last) & jnp.all(at.error * last.norms[1] <= MOST_ERROR)

@@ -23,9 +23,9 @@ from jaxsdp.solvers.interior_point.assessment import Assessment
 from jaxsdp.solvers.interior_point.predictor_corrector import Step
 from jaxsdp.solvers.interior_point.solver import PROGRESS, Decision, InteriorPoint, State, patience
 
-# The gap that is aimed at, as a share of the objective's terms. The earlier point is the last one above the
-# root of that.
-_GAP = {"float32": 1e-6, "float64": 1e-10}
+# The gap that is aimed at, as a share of the objective's terms, is tol² within this range. The earlier point
+# is the last one above the root of that.
+_GAPS = {"float32": (1e-6, 1e-6), "float64": (1e-14, 1e-10)}
 # The aim is reached within this factor.
 _AIM_SLACK = 3
 # The error in X is the root of the gap, but only in proportion to the infeasibility.
@@ -63,7 +63,7 @@ class Polished(NamedTuple):
     """A solution of the standard form. Its matrices are vectors of `Stacks`."""
 
     factor: Array  # U, with X = U U*
-    slack_cholesky: Array  # of Z
+    slack_factor: Array  # the same for Z, with Z U = 0
     y: Array
     is_active: Array  # which constraints hold with equality
     error: Array  # of the optimality conditions, relative to the next two; infinite unless it is settled
@@ -90,8 +90,8 @@ class Polishing(InteriorPoint):
         state, decision = super()._decide(state, found, has_stepped & ~was_running, last_step, tol)
         is_counted = decision.takes_step & ~was_running
 
-        polish = select(has_stepped, _after_step(state.polish, state.latest, found), state.polish)
-        aim = _GAP[tol.dtype.name]
+        aim = jnp.clip(tol**2, *_GAPS[tol.dtype.name])
+        polish = select(has_stepped, _after_step(state.polish, state.latest, found, aim), state.polish)
         is_finished = polish.idle >= jnp.where(
             polish.distance <= _AIM_SLACK * aim, 1, patience(polish.distance)
         )
@@ -118,24 +118,23 @@ def _with_polish(state: State) -> State:
     return state._replace(polish=polish)
 
 
-def _after_step(polish: Polish, latest: Step, found: Assessment) -> Polish:
-    name = found.gap.dtype.name
+def _after_step(polish: Polish, latest: Step, found: Assessment, aim: Array) -> Polish:
     gap = found.residuals.gap / found.terms
-    distance = jnp.maximum(jnp.maximum(gap, _INFEASIBILITY_WEIGHT[name] * found.infeasibility), _GAP[name])
-    is_closer = distance <= jnp.maximum(polish.distance, _AIM_SLACK * _GAP[name])
-    has_progress = (distance < PROGRESS * polish.distance) & (polish.distance > _AIM_SLACK * _GAP[name])
+    distance = jnp.maximum(jnp.maximum(gap, _INFEASIBILITY_WEIGHT[aim.dtype.name] * found.infeasibility), aim)
+    is_closer = distance <= jnp.maximum(polish.distance, _AIM_SLACK * aim)
+    has_progress = (distance < PROGRESS * polish.distance) & (polish.distance > _AIM_SLACK * aim)
     visit = Visit.of(latest)
     return polish._replace(
         closest=select(is_closer, visit, polish.closest),
         distance=jnp.where(is_closer, distance, polish.distance),
         infeasibility=jnp.where(is_closer, found.infeasibility, polish.infeasibility),
         idle=jnp.where(has_progress, 0, polish.idle + 1),
-        earlier=select(is_closer & (distance > _GAP[name] ** 0.5), visit, polish.earlier),
+        earlier=select(is_closer & (distance > aim**0.5), visit, polish.earlier),
     )
 
 
 def polished(problem: Problem, polish: Polish) -> Polished:
-    """The closest point, without the parts of X that vanish along the path."""
+    """The closest point, without the parts of X and of Z that vanish along the path."""
     problem = standard_form.prepared(problem)
     form = standard_form.of(problem)
     stacks = form.stacks
@@ -143,14 +142,17 @@ def polished(problem: Problem, polish: Polish) -> Polished:
     matrices = stacks.from_factor(cholesky)
     earlier = polish.earlier
 
-    def thin_factor(pair: Array, earlier_cholesky: Array) -> Array:
+    def thin_factors(pair: Array, dual_cholesky: Array, earlier_cholesky: Array) -> Array:
         """From X − Z, in the units that make the earlier X and Z alike on their diagonals."""
         primal_diagonal, dual_diagonal = row_inner(earlier_cholesky, earlier_cholesky)
         sides = jnp.sqrt(jnp.sqrt(primal_diagonal / dual_diagonal))[..., None]
         values, vectors = factorisations.eigh(pair[0] / (sides * sides.mT) - pair[1] * (sides * sides.mT))
-        return (sides * vectors * jnp.sqrt(jnp.maximum(values, 0))[:, None])[..., ::-1]
+        primal = sides * vectors * jnp.sqrt(jnp.maximum(values, 0))[:, None]
+        others = jnp.where(values[:, None] > 0, 0, vectors)
+        dual = blocks.times(others / sides, blocks.times(blocks.dagger(others), sides * dual_cholesky))
+        return jnp.stack([primal[..., ::-1], dual])
 
-    factor = stacks.map(thin_factor, matrices, earlier.cholesky)
+    factor, slack_factor = stacks.map(thin_factors, matrices, cholesky[1], earlier.cholesky)
     X, Z = matrices
     entry = scales.natural_entry(problem)
     trace, *squares = sums(
@@ -170,7 +172,7 @@ def polished(problem: Problem, polish: Polish) -> Polished:
     is_settled = error <= _SETTLED
     return Polished(
         factor=jnp.where(is_settled, factor, cholesky[0]),
-        slack_cholesky=cholesky[1],
+        slack_factor=jnp.where(is_settled, slack_factor, cholesky[1]),
         y=y,
         is_active=is_active | (~is_settled & form.is_used),
         error=jnp.where(is_settled, error, jnp.inf),
