@@ -27,6 +27,9 @@ _PRICED_SHARE = 0.1
 # A violation is left alone below this share of what is allowed, and below this share of the gap if priced.
 _HARMLESS_SHARE = 0.1
 _HARMLESS_PRICED_SHARE = 0.03
+# Dependent constraints that were rounded to float32 are independent in float64, by noise alone. A shift of
+# the Schur complement by this share of that rounding, which falls with the error, keeps y from following it.
+_NOISE_SHIFT = 0.03
 
 
 class Assessment(NamedTuple):
@@ -105,6 +108,7 @@ def assess(problem: Problem, form: StandardForm, point: Variables) -> Assessment
     )
     rounding = jnp.finfo(trace.dtype).eps * trace / entry
     is_ray |= infeasibility.looks_unbounded(problem, -value, (blocked + rounding) * entry, reach)
+    price = adjoint_size * form.cost_norm * entry
     return Assessment(
         residuals=Residuals(primal=primal, dual=dual, gap=complementarity),
         infeasibility=worst,
@@ -114,8 +118,8 @@ def assess(problem: Problem, form: StandardForm, point: Variables) -> Assessment
         error=jnp.where(is_ray, 0, error),
         violation=violation,
         size=jnp.minimum(size, _LARGEST_B * form.least_entry / entry),
-        rounding=rounding + form.data_error * size,
-        price=adjoint_size * form.cost_norm * entry,
+        rounding=rounding + form.data_error * jnp.minimum(size, terms / price),
+        price=price,
         priced_violation=priced_violation,
     )
 
@@ -126,7 +130,9 @@ def is_ready(found: Assessment, tol: Array) -> Array:
     return (found.gap <= tol * size) | (size <= tol * scales.NEGLIGIBLE * found.terms) | (found.error == 0)
 
 
-def aims(found: Assessment, error: Array, least_gap: Array | float) -> predictor_corrector.Aims:
+def aims(
+    form: StandardForm, found: Assessment, error: Array, least_gap: Array | float
+) -> predictor_corrector.Aims:
     """For the next step of a solve that has reached this error."""
     gap = found.residuals.gap
     allowed = found.size * (_VIOLATION_SHARE * jnp.minimum(error, 1))
@@ -140,5 +146,6 @@ def aims(found: Assessment, error: Array, least_gap: Array | float) -> predictor
         residuals=found.residuals._replace(primal=jnp.where(is_harmless, 0, found.residuals.primal)),
         violation=jnp.maximum(jnp.minimum(allowed, _PRICED_SHARE * gap / found.price), found.rounding),
         least_gap=least_gap,
+        least_shift=_NOISE_SHIFT * form.data_error * jnp.minimum(error, 1),
         is_early=error > EARLY,
     )

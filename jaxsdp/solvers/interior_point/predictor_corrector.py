@@ -62,6 +62,7 @@ class Aims(NamedTuple):
     residuals: Residuals  # to remove
     violation: Array  # that may remain, in the norm of `StandardForm.weights`
     least_gap: Array | float  # the step aims at no lower one
+    least_shift: Array  # of the Schur complement
     is_early: Array  # if so, what rounding has added to y along dependent constraints is taken out again
 
 
@@ -120,7 +121,7 @@ class _Pass(NamedTuple):
 def step(form: StandardForm, last: Step, aims: Aims) -> Step:
     point = last.point
     residuals = aims.residuals
-    system = _newton_system(form, last)
+    system = _newton_system(form, last._replace(shift=jnp.maximum(last.shift, 2 * aims.least_shift)))
     is_open = form.is_open
     inward = _INWARD[: len(is_open)]
 
@@ -166,7 +167,8 @@ def step(form: StandardForm, last: Step, aims: Aims) -> Step:
     real = residuals.gap.dtype
     corrector = lax.fori_loop(0, 2, run_pass, _Pass(affine, jnp.zeros((), real), jnp.ones(2, real)))
     point, cholesky = _backtrack(form, last, corrector.direction, corrector.step_sizes)
-    return Step(point=point, cholesky=cholesky, shift=system.schur.shift)
+    shift = jnp.where(system.schur.shift > aims.least_shift, system.schur.shift, 0)
+    return Step(point=point, cholesky=cholesky, shift=shift)
 
 
 def _gap(point: Variables) -> Array:

@@ -129,7 +129,7 @@ class InteriorPoint(Solver[State]):
             state, decision = self._decide(trip.state, found, trip.has_stepped, last_step, tol)
 
             def take_step(last: Step) -> Step:
-                aims = assessment.aims(found, decision.error, decision.least_gap)
+                aims = assessment.aims(form, found, decision.error, decision.least_gap)
                 return predictor_corrector.step(form, last, aims)
 
             latest = lax.cond(decision.takes_step, take_step, lambda last: last, state.latest)
