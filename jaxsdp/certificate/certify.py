@@ -164,7 +164,8 @@ def _by_duality(
             infeasible, Proof(bound=dual_bound.no_proof(problem).bound, y=problem.sign * ray), proof
         )
         dual_residual = jnp.where(budget.rate == 0, 0, jnp.maximum(residual_eigenvalue, 0) * budget.rate)
-        residuals = Residuals(primal, dual=dual_residual, gap=budget.known + divide(dual.allowance, scale))
+        rounding = dual.allowance + rounding_error.in_objective(problem, point.factor, point.size)
+        residuals = Residuals(primal, dual=dual_residual, gap=budget.known + divide(rounding, scale))
         priced_violation = divide(jnp.abs(dual.value + dual.slack_value - problem.sign * objective), scale)
     at_precision = point.verifier.allowance_is_final & termination.is_at_precision(
         budget, search.bracket.upper, worst_primal, tol, total_is_tight=dual.slack.fold is not None

@@ -22,8 +22,6 @@ from jaxsdp.model.targets import UnitDiagonal
 # The floor under a gap's denominator for a unit diagonal, as a share of the size of C. It is as low as each
 # type's rounding allowance lets the usual tolerances be proved when the optimal value is zero.
 _UNIT_FLOOR = {"float32": 0.25, "float64": 1e-3}
-# The same for other problems, as a share of the smallest objective that the data suggest.
-_ZERO_FLOOR = {"float32": 0.1, "float64": NEGLIGIBLE}
 # A sum is as good as exact within this share of its terms.
 _CANCELLED = {"float32": 4e-6, "float64": 1e-10}
 # A constraint with b = 0 is measured against an X whose entries are this many times `least_entry`.
@@ -146,7 +144,7 @@ def floor_is_for_zero(problem: Problem) -> bool:
 
 def zero_floor(problem: Problem, entry: Array) -> Array:
     """A floor for an objective that is zero to within tol times this. Only the smallest scales count."""
-    return _ZERO_FLOOR[problem.real.name] * least_cost_row(problem) * entry
+    return NEGLIGIBLE * least_cost_row(problem) * entry
 
 
 def _objective_terms(problem: Problem, factor: Array, trace: Array) -> Array:

@@ -47,7 +47,7 @@ def _scale(function: Callable[[Problem], T]) -> Callable[[Problem], T]:
 def constraint_norms(problem: Problem) -> Array:
     """The Frobenius norms of the Aᵢ."""
     domain = problem.matrices
-    return jnp.broadcast_to(domain.operator.frobenius_norms(), domain.m).astype(problem.real)
+    return jnp.broadcast_to(jnp.asarray(domain.operator.frobenius_norms(), problem.real), domain.m)
 
 
 @_scale

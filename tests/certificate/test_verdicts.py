@@ -37,7 +37,8 @@ def test_nothing_is_false_without_float64(with_trace, only_float32):
         "InteriorPoint", 32, with_trace, seeds=range(10), limits=verdicts.all_limits(32)
     )
     assert not [each for each in outcomes if each.is_false_bound or each.is_false_verdict]
-    assert {Status.SOLVED, Status.INFEASIBLE, Status.NEEDS_X64} <= {each.status for each in outcomes}
+    verdict = Status.INFEASIBLE if with_trace else Status.UNBOUNDED
+    assert {Status.SOLVED, verdict, Status.NEEDS_X64} <= {each.status for each in outcomes}
 
 
 def test_float32_solves_nearly_all_well_scaled_problems():

@@ -69,7 +69,7 @@ def test_a_huge_solution_is_not_taken_for_none(x32):
     for gain in (1, 2, 5, 10, 30):
         problem, value = cascade(gain)
         solution = jaxsdp.solve(problem)
-        assert solution.status in ((Status.SOLVED,) if gain <= 2 else (Status.SOLVED, Status.NEEDS_X64))
+        assert solution.status in ((Status.SOLVED,) if gain <= 2 else (Status.SOLVED, Status.STALLED))
         assert not solution.solved or float(solution.objective) == pytest.approx(value, rel=1e-3)
 
 
