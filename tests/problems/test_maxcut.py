@@ -138,3 +138,21 @@ def test_biq_mac_optima(data):
     folder = data / "graphs" / "biqmac"
     for name, row in published(folder).items():
         assert solve_and_round(io.read_graph(folder / name))[1].value == float(row["optimal_cut"]), name
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_any_problem_with_a_unit_diagonal_is_rounded_in_its_own_terms(maximize):
+    rng = np.random.default_rng(0)
+    C = reference.signed(10, rng) + np.diag(rng.normal(size=10))
+    problem = jaxsdp.sdp(C, jaxsdp.operators.diagonal(10), 1.0, offset=3.0, maximize=maximize)
+    solution = jaxsdp.solve(problem)
+    cut = problems.round_cut(problem, solution)
+    signs = 1 - 2 * (np.arange(2**10)[:, None] >> np.arange(10) & 1)
+    values = np.einsum("ki,ij,kj->k", signs, C, signs) + 3
+    spins = np.asarray(cut.assignment, float)
+    assert [cut.value, spins @ C @ spins + 3] == pytest.approx(
+        [values.max() if maximize else values.min()] * 2
+    )
+    for A, b in ((jaxsdp.operators.diagonal(10), 2.0), (np.eye(10)[None], np.ones(1))):
+        with pytest.raises(ValueError, match="only constraints are diag"):
+            problems.round_cut(jaxsdp.sdp(C, A, b), solution)

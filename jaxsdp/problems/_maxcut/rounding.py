@@ -12,9 +12,12 @@ from jaxsdp.compilation.programs import program
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import accurate_sum, is_number, is_traced, pytree
 from jaxsdp.linalg.promotion import standard_promotion
-from jaxsdp.model import matrices
+from jaxsdp.model import inputs, matrices
+from jaxsdp.model.domains.semidefinite import Semidefinite
+from jaxsdp.model.operators.explicit import Diagonal
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
+from jaxsdp.model.targets import UnitDiagonal
 from jaxsdp.presolve import padding
 from jaxsdp.problems._maxcut import local_search
 
@@ -35,9 +38,10 @@ class Cut:
     """A cut, before and after polishing. It is a pytree.
 
     Attributes:
-        value: the weight of the edges that `assignment` cuts. Never less than `rounded_value`.
+        value: the problem's objective at `assignment`, which for `maxcut` is the weight of the edges that it
+            cuts. Never worse than `rounded_value`.
         assignment: the side of each vertex, ±1 as int8, shape (n,).
-        rounded_value: the weight of the best cut that the rounding gave.
+        rounded_value: the same for the best cut that the rounding gave.
         rounded_assignment: that cut.
     """
 
@@ -56,13 +60,14 @@ def round_cut(
     sweeps: int | Array | None = None,
     method: str | None = None,
 ) -> Cut:
-    """Round a solution of `maxcut`, then polish by simulated annealing.
+    """Round a solution of `maxcut`, or of any problem with a unit diagonal, then polish by annealing.
 
     With X = V Vᵀ, Goemans-Williamson rounding takes the signs of V g for Gaussian vectors g.
-    Works under `jit` and `vmap`. No cut weighs more than `solution.bound`.
+    Works under `jit` and `vmap`. The signs s make sᵀ C s + offset good in the problem's own sense, and none
+    beat `solution.bound`.
 
     Args:
-        problem: from `maxcut`.
+        problem: whose only constraints are diag(X) = 1.
         solution: of that problem; it need not be solved.
         key: a JAX random key, or a seed.
         sweeps: passes of annealing over the vertices. By default 500, and fewer on large graphs.
@@ -82,6 +87,7 @@ def round_cut(
     """
     if not (isinstance(problem, Problem) and isinstance(solution, Solution)):
         raise TypeError("round_cut takes a problem from maxcut, and then its solution")
+    offset = _offset_if_unit_diagonal(problem)
     if method is None:
         method = "samples" if solution._factor is None and solution.samples is not None else "hyperplanes"
     if method not in ("hyperplanes", "eigenvectors", "samples"):
@@ -105,9 +111,33 @@ def round_cut(
     cost = problem.cost if is_traced((vectors, key, sweeps)) else padding.padded(problem).cost
     vectors = padding.resized(vectors, problem.n, cost.n, axes=1)
     diagonal = padding.resized(diagonal, problem.n, cost.n, axes=1)
-    working, rounded = _choose(method, tries, chains, cost, vectors, diagonal, key)
-    cut = _best_cuts(cost, rounded, _anneal(working, rounded, key, sweeps))
+    working, rounded = _choose(method, tries, chains, problem.sign, cost, vectors, diagonal, key)
+    cut = _best_cuts(problem.sign, cost, offset, rounded, _anneal(working, rounded, key, sweeps))
     return padding.resized(cut, cost.n, problem.n)
+
+
+def _offset_if_unit_diagonal(problem: Problem) -> Any:
+    """Traced right-hand sides cannot be refused, so any but ones make it NaN."""
+    refusal = "round_cut needs a problem whose only constraints are diag(X) = 1, such as one from maxcut"
+    target = problem.target
+    if isinstance(target, UnitDiagonal):
+        return problem.offset
+    ends = target.endpoints()
+    if type(problem.domain) is not Semidefinite or ends is None or problem.domain.m != problem.n:
+        raise ValueError(refusal)
+    operator = problem.domain.operator
+    values: Any = 1
+    if not isinstance(operator, Diagonal):
+        if not operator.has_entries or is_traced(operator):
+            raise ValueError(f"{refusal}; under tracing, state them by operators.diagonal")
+        entries = operator.coordinates()
+        which, rows, columns, values = entries.where(entries.values != 0)
+        indices = np.arange(problem.n)
+        if not all(map(np.array_equal, (np.sort(which), np.sort(rows), columns), (indices, indices, rows))):
+            raise ValueError(refusal)
+        values = values.real[np.argsort(which)]
+    are_ones = ((ends[0] == values) & (ends[1] == values)).all()
+    return inputs.refuse_unless(are_ones, refusal, jnp.asarray(problem.offset))
 
 
 def _effort(problem: Problem, sweeps: Any) -> tuple[int, int, int | Array]:
@@ -129,19 +159,20 @@ def compile_rounding(problem: Problem, rank: int) -> None:
     factor = jax.ShapeDtypeStruct((cost.n, rank), cost.dtype)
     tries, chains = local_search.counts(problem.n)
     key = random.as_key(0)
-    choosing = "hyperplanes", tries, chains, cost, factor, None, key
+    choosing = "hyperplanes", tries, chains, problem.sign, cost, factor, None, key
     _choose.lower(*choosing).compile()
     working, spins = _choose.eval_shape(*choosing)
     _anneal.lower(working, spins, key, 0).compile()
-    _best_cuts.lower(cost, spins, spins).compile()
+    _best_cuts.lower(problem.sign, cost, problem.offset, spins, spins).compile()
 
 
 # Three programs, since only the annealing runs long enough to be worth optimising.
-@program(0, 1, 2)
+@program(0, 1, 2, 3)
 def _choose(
     method: str,
     tries: int,
     chains: int,
+    sign: int,
     cost: matrices.Matrix,
     vectors: Array,
     diagonal: Array | None,
@@ -149,7 +180,9 @@ def _choose(
 ) -> tuple[matrices.Matrix, Array]:
     """A working copy of the cost, and the best roundings."""
     working, vectors, diagonal = jax.lax.stop_gradient((cost, vectors, diagonal))
-    working = local_search.working_copy(working)
+    working = local_search.working_copy(_real_part(working), sign)
+    if jnp.iscomplexobj(vectors):
+        vectors = jnp.hstack([vectors.real, vectors.imag])
     if diagonal is not None:
         candidates = local_search.from_samples(vectors, diagonal, random.fold_in(key, 0))
     elif method == "eigenvectors":
@@ -164,20 +197,31 @@ def _anneal(working: matrices.Matrix, spins: Array, key: Array, sweeps: Array) -
     return local_search.anneal(working, spins, random.fold_in(key, 1), sweeps)
 
 
-@program()
-def _best_cuts(cost: matrices.Matrix, rounded: Array, polished: Array) -> Cut:
+def _real_part(cost: matrices.Matrix) -> matrices.Matrix:
+    """Real signs see nothing else of C."""
+    return cost.mapped(jnp.real) if jnp.iscomplexobj(cost.values) else cost
+
+
+@program(0)
+def _best_cuts(sign: int, cost: matrices.Matrix, offset: Array, rounded: Array, polished: Array) -> Cut:
+    cost = _real_part(cost)
     chains = rounded.shape[1]
     # Only the cut edges are added up: sᵀ C s would lose a light cut among heavy edges that are not in it.
     inside = jnp.hstack([rounded, polished]) > 0
     # Off the diagonal C = −W / 4, so this product is the weight from each vertex to the outside.
     to_outside = cost.off_diagonal_product(jnp.where(inside, jnp.int8(0), jnp.int8(-4)))
     weights = accurate_sum(jnp.where(inside, to_outside, 0))
+    # What is left is 1ᵀ C 1. The rows of a Laplacian add up to zero, and their rounding is left out.
+    rows = cost @ jnp.ones(cost.n, cost.diagonal.dtype)
+    is_laplacian = jnp.all(jnp.abs(rows) <= (cost.chain + 2) * jnp.finfo(rows.dtype).eps * cost.row_sums)
+    uncut = accurate_sum(rows)
+    values = weights + (offset + (uncut - jnp.where(is_laplacian, jax.lax.stop_gradient(uncut), 0)))
     signs = jnp.where(inside, jnp.int8(1), jnp.int8(-1))
-    best_rounded = jnp.argmax(weights[:chains])
-    best = jnp.argmax(weights)
+    best_rounded = jnp.argmax(sign * weights[:chains])
+    best = jnp.argmax(sign * weights)
     return Cut(
-        value=weights[best],
+        value=values[best],
         assignment=signs[:, best],
-        rounded_value=weights[best_rounded],
+        rounded_value=values[best_rounded],
         rounded_assignment=signs[:, best_rounded],
     )
