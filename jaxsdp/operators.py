@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxsdp.linalg.arrays import check_count
 from jaxsdp.linalg.promotion import standard_promotion
-from jaxsdp.model import inputs
+from jaxsdp.model import functions, inputs
 from jaxsdp.model.operators import composite, explicit, windows
 from jaxsdp.model.operators.base import Coordinates, Operator
 from jaxsdp.model.operators.masks import Masked
@@ -247,13 +247,14 @@ def from_function(
 ) -> Operator:
     """From a JAX function that gives A(U U*) for any factor U of shape (n, r). Autodiff gives the adjoint.
 
-    `sdp` tests that the function is linear in U U*, unless the parameters are traced.
+    `sdp` traces the function for each problem, with all that it reads then. It also tests that the function
+    is linear in U U*, unless the parameters are traced.
 
     Args:
         function: returns a real vector (m,). It is called as `function(U, params)`, or without `params`
             as `function(U)`.
         n: the order of X.
-        params: a pytree. Arrays belong here, and not in a closure.
+        params: a pytree. Numbers that change belong here, since one in a closure is compiled in.
         complex: whether X is complex.
 
     Example:
@@ -269,14 +270,13 @@ def from_function(
     dtype = np.result_type(real, np.complex64) if complex else real
     operator = composite.Function(
         function=function,
-        params=jax.device_put(params),
+        params=functions.copied(params),
         norms=jnp.zeros(0, real),
         n=int(n),
         complex=bool(complex),
     )
-    z = jax.eval_shape(composite.Function.call, operator, jax.ShapeDtypeStruct((n, 2), dtype))
+    z = jax.eval_shape(lambda factor: operator.call(factor), jax.ShapeDtypeStruct((n, 2), dtype))
     if getattr(z, "ndim", None) != 1 or not jnp.issubdtype(z.dtype, jnp.floating):
         raise ValueError(f"function must return a real vector for a factor of shape (n, r), not {z}")
     operator = dataclasses.replace(operator, norms=jnp.zeros(z.shape, real))
-    norms = composite.estimate_norms(jax.lax.stop_gradient(operator), dtype)
-    return dataclasses.replace(operator, norms=norms)
+    return dataclasses.replace(operator, norms=operator.frozen(dtype).with_norms(dtype).norms)

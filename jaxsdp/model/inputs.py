@@ -23,7 +23,12 @@ def as_array(name: str, value: Any, infinite: bool = False, missing: bool = Fals
     if scipy.sparse.issparse(value):
         value = value.toarray()
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        # A copy, since JAX may share the memory of an array that its owner can still change.
+        array = (
+            jnp.asarray(value)
+            if is_traced(value)
+            else np.array(value, copy=None if isinstance(value, Array) else True)
+        )
     except ValueError:
         raise ValueError(f"{name} must be an array, but its parts differ in shape") from None
     if array.dtype.kind in "OUSMm":

@@ -1,6 +1,5 @@
 """Targets that are a smooth loss of the measurements z = A(X)."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import field
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg.arrays import STATIC, accurate_sum, inner, inners, pytree
+from jaxsdp.model import functions
 from jaxsdp.model.inputs import as_real, call
 from jaxsdp.model.targets import Section, Target
 
@@ -45,7 +45,7 @@ class Loss(Smooth):
 
     Args:
         function: takes z (m,) and `data`, or without `data` z alone, and returns one real number.
-        data: a pytree. Arrays belong here, and not in a closure.
+        data: a pytree. The function is traced when a problem is built, with all that it reads then.
         convex: whether the loss is convex. If not, nothing is proved, and the best status is `STATIONARY`.
 
     Example:
@@ -66,10 +66,11 @@ class Loss(Smooth):
         if not callable(self.function):
             raise TypeError(f"Loss takes a function first, not a {type(self.function).__name__}")
         z = jax.ShapeDtypeStruct((m,), real)
-        value = jax.eval_shape(functools.partial(call, self.function), z, self.data)
+        function, data = functions.frozen(self.function, z, self.data)
+        value = jax.eval_shape(function, z, data)
         if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
             raise ValueError(f"Loss's function must return one real number, not {value}")
-        return Loss(function=self.function, data=jax.device_put(self.data), convex=bool(self.convex))
+        return Loss(function=function, data=data, convex=bool(self.convex))
 
     def loss_at(self, z: Array) -> Array:
         return call(self.function, z, self.data).astype(z.dtype)

@@ -3,7 +3,6 @@
 The columns are visited in batches and may be generated on demand, so memory need not grow with their number.
 """
 
-import functools
 import numbers
 from collections.abc import Callable
 from dataclasses import field
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp.linalg.arrays import STATIC, pytree
-from jaxsdp.model import inputs
+from jaxsdp.model import functions, inputs
 from jaxsdp.problems._returns import is_real_vector
 
 T = TypeVar("T")
@@ -82,11 +81,13 @@ def as_columns(name: str, given: Any, n: int | None, params: Any, others: Any, a
         return Columns(function=_stored, params=params, count=count, length=length, real=real)
     if not (isinstance(n, numbers.Integral) and 1 <= n < _COUNT_LIMIT):
         raise ValueError(f"with a function for {name}, n must be a positive integer below 2³¹, not {n!r}")
-    column = jax.eval_shape(functools.partial(inputs.call, given), jnp.int32(0), params)
+    index = jax.ShapeDtypeStruct((), jnp.int32)
+    function, data = functions.frozen(given, index, params)
+    column = jax.eval_shape(function, index, data)
     if not is_real_vector(column):
         raise ValueError(f"{name} must return a real vector for an index, not {column}")
     real = inputs.real_type(params, others)
-    return Columns(function=given, params=jax.device_put(params), count=int(n), length=column.size, real=real)
+    return Columns(function=function, params=data, count=int(n), length=column.size, real=real)
 
 
 def _stored(index: Array, matrix: Array) -> Array:

@@ -1,6 +1,5 @@
 """A smooth loss over a set or a cone given by its linear minimisation oracle; nonnegative least squares."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import field
 from typing import Any
@@ -12,7 +11,7 @@ from jax import Array
 
 from jaxsdp.linalg.arrays import STATIC, divide, matmul, pytree
 from jaxsdp.linalg.promotion import standard_promotion
-from jaxsdp.model import inputs
+from jaxsdp.model import functions, inputs
 from jaxsdp.model.domains.oracle import OracleDomain
 from jaxsdp.model.losses import Smooth
 from jaxsdp.model.problem import Problem
@@ -26,6 +25,7 @@ class _UserDomain(OracleDomain):
     oracle: Callable[..., Any] = field(metadata=STATIC)
     function: Callable[..., Array] = field(metadata=STATIC)
     point: Any
+    oracle_data: Any
     data: Any
     cone: bool = field(metadata=STATIC)
 
@@ -38,7 +38,7 @@ class _UserDomain(OracleDomain):
         return self.cone
 
     def extreme(self, gradient: Array) -> Any:
-        point = inputs.call(self.oracle, gradient, self.data)
+        point = inputs.call(self.oracle, gradient, self.oracle_data)
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), point, self.point)
 
     def measure(self, point: Any) -> Array:
@@ -87,15 +87,15 @@ def from_oracle(
         raise TypeError("oracle and measure must be functions")
     if isinstance(start, list):
         start = np.array(start)
-    start = jax.tree.map(jnp.asarray, start)
-    data = jax.tree.map(jnp.asarray, data)
+    start, data = functions.copied((start, data))
     if cone:
         start = jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(leaf, 1.0)), start)
     z = jnp.asarray(inputs.call(measure, start, data))
     if not is_real_vector(z):
         raise ValueError(f"measure must return a real vector, not {z.dtype} of shape {z.shape}")
     z = z.astype(jnp.result_type(z, 1.0, jnp.float32))
-    best = jax.eval_shape(functools.partial(inputs.call, oracle), z, data)
+    oracle, oracle_data = functions.frozen(oracle, z, data)
+    best = jax.eval_shape(oracle, z, oracle_data)
     if not have_equal_shapes(best, start):
         found = jax.tree.map(np.shape, best)
         wanted = jax.tree.map(np.shape, start)
@@ -104,7 +104,16 @@ def from_oracle(
     start = jax.tree.map(
         lambda leaf, other: leaf.astype(jnp.promote_types(leaf.dtype, other.dtype)), start, best
     )
-    domain = _UserDomain(first=z, oracle=oracle, function=measure, point=start, data=data, cone=bool(cone))
+    measure, data = functions.frozen(measure, start, data)
+    domain = _UserDomain(
+        first=z,
+        oracle=oracle,
+        function=measure,
+        point=start,
+        oracle_data=oracle_data,
+        data=data,
+        cone=bool(cone),
+    )
     return over(domain, loss)
 
 

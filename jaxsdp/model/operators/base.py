@@ -147,9 +147,13 @@ class Operator(abc.ABC):
         """
         return block
 
-    def validate(self, dtype: jnp.dtype) -> None:
-        """Raise if the operator is not what it claims to be on factors of this type."""
-        return None
+    def for_problem(self, dtype: jnp.dtype) -> "Operator":
+        """Checked on factors of this type, and with any function of the user's traced as it is now."""
+        return self
+
+    @property
+    def has_function(self) -> bool:
+        return False
 
     # Where X = x x* stands for a signal, the user may know x in another shape or basis.
 

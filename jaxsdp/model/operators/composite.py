@@ -1,5 +1,6 @@
 """Operators made from other things: a stack of operators, and a JAX function."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import field
 from typing import Any
@@ -12,6 +13,7 @@ from jax import Array, lax
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import STATIC, is_traced, matmul, pytree
 from jaxsdp.linalg.lanczos import Product
+from jaxsdp.model import functions
 from jaxsdp.model.inputs import call
 from jaxsdp.model.operators.base import Coordinates, Operator
 
@@ -76,9 +78,12 @@ class Stack(Operator):
         lists = ((part.coordinates(), span.start) for part, span in self._spans())
         return Coordinates.joined(entries._replace(which=entries.which + start) for entries, start in lists)
 
-    def validate(self, dtype: jnp.dtype) -> None:
-        for part in self.parts:
-            part.validate(dtype)
+    def for_problem(self, dtype: jnp.dtype) -> "Stack":
+        return Stack(tuple(part.for_problem(dtype) for part in self.parts))
+
+    @property
+    def has_function(self) -> bool:
+        return any(part.has_function for part in self.parts)
 
     def _spans(self) -> Iterator[tuple[Operator, slice]]:
         start = 0
@@ -97,6 +102,9 @@ class Function(Operator):
     norms: Array
     n: int = field(metadata=STATIC)
     complex: bool = field(metadata=STATIC)
+    by_columns: bool = field(default=False, metadata=STATIC)  # whether the function takes only one at a time
+
+    has_function = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -107,7 +115,11 @@ class Function(Operator):
         return self.complex
 
     def call(self, factor: Array) -> Array:
-        return call(self.function, factor, self.params)
+        if not self.by_columns or factor.shape[1] == 1:
+            return call(self.function, factor, self.params)
+        return jax.vmap(lambda column: call(self.function, column[:, None], self.params), 1)(factor).sum(
+            axis=0
+        )
 
     def _measure(self, factor: Array) -> Array:
         return self.call(factor).real.astype(factor.real.dtype)
@@ -123,8 +135,25 @@ class Function(Operator):
     def frobenius_norms(self) -> Array:
         return self.norms
 
-    def validate(self, dtype: jnp.dtype) -> None:
-        errors = _linearity_errors(self, dtype)
+    def for_problem(self, dtype: jnp.dtype) -> "Function":
+        self._check_linearity(dtype)
+        return self.frozen(dtype).with_norms(dtype)
+
+    def frozen(self, dtype: jnp.dtype, columns: int = 1) -> "Function":
+        """A solver's factor has any number of columns, and A(U U*) is the sum over them."""
+        factor = jax.ShapeDtypeStruct((self.n, columns), dtype)
+
+        def measure(factor: Array, params: list[Any]) -> Array:
+            return dataclasses.replace(self, params=params[0]).call(factor)
+
+        function, params = functions.frozen(measure, factor, [self.params])
+        return dataclasses.replace(self, function=function, params=params, by_columns=columns == 1)
+
+    def with_norms(self, dtype: jnp.dtype) -> "Function":
+        return dataclasses.replace(self, norms=estimate_norms(lax.stop_gradient(self), dtype))
+
+    def _check_linearity(self, dtype: jnp.dtype) -> None:
+        errors = _linearity_errors(self.frozen(dtype), self.frozen(dtype, columns=2), dtype)
         if is_traced(errors):
             return
         if not np.isfinite(errors).all():
@@ -153,8 +182,8 @@ def estimate_norms(operator: Operator, dtype: jnp.dtype) -> Array:
     return root_sum_of_squares * (correction / _NORM_PROBES) ** 0.5
 
 
-@jax.jit(static_argnums=1)
-def _linearity_errors(operator: Function, dtype: jnp.dtype) -> Array:
+@jax.jit(static_argnums=2)
+def _linearity_errors(operator: Function, of_pairs: Function, dtype: jnp.dtype) -> Array:
     """How far the function is from adding up over columns, and from depending only on U U*."""
     block = random.normal(jax.random.key(0), (operator.n, 2), dtype)
     phase = _TEST_PHASE if jnp.iscomplexobj(block) else -1
@@ -162,7 +191,7 @@ def _linearity_errors(operator: Function, dtype: jnp.dtype) -> Array:
     rotation = jnp.asarray([[entry * phase for entry in top_row], bottom_row], dtype)
     first = operator.measure(block[:, :1])
     second = operator.measure(block[:, 1:])
-    both, rotated = lax.map(operator.measure, jnp.stack([block, matmul(block, rotation)]))
+    both, rotated = lax.map(of_pairs.measure, jnp.stack([block, matmul(block, rotation)]))
     # Both rows should equal first + second. Doubling the factor multiplied the measurements by 2².
     candidates = jnp.stack([both, rotated / 2**2])
     size = jnp.max(jnp.abs(first) + jnp.abs(second)) + jnp.finfo(dtype).tiny

@@ -65,9 +65,10 @@ class Masked(Frames):
     def frobenius_norms(self) -> Array:
         return self.per_measurement(self._gain * jnp.mean(self._transmissions(), axis=1))
 
-    def validate(self, dtype: jnp.dtype) -> None:
+    def for_problem(self, dtype: jnp.dtype) -> "Masked":
         if self.cosine and jnp.issubdtype(dtype, jnp.complexfloating):
             raise ValueError("coded_dct measures only real matrices")
+        return self
 
     def _transmissions(self) -> Array:
         """|masks|², as (frames, n)."""

@@ -26,6 +26,10 @@ class Restricted(LiftedOperator):
     def is_complex(self) -> bool:
         return self.operator.is_complex
 
+    @property
+    def has_function(self) -> bool:
+        return self.operator.has_function
+
     def lift(self, factor: Array) -> Any:
         return self.operator.lift(matmul(self.basis, factor))
 
@@ -54,6 +58,10 @@ class Slackened(LiftedOperator):
     @property
     def is_complex(self) -> bool:
         return self.operator.is_complex
+
+    @property
+    def has_function(self) -> bool:
+        return self.operator.has_function
 
     def lift(self, factor: Array) -> Any:
         return self.operator.lift(factor[: self.operator.shape[1]]), factor
