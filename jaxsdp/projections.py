@@ -212,7 +212,7 @@ def project(problem: Problem, projector: Any, *, dual_bounds: tuple[Any, Any] | 
         )
         blocks = (k, -2 * m)
     return Projection(
-        Problem(small, target, problem.offset, problem.maximize, blocks, problem.size_cap), problem, basis
+        Problem(small, target, problem.offset, problem.maximize, blocks, problem.negligible), problem, basis
     )
 
 

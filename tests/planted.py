@@ -17,6 +17,9 @@ CONSTRAINTS = 12
 
 STRICTLY_FEASIBLE = ("plain", "degenerate", "redundant")
 FAMILIES = (*STRICTLY_FEASIBLE, "scaled", "no_interior", "offset", "infeasible", "unbounded")
+# The value of these is tiny beside its terms, or zero.
+CANCELLING = ("penalty", "large_mean", "cancelling", "zero")
+FAMILIES += CANCELLING
 
 # (rank X*, rank Z*). These are strictly complementary, and generically both solutions are unique.
 _REGULAR_RANKS = ((2, 6), (3, 5), (4, 4))
@@ -30,6 +33,7 @@ _MAX_REDUNDANT_ROWS = 4
 # By the bits of the precision. 2²⁶ is about 1e8, and an offset plus a value must fit in the significand.
 _MAX_SCALE_EXPONENT = {32: 8, 64: 26}
 _OFFSET = {32: 2.0**20, 64: 2.0**40}
+_MAX_WEIGHT_EXPONENT = {32: 14, 64: 42}
 
 
 class Instance(NamedTuple):
@@ -56,14 +60,15 @@ class _Integers(NamedTuple):
 
 
 def instance(family: str, seed: int, bits: int = 64) -> Instance:
-    """One member of a family. Only `scaled` and `offset` depend on `bits`, which is 32 or 64."""
+    """One member of a family. `bits` is 32 or 64, and limits the range of its numbers."""
     rng = np.random.default_rng([FAMILIES.index(family), seed])
     if family == "infeasible":
         data = _infeasible(rng)
     elif family == "unbounded":
         data = _unbounded(rng)
     else:
-        data = _solvable(rng, family)
+        weight = 2 ** int(rng.integers(4, _MAX_WEIGHT_EXPONENT[bits])) if family in CANCELLING else 1
+        data = _solvable(rng, family, weight)
     has_zero_diagonal = family == "no_interior" and seed % 2 == 0
     data = _change_basis(rng, data, keep_last=has_zero_diagonal)
     C, A, b, X, y = (array.astype(np.float64) for array in data)
@@ -82,12 +87,14 @@ def instance(family: str, seed: int, bits: int = 64) -> Instance:
         value = cost_scale * value
 
     offset = float(rng.choice([-1, 1])) * _OFFSET[bits] if family == "offset" else 0.0
+    if family in ("large_mean", "cancelling", "zero"):
+        offset = (family != "zero") - value
     max_trace = 2.0 ** math.ceil(math.log2(2 * np.trace(X)))
     return Instance(C=C, A=A, b=b, offset=offset, max_trace=max_trace, value=value + offset, X=X, y=y)
 
 
-def _solvable(rng: np.random.Generator, family: str) -> _Integers:
-    """X* has its support in the first coordinates, and Z* in the last."""
+def _solvable(rng: np.random.Generator, family: str, weight: int) -> _Integers:
+    """X* has its support in the first coordinates, and Z* in the last. One of X*, Z* and y* may be heavy."""
     ranks = _DEGENERATE_RANKS if family == "degenerate" else _REGULAR_RANKS
     primal_rank, dual_rank = ranks[rng.choice(len(ranks))]
     index = np.arange(ORDER)
@@ -95,6 +102,10 @@ def _solvable(rng: np.random.Generator, family: str) -> _Integers:
     in_dual_range = index >= ORDER - dual_rank
     X = np.diag(in_primal_range * _eigenvalues(rng))
     Z = np.diag(in_dual_range * _eigenvalues(rng))
+    if family == "penalty":
+        Z[-1, -1] = weight
+    if family == "large_mean":
+        X[0, 0] = weight
 
     # A(D) = 0 for a D that is positive definite on the null space of X*, so X* + tD ≻ 0 is feasible for
     # small t. Likewise A₀ is positive definite on the null space of Z*, so Z* + tA₀ ≻ 0 is a dual slack.
@@ -117,7 +128,7 @@ def _solvable(rng: np.random.Generator, family: str) -> _Integers:
         Z[-1, :] += coupling
         Z[:, -1] += coupling
 
-    y = _multipliers(rng)
+    y = _multipliers(rng) * (weight if family == "cancelling" else 1)
     return _Integers(C=Z + np.tensordot(y, A, 1), A=A, b=np.tensordot(A, X, 2), X=X, y=y)
 
 

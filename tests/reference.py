@@ -77,7 +77,6 @@ def check_solution(matrix, solution, tol=None, sign=1):
     """Recompute everything that a solution claims about the best <matrix, X> with a unit diagonal."""
     factor, y = np.asarray(solution.factor), np.asarray(solution.y)
     noise = np.finfo(y.dtype).eps * (8 + len(y) * (y.dtype == np.float64))
-    floor_share = 1e-3 if y.dtype == np.float64 else 0.25
     x = factor.astype(complex) @ factor.astype(complex).conj().T
     y, size = y.astype(float), np.abs(matrix).sum()
     objective, bound = np.vdot(matrix, x).real, float(solution.bound)
@@ -90,15 +89,17 @@ def check_solution(matrix, solution, tol=None, sign=1):
     assert abs(bound - y.sum()) <= noise * np.abs(y).sum()
     assert sign * bound >= sign * objective
 
-    lengths = np.linalg.norm(matrix - np.diag(np.diag(matrix)), axis=1)
-    extent = np.maximum(lengths, np.abs(np.diag(matrix))).sum()
-    positive = -2 * np.minimum(matrix.real - np.diag(np.diag(matrix.real)), 0).sum()
-    scale = max(abs(objective), floor_share * min(extent, 4 * positive or np.inf))
+    atol = float(getattr(solution, "atol", 0))  # an archive holds it only if it counts
     reported = abs(bound - float(solution.objective))
-    assert float(solution.gap) * scale == pytest.approx(reported, rel=1e-4, abs=0)
+    if atol:
+        assert solution.solved and atol <= max(1000 * noise, 1e-3 * (tol or 1e-4)) * size
+    elif float(solution.objective):
+        assert float(solution.gap) * abs(float(solution.objective)) == pytest.approx(
+            reported, rel=1e-4, abs=0
+        )
     if tol is not None:
-        assert solution.solved, solution
-        assert abs(bound - objective) <= tol * scale + noise * size
+        assert solution.solved and solution.gap <= tol, solution
+        assert abs(bound - objective) <= tol * abs(objective) + atol + noise * size
 
 
 def paley(q):

@@ -19,7 +19,7 @@ LAYERS = [
     "graphs",
 ]
 LAYERS += ["sparsity", "sensitivity", "solvers", "presolve"]
-LAYERS += ["driver", "problems", "projections", "io", "plot", "cvxpy", "cli", "__main__", "__init__"]
+LAYERS += ["driver", "problems", "conic", "projections", "io", "plot", "cvxpy", "cli", "__main__", "__init__"]
 MODULES = [
     "cvxpy",
     "graphs",

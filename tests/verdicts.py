@@ -19,8 +19,8 @@ TIGHT_TOL = {32: 1e-6, 64: 1e-13}
 # A full run. InteriorPoint stops long before; this caps the first-order solvers.
 FULL_STEPS = 2000
 _SHORT_STEPS = (0, 1, 3, 10)
-# A solved value may have a relative error of this many times tol.
-_ERROR_FACTOR = 10
+# A solved value may have a relative error of this many times tol, beside the atol that it reports.
+_ERROR_FACTOR = 3
 
 
 class Limit(NamedTuple):
@@ -63,6 +63,7 @@ class Outcome(NamedTuple):
     status: Status
     objective: float
     bound: float
+    atol: float
     value: float
 
     @property
@@ -81,9 +82,8 @@ class Outcome(NamedTuple):
             return False
         if self.status != self.true_status:
             return True
-        if self.status != Status.SOLVED or self.value == 0:
-            return False
-        return not abs(self.objective - self.value) <= _ERROR_FACTOR * self.limit.tol * abs(self.value)
+        allowed = _ERROR_FACTOR * self.limit.tol * abs(self.value) + self.atol
+        return self.status == Status.SOLVED and not abs(self.objective - self.value) <= allowed
 
     @property
     def is_solved(self) -> bool:
@@ -97,16 +97,16 @@ def all_limits(bits: int) -> list[Limit]:
 
 
 @functools.cache
-def _solve_function(name: str, with_trace: bool) -> Callable[..., tuple[Any, Any, Any]]:
+def _solve_function(name: str, with_trace: bool) -> Callable[..., tuple[Any, ...]]:
     """A solve that compiles once for each precision, since the data and the limits are its arguments."""
     solver = PLANS[name].solver
 
     def solve(
         C: Any, A: Any, b: Any, offset: Any, max_trace: Any, tol: Any, max_steps: Any
-    ) -> tuple[Any, Any, Any]:
+    ) -> tuple[Any, ...]:
         problem = jaxsdp.sdp(C, A, b, offset=offset, max_trace=max_trace if with_trace else None)
         solution = jaxsdp.solve(problem, solver, tol=tol, max_steps=max_steps)
-        return solution.status, solution.objective, solution.bound
+        return solution.status, solution.objective, solution.bound, solution.atol
 
     return solve if solver is None else jax.jit(solve)
 
@@ -132,7 +132,7 @@ def sweep(
         data = (instance.C, instance.A, instance.b, instance.offset, instance.max_trace)
         arrays = [np.asarray(array, f"float{bits}") for array in data]
         with jax.enable_x64(bits == 64):
-            status, objective, bound = solve(*arrays, limit.tol, limit.max_steps)
+            status, objective, bound, atol = solve(*arrays, limit.tol, limit.max_steps)
             outcome = Outcome(
                 solver=solver,
                 bits=bits,
@@ -143,6 +143,7 @@ def sweep(
                 status=Status(int(status)),
                 objective=float(objective),
                 bound=float(bound),
+                atol=float(atol),
                 value=instance.value,
             )
         outcomes.append(outcome)

@@ -8,10 +8,13 @@ Every problem is turned into a maximum of <C, X> − h(A(X)). Read the modules i
     verifiers        the two ways to find that limit: from products with the slack, or from its dense blocks
     formed_slack     the slack on dense blocks, formed with little rounding
     rounding_error   what is added to the limit and to the bound for rounding
-    kkt_residuals    the relative infeasibility and gap, and their denominators
+    feasibility      the violation of the constraints, each against its own size
+    zero             the default `atol`, for an optimal value of zero
+    accuracy         the one test for `SOLVED`
     infeasibility    Farkas rays, for infeasible and unbounded problems
-    termination      the rule for `SOLVED`, and the other statuses
+    termination      sharing out the tolerance, and the other statuses
     certify          the calls to all of these, in order
+    rejudging        the same test on the host, after a way back that is not exact
 
 Three things that it relies on are elsewhere: the probabilistic Lanczos bound in
 `linalg/eigenvalue_bounds.py`, the slack with its `total` and its count of roundings in `model/domains/`, and

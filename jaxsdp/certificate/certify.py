@@ -1,25 +1,30 @@
 """One check of a solver's point: from an `Iterate` to a `Solution`."""
 
-import dataclasses
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.certificate import dual_bound, infeasibility, kkt_residuals, rounding_error, termination
+from jaxsdp.certificate import (
+    accuracy,
+    dual_bound,
+    feasibility,
+    infeasibility,
+    rounding_error,
+    termination,
+    zero,
+)
+from jaxsdp.certificate.accuracy import Errors, relative
 from jaxsdp.certificate.dual_bound import DualPoint, Proof
-from jaxsdp.certificate.infeasibility import Rays
 from jaxsdp.certificate.iterate import Iterate
-from jaxsdp.certificate.kkt_residuals import relative
 from jaxsdp.certificate.request import Request, final_request
 from jaxsdp.certificate.termination import Findings, GapBudget
 from jaxsdp.certificate.verifiers import Eigenvalue
-from jaxsdp.linalg.arrays import divide, length, select
+from jaxsdp.linalg.arrays import divide, inner, select
 from jaxsdp.linalg.eigenvalue_bounds import LanczosBudget
-from jaxsdp.model import scales
 from jaxsdp.model.domains.base import EigenvalueQuery
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.solution import Residuals, Solution
+from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import RUNNING
 
 # At X = 0 the search starts this many allowances below zero. Only a slack that is negative beyond rounding
@@ -43,16 +48,15 @@ class Diagnostics(NamedTuple):
     aim: Array  # what the eigenvalue may add to the gap
     forecast: Array  # the least that the gap can be, judging by the span of the factor
     seen: Array  # the least that it can be, judging by all that the search saw
-    objective: Array
-    scale: Array  # the gap's denominator
+    errors: Errors
+    scale: Array  # |objective| + atol / tol
     searched: Array  # whether the whole space was searched
     suspects_ray: Array  # whether the point passed the first of the two tests for a Farkas ray
 
 
 class _Evidence(NamedTuple):
-    proof: Proof
-    gap: Array
-    residuals: Residuals
+    y: Array
+    infeasibility: Array
     findings: Findings
     diagnostics: Diagnostics
 
@@ -78,20 +82,22 @@ def certify(
             problem, point, key, tol, request.after(problem, state.steps), earlier, confirms
         )
 
-    objective = evidence.diagnostics.objective
-    is_broken = (
-        ~jnp.isfinite(objective) | jnp.isnan(evidence.proof.bound) | jnp.isnan(evidence.residuals.primal)
-    )
+    errors = evidence.diagnostics.errors
+    is_broken = ~jnp.isfinite(errors.objective) | jnp.isnan(errors.bound) | jnp.isnan(evidence.infeasibility)
+    errors = errors._replace(bound=jnp.where(is_broken, problem.sign * jnp.inf, errors.bound))
+    verdict = accuracy.judge(jnp, errors, problem.sign, tol, problem.atol)
     code = termination.status(
-        evidence.findings, real=problem.real, is_broken=is_broken, driver=request.ending, solver=point.ending
+        verdict,
+        evidence.findings,
+        real=problem.real,
+        is_broken=is_broken,
+        driver=request.ending,
+        solver=point.ending,
     )
     solution = Solution(
-        objective=objective,
-        bound=jnp.where(is_broken, problem.sign * jnp.inf, evidence.proof.bound),
-        gap=evidence.gap,
-        infeasibility=evidence.residuals.primal,
-        y=evidence.proof.y,
-        residuals=evidence.residuals,
+        **verdict.figures,
+        infeasibility=evidence.infeasibility,
+        y=evidence.y,
         measurements=point.z,
         sketch_errors=point.sketch_errors,
         samples=point.samples,
@@ -102,7 +108,7 @@ def certify(
         _factor=point.factor,
         _blocks=problem.blocks,
     )
-    return solution, evidence.diagnostics
+    return solution, evidence.diagnostics._replace(errors=errors)
 
 
 def certify_final(problem: Problem, point: Iterate, state: State, tol: Array) -> Solution:
@@ -119,28 +125,36 @@ def _by_duality(
     earlier: Proof | None,
     confirms: bool,
 ) -> _Evidence:
+    sign = problem.sign
     objective = problem.objective(point.cost_value, point.z)
     dual = dual_bound.dual_point(problem, point)
-    floor = _gap_floor(problem, point, dual.slack.cost_size, tol)
-    least_scale = jnp.abs(objective)
-    scale = jnp.maximum(least_scale, floor)
-    primal = kkt_residuals.primal_residual(problem, point.z, point.size)
-    worst_primal = jnp.maximum(primal, kkt_residuals.equilibrated_residual(problem, point.z, point.size))
-    is_feasible = (worst_primal <= tol) & point.verifier.meets_each_constraint(
-        problem, point.z, point.factor, tol
-    )
+    slack = dual.slack
+    violation = point.z - problem.target.project(point.z) if problem.target.has_constraint else None
+    residual = feasibility.primal_residual(problem, point.z, point.size)
+    exact_factor = point.factor if point.sketch_errors is None else None
+    primal = jnp.maximum(residual, feasibility.worst_constraint(problem, point.z, point.size, exact_factor))
+
+    terms = zero.cost_terms(problem, point, slack.cost_size)
+    in_eigenvalue = rounding_error.in_products(slack) + rounding_error.in_eigensolver(slack)
+    in_bound = dual.allowance + in_eigenvalue * (slack.total if dual.is_bounded else point.size)
+    default_atol = zero.default_atol(problem, point, terms, in_bound, tol)
+    scale = _scale(problem, objective, default_atol, tol)
+    # Where nothing bounds X, λ must be small beside the terms that make up the slack.
+    slack_size = jnp.maximum(slack.cost_size, slack.adjoint_size)
+    slack_size = jnp.maximum(slack_size, divide(scale - jnp.abs(objective), point.size))
 
     # Share out the tolerance, and prove a limit on λ that fits what is left, if there is one.
-    allowance = point.verifier.allowance(problem, dual.slack, dual.is_bounded)
+    allowance = point.verifier.allowance(problem, slack, dual.is_bounded)
     if problem.target.has_loss:
-        allowance += rounding_error.in_loss(problem, dual.slack, point.z)
-    budget = _gap_budget(problem, point, dual, allowance, floor, scale, tol)
-    lanczos = _lanczos_budget(problem, request.lanczos, relative(objective - problem.offset, scale), tol)
+        allowance += rounding_error.in_loss(problem, slack, point.z)
+    priced = _priced(dual.y, violation)
+    budget = _gap_budget(problem, point, dual, allowance, priced, slack_size, scale, tol)
+    lanczos = _lanczos_budget(problem, request.lanczos, relative(jnp, objective - problem.offset, scale), tol)
     eigenvalue, residual_eigenvalue, search = _limit_eigenvalue(
         problem, point, dual, allowance, budget, key, request.risk, lanczos
     )
 
-    rays = _rays(problem, point, dual, eigenvalue, is_feasible)
+    rays = infeasibility.suspected(problem, point, dual, eigenvalue, primal <= tol)
     suspects_ray = jnp.bool_(False)
     if point.verifier.can_confirm and not dual.is_bounded and infeasibility.applies(problem):
         suspects_ray = rays.infeasible | rays.unbounded
@@ -148,70 +162,51 @@ def _by_duality(
     infeasible, unbounded, ray = rays
     convex = problem.target.looks_convex(point.z)
 
-    # The bound, and the residuals that go with it.
-    eigenvalue = dual_bound.effective_eigenvalue(problem, eigenvalue)
-    proof = dual_bound.proof(problem, dual, eigenvalue)
-    if dual.is_bounded:
-        if earlier is not None and problem.domain.proved_by_y:
-            was_better = problem.sign * earlier.bound < problem.sign * proof.bound
-            proof = select(convex & ~infeasible & was_better, earlier, proof)
-        residuals = Residuals(
-            primal, dual=jnp.zeros_like(scale), gap=relative(objective - proof.bound, scale)
+    # The bound, and the errors that go with it.
+    proof = dual_bound.proof(problem, dual, dual_bound.effective_eigenvalue(problem, eigenvalue))
+    if dual.is_bounded and earlier is not None and problem.domain.proved_by_y:
+        proof = select(convex & ~infeasible & (sign * earlier.bound < sign * proof.bound), earlier, proof)
+    errors = _errors(problem, objective, proof, violation, primal, default_atol)
+    if not dual.is_bounded:
+        proof = select(infeasible, Proof(bound=dual_bound.no_proof(problem).bound, y=sign * ray), proof)
+        excess = jnp.where(budget.rate == 0, 0, jnp.maximum(residual_eigenvalue, 0))
+        # With no bound, nothing else would show that the terms of the objective have cancelled.
+        distance = (
+            jnp.abs(sign * objective - dual.value) + dual.allowance + jnp.finfo(problem.real).eps * terms
         )
-        priced_violation = budget.known
-    else:
-        proof = select(
-            infeasible, Proof(bound=dual_bound.no_proof(problem).bound, y=problem.sign * ray), proof
-        )
-        dual_residual = jnp.where(budget.rate == 0, 0, jnp.maximum(residual_eigenvalue, 0) * budget.rate)
-        rounding = dual.allowance + rounding_error.in_objective(problem, point.factor, point.size)
-        residuals = Residuals(primal, dual=dual_residual, gap=budget.known + divide(rounding, scale))
-        priced_violation = divide(jnp.abs(dual.value + dual.slack_value - problem.sign * objective), scale)
+        # λ · tr X is the gap that is left if no solution is larger than this point.
+        distance = jnp.maximum(distance, jnp.where(point.size == 0, 0, excess * point.size))
+        errors = errors._replace(bound=proof.bound, distance=distance, dual=divide(excess, slack_size))
     at_precision = point.verifier.allowance_is_final & termination.is_at_precision(
-        budget, search.bracket.upper, worst_primal, tol, total_is_tight=dual.slack.fold is not None
+        budget, search.bracket.upper, primal, tol, total_is_tight=slack.fold is not None
     )
+    # An objective that is on its way to zero is soon too small for tol, and only later small enough for atol.
+    at_precision &= (sign * objective >= 0) | (sign * proof.bound < 0) | (request.ending != RUNNING)
 
     if (zero_applies := dual_bound.zero_multipliers_apply(problem)) is not False:
-        zero_gap = relative(objective - problem.offset, scale)
-        zero_is_better = zero_applies & ~infeasible & (zero_gap < jnp.maximum(residuals.dual, residuals.gap))
-        proof = select(zero_is_better, dual_bound.zero_proof(problem), proof)
-        residuals = select(zero_is_better, Residuals(primal, jnp.zeros_like(scale), zero_gap), residuals)
-        at_precision &= ~zero_is_better
+        other = dual_bound.zero_proof(problem)
+        error = jnp.maximum(errors.dual * scale, errors.of_value(jnp))
+        is_better = (jnp.abs(objective - other.bound) < error) & ~(sign * proof.bound < sign * other.bound)
+        is_better &= zero_applies & ~infeasible
+        proof = select(is_better, other, proof)
+        errors = select(
+            is_better, errors.with_bound(other.bound)._replace(priced=jnp.zeros_like(scale)), errors
+        )
+        at_precision &= ~is_better
     if convex is not True:
-        proof = proof._replace(bound=jnp.where(convex, proof.bound, problem.sign * jnp.inf))
+        errors = errors._replace(bound=jnp.where(convex, errors.bound, sign * jnp.inf))
 
-    gap = relative(objective - proof.bound, scale)
-    is_settled: Array | bool = True
-    if kkt_residuals.floor_is_for_zero(problem):
-        # An offset above the floor is a large term that cancels. What it leaves must be resolved in full.
-        must_resolve = (jnp.asarray(point.ending) == RUNNING) | (jnp.abs(problem.offset) > floor)
-        can_go_on = point.verifier.reaches_precision & must_resolve
-        error = residuals.dual + residuals.gap + priced_violation
-        factor, is_settled = termination.near_zero(objective, least_scale, floor, error, can_go_on)
-        residuals = Residuals(primal, dual=factor * residuals.dual, gap=factor * residuals.gap)
-        priced_violation *= factor
-        gap *= factor
-
-    findings = Findings(
-        within_tol=is_feasible
-        & is_settled
-        & termination.is_within_tol(residuals, priced_violation, budget, tol),
-        at_precision=at_precision,
-        infeasible=infeasible,
-        unbounded=unbounded,
-        convex=convex,
-    )
-    others = budget.known + worst_primal
+    others = budget.known + primal
     diagnostics = Diagnostics(
         aim=budget.aim,
         forecast=search.forecast * budget.rate + others,
         seen=jnp.maximum(search.forecast, search.bracket.lower) * budget.rate + others,
-        objective=objective,
+        errors=errors,
         scale=scale,
         searched=search.searched,
         suspects_ray=suspects_ray,
     )
-    return _Evidence(proof, gap, residuals, findings, diagnostics)
+    return _Evidence(proof.y, residual, Findings(at_precision, infeasible, unbounded, convex), diagnostics)
 
 
 def _by_zero_multipliers(problem: Problem, point: Iterate, tol: Array) -> _Evidence:
@@ -220,39 +215,43 @@ def _by_zero_multipliers(problem: Problem, point: Iterate, tol: Array) -> _Evide
     if applies is False or problem.target.has_constraint:
         raise ValueError("this problem cannot be certified without multipliers")
     objective = problem.objective(point.cost_value, point.z)
-    floor = _gap_floor(problem, point, jnp.mean(jnp.abs(problem.cost.diagonal)), tol)
-    scale = jnp.maximum(jnp.abs(objective), floor)
+    default_atol = zero.default_atol(problem, point, jnp.abs(point.cost_value), 0.0, tol)
+    scale = _scale(problem, objective, default_atol, tol)
     proof = select(jnp.asarray(applies), dual_bound.zero_proof(problem), dual_bound.no_proof(problem))
-    gap = relative(objective - proof.bound, scale)
-    zero = jnp.zeros_like(scale)
-    return _Evidence(
-        proof=proof,
-        gap=gap,
-        residuals=Residuals(primal=zero, dual=zero, gap=gap),
-        findings=Findings(within_tol=gap <= tol),
-        diagnostics=Diagnostics(
-            aim=tol,
-            forecast=gap,
-            seen=gap,
-            objective=objective,
-            scale=scale,
-            searched=jnp.bool_(False),
-            suspects_ray=jnp.bool_(False),
-        ),
-    )
+    nothing = jnp.zeros_like(scale)
+    errors = _errors(problem, objective, proof, None, nothing, default_atol)
+    gap = relative(jnp, errors.distance, scale)
+    no = jnp.bool_(False)
+    diagnostics = Diagnostics(tol, gap, gap, errors, scale, searched=no, suspects_ray=no)
+    return _Evidence(proof.y, nothing, Findings(), diagnostics)
 
 
-def _gap_floor(problem: Problem, point: Iterate, cost_size: Array, tol: Array) -> Array:
-    shape = point.warm if point.factor is None else point.factor
-    return kkt_residuals.gap_floor(
-        problem,
-        cost_size=cost_size,
-        objective=problem.objective(point.cost_value, point.z),
-        z=point.z,
-        size=point.size,
-        shape=shape,
-        tol=tol,
-        for_zero=point.verifier.zero_floor,
+def _scale(problem: Problem, objective: Array, default_atol: Array, tol: Array) -> Array:
+    atol = default_atol if problem.atol is None else problem.atol
+    return jnp.minimum(jnp.abs(objective) + atol / tol, jnp.finfo(problem.real).max)
+
+
+def _priced(y: Array, violation: Array | None) -> Array:
+    return jnp.zeros((), y.dtype) if violation is None else jnp.abs(inner(y, violation))
+
+
+def _errors(
+    problem: Problem,
+    objective: Array,
+    proof: Proof,
+    violation: Array | None,
+    primal: Array,
+    default_atol: Array,
+) -> Errors:
+    return Errors(
+        objective=objective,
+        bound=proof.bound,
+        distance=jnp.abs(objective - proof.bound),
+        priced=_priced(proof.y, violation),
+        primal=primal,
+        dual=jnp.zeros_like(primal),
+        default_atol=default_atol,
+        is_narrowed=problem.data_error is not None and problem.data_error > 0,
     )
 
 
@@ -261,21 +260,22 @@ def _gap_budget(
     point: Iterate,
     dual: DualPoint,
     allowance: Array,
-    floor: Array,
+    priced: Array,
+    slack_size: Array,
     scale: Array,
     tol: Array,
 ) -> GapBudget:
-    slack = dual.slack
     objective = problem.sign * problem.objective(point.cost_value, point.z)
     if dual.is_bounded:
         # gap = (h*(y) + mean λ · total − objective) + (λ − mean λ) · total
-        rate = divide(slack.total, scale)
-        known = divide(jnp.abs(dual.value + dual.mean_eigenvalue * slack.total - objective), scale)
-        spent = known
+        total = dual.slack.total
+        rate = divide(total, scale)
+        known = divide(jnp.abs(dual.value + dual.mean_eigenvalue * total - objective) + priced, scale)
+        spent = known if problem.data_error is None else known + 2 * problem.data_error
     else:
         # λ is the dual residual, and has the tolerance to itself.
-        rate = kkt_residuals.dual_residual_rate(slack.cost_size, slack.adjoint_size, point.size, floor, scale)
-        known = relative(objective - dual.value, scale)
+        rate = jnp.maximum(divide(1, slack_size), divide(point.size, scale))
+        known = relative(jnp, objective - dual.value, scale)
         spent = jnp.zeros_like(scale)
     rounding = allowance * rate * point.verifier.allowance_is_final + divide(dual.allowance, scale)
     return termination.gap_budget(tol, rate=rate, known=known, spent=spent, rounding=rounding)
@@ -318,28 +318,3 @@ def _limit_eigenvalue(
         warm=point.warm,
     )
     return point.verifier.eigenvalue(problem, dual.slack, query, allowance, dual.is_bounded)
-
-
-def _rays(problem: Problem, point: Iterate, dual: DualPoint, eigenvalue: Array, is_feasible: Array) -> Rays:
-    """Whether y proves the problem infeasible, and whether X proves it unbounded."""
-    if not infeasibility.applies(problem):
-        return Rays(infeasible=jnp.bool_(False), unbounded=jnp.bool_(False), y=dual.y)
-    total = dual.slack.total if dual.is_bounded else None
-    can_confirm = point.verifier.can_confirm
-    reach = infeasibility.far(problem, can_confirm)
-    y = dual.y
-    conjugate = dual.conjugate
-    constraints = problem
-    if problem.target.has_loss:
-        # A loss has no part in a ray of multipliers, so its gradient counts as a part of C.
-        constraints = dataclasses.replace(problem, target=problem.target.without_loss())
-        y, conjugate = constraints.target.conjugate(y, point.z)
-        eigenvalue += jnp.max(divide(problem.matrices.operator.adjoint_sizes(dual.y - y), dual.slack.weights))
-    rate = eigenvalue + jnp.max(divide(problem.cost.row_sums, dual.slack.weights))
-    infeasible = infeasibility.looks_infeasible(constraints, conjugate, rate, total, reach)
-    distance = length(divide(problem.target.blocked_part(point.z), scales.constraint_norms(problem)))
-    gain = problem.sign * point.cost_value
-    distance += jnp.finfo(problem.real).eps * point.size
-    # The part of X that stays small hides some of a ray's reach. The second test takes that part out.
-    unbounded = infeasibility.looks_unbounded(problem, gain, distance, reach**0.5 if can_confirm else reach)
-    return Rays(infeasible=~is_feasible & infeasible, unbounded=unbounded, y=y)

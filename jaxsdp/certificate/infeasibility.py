@@ -8,20 +8,25 @@ suggest. The second is entry by entry, and so does not depend on the units of an
 ray is exact for data that differ from the problem's by a few roundings in each entry.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp.certificate.feasibility import magnitudes, measured_terms
 from jaxsdp.linalg import eigenvalue_bounds
-from jaxsdp.linalg.arrays import divide, inner, row_inner, scale_rows
+from jaxsdp.linalg.arrays import divide, inner, length, row_inner, scale_rows
 from jaxsdp.linalg.stacks import Stacks
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.joined import Joined
-from jaxsdp.model.operators.base import Operator
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.scales import constraint_norms, cost_norm, natural_entry
+
+if TYPE_CHECKING:
+    from jaxsdp.certificate.dual_bound import DualPoint
+    from jaxsdp.certificate.iterate import Iterate
 
 _FAR = {"float32": 1e5, "float64": 1e9}
 # A ray must hold with this share of h*(y) to spare, which covers the rounding in that sum.
@@ -85,6 +90,33 @@ def looks_unbounded(problem: Problem, gain: Array, distance: Array, reach: float
     return gain > reach * cost_norm(problem) * distance
 
 
+def suspected(
+    problem: Problem, point: "Iterate", dual: "DualPoint", eigenvalue: Array, is_feasible: Array
+) -> Rays:
+    """Whether y proves the problem infeasible, and whether X proves it unbounded."""
+    if not applies(problem):
+        return Rays(infeasible=jnp.bool_(False), unbounded=jnp.bool_(False), y=dual.y)
+    total = dual.slack.total if dual.is_bounded else None
+    can_confirm = point.verifier.can_confirm
+    reach = far(problem, can_confirm)
+    y = dual.y
+    conjugate = dual.conjugate
+    constraints = problem
+    if problem.target.has_loss:
+        # A loss has no part in a ray of multipliers, so its gradient counts as a part of C.
+        constraints = dataclasses.replace(problem, target=problem.target.without_loss())
+        y, conjugate = constraints.target.conjugate(y, point.z)
+        eigenvalue += jnp.max(divide(problem.matrices.operator.adjoint_sizes(dual.y - y), dual.slack.weights))
+    rate = eigenvalue + jnp.max(divide(problem.cost.row_sums, dual.slack.weights))
+    infeasible = looks_infeasible(constraints, conjugate, rate, total, reach)
+    distance = length(divide(problem.target.blocked_part(point.z), constraint_norms(problem)))
+    gain = problem.sign * point.cost_value
+    distance += jnp.finfo(problem.real).eps * point.size
+    # The part of X that stays small hides some of a ray's reach. The second test takes that part out.
+    unbounded = looks_unbounded(problem, gain, distance, reach**0.5 if can_confirm else reach)
+    return Rays(infeasible=~is_feasible & infeasible, unbounded=unbounded, y=y)
+
+
 def confirmed(problem: Problem, rays: Rays, z: Array, factor: Array, stacks: Stacks) -> Rays:
     """Those of the rays that also hold entry by entry, on these blocks. X is factor · factor*."""
     shares = jnp.asarray(_SMALL_PARTS, problem.real)
@@ -114,7 +146,7 @@ def _dual_ray(problem: Problem, y: Array, z: Array, stacks: Stacks, share: Array
     y, conjugate = target.conjugate(jnp.where(parts < share * parts.max(initial=0), 0, y), z)
 
     identity = stacks.identity_image(dtype)
-    diagonal_terms = jnp.abs(row_inner(identity, _magnitudes(operator).adjoint(jnp.abs(y))(identity)))
+    diagonal_terms = jnp.abs(row_inner(identity, magnitudes(operator).adjoint(jnp.abs(y))(identity)))
     error = _BACKWARD_ERROR[problem.real.name]
     matrix = stacks.from_image(operator.adjoint(-y)(identity)) - stacks.from_diagonal(error * diagonal_terms)
     is_semidefinite = eigenvalue_bounds.is_negative(stacks, matrix)
@@ -141,14 +173,3 @@ def _is_primal_ray(problem: Problem, factor: Array, share: Array) -> Array:
     return (
         jnp.all(blocked <= error * terms) & is_clear & looks_unbounded(problem, gain, distance, far(problem))
     )
-
-
-def measured_terms(operator: Operator, factor: Array) -> Array:
-    """Limits on the summed magnitudes of the terms in A(X), from the diagonal of X = factor · factor*."""
-    roots = jnp.sqrt(row_inner(factor, factor))[:, None]
-    return jnp.abs(_magnitudes(operator).measure(roots.astype(factor.dtype)))
-
-
-def _magnitudes(operator: Operator) -> Operator:
-    """With the magnitudes of its entries. One that stores none stands for itself, which is stricter."""
-    return jax.tree.map(jnp.abs, operator) if operator.has_entries else operator

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxsdp.linalg.arrays import divide, sum_roundings
 from jaxsdp.model.domains.base import Slack
-from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.problem import Problem
 
 # Roundings in a short formula, such as one value of a loss.
@@ -48,13 +47,6 @@ def in_dual_value(problem: Problem, y: Array, z: Array) -> Array:
     """Of b · y + offset: eps · ((2 + the roundings of the sum) · Σ |bᵢ yᵢ| + 2 |offset|)."""
     terms = (2 + sum_roundings(y.size, y.dtype)) * problem.target.conjugate_terms(y, z)
     return jnp.finfo(y.dtype).eps * (terms + 2 * jnp.abs(problem.offset))
-
-
-def in_objective(problem: Problem, factor: Array | None, trace: Array) -> Array | float:
-    """Of <C, X>: eps times its terms. With no bound, nothing else would show that they have cancelled."""
-    if factor is None or not isinstance(problem.domain, Semidefinite):
-        return 0.0
-    return jnp.finfo(problem.real).eps * problem.domain.cost_magnitude(factor, trace)
 
 
 def in_last_term(term: Array) -> Array:

@@ -1,12 +1,11 @@
-"""When a point counts as solved, when rounding forbids that, and which status follows."""
+"""How the tolerance is shared out, when rounding forbids meeting it, and which status follows."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.model.scales import NEGLIGIBLE
-from jaxsdp.model.solution import Residuals
+from jaxsdp.certificate.accuracy import Verdict
 from jaxsdp.model.status import RUNNING, Status
 
 # The share of the tolerance that a proof aims for. The rest covers the rounding of the gap itself.
@@ -19,11 +18,6 @@ _ROUNDED_RESIDUAL = 64
 _LOOSE_TRACE = 0.01
 # The eigenvalue has met its aim if it is within this factor of it.
 _AIM_SLACK = 1.01
-# A value may be zero if it is within this multiple of its uncertainty. That is at least the next number of
-# eps of its terms. A solver that can reach the precision must first bring it within the last number.
-_ZERO_DISTANCE = 2
-_LEAST_UNCERTAINTY = 16
-_RESOLVED = 1e3
 
 
 class GapBudget(NamedTuple):
@@ -37,13 +31,12 @@ class GapBudget(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What one check has established."""
+    """What one check has established, apart from the accuracy."""
 
-    within_tol: Array
     at_precision: Array | bool = False  # only rounding stands between the proof and the tolerance
     infeasible: Array | bool = False
     unbounded: Array | bool = False
-    convex: Array | bool = True  # if not, nothing is proved, and `within_tol` means a stationary point
+    convex: Array | bool = True  # if not, nothing is proved, and the tolerance means a stationary point
 
 
 def gap_budget(tol: Array, *, rate: Array, known: Array, spent: Array, rounding: Array) -> GapBudget:
@@ -52,31 +45,6 @@ def gap_budget(tol: Array, *, rate: Array, known: Array, spent: Array, rounding:
     is_reachable = room > rounding * _LEAST_ROOM
     aim = jnp.where(is_reachable, room, rounding)
     return GapBudget(rate=rate, known=known, rounding=rounding, aim=aim, is_reachable=is_reachable)
-
-
-def is_within_tol(residuals: Residuals, priced_violation: Array, budget: GapBudget, tol: Array) -> Array:
-    """All three residuals are at most tol, and the violation, priced at y, is at most twice that.
-
-    An infeasible point can beat the optimum, and so meet a loose bound by chance. The last test prevents it.
-    """
-    return jnp.all(jnp.stack(residuals) <= tol) & (priced_violation <= 2 * tol + budget.rounding)
-
-
-def near_zero(
-    objective: Array, least_scale: Array, floor: Array, error: Array, can_go_on: Array | bool
-) -> tuple[Array, Array]:
-    """For an objective that is so small that its relative `error` was measured against the floor.
-
-    Returns a factor for the residuals, which puts `least_scale` in the floor's place if the value is plainly
-    not zero; and whether the point may count as solved. Terms of 1e10 can leave a value of 3, which looks
-    like zero at first. So a solver that `can_go_on` towards the precision has to.
-    """
-    rounding = jnp.finfo(floor.dtype).eps * floor / NEGLIGIBLE
-    uncertainty = error * floor
-    has_floor = floor > least_scale
-    may_be_zero = jnp.abs(objective) <= _ZERO_DISTANCE * (uncertainty + _LEAST_UNCERTAINTY * rounding)
-    factor = jnp.where(has_floor & ~may_be_zero, floor / least_scale, 1)
-    return factor, ~(has_floor & may_be_zero & can_go_on & (uncertainty > _RESOLVED * rounding))
 
 
 def is_at_precision(
@@ -98,7 +66,13 @@ def precision_status(real: jnp.dtype) -> int:
 
 
 def status(
-    findings: Findings, *, real: jnp.dtype, is_broken: Array, driver: Array | int, solver: Array | int
+    verdict: Verdict,
+    findings: Findings,
+    *,
+    real: jnp.dtype,
+    is_broken: Array,
+    driver: Array | int,
+    solver: Array | int,
 ) -> Array:
     """The status code. `driver` and `solver` are RUNNING, or the status with which each would give up."""
     success = jnp.where(findings.convex, Status.SOLVED.value, Status.STATIONARY.value)
@@ -106,9 +80,10 @@ def status(
     rules = [
         (findings.at_precision, precision_status(real)),
         (solver != RUNNING, solver),
+        (verdict.is_lost, Status.NEEDS_X64.value),
         (findings.unbounded, Status.UNBOUNDED.value),
         (findings.infeasible, Status.INFEASIBLE.value),
-        (findings.within_tol, success),
+        (verdict.is_met, success),
         (is_broken, Status.NOT_FINITE.value),
         (driver == Status.INVALID_INPUT.value, driver),
     ]

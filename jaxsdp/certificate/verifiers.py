@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.certificate import formed_slack, infeasibility, kkt_residuals, rounding_error
+from jaxsdp.certificate import formed_slack, infeasibility, rounding_error
 from jaxsdp.certificate.formed_slack import FormedSlack
 from jaxsdp.certificate.infeasibility import Rays
 from jaxsdp.linalg import eigenvalue_bounds
 from jaxsdp.linalg.arrays import pytree
 from jaxsdp.linalg.stacks import Stacks
-from jaxsdp.model import scales
 from jaxsdp.model.domains.base import EigenvalueBound, EigenvalueQuery, Slack
 from jaxsdp.model.domains.semidefinite import MatrixSlack, Semidefinite
 from jaxsdp.model.domains.top_eigenvalue import DENSE_ORDER
@@ -22,10 +21,6 @@ from jaxsdp.model.problem import Problem
 # Multipliers are refused if the rounding in their slack exceeds this share of n times the size of C. They
 # would be so large that nobody could check them.
 _CHECKABLE = 1e-3
-# Exported data often have a b of 1e-15 for 0, which no first-order method could resolve. If some b is below
-# the first share of a typical entry of X, the second share counts as the smallest size.
-_NOISE = 1e-8
-_RESOLVED_SHARE = 0.1
 
 
 class Eigenvalue(NamedTuple):
@@ -41,15 +36,6 @@ class Verifier(abc.ABC):
     allowance_is_final: ClassVar[bool]
     can_confirm: ClassVar[bool] = False
 
-    @property
-    def reaches_precision(self) -> bool:
-        """Whether the solver can go on until rounding stops it, as it must before it accepts a zero."""
-        return False
-
-    def zero_floor(self, problem: Problem) -> Array:
-        """See `kkt_residuals.zero_floor`."""
-        return kkt_residuals.zero_floor(problem, scales.least_entry(problem))
-
     @abc.abstractmethod
     def allowance(self, problem: Problem, slack: Slack, is_bounded: bool) -> Array:
         """The rounding error in λ that the tolerance has to leave room for."""
@@ -58,11 +44,6 @@ class Verifier(abc.ABC):
     def eigenvalue(
         self, problem: Problem, slack: Slack, query: EigenvalueQuery, allowance: Array, is_bounded: bool
     ) -> Eigenvalue: ...
-
-    def meets_each_constraint(
-        self, problem: Problem, z: Array, factor: Array | None, tol: Array
-    ) -> Array | bool:
-        return True
 
     def confirm(self, problem: Problem, rays: Rays, z: Array, factor: Array | None) -> Rays:
         """The rays of a problem with no limit on its trace that pass a second test, if it `can_confirm`."""
@@ -98,29 +79,9 @@ class DenseBlocks(Verifier):
     """The slack is formed, block by block. No chance is involved."""
 
     stacks: Stacks
-    typical_entry: Array | None = None  # of diag(X), from a first-order method
 
     allowance_is_final = False
     can_confirm = True
-
-    @property
-    def reaches_precision(self) -> bool:
-        return self.typical_entry is None
-
-    def zero_floor(self, problem: Problem) -> Array:
-        """Noise in b moves each row's part of the objective."""
-        entry, is_noisy = self._least_entry(problem)
-        rows = jnp.where(is_noisy, jnp.count_nonzero(problem.cost.row_sums), 1).astype(entry.dtype)
-        return rows * kkt_residuals.zero_floor(problem, entry)
-
-    def _least_entry(self, problem: Problem) -> tuple[Array, Array | bool]:
-        """The smallest size in X that has to be right, and whether noise in b has raised it."""
-        least = scales.least_entry(problem)
-        if self.typical_entry is None:
-            return least, False
-        typical = jnp.minimum(self.typical_entry, scales.natural_entry(problem))
-        is_noisy = least < _NOISE * typical
-        return jnp.where(is_noisy, _RESOLVED_SHARE * typical, least), is_noisy
 
     def allowance(self, problem: Problem, slack: Slack, is_bounded: bool) -> Array:
         return rounding_error.in_formed_slack(problem, slack)
@@ -153,14 +114,6 @@ class DenseBlocks(Verifier):
         limit = jnp.minimum(limit, jnp.where(is_checkable, tested, jnp.inf))
         computed = jnp.where(is_checkable, query.centre + bracket.lower, jnp.inf)
         return Eigenvalue(limit=limit, residual=jnp.minimum(limit, computed), search=search)
-
-    def meets_each_constraint(self, problem: Problem, z: Array, factor: Array | None, tol: Array) -> Array:
-        assert factor is not None
-        nearest = problem.target.project(z)
-        terms = infeasibility.measured_terms(problem.matrices.operator, factor)
-        entry, _ = self._least_entry(problem)
-        sizes = kkt_residuals.row_sizes(nearest, scales.constraint_norms(problem), terms, tol, entry)
-        return jnp.all(jnp.abs(z - nearest) <= tol * sizes)
 
     def confirm(self, problem: Problem, rays: Rays, z: Array, factor: Array | None) -> Rays:
         assert factor is not None

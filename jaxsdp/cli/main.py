@@ -192,9 +192,11 @@ def _add_simulate(command: argparse.ArgumentParser) -> None:
 def _add_options(command: argparse.ArgumentParser, *endings: str) -> None:
     """Add what every solve takes, with further endings for --out."""
     seconds = _checked(float, lambda x: x >= 0, "a number of seconds")
+    absolute = _checked(float, lambda x: 0 <= x < math.inf, "a number, 0 or more")
     add = command.add_argument
     add("--solver", choices=["auto", *SOLVERS], default="auto", help="default: auto")
     add("--tol", type=_POSITIVE, default=1e-4, help="the relative gap to prove (default: 1e-4)")
+    add("--atol", type=absolute, help="an absolute error that also counts (default: rounding, near zero)")
     add("--rank", type=_NATURAL, metavar="R", help="the starting rank, or the size of the sketch")
     add("--max-steps", type=_NATURAL, metavar="N", help="stop after this many steps")
     add("--time-limit", type=seconds, metavar="SECONDS", help="stop solving after this long, then round")

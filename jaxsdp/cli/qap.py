@@ -38,6 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
     session.describe(title, f"{n:,} {items}, a matrix of order {n * n + 1:,}", data)
 
     with session.working("setting up"):
+        from jaxsdp.certificate import rejudging
         from jaxsdp.cli import runtime
         from jaxsdp.problems._qap import bounds, relaxation, rounding
 
@@ -86,8 +87,11 @@ def run(arguments: argparse.Namespace) -> int:
     figures: dict[str, Any] = {"size": n, "rounded_cost": rounded_cost, "cost": cost, "bound": bound}
     figures["sdp_bound"] = float(solution.bound)
     if cost <= bound and not solution.solved:
-        # The permutation itself is the answer, and it has no gap.
-        figures |= {"status": str(jaxsdp.Status.SOLVED), "objective": cost, "gap": 0.0, "infeasibility": 0.0}
+        # The permutation itself is the answer, and it is what the certificate judges.
+        tolerance = rejudging.Tolerance(arguments.tol, arguments.atol)
+        errors = rejudging.of_feasible_point(cost, min(bound, cost))
+        solution = rejudging.rejudged(solution, errors, problem.sign, tolerance, solution.status)
+        figures |= {"objective": cost, "infeasibility": 0.0}
     source, destination = ("stop", "city") if is_tour else ("facility", "location")
     table = {source: np.arange(1, n + 1), destination: order + 1}
     arrays = {"permutation": order}

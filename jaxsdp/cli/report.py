@@ -25,6 +25,10 @@ def print_json(record: Mapping[str, Any]) -> None:
 def print_summary(record: Mapping[str, Any], summary: Mapping[str, str]) -> None:
     unit = "step" if record["steps"] == 1 else "steps"
     verdict = f"{record['status']} after {record['steps']:,} {unit}, {record['seconds']:.2f} s"
+    if "atol" in record:
+        verdict += f"  (to an absolute error of {record['atol']:.2g})"
+    if record["status"] == "solved" and not math.isfinite(record["bound"]):
+        verdict += "  (by the KKT residuals: no bound is proved)"
     rows = {"status": verdict, **summary}
     lines = [f"{label:<{LABEL_WIDTH}}{text}" for label, text in rows.items()]
     print("\n" + "\n".join(lines), flush=True)

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import dataclasses
 import importlib.util
-import math
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -122,6 +121,7 @@ class Session:
                 problem,
                 None if is_default else solver,
                 tol=options.tol,
+                atol=options.atol,
                 max_steps=max_steps,
                 key=options.seed,
                 init=init,
@@ -162,6 +162,8 @@ class Session:
         record: dict[str, Any] = {"status": str(status)}
         for name in ("objective", "bound", "gap", "infeasibility", "steps"):
             record[name] = getattr(solution, name).item()
+        if solution.atol:
+            record["atol"] = solution.atol.item()
         record["seconds"] = time.perf_counter() - self.began
         record.update(figures)
         # A closed pipe must not prevent storing the results, nor a full disk printing them.
@@ -173,23 +175,12 @@ class Session:
         finally:
             stored = {**records.to_arrays(solution), **record, **arrays}
             report.store(self.arguments, title, self.history, stored, table or {})
-        is_narrow = not runtime.is_wide()
         if record["status"] in (str(jaxsdp.Status.SOLVED), str(jaxsdp.Status.RECOVERED)):
-            if is_narrow and solution.solved and self.arguments.command != "phase":
-                self._warn_of_cancellation(float(solution.objective), float(solution.bound))
             return 0
-        if is_narrow and status == jaxsdp.Status.NEEDS_X64:
+        if not runtime.is_wide() and status == jaxsdp.Status.NEEDS_X64:
             advice = "32 bits cannot prove this tolerance. The bound holds. Give --precision 64."
         self.say(infeasible or advice or status.message)
         return 1
-
-    def _warn_of_cancellation(self, objective: float, bound: float) -> None:
-        distance = abs(objective - bound)
-        if math.isfinite(distance) and distance > 2 * self.arguments.tol * abs(objective):
-            self.say(
-                f"warning: the gap is relative to large terms that cancel, and the value is known only to "
-                f"within {distance:.2g}. Give --precision 64 for more digits."
-            )
 
 
 def _check_options(arguments: argparse.Namespace, source: Path | None) -> None:

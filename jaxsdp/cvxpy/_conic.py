@@ -1,6 +1,6 @@
 """CVXPY's conic data, with no rows that constrain nothing, and a quadratic objective as a sum of squares."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy.settings as keys
 import numpy as np
@@ -8,44 +8,11 @@ import scipy.sparse
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from jaxsdp.cvxpy._facial_reduction import dependent_rows
+from jaxsdp.conic.null_vectors import dependent_rows
+from jaxsdp.conic.program import ConicProgram
 
 # An inequality whose right-hand side is this large is dropped.
 _INFINITE = 1e20
-
-
-class ConicProgram(NamedTuple):
-    """Minimise c · x + constant + ‖q‖² / 2 with A x + s = b, for s in a cone and x free.
-
-    The rows are the equalities, the inequalities, the second-order cones, the free part q of s, and then the
-    semidefinite cones. Each of those is the upper triangle of a matrix, row by row, with the entries off the
-    diagonal multiplied by √2.
-    """
-
-    A: csr_array
-    b: np.ndarray
-    c: np.ndarray
-    constant: float
-    equalities: int
-    inequalities: int
-    orders: list[int]
-    cones: tuple[int, ...] = ()  # the dimensions of the second-order cones
-    squares: int = 0  # the length of q
-
-    @property
-    def scalars(self) -> int:
-        """The entries of s between the equalities and the semidefinite cones."""
-        return self.inequalities + sum(self.cones) + self.squares
-
-    @property
-    def square_rows(self) -> slice:
-        end = self.equalities + self.scalars
-        return slice(end - self.squares, end)
-
-    def value_at(self, x: np.ndarray) -> float:
-        """Without the constant."""
-        q = self.b[self.square_rows] - self.A[self.square_rows] @ x
-        return float(self.c @ x + q @ q / 2)
 
 
 def from_cvxpy(data: dict[str, Any]) -> tuple[ConicProgram, csr_array]:

@@ -3,6 +3,7 @@
 import numbers
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsdp.driver import choice
@@ -55,6 +56,17 @@ def as_steps(max_steps: Any) -> Any:
     if not (is_number(max_steps, numbers.Integral) and max_steps >= 0):
         raise ValueError(f"max_steps must be an integer, 0 or more, not {max_steps!r}")
     return np.int32(min(int(max_steps), _MOST_STEPS))
+
+
+def as_atol(problem: Problem, atol: Any) -> Any:
+    """A scalar of the problem's real type, or None. A traced one that is out of range counts as zero."""
+    if atol is None:
+        return None
+    if is_traced(atol) and np.ndim(atol) == 0:
+        return jnp.where((atol >= 0) & (atol < np.inf), atol, 0).astype(problem.real)
+    if not (is_number(atol, numbers.Real) and 0 <= atol < np.inf):
+        raise ValueError(f"atol must be a number, 0 or more, not {atol!r}")
+    return problem.real.type(min(float(atol), float(np.finfo(problem.real).max)))
 
 
 def check_time_limit(time_limit: Any) -> None:

@@ -1,10 +1,11 @@
 """Checkpoints: a result, with what tells its problem from others and with the solver's state.
 
 A state that does not fit the solver's settings is passed over, and the solve goes on from the factor and the
-multipliers.
+multipliers. The stored bound and point are believed only if the data are the same to the last bit.
 """
 
 import dataclasses
+import hashlib
 import time
 import warnings
 from collections.abc import Mapping, Sequence
@@ -16,7 +17,9 @@ import numpy as np
 from jax import Array
 
 from jaxsdp import files
+from jaxsdp.certificate.accuracy import Errors
 from jaxsdp.driver import loop, migrations
+from jaxsdp.driver.best import Origin, Result
 from jaxsdp.linalg import mesh
 from jaxsdp.linalg.random import is_key
 from jaxsdp.model import fingerprint, precision, records
@@ -43,6 +46,8 @@ class Checkpoint:
         self._path = path
         self._problem = problem
         self._fingerprint = fingerprint.to_arrays(problem)
+        self._digest = _digest(problem, self._fingerprint)
+        self.origin: Origin | None = None  # of what was loaded, if it is of the same data exactly
         self._began = self._due = time.perf_counter()
         self._saved = False
         self._is_failing = False
@@ -66,6 +71,9 @@ class Checkpoint:
                 f"{self._path}: {error}; it is left as it is, so remove it or name another"
             ) from None
         files.remove_partial(self._path)
+        if str(arrays.get("problem_digest")) == self._digest:
+            *figures, is_narrowed = arrays["errors"]
+            self.origin = Origin(Errors._make([*figures, bool(is_narrowed)]), str(arrays["author"]))
         writers = [solver for solver in solvers if type(solver).__name__ == arrays["solver"]]
         state = None
         if writers:
@@ -79,8 +87,11 @@ class Checkpoint:
         """The first save waits for the first check, which has something to save."""
         return time.perf_counter() >= self._due and (at_check or self._saved)
 
-    def save(self, solver: Solver[Any], solution: Solution) -> None:
+    def save(self, result: Result) -> None:
         began = time.perf_counter()
+        solution, solver = result.solution, result.solver
+        if solver is None:
+            return  # the point of an earlier call has stood, and the file is left as it is
         leaves, _ = _named_leaves(solver, solution.state)
         state = {name: _plain(leaf) for name, leaf in leaves if not _is_fingerprint(leaf)}
         arrays = (
@@ -88,6 +99,11 @@ class Checkpoint:
             | self._fingerprint
             | state
             | {"solver": type(solver).__name__, "presolved": self.is_presolved}
+            | {
+                "problem_digest": self._digest,
+                "errors": np.array(result.errors, float),
+                "author": result.author,
+            }
         )
         try:
             files.write_arrays(self._path, arrays)
@@ -109,6 +125,14 @@ def measurements_in(path: Path) -> int | None:
         return int(files.read_arrays(path)["problem_sizes"][1])
     except (OSError, ValueError, LookupError):
         return None
+
+
+def _digest(problem: Problem, marks: Mapping[str, np.ndarray]) -> str:
+    """The marks stand for what has no arrays, such as a user's function."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves((problem, marks)):
+        digest.update(np.ascontiguousarray(_plain(leaf)).reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()
 
 
 def _named_leaves(solver: Solver[Any], state: Any) -> tuple[list[tuple[str, Any]], Any]:

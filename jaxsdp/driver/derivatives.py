@@ -39,6 +39,7 @@ _REFINED_FIELDS = ("_factor", "measurements")
 _DIAGNOSTIC = "is a diagnostic of the iterations, and no function of the data"
 _REASONS = {
     "gap": f"gap {_DIAGNOSTIC}",
+    "atol": f"atol {_DIAGNOSTIC}",
     "infeasibility": f"infeasibility {_DIAGNOSTIC}",
     "residuals": f"each of the residuals {_DIAGNOSTIC}",
     "sketch_errors": f"each of the sketch_errors {_DIAGNOSTIC}",

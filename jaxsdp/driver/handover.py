@@ -16,6 +16,8 @@ _MOST_OVERRUN = 3
 # A factor is thin if its rank is below this share of its width. ADMM's is looked at from this step on.
 THIN = 1 / 8
 _SETTLED_STEPS = 400
+# What `UntilNear` allows.
+_PATIENT_STEPS = 2000
 
 
 class Trial:
@@ -59,6 +61,19 @@ class UntilThin(Trial):
     def is_over(self, steps: int, error: float, solution: Solution) -> bool:
         if steps >= _SETTLED_STEPS and (columns := _used_columns(solution)).mean() < THIN:
             self.verdict = f"had reached {error:.0e} at rank {columns.sum():,}"
+        return self.verdict is not None
+
+
+class UntilNear(Trial):
+    """On a degenerate model ADMM's last digits can take hours. It gets a limited number of steps for them."""
+
+    def __init__(self, near: float) -> None:
+        self._near = near
+        self.verdict = None
+
+    def is_over(self, steps: int, error: float, solution: Solution) -> bool:
+        if steps >= _PATIENT_STEPS and np.max(solution.residuals) <= self._near:
+            self.verdict = f"had reached only {error:.0e} in {steps:,} steps"
         return self.verdict is not None
 
 

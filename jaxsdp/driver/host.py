@@ -1,4 +1,4 @@
-"""The solve driven from Python. It adds what a compiled loop cannot have: progress, a clock, checkpoints,
+"""One solver driven from Python. It adds what a compiled loop cannot have: progress, a clock, checkpoints,
 and states that change their shapes.
 """
 
@@ -13,22 +13,23 @@ import numpy as np
 from jaxsdp.certificate import termination
 from jaxsdp.certificate.certify import Diagnostics
 from jaxsdp.certificate.dual_bound import Proof
+from jaxsdp.certificate.rejudging import Tolerance, ended, rejudged
 from jaxsdp.certificate.request import Request
 from jaxsdp.driver import loop, precompile, schedule
+from jaxsdp.driver.best import Result
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.handover import Trial
+from jaxsdp.driver.plan import Attempt, Form
 from jaxsdp.driver.precompile import Haste
-from jaxsdp.driver.progress import Progress, snapshot
 from jaxsdp.linalg import platforms
 from jaxsdp.linalg.eigenvalue_bounds import FEWEST_STEPS
-from jaxsdp.model import precision
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.model.status import RUNNING, Status
+from jaxsdp.model.status import RUNNING, UNDECIDED, Status
 from jaxsdp.presolve import widening
 from jaxsdp.presolve.stage import presolve
-from jaxsdp.solvers.base import Solver, Stall
+from jaxsdp.solvers.base import Stall
 
 # A cautious guess at the seconds of a pass over a factor, for each row. It holds until a slice has been
 # timed.
@@ -39,33 +40,19 @@ _WATCHED_ROWS = 4e6
 _MOST_WATCHED_STEPS = 400
 # A gap outside the span of the factor is reported as at least this share of the tolerance.
 _LEAST_GAP_OUTSIDE = 0.1
+# If the user's data show more error than the solver's, its tolerance is multiplied by this, and it goes on.
+_TIGHTENING = 0.1
 
 
 class Watch(NamedTuple):
-    """Who follows the solve."""
+    """How a run is followed."""
 
     clock: Clock
-    report: Callable[[Progress], object] | None
-    callback: Callable[[Solution], object] | None
+    show: Callable[[Solution, Result | None], None]  # at each check but the last
+    wants_bounds: bool
+    keeps_solutions: bool  # if not, `show` gets only the solver's figures
     checkpoint: Checkpoint | None
-
-    @property
-    def keeps_solutions(self) -> bool:
-        return self.callback is not None or self.checkpoint is not None
-
-    def show(self, solver: Solver[Any], reason: str, solution: Solution, is_last: bool) -> None:
-        if self.keeps_solutions and not is_last:
-            solution = _unfinished(solution)
-        if (
-            self.checkpoint
-            and solution.status != Status.NOT_FINITE
-            and (is_last or self.checkpoint.is_due(True))
-        ):
-            self.checkpoint.save(solver, solution)
-        if self.callback is not None:
-            self.callback(solution)
-        if self.report is not None:
-            self.report(snapshot(solution, self.clock.elapsed(), type(solver).__name__, reason))
+    save: Callable[[Result], None]
 
 
 def _error(solution: Solution, diagnostics: Diagnostics) -> float:
@@ -73,39 +60,34 @@ def _error(solution: Solution, diagnostics: Diagnostics) -> float:
     return float(np.fmin(np.max(jax.device_get(solution.residuals)), diagnostics.seen))
 
 
-def _unfinished(solution: Solution) -> Solution:
-    return _with_status(solution, Status.INTERRUPTED)
-
-
-def _with_status(solution: Solution, code: int) -> Solution:
-    return dataclasses.replace(solution, _code=jax.device_put(np.int32(code)))
-
-
 class Run:
     """One solver on one problem. Only the latest state is referred to, since it is most of the memory."""
 
     def __init__(
         self,
-        solver: Solver[Any],
-        problem: Problem,
+        attempt: Attempt,
+        form: Form,
         key: jax.Array,
         earlier: Solution | None,
-        tol: np.floating,
+        tolerance: Tolerance,
         max_steps: int,
+        steps_before: int,
         watch: Watch,
-        reduce: bool = True,
     ) -> None:
-        self.solver = solver
-        self.real = problem.real
-        self.users_tol = tol
+        self.solver = attempt.solver
+        self.form = form
+        self.tolerance = tolerance
         self.max_steps = max_steps
         self.watch = watch
         self.next_adapting = 0
         self.confirms_rays = False  # the code for that is compiled once a point looks like one
+        self.is_tightened = False
         self.is_state_shared = True  # with the key, an earlier solution or a callback
-        self.own_precision = functools.partial(widening.context, problem, solver)
+        self.own_precision = functools.partial(widening.context, form.problem, self.solver)
         with self.own_precision():
-            self._start(problem, key, earlier, reduce)
+            self._start(form.problem, key, earlier, attempt.reduces)
+        self.uncounted_steps = steps_before - int(self.state.steps)
+        self.best_bound = self.problem.sign * np.inf
 
     def _start(self, problem: Problem, key: jax.Array, earlier: Solution | None, reduce: bool) -> None:
         solver = self.solver
@@ -114,12 +96,13 @@ class Run:
         self.presolved = presolve(
             problem, solver, transform=transform, reduce=reduce, classes=watch.checkpoint is None
         )
-        self.problem = problem = solver.with_constants(self.presolved.problem)
-        self.tol = tol = (
-            self.users_tol if problem.real == self.real else precision.inner_tolerance(self.users_tol)
-        )
+        problem = self.presolved.problem
+        if self.tolerance.atol is not None:
+            problem = dataclasses.replace(problem, atol=problem.real.type(self.tolerance.atol))
+        self.problem = problem = solver.with_constants(problem)
+        self.tol = tol = problem.real.type(self.tolerance.tol)
         # Someone who is watching wants a bound at every check. Beside the steps on a loss that is too costly.
-        self.is_watched = watch.report is not None and not problem.target.has_loss
+        self.is_watched = watch.wants_bounds and not problem.target.has_loss
         watch.clock.step_seconds = (
             _SECONDS_PER_ROW * max(problem.n, problem.domain.m) * solver.traits.step_cost
         )
@@ -132,8 +115,8 @@ class Run:
             self.state, self.proof = loop.start(solver, problem, key, earlier, hasty=self.haste.checks)
         self._adapt(None)
 
-    def finish(self, reason: str, trial: Trial | None = None) -> Solution:
-        """`reason` says why this solver runs. One that is on `trial` may be ended early."""
+    def finish(self, trial: Trial | None = None) -> Result:
+        """A solver that is on `trial` may be ended early."""
         while True:
             self._advance_to_check()
             solution, diagnostics = self._check()
@@ -150,16 +133,16 @@ class Run:
                 and trial.is_over(int(self.plan.steps), _error(solution, diagnostics), solution)
             ):
                 code = Status.STALLED
-                solution = _with_status(solution, code)
+                solution = ended(solution, Status.STALLED)
+            result = None
             if code != RUNNING or self.watch.keeps_solutions:
-                solution = self._postsolved(solution)
-            if code == Status.SOLVED and np.asarray(solution.residuals.gap) > self.users_tol:
-                # The way back has added its own rounding to the gap.
-                solution = _with_status(solution, termination.precision_status(self.real))
-            self.watch.show(self.solver, reason, solution, is_last=code != RUNNING)
-            if code != RUNNING:
-                return solution
-            del solution  # its factor is the largest array there is
+                result = self._result(solution, diagnostics)
+                if code != RUNNING and result.code != RUNNING:
+                    return result
+            if code == Status.SOLVED:
+                self._tighten()
+            self.watch.show(solution, result)
+            del solution, result  # their factor is the largest array there is
             with np.errstate(all="ignore"):
                 self.plan = schedule.after(np, self.plan, diagnostics, self.max_steps, self.solver.traits)
             self._adapt_if_stalling(diagnostics)
@@ -209,17 +192,48 @@ class Run:
         if checkpoint is None or not checkpoint.is_due(False):
             return
         request = schedule.request(np, self.plan._replace(ending=np.int32(RUNNING)), affordable=0)
-        solution, _ = self._certified(request)
-        checkpoint.save(self.solver, _unfinished(self._postsolved(solution)))
+        self.watch.save(self._result(*self._certified(request)))
 
-    def _postsolved(self, solution: Solution) -> Solution:
+    def _result(self, solution: Solution, diagnostics: Diagnostics) -> Result:
+        """In the user's terms, and judged on the user's data."""
+        errors = checked = diagnostics.errors
+        code = int(solution._code)
+        sign = self.problem.sign
+        is_short = code in UNDECIDED
+        if is_short and self.form.is_given and sign * self.best_bound < sign * errors.bound:
+            # Where nothing bounds X, the check prefers its own multipliers to an earlier proof.
+            solution = dataclasses.replace(solution, bound=self.proof.bound, y=self.proof.y)
+            errors = errors.with_bound(self.best_bound)
+        may_pass = errors is checked
         with self.own_precision():
-            return self.presolved.postsolve(solution)
+            solution, errors = self.presolved.postsolve_measured(solution, errors)
+        if is_short or code == Status.SOLVED:
+            errors = self.form.measured(solution, errors, float(self.tolerance.tol))
+            if errors is not checked or self.is_tightened:
+                ending = code if is_short else self._ending_if_inaccurate()
+                solution = rejudged(solution, errors, sign, self.tolerance, ending, may_pass)
+        return Result(solution, errors, self.form, type(self.solver).__name__, self.solver)
+
+    def _ending_if_inaccurate(self) -> int:
+        if _TIGHTENING * self.tol < np.finfo(self.problem.real).eps:
+            return termination.precision_status(self.problem.real)
+        return int(self.plan.ending)
+
+    def _tighten(self) -> None:
+        self.is_tightened = True
+        self.tol = self.problem.real.type(_TIGHTENING * self.tol)
+        if self.problem.atol is not None:
+            atol = self.problem.real.type(_TIGHTENING * self.problem.atol)
+            self.problem = dataclasses.replace(self.problem, atol=atol)
 
     def _certified(self, request: Request) -> tuple[Solution, Diagnostics]:
         arguments = self.solver, self.problem, self.state, self.proof, self.tol, request
         with self.own_precision():
-            return loop.check(*arguments, self.haste.checks, self.confirms_rays)
+            solution, diagnostics = loop.check(*arguments, self.haste.checks, self.confirms_rays)
+        if self.uncounted_steps:
+            steps = jax.device_put(np.int32(int(solution.steps) + self.uncounted_steps))
+            solution = dataclasses.replace(solution, steps=steps)
+        return solution, jax.tree.map(np.asarray, diagnostics)
 
     def _check(self) -> tuple[Solution, Diagnostics]:
         least = (
@@ -229,12 +243,15 @@ class Run:
         )
         request = schedule.request(np, self.plan, int(least), self.watch.clock.proof_steps())
         solution, diagnostics = self._certified(request)
-        if not self.confirms_rays and np.asarray(diagnostics.suspects_ray):
+        if not self.confirms_rays and diagnostics.suspects_ray:
             self.confirms_rays = True
             solution, diagnostics = self._certified(request)
-        self.proof = Proof(bound=solution.bound, y=solution.y)
+        sign = self.problem.sign
+        if self.problem.domain.proved_by_y and sign * diagnostics.errors.bound < sign * self.best_bound:
+            self.best_bound = diagnostics.errors.bound
+            self.proof = Proof(bound=solution.bound, y=solution.y)
         self.is_state_shared = self.watch.keeps_solutions
-        return solution, jax.tree.map(np.asarray, diagnostics)
+        return solution, diagnostics
 
     def _adapt_if_stalling(self, diagnostics: Diagnostics) -> None:
         plan = self.plan

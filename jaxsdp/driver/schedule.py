@@ -123,11 +123,10 @@ def request(xp: ModuleType, plan: Plan, least: int = 0, affordable: int = MAX_PR
 
 def after(xp: ModuleType, plan: Plan, found: Diagnostics, max_steps: Any, traits: Traits) -> Plan:
     """The next plan, given what the check found."""
-    change = xp.abs(found.objective - plan.objective) / found.scale
+    objective = found.errors.objective
+    change = xp.abs(objective - plan.objective) / found.scale
     # While a loss falls towards zero its relative gap does not shrink, but that is progress too.
-    is_falling = (
-        xp.isfinite(change) & (change > _FALLING) & (xp.abs(found.objective) < xp.abs(plan.objective))
-    )
+    is_falling = xp.isfinite(change) & (change > _FALLING) & (xp.abs(objective) < xp.abs(plan.objective))
     growth = xp.minimum(_growth_to_next_check(xp, plan, found), traits.check_growth)
     growth = xp.where(is_falling, xp.minimum(growth, _FALLING_GROWTH), growth)
     count = xp.int32(xp.maximum(xp.maximum(plan.steps, 1) * (growth - 1), _FEWEST_STEPS))
@@ -139,7 +138,7 @@ def after(xp: ModuleType, plan: Plan, found: Diagnostics, max_steps: Any, traits
     has_improved = is_falling | (found.searched & (found.seen < plan.best / 2))
     plan = plan._replace(
         done=plan.steps,
-        objective=found.objective,
+        objective=objective,
         forecast=xp.float32(found.forecast),
         searches=xp.int32(plan.searches + found.searched),
         next_search=xp.int32(next_search),

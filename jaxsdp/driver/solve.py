@@ -1,5 +1,6 @@
 """The entry point: check the arguments, choose a solver, and run it compiled or from the host."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -7,12 +8,13 @@ from typing import Any
 
 from jax import Array
 
+from jaxsdp.certificate.rejudging import Tolerance
 from jaxsdp.compilation.programs import is_tracing
-from jaxsdp.driver import arguments, checkpoints, choice, derivatives, host
+from jaxsdp.driver import arguments, best, checkpoints, choice, derivatives, plan
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.progress import Progress, Table
-from jaxsdp.driver.sequence import Sequence
+from jaxsdp.driver.runner import Audience, Runner
 from jaxsdp.linalg import mesh
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.promotion import standard_promotion
@@ -29,6 +31,7 @@ def solve(
     solver: Solver[Any] | None = None,
     *,
     tol: float | Array = DEFAULT_TOL,
+    atol: float | Array | None = None,
     max_steps: int | Array | None = None,
     key: Array | int = 0,
     init: Solution | None = None,
@@ -47,6 +50,8 @@ def solve(
         problem: from `sdp`, or from a builder in `jaxsdp.problems`.
         solver: such as `LowRank(rank=32)`. By default one is chosen for the problem.
         tol: the relative gap and infeasibility at which the problem counts as solved.
+        atol: an absolute error in the objective that also counts. By default it is as small as rounding
+            allows, and counts only for an optimal value that may be zero.
         max_steps: the most steps that this call takes; 100,000 by default.
         key: a JAX random key, or a seed.
         init: a solution to start from, of this problem or of one with the same sizes.
@@ -67,6 +72,7 @@ def solve(
         solved 2.25
     """
     arguments.check_problem(problem)
+    given = problem
     if problem.alternative is not None:
         problem = choice.relaxation(problem, solver, _measurements_so_far(init, checkpoint))
     chosen = choice.default(problem) if solver is None else choice.Choice(solver)
@@ -74,7 +80,7 @@ def solve(
     arguments.check_time_limit(time_limit)
     arguments.check_functions(callback=callback, stop=stop)
     key = as_key(key)
-    tolerance = as_tolerance(problem, tol)
+    tolerance = Tolerance(as_tolerance(problem, tol), arguments.as_atol(problem, atol))
     steps = arguments.as_steps(max_steps)
 
     if is_traced((problem, key, init, tolerance, steps)) or is_tracing():
@@ -85,20 +91,33 @@ def solve(
             )
         presolved = presolve(problem, chosen.when_traced, is_traced=True)
         earlier = presolved.forward(init)
+        inner = presolved.problem
+        if tolerance.atol is not None:
+            inner = dataclasses.replace(inner, atol=tolerance.atol)
         return presolved.postsolve(
-            derivatives.run(chosen.when_traced, presolved.problem, key, earlier, tolerance, steps)
+            derivatives.run(chosen.when_traced, inner, key, earlier, tolerance.tol, steps)
         )
 
     clock = Clock(time_limit, stop, mesh.spanning_processes(problem))
+    origin = None if init is None else best.origin_of(init, given)
     saved = None
     if checkpoint is not None:
         saved = Checkpoint(Path(checkpoint), problem)
-        init = saved.load(chosen.solvers) or init
+        if (stored := saved.load(chosen.solvers)) is not None:
+            init, origin = stored, saved.origin
     report = (
         progress if callable(progress) else Table(choice.seeks_bound(chosen.solver)) if progress else None
     )
-    watch = host.Watch(clock=clock, report=report, callback=callback, checkpoint=saved)
-    return Sequence(problem, key, init, tolerance, steps, watch).run(chosen)
+    runner = Runner(key, tolerance, steps, clock, Audience(report, callback, saved))
+    form = plan.Form(problem)
+    attempts = plan.attempts(problem, chosen, init)
+    if init is not None and origin is not None:
+        # A solver that goes on from its own point, or that the user has named, returns its own latest one.
+        competes = solver is None and origin.author != type(attempts[0].solver).__name__
+        runner.best.inherit(best.Result(init, origin.errors, form, origin.author, solver=None), competes)
+    result = runner.run([plan.Stage(form, attempts)], init)
+    best.remember(result, given)
+    return result.solution
 
 
 def _measurements_so_far(init: object, checkpoint: str | os.PathLike[str] | None) -> int | None:

@@ -5,7 +5,6 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,7 +13,6 @@ from jaxsdp.linalg import platforms
 from jaxsdp.model import precision
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.model.status import Status
 from jaxsdp.model.targets import UnitDiagonal
 from jaxsdp.solvers.base import Solver
 from jaxsdp.solvers.interior_point import polishing
@@ -45,14 +43,7 @@ def _run(solver: Solver[Any], problem: Problem, *rest: Any) -> Result:
 def _in_float64(solver: Solver[Any], *arguments: Any) -> Result:
     def wide(problem: Problem, key: Array, earlier: Solution | None, tol: Array, max_steps: Array) -> Result:
         earlier = precision.converted(earlier, np.float64)
-        wide_problem = precision.widened(problem)
-        solution, polished = _run(
-            solver, wide_problem, key, earlier, precision.inner_tolerance(tol), max_steps
-        )
-        solution = precision.narrowed(solution, problem.sign)
-        # The rounding of the results has been added to the gap.
-        is_lost = solution.solved & (solution.residuals.gap > tol)
-        code = jnp.where(is_lost, np.int32(Status.NEEDS_X64), solution._code)
-        return dataclasses.replace(solution, _code=code), precision.converted(polished, np.float32)
+        result = _run(solver, precision.widened(problem), key, earlier, tol.astype(np.float64), max_steps)
+        return precision.converted(result, np.float32)
 
     return precision.in_float64(wide, functools.partial(_run, solver), *arguments)

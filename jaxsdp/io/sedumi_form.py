@@ -5,18 +5,18 @@ numbers p = X₀₀, q = Σᵢ₌₁ Xᵢᵢ and wᵢ = X₀ᵢ take exactly the
 second-order cone (p + q, p − q, 2w), or the rotated one (p, q / 2, w), with no further constraint.
 """
 
+import functools
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from jaxsdp.conic.elimination import eliminate
 from jaxsdp.io.sedumi import Data
-from jaxsdp.linalg.elimination import eliminate
 from jaxsdp.model.operators.base import Coordinates
 from jaxsdp.model.solution import Solution
+from jaxsdp.presolve.remeasuring import entries_of
 from jaxsdp.problems._sdp import builder
-
-# Entries of X are summed from this many numbers at a time.
-_CHUNK = 2**22
 
 
 class Form:
@@ -63,12 +63,7 @@ class Form:
         data = self._data
         factor = np.asarray(solution._factor)
 
-        def entries(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-            parts = np.array_split(np.arange(rows.size), 1 + rows.size * factor.shape[1] // _CHUNK)
-            return np.concatenate(
-                [np.sum(factor[rows[k]] * factor[columns[k]].conj(), axis=1) for k in parts]
-            )
-
+        entries = functools.partial(entries_of, factor)
         which, rows, columns, values = self._terms
         size = data.A.shape[1] - data.free
         x = csr_array((values, (which, np.arange(which.size))), (size, which.size)) @ entries(rows, columns)

@@ -1,6 +1,5 @@
 """The one problem that every solver takes."""
 
-import math
 from dataclasses import field
 from typing import Any
 
@@ -30,9 +29,9 @@ class Problem:
     # Orders of the diagonal blocks of X; −k stands for k scalars. C and A never read the rest of X, so
     # a solver may treat X as one matrix.
     blocks: tuple[int, ...] | None = field(default=None, metadata=STATIC)
-    # The floor under the gap's denominator goes by the size of C. A builder that knows the optimal value
-    # to be far smaller than that, because C holds penalties, caps the size here.
-    size_cap: Array | float = math.inf
+    # From a builder that knows the scale of its objective: the default atol is tol times this.
+    negligible: Array | None = None
+    atol: Array | None = None  # the user's, which the driver puts here for the solver and the certificate
     recovery: Recovery | None = None  # for phase retrieval, the readings and what is known of the signal
     source: Any = None  # what a builder keeps for its rounding
     # A relaxation of the same question for solvers that keep no dense X, if the user left the choice open.

@@ -21,6 +21,7 @@ def to_arrays(solution: Solution) -> dict[str, Any]:
         raise TypeError("solution must be one Solution, neither traced nor a batch")
     arrays = {name: getattr(solution, name) for name in (*_FIGURES, "steps", "y", "residuals", *_OPTIONAL)}
     arrays |= {"status": str(solution.status), "factor": solution._factor, "blocks": solution._blocks}
+    arrays["atol"] = solution.atol if solution.atol else None
     for name in _TREES:
         tree = getattr(solution, name)
         leaves = {f"{name}.{index}": leaf for index, leaf in enumerate(jax.tree.leaves(tree))}
@@ -43,6 +44,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Solution:
         *arrays.get("residuals", (fields["infeasibility"], np.nan, fields["gap"]))
     )
     fields |= {
+        "atol": arrays.get("atol", np.zeros_like(arrays["gap"])),
         "steps": arrays["steps"].astype(np.int32),
         "_code": np.int32(status),
         "_factor": arrays.get("factor"),

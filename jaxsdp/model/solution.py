@@ -29,10 +29,11 @@ class Solution:
     Attributes:
         objective: the objective at the returned point.
         bound: no feasible X does better. Infinite where nothing is proved.
-        gap: `abs(objective - bound) / abs(objective)`, with a floor under the denominator.
+        gap: `abs(objective - bound) / abs(objective)`, with `atol / tol` added to the denominator.
+        atol: the absolute error that `solved` rests on. It is zero if `tol` alone is met, or nothing is.
         infeasibility: the distance of A(X) from the constraint, relative to the constraint's size.
         y: the multipliers that prove `bound`, as the derivative of the optimal value with respect to b.
-        residuals: the relative KKT residuals `primal`, `dual` and `gap`.
+        residuals: the relative KKT residuals `primal`, `dual` and `gap`, which `solved` holds to `tol`.
         measurements: A(X).
         sketch_errors: for a factor from a sketch, the nuclear norm of what its first 1, 2, … columns
             leave out of X, before any trace correction. Otherwise None.
@@ -45,6 +46,7 @@ class Solution:
     objective: Array
     bound: Array
     gap: Array
+    atol: Array
     infeasibility: Array
     y: Array
     residuals: Residuals
@@ -114,4 +116,8 @@ class Solution:
         for name, form in _FORMATS.items():
             ordered = np.sort(getattr(self, name), axis=None)
             rows[name] = " to ".join(dict.fromkeys(f"{end:{form}}" for end in (*ordered[:1], *ordered[-1:])))
+        if np.any(self.atol):
+            rows["atol"] = f"{np.max(self.atol):.1e}"
+        if np.any(self.solved & np.isinf(self.bound)):
+            rows["solved_by"] = "KKT residuals, with no bound"
         return rows

@@ -34,6 +34,19 @@ class Status(enum.IntEnum):
         return self.name.lower()
 
 
+# The statuses after which no other solver is tried.
+VERDICTS = (Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED)
+# Those with which a point has fallen short, while its bound holds.
+UNDECIDED = (
+    RUNNING,
+    Status.MAX_STEPS,
+    Status.TIME_LIMIT,
+    Status.RANK_LIMIT,
+    Status.STALLED,
+    Status.NEEDS_X64,
+    Status.INTERRUPTED,
+)
+
 _MESSAGES = {
     Status.SOLVED: "The gap and the infeasibility are within the tolerance.",
     Status.MAX_STEPS: "The steps ran out before the tolerance was met. The bound holds. Allow more steps.",
@@ -42,7 +55,10 @@ _MESSAGES = {
         "The solution needs a higher rank than was allowed. The bound holds. "
         "Raise max_rank; in the command, and under jit or vmap, raise rank."
     ),
-    Status.STALLED: "Progress stopped short of the tolerance. The bound holds. Ask for a larger tolerance.",
+    Status.STALLED: (
+        "Progress stopped short of the tolerance. The bound holds. "
+        "Ask for a larger tol, or give atol if the optimal value is near zero."
+    ),
     Status.NEEDS_X64: (
         "float32 cannot prove this tolerance. The bound holds. Turn x64 on with "
         "jax.config.update('jax_enable_x64', True) and build the problem from float64 data."

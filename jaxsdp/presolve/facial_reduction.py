@@ -57,16 +57,11 @@ class Reduction(NamedTuple):
         factor = np.asarray(solution._factor)
         y = np.where(self.exposing != 0, 0, np.asarray(solution.y, float))
         allowance = self._allowance(factor, y)
-        widening = allowance / _denominator(solution) if allowance else 0.0
         real = self.problem.real
         if int(solution._code) not in (RUNNING, Status.NOT_FINITE, Status.UNBOUNDED) and self.exposing.any():
             y += self.problem.sign * self.exposing * self._exposing_multiplier(solution, y)
         changes = {
             "bound": _outwards(float(solution.bound), self.problem.sign * allowance, real),
-            "gap": np.asarray(float(solution.gap) + widening, real),
-            "residuals": solution.residuals._replace(
-                gap=jax.device_put(real.type(float(solution.residuals.gap) + widening))
-            ),
             "y": y.astype(real),
             "_factor": (self.face.basis @ factor).astype(dtype),
         }
@@ -112,13 +107,6 @@ class Reduction(NamedTuple):
         sign = self.problem.sign
         ends = np.where(y == 0, 0, np.where(sign * y > 0, self.data.upper, self.data.lower))
         return sign * (float(solution.bound) - float(self.problem.offset) - y @ ends) / float(trace)
-
-
-def _denominator(solution: Solution) -> float:
-    """Of the relative gap. With no bound to read it from, an objective of zero has none."""
-    gap = float(solution.gap)
-    objective = float(solution.objective)
-    return abs(objective - float(solution.bound)) / gap if 0 < gap < np.inf else abs(objective) or np.inf
 
 
 def _outwards(bound: float, change: float, real: np.dtype) -> np.ndarray:

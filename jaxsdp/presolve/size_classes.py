@@ -83,8 +83,8 @@ def _in_class(problem: Problem, order: int, m: int) -> Problem:
         implied = Cover(
             *jax.device_put((padded(multipliers, 0, m), padded(diagonal, 0, order, constant_values=1)))
         )
-    numbers = problem.offset, problem.size_cap, problem.n, problem.data_error or 0
-    offset, size_cap, used_rows, data_error = jax.device_put([problem.real.type(each) for each in numbers])
+    numbers = problem.offset, problem.negligible or 0, problem.n, problem.data_error or 0
+    offset, negligible, used_rows, data_error = jax.device_put([problem.real.type(each) for each in numbers])
     larger = Semidefinite(
         cost=costs.from_host_dense(cost),
         operator=Dense(matrices),
@@ -102,7 +102,7 @@ def _in_class(problem: Problem, order: int, m: int) -> Problem:
             target=target,
             offset=offset,
             maximize=problem.maximize,
-            size_cap=size_cap,
+            negligible=negligible,
             data_error=data_error,
         )
     )

@@ -1,7 +1,7 @@
 """The one stage between a user's problem and a solver: it returns the solver's problem, and the way back.
 
-The certificate judges the presolved problem. Equilibration and padding are exact, and facial reduction allows
-for its rounding, so the objective, the bound and y hold for the user's.
+Widening, equilibration and padding are exact, so what the certificate measures after them is true of the
+user's data to the last bit. Facial reduction is not, and the point is measured again after the way back.
 """
 
 import contextlib
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from jaxsdp.certificate.accuracy import Errors
 from jaxsdp.compilation.programs import is_tracing
 from jaxsdp.linalg import arrays
 from jaxsdp.model.problem import Problem
@@ -20,6 +21,7 @@ from jaxsdp.presolve import (
     equilibration,
     facial_reduction,
     padding,
+    remeasuring,
     size_classes,
     stored,
     widening,
@@ -58,6 +60,15 @@ class Presolved(NamedTuple):
         for step in reversed(self.steps):
             solution = step.backward(solution)
         return solution
+
+    def postsolve_measured(self, solution: Solution, errors: Errors) -> tuple[Solution, Errors]:
+        """The same, with its errors on the user's data. They are the given ones if every step is exact."""
+        first = next((step for step in self.steps if isinstance(step, facial_reduction.Reduction)), None)
+        for step in reversed(self.steps):
+            solution = step.backward(solution)
+            if first is not None and step is first:
+                errors = remeasuring.errors_on(first.data, first.problem, solution, errors)
+        return solution, errors
 
 
 # Solving a problem again finds its steps here, by the arguments of `_host_steps`, for as long as it lives.

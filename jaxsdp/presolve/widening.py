@@ -25,7 +25,8 @@ class Widening(NamedTuple):
         return precision.converted(solution, np.float64)
 
     def backward(self, solution: Solution) -> Solution:
-        return precision.narrowed(solution, self.problem.sign)
+        """The certificate has rounded the objective and the bound already."""
+        return precision.converted(solution, np.float32)
 
 
 def _applies(problem: Problem, solver: Solver[Any]) -> bool:

@@ -1,5 +1,6 @@
 """Nonnegative compressive sensing, as in section 5.2 of Shinde, Narayanan and Saunderson."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxsdp.model import inputs
 from jaxsdp.model.domains.oracle import OracleDomain
 from jaxsdp.model.losses import LeastSquares
 from jaxsdp.model.problem import Problem
+from jaxsdp.model.scales import NEGLIGIBLE
 from jaxsdp.problems._columns import Columns, as_columns
 from jaxsdp.problems._oracle import over
 
@@ -42,7 +44,8 @@ class _Simplex(OracleDomain):
 def compressive_sensing(A: Any, b: Any, max_sum: Any, *, n: int | None = None, params: Any = None) -> Problem:
     """Minimise ‖A x − b‖² over x ≥ 0 with Σ x ≤ max_sum.
 
-    Each of `FrankWolfe`'s samples is the index i with probability xᵢ / max_sum, and otherwise −1.
+    Each of `FrankWolfe`'s samples is the index i with probability xᵢ / max_sum, and otherwise −1. The
+    default `atol` is 1e-3 · `tol` · ‖b‖².
 
     Args:
         A: a real matrix (m, n), or a JAX function that returns its column i, called as `A(i, params)`,
@@ -63,4 +66,6 @@ def compressive_sensing(A: Any, b: Any, max_sum: Any, *, n: int | None = None, p
     total = inputs.as_real("max_sum", max_sum, (), columns.real)
     total = inputs.refuse_unless(total > 0, "max_sum must be positive", total)
     domain = _Simplex(first=jnp.zeros(columns.length, columns.real), columns=columns, total=total)
-    return over(domain, LeastSquares(b))
+    problem = over(domain, LeastSquares(b))
+    # Frank-Wolfe's steps would never bring an exact fit down to rounding.
+    return dataclasses.replace(problem, negligible=NEGLIGIBLE * problem.target.loss_at(domain.first))

@@ -15,6 +15,7 @@ from jaxsdp.model.domains.inequality import REGIONS, Inequality, Region
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.operators.explicit import from_coordinates
 from jaxsdp.model.problem import Problem
+from jaxsdp.model.scales import NEGLIGIBLE
 from jaxsdp.model.targets import Equality
 from jaxsdp.problems._sdp.builder import as_cost
 from jaxsdp.solvers.mirror_prox.solver import DEFAULT_BLOCK
@@ -96,7 +97,11 @@ def matrix_inequality(
         margins=jax.device_put(margins.astype(real)),
     )
     return Problem(
-        domain=domain, target=Equality(jnp.zeros(0, real)), offset=jnp.zeros((), real), maximize=True
+        domain=domain,
+        target=Equality(jnp.zeros(0, real)),
+        offset=jnp.zeros((), real),
+        maximize=True,
+        negligible=NEGLIGIBLE * region.support(jnp.abs(domain.c)),
     )
 
 

@@ -1,6 +1,4 @@
-"""Each new shape compiles for seconds, so Clarabel solves the SDP wherever only the reduction is tested."""
-
-from types import SimpleNamespace
+"""Most models here are tiny, so that they share the compiled code of a size class."""
 
 import cvxpy as cp
 import jax
@@ -8,12 +6,12 @@ import numpy as np
 import pytest
 from cvxpy.tests import solver_test_helpers as standard
 
-from jaxsdp import ADMM
-from jaxsdp.cvxpy import JaxSDP, _attempts, _forms
+from jaxsdp import ADMM, SketchyCGAL
+from jaxsdp.conic import plan
+from jaxsdp.conic.forms import ConicForm
+from jaxsdp.conic.second_order import as_semidefinite
+from jaxsdp.cvxpy import JaxSDP
 from jaxsdp.cvxpy._conic import from_cvxpy
-from jaxsdp.cvxpy._sdp import Cone
-from jaxsdp.cvxpy._second_order import as_semidefinite
-from jaxsdp.cvxpy._status import limited_by_error
 from tests import cases
 
 # Of CVXPY's tests for these cones, lp_7 needs SDPA, and lp_bound_attr a solver with bounds on its variables.
@@ -24,62 +22,15 @@ STANDARD = {
     standard.StandardTestInfeasibleProblems: "lp_ineq_constraints lp_eq_constraints soc psd_cone",
 }
 CHECKS = {name: getattr(group, f"test_{name}") for group, names in STANDARD.items() for name in names.split()}
-# These would each compile, and add to the others only in how CVXPY states bounds and batches.
-REDUCTION_ONLY = {"lp_2", "socp_bounds_attr", "sdp_batched"}
-
-
-def solve_with_clarabel(form, solver, options):
-    reduced = form.reduced
-    cone = Cone.of(form.program.inequalities, form.program.orders)
-    v = cp.Variable(reduced.cost.size)
-    constraints = [reduced.matrix @ v == reduced.b] if reduced.b.size else []
-    cones = []
-    start = 0
-    for order in cone.blocks:
-        if order < 0:
-            cones.append(v[:-order] >= 0)
-            start -= order
-            continue
-        rows, columns = np.triu_indices(order)
-        places = np.zeros((order, order), int)
-        places[rows, columns] = places[columns, rows] = start + np.arange(rows.size)
-        cones.append(v[places] / cone.scales[places] >> 0)
-        start += rows.size
-    problem = cp.Problem(cp.Minimize(reduced.cost @ v + reduced.offset), constraints + cones)
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
-    status = problem.status
-    value = problem.value
-    y = -constraints[0].dual_value if constraints and status != cp.UNBOUNDED else np.zeros(reduced.b.size)
-    if status == cp.UNBOUNDED:
-        ray = [reduced.matrix @ v == 0] if constraints else []
-        cp.Problem(cp.Minimize(0), [reduced.cost @ v == -1, *ray, *cones]).solve(solver=cp.CLARABEL)
-    values = np.zeros(v.size) if v.value is None else v.value
-    solution = SimpleNamespace(
-        objective=value,
-        bound=np.nan,
-        residuals=np.inf,
-        sketch_errors=None,
-        steps=0,
-    )
-    return _forms.Outcome(status=status, values=values, multipliers=y, solution=solution)
-
-
-@pytest.fixture
-def clarabel(monkeypatch):
-    """Clarabel solves the SDP in place of `jaxsdp.solve`."""
-    monkeypatch.setattr(_forms, "_solve_sdp", solve_with_clarabel)
 
 
 @pytest.fixture(params=[False, True], ids=["primal", "dual"])
-def either_form(request, monkeypatch, clarabel):
-    monkeypatch.setattr(_attempts, "_first_form", lambda program, _: _forms.form_of(program, request.param))
-    monkeypatch.setattr(_attempts, "_are_both_affordable", lambda _: False)
+def either_form(request, monkeypatch):
+    monkeypatch.setattr(plan, "forms", lambda program, _: iter([ConicForm(program, request.param, False)]))
 
 
 @pytest.mark.parametrize("name", CHECKS)
-def test_cvxpys_standard_tests_pass(name, request):
-    if name in REDUCTION_ONLY:
-        request.getfixturevalue("clarabel")
+def test_cvxpys_standard_tests_pass(name):
     # socp_1 wants its duals to 5e-5, and on a curved cone they are accurate only to about √tol.
     CHECKS[name](solver=JaxSDP(tol=1e-8) if name == "socp_1" else JaxSDP())
 
@@ -181,7 +132,7 @@ VALUES = {
 
 
 @pytest.mark.parametrize("name", VALUES)
-def test_values_and_statuses(name, clarabel):
+def test_values_and_statuses(name):
     objective, constraints, value = VALUES[name]
     problem = cp.Problem(cp.Minimize(objective), constraints)
     assert problem.solve(solver=JaxSDP()) == pytest.approx(value, abs=2e-7)
@@ -197,7 +148,7 @@ INFEASIBLE = {
 
 
 @pytest.mark.parametrize("name", INFEASIBLE)
-def test_an_infeasible_model_gets_a_farkas_ray(name, clarabel):
+def test_an_infeasible_model_gets_a_farkas_ray(name):
     objective, constraints = INFEASIBLE[name]
     problem = cp.Problem(cp.Minimize(objective), constraints)
     problem.solve(solver=JaxSDP())
@@ -217,7 +168,7 @@ def test_an_infeasible_model_gets_a_farkas_ray(name, clarabel):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("centre", [1, 30, 100])
-def test_a_value_that_cancellation_spoils_is_not_optimal(centre, clarabel):
+def test_a_value_that_cancellation_spoils_is_not_optimal(centre):
     # The minimum of ((z − centre)² − 1)² + 3 by a sum of squares, whose coefficients reach centre⁴.
     weights = np.polynomial.polynomial.polyfromroots([centre - 1] * 2 + [centre + 1] * 2)
     t = cp.Variable()
@@ -231,10 +182,29 @@ def test_a_value_that_cancellation_spoils_is_not_optimal(centre, clarabel):
         assert value == pytest.approx(3, rel={cp.OPTIMAL: 1e-6, cp.OPTIMAL_INACCURATE: 1e-3}[problem.status])
 
 
-def test_the_error_of_the_value_limits_the_status():
-    statuses = [limited_by_error(cp.OPTIMAL, error, -100, 1e-7) for error in (5e-5, 5e-2, 0.2, np.nan)]
-    assert statuses == [cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.SOLVER_ERROR, cp.SOLVER_ERROR]
-    assert limited_by_error(cp.OPTIMAL_INACCURATE, 0, 1, 1e-7) == cp.OPTIMAL_INACCURATE
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+def test_nearly_dependent_columns_all_count(degree):
+    years = np.arange(2005.0, 2021)
+    y = 10 * np.sin((years - 2005) / 3) + np.random.default_rng(0).normal(size=16)
+    (expected,) = np.linalg.lstsq(np.vander(years - 2012, degree + 1), y)[1]
+    fit = np.vander(years, degree + 1) @ cp.Variable(degree + 1)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(fit - y)))
+    try:
+        value = problem.solve(solver=JaxSDP())
+    except cp.SolverError:
+        assert degree > 3
+    else:
+        assert value == pytest.approx(expected, rel=1e-6 if problem.status == cp.OPTIMAL else 1e-3)
+
+
+def test_equal_solvers_share_a_canonical_form():
+    assert JaxSDP(tol=1e-6, key=jax.random.key(1)) == JaxSDP(key=jax.random.key(1), tol=1e-6)
+    assert len({JaxSDP(), JaxSDP(), JaxSDP(tol=1e-6), JaxSDP(ADMM()), JaxSDP(ADMM())}) == 3
+    scale = cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(scale * cp.trace(X)), [X[0, 0] == 1])
+    chains = [problem.get_problem_data(JaxSDP())[1] for _ in range(2)]
+    assert chains[0] is chains[1]
 
 
 def test_another_cone_and_an_unknown_option_are_refused():
@@ -244,7 +214,7 @@ def test_another_cone_and_an_unknown_option_are_refused():
         JaxSDP(eps=1e-3)
 
 
-def test_an_inequality_that_is_never_definite_is_solved_with_its_dual(clarabel):
+def test_an_inequality_that_is_never_definite_is_solved_with_its_dual():
     weights = np.triu(np.random.default_rng(0).uniform(2, 30, (4, 4)), 1)
     laplacian = np.diag((weights + weights.T).sum(axis=1)) - weights - weights.T
     centring = np.eye(4) - 1 / 4
@@ -310,7 +280,7 @@ def test_the_data_of_a_second_order_cone_grows_linearly():
 
 def test_a_loose_bound_does_not_spoil_the_other_equations():
     program = program_of(cp.sum(x) == 0.3, x >= 0, x <= 1e15)
-    reduced = _forms.form_of(program, dualised=False).reduced
+    reduced = ConicForm(program, dualised=False, is_direct=False).reduced
     point = np.array([0.1, 0.2])
     variables, _ = reduced.restore(np.append(point, 1e15 - point), np.zeros(reduced.b.size))
     np.testing.assert_allclose(variables[-2:], point, rtol=1e-14)
@@ -320,35 +290,30 @@ def test_a_loose_bound_does_not_spoil_the_other_equations():
 @pytest.mark.parametrize(("equation", "dualised"), [(cp.sum(S) == 0, False), (S[0, 1] == 0, True)])
 def test_a_semidefinite_equation_selects_the_primal_form(equation, dualised):
     program = program_of(S >> 0, S <= 1, equation)
-    assert _attempts._first_form(program, has_choice=True).dualised == dualised
-    assert _attempts._first_form(program, has_choice=False).dualised
+    assert [form.dualised for form in plan.forms(program, None)] == [dualised, not dualised]
+    assert [form.dualised for form in plan.forms(program, SketchyCGAL())] == [True]
 
 
-@pytest.mark.parametrize(
-    ("statuses", "errors", "chosen"),
-    [
-        ([cp.OPTIMAL], [0], 0),
-        ([cp.USER_LIMIT], [np.inf], 0),
-        ([cp.SOLVER_ERROR, cp.OPTIMAL], [1, 0], 1),
-        ([cp.SOLVER_ERROR, cp.INFEASIBLE], [1, np.inf], 1),
-        ([cp.OPTIMAL_INACCURATE, cp.INFEASIBLE], [1, np.inf], 0),
-        ([cp.OPTIMAL_INACCURATE, cp.OPTIMAL_INACCURATE], [2, 1], 1),
-        ([cp.OPTIMAL_INACCURATE, cp.OPTIMAL_INACCURATE], [1, 2], 0),
-    ],
-)
-def test_the_other_form_is_tried_only_without_a_verdict(statuses, errors, chosen, monkeypatch):
-    results = [
-        SimpleNamespace(status=status, error=error) for status, error in zip(statuses, errors, strict=True)
-    ]
-    forms = []
+def test_the_other_form_is_tried_only_without_a_verdict(monkeypatch):
+    stages, plain = [], plan._stage
 
-    def scripted(form, solver, options):
-        forms.append(form.dualised)
-        return results[len(forms) - 1]
+    def stage(form, *arguments, **keywords):
+        stages.append(form.dualised)
+        form, attempts = plain(form, *arguments, **keywords)
+        return plan.Stage(form, [each._replace(most_steps=budgets[len(stages) - 1]) for each in attempts])
 
-    monkeypatch.setattr(_attempts, "_solve_to_tolerance", scripted)
-    assert _attempts._solve_either_form(program_of(S >> 0), None, {"tol": 1e-7}) is results[chosen]
-    assert forms == [False, True][: len(results)]
+    monkeypatch.setattr(plan, "_stage", stage)
+    problem = cp.Problem(cp.Minimize(cp.trace(DEFINITE @ X)), [cp.trace(X) == 1])
+    budgets = [None]
+    assert problem.solve(solver=JaxSDP()) == pytest.approx(1) and stages == [False]
+
+    stages.clear()
+    budgets = [2, None]
+    assert problem.solve(solver=JaxSDP()) == pytest.approx(1) and stages == [False, True]
+    stages.clear()
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve(solver=JaxSDP(), max_steps=3)
+    assert (problem.status, problem.solver_stats.num_iters) == (cp.USER_LIMIT, 3)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -32,7 +32,7 @@ def test_units_change_neither_the_status_nor_the_value(family):
     for seed in range(15):
         instance = planted.instance(family, seed)
         (C, A, b), sides, cost = in_other_units(instance, rng)
-        solution = jaxsdp.solve(jaxsdp.sdp(C, A, b), tol=1e-7)
+        solution = jaxsdp.solve(jaxsdp.sdp(C, A, b), tol=1e-7, atol=None if instance.value else 1e-7 * cost)
         assert solution.status == (Status.UNBOUNDED if family == "unbounded" else Status.SOLVED)
         if family == "unbounded":
             continue

@@ -48,7 +48,7 @@ def test_a_value_that_float32_cannot_resolve_is_right_and_its_bound_is_rounded_o
 def test_without_float64_that_value_is_not_called_solved(only_float32):
     C, value = regression(mean=100, seed=0)
     solution = jaxsdp.solve(sdp(C, CORNER, np.ones(1)))
-    assert solution.status == Status.NEEDS_X64 and solution.bound <= value
+    assert solution.status == Status.NEEDS_X64 and float(solution.bound) <= value
 
 
 def test_a_nearly_singular_matrix_gives_no_false_verdict():

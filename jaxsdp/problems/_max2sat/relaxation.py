@@ -91,13 +91,11 @@ def max2sat(formula: Any, weights: Any = None, *, variables: int | None = None) 
         cost=penalised_cost,
         lightest=jax.device_put(np.float32(lightest)),
     )
-    size_cap = 4 * np.maximum(weights, 0).sum() or np.inf  # as for MaxCut
     return Problem(
         domain=Semidefinite(cost=cost, operator=Diagonal(n + 1)),
         target=UnitDiagonal(jax.device_put(np.ones(n + 1))),
         offset=jax.device_put(np.array(constant - multipliers.sum())),
         maximize=True,
-        size_cap=jax.device_put(np.array(size_cap)),
         source=source,
     )
 

@@ -17,6 +17,7 @@ from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.graph import adjacency_of, check_adjacency, refuse_jax_sparse
 from jaxsdp.model.operators.explicit import Diagonal
 from jaxsdp.model.problem import Problem
+from jaxsdp.model.scales import NEGLIGIBLE
 from jaxsdp.model.targets import UnitDiagonal
 
 
@@ -47,7 +48,7 @@ def maxcut(graph: Any, *, weights: Any = None) -> Problem:
         return _problem(*_traced_cost(graph))
     adjacency = _checked(graph)
     cost = costs.from_scipy(adjacency.sum(axis=1) / 4, adjacency * -0.25, split=False)
-    return _problem(cost, _size_cap(np, adjacency.data))
+    return _problem(cost, _negligible(np, adjacency.data))
 
 
 @standard_promotion()
@@ -71,11 +72,11 @@ def maxcut_batch(graphs: Iterable[Any]) -> Problem:
         adjacency.resize(n, n)
     diagonals = [adjacency.sum(axis=1) / 4 for adjacency in adjacencies]
     off_diagonals = [adjacency * -0.25 for adjacency in adjacencies]
-    size_caps = np.array([_size_cap(np, adjacency.data) for adjacency in adjacencies])
-    return _problem(costs.stack(diagonals, off_diagonals), size_caps)
+    negligible = np.array([_negligible(np, adjacency.data) for adjacency in adjacencies])
+    return _problem(costs.stack(diagonals, off_diagonals), negligible)
 
 
-def _problem(cost: matrices.Matrix, size_cap: Any) -> Problem:
+def _problem(cost: matrices.Matrix, negligible: Any) -> Problem:
     shape = cost.diagonal.shape
     ones = np.ones(shape, cost.dtype)
     offset = np.zeros(shape[:-1], cost.dtype)
@@ -84,7 +85,7 @@ def _problem(cost: matrices.Matrix, size_cap: Any) -> Problem:
         target=UnitDiagonal(jax.device_put(ones)),
         offset=jax.device_put(offset),
         maximize=True,
-        size_cap=jax.device_put(size_cap),
+        negligible=jax.device_put(negligible.astype(cost.dtype)),
     )
 
 
@@ -112,7 +113,7 @@ def _traced_cost(graph: Any) -> tuple[matrices.Matrix, Array]:
     adjacency = _in_range(jnp.where(is_self_loop, 0, adjacency))
     adjacency = (adjacency + adjacency.T) / 2
     cost = costs.from_dense(adjacency.sum(axis=1) / 4, adjacency * -0.25)
-    return cost, _size_cap(jnp, adjacency)
+    return cost, _negligible(jnp, adjacency)
 
 
 def _reweighted_cost(graph: Any, weights: Any) -> tuple[matrices.Matrix, Array]:
@@ -125,7 +126,7 @@ def _reweighted_cost(graph: Any, weights: Any) -> tuple[matrices.Matrix, Array]:
     weights = _in_range(weights)
     degrees = jnp.zeros(n, weights.dtype).at[rows].add(weights).at[columns].add(weights)
     cost = costs.from_pattern(n, rows, columns, -weights / 4, degrees / 4)
-    return cost, 2 * _size_cap(jnp, weights)  # each edge is listed only once here
+    return cost, 2 * _negligible(jnp, weights)  # each edge is listed only once here
 
 
 def _in_range(weights: Array) -> Array:
@@ -143,11 +144,6 @@ def _weight_range(dtype: jnp.dtype) -> tuple[float, float]:
     return float(limits.tiny) / margin, float(limits.max) * margin
 
 
-def _size_cap(xp: ModuleType, weights: Any) -> Any:
-    """Four times the positive weight, from weights listed both ways.
-
-    No value of the relaxation exceeds the positive weight, so a heavy negative edge that ties two
-    vertices together must not loosen the tolerance. With no positive weight the optimum is zero.
-    """
-    positive = xp.maximum(weights, 0).sum()
-    return xp.where(positive > 0, 2 * positive, xp.inf)
+def _negligible(xp: ModuleType, weights: Any) -> Any:
+    """From weights listed both ways. With no positive one the optimum is zero, and is known to be."""
+    return xp.where(xp.any(weights > 0), 0, -NEGLIGIBLE * weights.sum() / 2)

@@ -20,6 +20,7 @@ from jaxsdp.model.operators.frames import Frames
 from jaxsdp.model.operators.ptychography import Ptychography
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.recovery import Recovery
+from jaxsdp.model.scales import NEGLIGIBLE
 from jaxsdp.model.targets import Equality, Interval, Target
 from jaxsdp.problems._phase_retrieval.readings import Readings, are_counts, prepare, signal_dtype
 
@@ -59,6 +60,7 @@ def phase_retrieval(
     """The problem of recovering x from its intensities b. `extract_signal` reads x off a solution.
 
     The objective has no units, so nothing depends on the scale of x. τ is `estimate_trace(A, intensities)`.
+    The default `atol` is 1e-3 · `tol`.
 
     Args:
         A: an operator such as `operators.coded_diffraction(masks)`, or a matrix M with b = abs(M @ x)².
@@ -207,4 +209,10 @@ def _build(
         coverage = operator.coverage(jnp.ones(len(b), b.dtype))
         cover = Cover(multipliers=jnp.ones_like(trace), diagonal=coverage)
     domain = Semidefinite(cost=cost, operator=operator, cover=cover, likely_trace=_TRACE_MARGIN * trace)
-    return Problem(domain=domain, target=target, offset=jnp.zeros_like(trace), recovery=recovery)
+    return Problem(
+        domain=domain,
+        target=target,
+        offset=jnp.zeros_like(trace),
+        negligible=jnp.full_like(trace, NEGLIGIBLE),
+        recovery=recovery,
+    )

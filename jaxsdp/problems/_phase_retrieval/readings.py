@@ -47,7 +47,7 @@ def prepare(
         raise ValueError("centred applies only to diffraction patterns, whose origin is the zero frequency")
     real = inputs.widest_type(operator, None if is_integer else values)
     operator = inputs.with_precision(operator, real)
-    operator.validate(signal_dtype(operator, real))
+    operator = operator.for_problem(signal_dtype(operator, real))
 
     # Under `jit` the arrays may be constants, which NumPy can still check.
     xp = jnp if is_traced((values, valid, background)) else np

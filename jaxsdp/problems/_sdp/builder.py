@@ -205,7 +205,7 @@ def _together(parts: list[Part], dtype: np.dtype) -> Part:
     used = [part.operator for part in parts if part.operator.shape[0]] or [parts[0].operator]
     stacked = tuple(inputs.with_precision(used, real))
     operator = stacked[0] if len(stacked) == 1 else Stack(stacked)
-    operator.validate(dtype)
+    operator = operator.for_problem(dtype)
     sizes = [part.operator.shape[0] for part in parts]
     targets = [part.target.checked_for(size, real) for part, size in zip(parts, sizes, strict=True)]
     return Part(operator, join(targets, sizes))

@@ -25,7 +25,7 @@ _MOST_CHANGE = 10
 # Errors within this factor of each other are balanced. What lies beyond it counts up to the next factor.
 _BALANCED = 5
 _MOST_EXCESS = 100
-# An objective near zero is measured against this share of ‖C‖ times a typical entry, as by the certificate.
+# An objective near zero is measured against this share of ‖C‖ times a typical entry.
 _ZERO_SCALE = 1e-3
 # t stays within this power of eps of its first value. It has to go far for the iterates to become a ray.
 _RANGE_POWER = 1.5

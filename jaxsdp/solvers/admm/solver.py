@@ -100,16 +100,13 @@ class ADMM(Solver[State]):
             factors = jnp.sqrt(share) * factors
         primal = stacks.from_factor(factors)
         factor = joined_factor(problem, stacks, factors)
-        # The largest blocks come first. Scalars are often slacks, which a loose limit makes huge.
-        largest = stacks.split(factors)[0]
-        typical_entry = inner(largest, largest) / stacks.members[0].size
         return Iterate(
             cost_value=-problem.sign * accurate_sum((split.cost().conj() * primal).real),
             z=split.measure(primal) / split.weights,
             y=-problem.sign * split.weights * split.multipliers(y, point, state.penalty.t),
             size=inner(factor, factor),
             factor=factor,
-            verifier=DenseBlocks(stacks, typical_entry=typical_entry),
+            verifier=DenseBlocks(stacks),
         )
 
     def warm_start(self, problem: Problem, earlier: Solution, key: Array) -> State:

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp.certificate.feasibility import primal_residual
 from jaxsdp.certificate.iterate import Iterate
-from jaxsdp.certificate.kkt_residuals import primal_residual
 from jaxsdp.linalg import eigenvectors, line_search, memory, random
 from jaxsdp.linalg.arrays import check_count, divide, inner, matmul, select
 from jaxsdp.linalg.sketch import Sketch

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.certificate import infeasibility, kkt_residuals
+from jaxsdp.certificate import feasibility, infeasibility, zero
+from jaxsdp.certificate.accuracy import relative
 from jaxsdp.linalg.arrays import sums
 from jaxsdp.model import scales
 from jaxsdp.model.problem import Problem
@@ -35,7 +36,7 @@ _NOISE_SHIFT = 0.03
 class Assessment(NamedTuple):
     residuals: Residuals
     infeasibility: Array  # relative, and the larger of the primal and the dual one
-    gap: Array  # the complementarity, or the priced residuals if they are larger
+    gap: Array  # the error in the value that the certificate should find
     objective: Array
     terms: Array  # the size of the terms in <C, X>
     error: Array  # the tolerance that the point should meet; 0 if it looks like a Farkas ray
@@ -67,8 +68,9 @@ def assess(problem: Problem, form: StandardForm, point: Variables) -> Assessment
     priced_end = jnp.where(y > 0, lower, upper)
     is_priced = jnp.isfinite(priced_end) & (jnp.arange(y.size) < form.m)
     is_blocked = jnp.isfinite(jnp.where(z > 0, upper, lower))
-    row_sizes = kkt_residuals.row_sizes(
-        nearest, form.norms, form.norms * trace, DEFAULT_TOL, form.least_entry
+    cancelled = feasibility.CANCELLED[trace.dtype.name] / DEFAULT_TOL * trace
+    row_sizes = jnp.maximum(
+        jnp.abs(nearest), form.norms * jnp.maximum(feasibility.SPREAD * form.least_entry, cancelled)
     )
     slack_products, priced, priced_violation, dual_value, *squares, worst_row = sums(
         jnp.sum(point.slacks * point.slack_multipliers, axis=0),
@@ -80,7 +82,7 @@ def assess(problem: Problem, form: StandardForm, point: Variables) -> Assessment
         (form.weights * nearest) ** 2,
         (form.weights * jnp.where(is_blocked, z, 0)) ** 2,
         (form.norms * y / form.cost_norm) ** 2,
-        maxima=[kkt_residuals.relative(z - nearest, row_sizes)],
+        maxima=[relative(jnp, z - nearest, row_sizes)],
     )
     # One array, so that the roots are one kernel.
     violation, distance, size, blocked, adjoint_size, dual_norm = jnp.sqrt(
@@ -89,9 +91,10 @@ def assess(problem: Problem, form: StandardForm, point: Variables) -> Assessment
 
     entry = scales.natural_entry(problem)
     complementarity = products + slack_products
-    gap = jnp.maximum(complementarity + jnp.abs(priced_dual), jnp.abs(priced))
+    distance_to_bound = jnp.abs(complementarity + priced_dual - priced)
+    gap = jnp.maximum(complementarity + jnp.abs(priced_dual), distance_to_bound + jnp.abs(priced))
     objective = problem.offset - problem.sign * value
-    terms = jnp.maximum(terms, kkt_residuals.zero_floor(problem, form.least_entry) / scales.NEGLIGIBLE)
+    terms = jnp.maximum(terms, scales.least_cost_row(problem) * form.least_entry)
     terms = jnp.where(terms > 0, terms, trace)
     worst = jnp.maximum(worst_row, distance / jnp.maximum(size, form.least_entry / entry))
     worst = jnp.maximum(worst, dual_norm / (1 + adjoint_size))
@@ -124,10 +127,20 @@ def assess(problem: Problem, form: StandardForm, point: Variables) -> Assessment
     )
 
 
-def is_ready(found: Assessment, tol: Array) -> Array:
-    """Whether the gap is small beside the objective itself, or the objective may pass for zero."""
+def is_ready(problem: Problem, found: Assessment, tol: Array) -> Array:
+    """Whether the certificate should find the tolerance met, or a ray."""
     size = jnp.abs(found.objective)
-    return (found.gap <= tol * size) | (size <= tol * scales.NEGLIGIBLE * found.terms) | (found.error == 0)
+    atol = problem.atol
+    if atol is None:
+        resolution = zero.ROUNDINGS[size.dtype.name] * jnp.finfo(size.dtype).eps * found.terms
+        atol = jnp.maximum(
+            jnp.where(size <= resolution, resolution, 0), zero.builders_atol(problem, size, tol)
+        )
+    # With no C the certificate asks for no gap, but the point should be well centred.
+    allowed = jnp.where(
+        scales.largest_cost_row(problem) > 0, tol * size + atol, tol * scales.NEGLIGIBLE * found.terms
+    )
+    return ((found.infeasibility <= tol) & (found.gap <= allowed)) | (found.error == 0)
 
 
 def aims(

@@ -84,10 +84,16 @@ class Polishing(InteriorPoint):
         return self.init(problem, key)._replace(best=warm.best, steps=warm.steps)
 
     def _decide(
-        self, state: State, found: Assessment, has_stepped: Array, last_step: Array, tol: Array
+        self,
+        problem: Problem,
+        state: State,
+        found: Assessment,
+        has_stepped: Array,
+        last_step: Array,
+        tol: Array,
     ) -> tuple[State, Decision]:
         was_running = state.polish.is_running
-        state, decision = super()._decide(state, found, has_stepped & ~was_running, last_step, tol)
+        state, decision = super()._decide(problem, state, found, has_stepped & ~was_running, last_step, tol)
         is_counted = decision.takes_step & ~was_running
 
         aim = jnp.clip(tol**2, *_GAPS[tol.dtype.name])
@@ -95,7 +101,8 @@ class Polishing(InteriorPoint):
         is_finished = polish.idle >= jnp.where(
             polish.distance <= _AIM_SLACK * aim, 1, patience(polish.distance)
         )
-        is_worthwhile = (state.best.error <= _NEARLY_SOLVED * tol) & (found.error > 0)
+        is_ready = was_running | (decision.wants_check & (state.idle == 0))
+        is_worthwhile = (is_ready | (state.best.error <= _NEARLY_SOLVED * tol)) & (found.error > 0)
         is_running = ~is_counted & is_worthwhile & ~is_finished
         return state._replace(polish=polish._replace(is_running=is_running)), Decision(
             takes_step=is_counted | is_running,

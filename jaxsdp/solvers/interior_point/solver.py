@@ -126,7 +126,7 @@ class InteriorPoint(Solver[State]):
 
         def next_trip(trip: _Trip) -> _Trip:
             found = assessment.assess(problem, form, trip.state.latest.point)
-            state, decision = self._decide(trip.state, found, trip.has_stepped, last_step, tol)
+            state, decision = self._decide(problem, trip.state, found, trip.has_stepped, last_step, tol)
 
             def take_step(last: Step) -> Step:
                 aims = assessment.aims(form, found, decision.error, decision.least_gap)
@@ -141,11 +141,17 @@ class InteriorPoint(Solver[State]):
         return last.state, last.wants_check
 
     def _decide(
-        self, state: State, found: Assessment, has_stepped: Array, last_step: Array, tol: Array
+        self,
+        problem: Problem,
+        state: State,
+        found: Assessment,
+        has_stepped: Array,
+        last_step: Array,
+        tol: Array,
     ) -> tuple[State, Decision]:
         state = select(has_stepped, _after_step(state, found), state)
-        aim = _CHECK_SHARE * tol
-        is_ready = has_stepped & (state.best.error <= aim) & assessment.is_ready(found, aim)
+        is_best = has_stepped & (found.error <= state.best.error)
+        is_ready = is_best & assessment.is_ready(problem, found, _CHECK_SHARE * tol)
         wants_check = _is_exhausted(state) | is_ready
         return state, Decision(~wants_check & (state.steps < last_step), wants_check, state.best.error)
 

@@ -5,21 +5,21 @@ just one equation is a function of the others, and so becomes a measurement in p
 other becomes a row of X, or the difference of two if it may be negative.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import cvxpy.settings as keys
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from jaxsdp.cvxpy._conic import ConicProgram
-from jaxsdp.cvxpy._sdp import Cone
-from jaxsdp.cvxpy._status import Outcome
-from jaxsdp.linalg.elimination import Reduced
+from jaxsdp.conic.elimination import Reduced
+from jaxsdp.conic.packing import Cone, Packed
+from jaxsdp.conic.program import ConicProgram
 from jaxsdp.model.losses import LeastSquares
+from jaxsdp.model.problem import Problem
 from jaxsdp.model.second_order import SecondOrder
+from jaxsdp.model.solution import Solution
+from jaxsdp.model.status import Status
 from jaxsdp.model.targets import Equality, Interval
-from jaxsdp.solvers.base import Solver
 
 
 class _Pivots(NamedTuple):
@@ -30,38 +30,50 @@ class _Pivots(NamedTuple):
     values: np.ndarray
 
 
-def solve_directly(
-    program: ConicProgram, reduced: Reduced, solver: Solver[Any] | None, options: dict[str, Any]
-) -> Outcome:
-    pivots = _pivots(reduced.matrix, program.scalars)
-    lift, shift, count = _substitution(program, reduced, pivots)
-    equations = np.setdiff1d(np.arange(reduced.b.size), pivots.rows)
-    inequalities = np.sort(pivots.scalars[pivots.scalars < program.inequalities])
-    cones = np.arange(program.inequalities, program.scalars - program.squares)
-    squares = np.arange(program.scalars - program.squares, program.scalars)
-    measured = np.concatenate([inequalities, cones, squares])
+class Direct(Packed):
+    def __init__(self, program: ConicProgram, reduced: Reduced) -> None:
+        self.program = program
+        self.reduced = reduced
+        self._pivots = pivots = _pivots(reduced.matrix, program.scalars)
+        self._lift, self._shift, count = _substitution(program, reduced, pivots)
+        self.cone = Cone.of(count, program.orders)
+        self._equations = np.setdiff1d(np.arange(reduced.b.size), pivots.rows)
+        # The scalars that are measured: those of inequalities, of cones and of squares.
+        self._measured = (
+            np.sort(pivots.scalars[pivots.scalars < program.inequalities]),
+            np.arange(program.inequalities, program.scalars - program.squares),
+            np.arange(program.scalars - program.squares, program.scalars),
+        )
 
-    targets = [
-        Equality(reduced.b[equations]),
-        Interval(-shift[inequalities], np.inf),
-        SecondOrder.of(program.cones, shift[cones]),
-        LeastSquares(-shift[squares], 0.5**0.5),
-    ]
-    matrix = scipy.sparse.vstack([reduced.matrix[equations] @ lift, lift[measured]], format="csr")
-    offset = reduced.offset + float(reduced.cost @ shift)
-    outcome = Cone.of(count, program.orders).solve(
-        reduced.cost @ lift, offset, matrix, targets, solver, options
-    )
+    def problem(self, shares_code: bool) -> Problem:
+        reduced = self.reduced
+        lift = self._lift
+        shift = self._shift
+        inequalities, cones, squares = self._measured
+        targets = [
+            Equality(reduced.b[self._equations]),
+            Interval(-shift[inequalities], np.inf),
+            SecondOrder.of(self.program.cones, shift[cones]),
+            LeastSquares(-shift[squares], 0.5**0.5),
+        ]
+        rows = [reduced.matrix[self._equations] @ lift, lift[np.concatenate(self._measured)]]
+        offset = reduced.offset + float(reduced.cost @ shift)
+        matrix = scipy.sparse.vstack(rows, format="csr")
+        return self.cone.problem(reduced.cost @ lift, offset, matrix, targets, shares_code)
 
-    # A ray leaves out the constant terms.
-    values = lift @ outcome.values + (outcome.status != keys.UNBOUNDED) * shift
-    slack = np.zeros(program.scalars)
-    slack[measured] = outcome.multipliers[equations.size :]
-    cost = (outcome.status != keys.INFEASIBLE) * reduced.cost
-    multipliers = np.zeros(reduced.b.size)
-    multipliers[equations] = outcome.multipliers[: equations.size]
-    multipliers[pivots.rows] = (cost[pivots.scalars] - slack[pivots.scalars]) / pivots.values
-    return outcome._replace(values=_onto_cone(program, values), multipliers=multipliers)
+    def variables(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        pivots = self._pivots
+        count = self._equations.size
+        own_values, y = super().variables(solution)
+        # A ray leaves out the constant terms.
+        values = self._lift @ own_values + (int(solution._code) != Status.UNBOUNDED) * self._shift
+        cost = (int(solution._code) != Status.INFEASIBLE) * self.reduced.cost
+        slack = np.zeros(self.program.scalars)
+        slack[np.concatenate(self._measured)] = y[count:]
+        multipliers = np.zeros(self.reduced.b.size)
+        multipliers[self._equations] = y[:count]
+        multipliers[pivots.rows] = (cost[pivots.scalars] - slack[pivots.scalars]) / pivots.values
+        return _onto_cone(self.program, values), multipliers
 
 
 def _pivots(matrix: csr_array, count: int) -> _Pivots:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from jaxsdp.linalg.elimination import eliminate
+from jaxsdp.conic.elimination import eliminate
 
 
 @pytest.mark.parametrize("spread", [0, 8])

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from jaxsdp.cvxpy._conic import ConicProgram
+from jaxsdp.conic.program import ConicProgram
 
 # A packed 2 × 2 block holds rᵢ, √2 wᵢ and q.
 _BLOCK_ROWS = 3

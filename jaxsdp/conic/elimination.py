@@ -9,13 +9,12 @@ import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
 # An entry below this fraction of the terms that were summed to make it is rounding error, and is set to zero.
+# So is a diagonal entry of a pivoted QR below this fraction of the first.
 _DROP_TOLERANCE = 1e-13
 # Below this fraction of its terms, the b of an empty row, or the cost of an unused variable, counts as zero.
 _CONSISTENCY_TOLERANCE = 1e-9
 # Threshold pivoting: a sparse pivot is at least this fraction of the largest entry that it eliminates.
 _PIVOT_THRESHOLD = 1e-4
-# The numerical rank counts the diagonal entries of a pivoted QR above this fraction of the first.
-_RANK_TOLERANCE = 1e-11
 # The weight of b and of the cost in the equilibration. It is positive so that the scales cannot drift along a
 # chain of equations, and small so that a loose bound such as x ≤ 1e15 does not distort the matrix.
 _BORDER_WEIGHT = 1e-2
@@ -257,7 +256,7 @@ def _dense_pivots(free: csr_array) -> tuple[np.ndarray, np.ndarray, csr_array]:
     scaled = block / np.abs(block).max(axis=1, keepdims=True)
     scaled = scaled / np.abs(scaled).max(axis=0)
     basis, triangle, column_order = scipy.linalg.qr(scaled, mode="economic", pivoting=True)
-    rank = np.count_nonzero(np.abs(np.diagonal(triangle)) > _RANK_TOLERANCE * abs(triangle[0, 0]))
+    rank = np.count_nonzero(np.abs(np.diagonal(triangle)) > _DROP_TOLERANCE * abs(triangle[0, 0]))
     _, row_order = scipy.linalg.qr(basis[:, :rank].T, mode="r", pivoting=True)
     pivot_rows = row_order[:rank]
     pivot_columns = column_order[:rank]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
-from jaxsdp.linalg.elimination import equilibrate, rescaled
+from jaxsdp.conic.elimination import equilibrate, rescaled
 
 # v is a null vector if |Mₖ v| ≤ this · |Mₖ| |v| in every entry. It allows for a few roundings of the data.
 _NULL_TOLERANCE = 64 * np.finfo(float).eps

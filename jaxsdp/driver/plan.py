@@ -1,0 +1,118 @@
+"""What runs on the host, and what follows a failure: a short list of forms, solvers and budgets."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxsdp.certificate.accuracy import Errors
+from jaxsdp.driver import choice as choices
+from jaxsdp.driver.choice import Choice
+from jaxsdp.driver.handover import Trial, UntilThin
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.solution import Solution
+from jaxsdp.model.status import VERDICTS, Status
+from jaxsdp.presolve.stage import has_unwieldy_multipliers
+from jaxsdp.solvers.base import Solver
+from jaxsdp.solvers.interior_point.solver import InteriorPoint, InteriorPointState
+from jaxsdp.solvers.low_rank.solver import LowRank
+
+
+class Form:
+    """A problem that stands for the user's question. This class is for a problem that the user gave."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @property
+    def is_given(self) -> bool:
+        """If not, the answer is read from X and y together, and a better bound must not replace y."""
+        return type(self) is Form
+
+    def measured(self, solution: Solution, errors: Errors, tol: float) -> Errors:
+        """The errors on the user's own data, given those on this problem."""
+        return errors
+
+
+class Ended(NamedTuple):
+    """How the attempt before ended."""
+
+    solution: Solution
+    verdict: str | None  # why its trial was given up, if it was
+    attempt: "Attempt"
+
+
+def _is_unsettled(last: Ended) -> bool:
+    return last.solution.status not in VERDICTS
+
+
+class Attempt(NamedTuple):
+    """One solver and its budget. It starts where it last stopped, or else where the one before did."""
+
+    solver: Solver[Any]
+    name: str = ""  # of a fallback, by which `bench fallbacks` switches it off
+    reason: str | None = None  # by default, how the attempt before ended
+    follows: Callable[[Ended], bool] = _is_unsettled
+    trial: Callable[[float], Trial] | None = None  # of the tolerance; it may end the attempt early
+    most_steps: int | None = None
+    must_solve: bool = False  # whether the answer before stands unless this one is solved
+    thins: bool = False  # whether it starts from the used columns of the factor, at a rank to suit
+    reduces: bool = True  # whether presolve may reduce to a face. If not, the attempt starts afresh.
+
+
+class Stage(NamedTuple):
+    """A plan is a sequence of these. The next is asked for only if this one ends with no verdict."""
+
+    form: Form
+    attempts: list[Attempt]
+
+
+def attempts(problem: Problem, choice: Choice, earlier: Solution | None = None) -> list[Attempt]:
+    main = Attempt(choice.solver)
+    if choice.may_turn_thin:
+        finishing = functools.partial(Trial, choices.FINISHING_STEPS)
+        found = [
+            main._replace(trial=lambda _: UntilThin()),
+            Attempt(LowRank(), "thin finish", follows=_has_given_way, trial=finishing, thins=True),
+            main._replace(
+                follows=lambda last: _has_given_way(last) or (last.attempt.thins and _is_unsettled(last))
+            ),
+        ]
+    elif choice.trial is None:
+        found = [main]
+    elif earlier is not None and choice.is_past_trial(earlier):
+        found = [main._replace(reason="going on from an earlier solve")]
+    else:
+        name = f"trial of {type(choice.trial).__name__}"
+        found = [Attempt(choice.trial, name, trial=functools.partial(Trial, choice.trial_steps))]
+        found += [main] if problem.recovery is None else _after_a_fit(main, choice.rescue_steps)
+    if isinstance(choice.solver, InteriorPoint):
+        found.append(_without_reduction(problem, choice.solver))
+    return [found[0]._replace(reason=found[0].reason or choice.reason), *found[1:]]
+
+
+def _has_given_way(last: Ended) -> bool:
+    return last.verdict is not None
+
+
+def _after_a_fit(convex: Attempt, rescue_steps: int | None) -> list[Attempt]:
+    """The convex problem proves a good fit of rank one, and may mend a poor one."""
+
+    def after(status: Status) -> Callable[[Ended], bool]:
+        return lambda last: last.solution.status == status and last.attempt.solver != convex.solver
+
+    rescue = convex._replace(follows=after(Status.STALLED))
+    if rescue_steps is not None:
+        rescue = rescue._replace(name="rescue of a fit", most_steps=rescue_steps, must_solve=True)
+    return [convex._replace(follows=after(Status.RECOVERED), must_solve=True), rescue]
+
+
+def _without_reduction(problem: Problem, solver: Solver[Any]) -> Attempt:
+    """The problem as it is may have multipliers that can be checked, where a chain of faces has none."""
+
+    def follows(last: Ended) -> bool:
+        has_point = last.solution.status in (Status.SOLVED, Status.STALLED)
+        is_own = isinstance(last.solution.state, InteriorPointState)
+        return has_point and is_own and has_unwieldy_multipliers(problem, last.solution)
+
+    reason = "again without facial reduction, whose multipliers are too large to check"
+    return Attempt(solver, "no reduction", reason, follows, must_solve=True, reduces=False)
