@@ -2,6 +2,7 @@
 
 program        the data: equalities, inequalities, second-order cones, squares and semidefinite cones
 null_vectors   rows that a matrix inequality can do without
+opposites      pairs of inequalities that are equalities
 second_order   cones and squares as 2 × 2 blocks, for the interior-point method
 elimination    removing the free variables, which SeDuMi's files need too
 packing        from the variables of the cones to X, and back

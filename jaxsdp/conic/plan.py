@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsdp.certificate.accuracy import Errors
 from jaxsdp.certificate.rejudging import Tolerance
+from jaxsdp.conic import opposites
 from jaxsdp.conic.forms import Answer, ConicForm, constraint_count
 from jaxsdp.conic.program import ConicProgram
 from jaxsdp.conic.second_order import added_variables, as_semidefinite
@@ -52,10 +53,11 @@ def solve_conic(
     """In float64. The keywords are those of `jaxsdp.solve`."""
     arguments.check_time_limit(time_limit)
     clock = Clock(time_limit, stop=None, shared=None)
-    later = forms(program, solver)
+    merged = opposites.merged(program)
+    later = forms(merged.program, solver)
     first = next(later)
     if (answer := first.settled()) is not None:
-        return answer
+        return answer._replace(duals=merged.duals(answer.duals))
     with jax.enable_x64(True):
         tolerance = Tolerance(as_tolerance(first.problem, tol), arguments.as_atol(first.problem, atol))
         audience = Audience(report=Table() if progress else None)
@@ -63,7 +65,8 @@ def solve_conic(
         unsettled = itertools.chain([first], (form for form in later if form.settled() is None))
         result = runner.run(_stage(form, solver, is_unlimited=max_steps is None) for form in unsettled)
     assert isinstance(result.form, ConicForm)
-    return result.form.answer(result.solution)._replace(is_near=_is_near(result.errors))
+    answer = result.form.answer(result.solution)
+    return answer._replace(duals=merged.duals(answer.duals), is_near=_is_near(result.errors))
 
 
 def forms(program: ConicProgram, solver: Solver[Any] | None) -> Iterator[ConicForm]:
