@@ -16,6 +16,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 import jaxsdp
@@ -80,7 +81,8 @@ def _ours(path: Path, judge: Judge, limit: float) -> Result:
     if run.failure:
         return Result(run.seconds, run.megabytes)
     solution = jaxsdp.io.read_result(out).solution
-    Y = solution.matrix()
+    with jax.enable_x64(True):
+        Y = solution.matrix()
     blocks = list(map(np.asarray, Y if isinstance(Y, tuple) else [Y]))
     return _judged(run, judge, lambda: (blocks, np.asarray(solution.y)))._replace(
         claim=json.loads(run.output)
