@@ -25,7 +25,7 @@ from jaxsdp.linalg.eigenvalue_bounds import LanczosBudget
 from jaxsdp.model.domains.base import EigenvalueQuery
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.model.status import RUNNING
+from jaxsdp.model.status import RUNNING, Status
 
 # At X = 0 the search starts this many allowances below zero. Only a slack that is negative beyond rounding
 # proves that X = 0 is best.
@@ -94,6 +94,9 @@ def certify(
         driver=request.ending,
         solver=point.ending,
     )
+    if point.roughness is not None:
+        is_early = (code == Status.SOLVED.value) & (request.ending == RUNNING) & (point.roughness > tol)
+        code = jnp.where(is_early, RUNNING, code)
     solution = Solution(
         **verdict.figures,
         infeasibility=evidence.infeasibility,

@@ -33,6 +33,10 @@ class Iterate:
     cost_product: Array | None = None  # C · factor, if X is exactly factor · factor*
     warm: Array | None = None  # (n, k), near the slack's top eigenvectors
 
+    # About the gap that X would have if the value had no constant part. The steps go on until it is within
+    # tol, or until they end for another reason.
+    roughness: Array | None = None
+
     verifier: Verifier = field(default_factory=MatrixFree)
     # RUNNING, or the status with which the solver gives up unless the certificate settles a better one.
     ending: Array | int = RUNNING

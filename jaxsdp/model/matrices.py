@@ -44,6 +44,11 @@ class Matrix(abc.ABC):
         return self.values.dtype
 
     @property
+    def off_diagonal_sums(self) -> Array:
+        """About `row_sums` without the diagonal."""
+        return jnp.maximum(self.row_sums - jnp.abs(self.diagonal), self.field_sizes)
+
+    @property
     @abc.abstractmethod
     def chain(self) -> int:
         """The number of successive roundings to allow for in one entry of a product."""

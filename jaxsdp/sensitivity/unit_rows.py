@@ -111,7 +111,7 @@ def _sharp_descent(problem: Problem, factor: Array) -> Array:
     product would move U far enough to change the derivative by several percent.
     """
     cost = problem.cost
-    grid = _COST_GRID * power_of_two_above(jnp.max(lax.stop_gradient(cost.row_sums)))
+    grid = _COST_GRID * power_of_two_above(jnp.max(lax.stop_gradient(2 * cost.off_diagonal_sums)))
     leading_cost = lax.stop_gradient(cost.mapped(lambda values: truncated(values, grid)))
     other_cost = cost.mapped(lambda values: values - lax.stop_gradient(truncated(values, grid)))
     leading = lax.stop_gradient(truncated(factor, jnp.float32(_FACTOR_GRID)))

@@ -1,5 +1,6 @@
 """A problem from the user's own C, A and b."""
 
+import contextlib
 import math
 import numbers
 from typing import Any
@@ -115,7 +116,9 @@ def sdp(
     if is_complex and (min_entry is not None or max_entry is not None):
         raise ValueError("min_entry and max_entry need a real X; limit parts of it with operators.entries")
     dtype = np.result_type(real, np.complex64) if is_complex else real
-    operator, target = _together(parts, dtype)
+    # Under jit, constraints that are constants stay so, and their structure can be seen.
+    with contextlib.nullcontext() if is_traced(parts) else jax.ensure_compile_time_eval():
+        operator, target = _together(parts, dtype)
 
     is_bound = max_trace is not None
     given_trace = max_trace if is_bound else trace

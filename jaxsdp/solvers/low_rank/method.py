@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.certificate.iterate import Iterate
-from jaxsdp.linalg.arrays import accurate_sum, row_inner, unit_rows
+from jaxsdp.linalg.arrays import accurate_sum, divide, length, row_inner, scale_rows, unit_rows
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.low_rank import rank as ranks
@@ -29,6 +29,8 @@ _MOST_GROWTH = 4
 # Where most of a factor is new, faint columns would take too long to grow. They get this many times the size
 # of the old ones' entries.
 _BOLD = 1.5
+# Where the gap is tol and the value has no constant part, the squared relative gradient is below this × tol.
+_STATIONARY_SHARE = 0.01
 
 
 def fixed_rank(n: int) -> int | None:
@@ -108,7 +110,14 @@ class OnUnitRows(Method):
     def iterate(self, problem: Problem, state: LowRankState) -> Iterate:
         """At a stationary point C U = Diag(y) U, so the multipliers are yᵢ = <uᵢ, (C U)ᵢ>."""
         factor = unit_rows(state.factor.astype(problem.cost.dtype))
-        cost_product = problem.cost @ factor
+        if problem.negligible is None:
+            field = problem.cost.off_diagonal_product(factor)
+            cost_product = field + scale_rows(problem.cost.diagonal, factor)
+            gradient = field - scale_rows(row_inner(factor, field), factor)
+            roughness = divide(length(gradient), length(field)) ** 2 / _STATIONARY_SHARE
+        else:
+            cost_product = problem.cost @ factor
+            roughness = None  # a builder's value has no part that is constant by accident
         y = row_inner(factor, cost_product)
         return Iterate(
             cost_value=accurate_sum(y),
@@ -117,6 +126,7 @@ class OnUnitRows(Method):
             size=jnp.asarray(problem.n, y.dtype),
             factor=factor,
             cost_product=cost_product,
+            roughness=roughness,
         )
 
     def default_rank(self, problem: Problem) -> int:

@@ -15,9 +15,9 @@ from jaxsdp.model.matrices import Matrix
 from jaxsdp.model.problem import Problem
 from jaxsdp.solvers.low_rank.method import LowRankState, OnUnitRows
 
-# The preconditioner of row i is 1 / (|yᵢ| + this share of the row's absolute sum), which stays finite at yᵢ =
-# 0.
-_DAMPING = 0.05
+# The preconditioner of row i is 1 / (|yᵢ| + this share of the row's absolute sum off the diagonal), which
+# stays finite at yᵢ = 0.
+_DAMPING = 0.1
 # The trust radius is at most a sphere's diameter. A rejected step leaves it this share of its own length, but
 # no less than the last number.
 _LARGEST_RADIUS = 2
@@ -49,7 +49,7 @@ class RiemannianCG(OnUnitRows):
 def advance(cost: Matrix, sign: int, factor: Array, memory: Memory, count: Array) -> tuple[Array, Memory]:
     """`count` steps that raise sign · <C, U U*>, at two products each."""
     scaled = cost.rescaled(divide(sign, jnp.max(cost.row_sums)), factor.dtype)
-    damping = _DAMPING * scaled.row_sums
+    damping = _DAMPING * scaled.off_diagonal_sums
 
     def step(carry: tuple[Array, Array, Memory]) -> tuple[Array, Array, Memory]:
         factor, product, last = carry

@@ -186,6 +186,13 @@ class LowRank(Solver[LowRankState]):
         return _restarted(problem, state, np.hstack([factor, columns]))
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class WideLowRank(LowRank):
+    """The same in float64, whatever the data's type."""
+
+    traits = LowRank.traits._replace(wants_float64=True)
+
+
 @program(2, is_brief=False)
 def _ascent_directions(problem: Problem, state: LowRankState, count: int) -> tuple[Array, Array]:
     noise = random.uniform(random.fold_in(state.key, state.steps), (problem.n, count), problem.cost.dtype)
