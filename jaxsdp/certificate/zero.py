@@ -63,7 +63,7 @@ def default_atol(
     if target.has_loss:
         # An error in z enters the loss squared.
         curvature = _curvature(problem, z, z)
-        error = CANCELLED[problem.real.name]
+        error = noise_in_fit(problem)
         resolution += (error**2 if target.is_nonnegative else share) * curvature
         resolution += _EXACT_FIT * jnp.minimum(curvature, _curvature(problem, z, z - jnp.mean(z)))
         allowance += error * curvature
@@ -75,6 +75,12 @@ def default_atol(
     if isinstance(problem.domain, Semidefinite) and not target.has_loss:
         atol = jnp.where(_hides_light_parts(problem, atol), 0, atol)
     return jnp.maximum(atol, builders_atol(problem, size, tol))
+
+
+def noise_in_fit(problem: Problem) -> Array | float:
+    """The relative error in the measurements of an exact fit. It goes by the type that the data came in."""
+    own = CANCELLED[problem.real.name]
+    return own if problem.data_error is None else jnp.where(problem.data_error > 0, CANCELLED["float32"], own)
 
 
 def _curvature(problem: Problem, z: Array, direction: Array) -> Array:

@@ -8,6 +8,7 @@ from jaxsdp.driver import handover
 from jaxsdp.linalg import memory, platforms
 from jaxsdp.model.blockwise.factors import stack_shapes
 from jaxsdp.model.domains.inequality import Inequality
+from jaxsdp.model.domains.top_eigenvalue import DENSE_ORDER
 from jaxsdp.model.joined import Joined
 from jaxsdp.model.losses import Smooth
 from jaxsdp.model.operators.assignments import Entries, Kronecker
@@ -28,7 +29,7 @@ from jaxsdp.solvers.interior_point import standard_form
 from jaxsdp.solvers.interior_point.solver import InteriorPoint, InteriorPointState
 from jaxsdp.solvers.low_rank.method import fixed_rank
 from jaxsdp.solvers.low_rank.rank import rounded_up
-from jaxsdp.solvers.low_rank.solver import LowRank
+from jaxsdp.solvers.low_rank.solver import LowRank, WideLowRank
 from jaxsdp.solvers.low_rank.solver import takes as low_rank_takes
 from jaxsdp.solvers.mirror_prox.solver import MirrorProx
 
@@ -43,6 +44,8 @@ _AFFORDABLE_FOR_ADMM = 1e11
 _NEGLIGIBLE = 1.5e9
 _ADMM_ADVANTAGE = 20
 _ADVANTAGE_WITHOUT_TRACE = 40
+# A quadratic loss suits the other solvers, and gets the interior-point method only up to a few milliseconds.
+_SMALL_FIT = 3e8
 # Under tracing nothing can take over from ADMM, so it needs this advantage.
 _TRACED_ADVANTAGE = 300
 # ADMM's trial is worth this many interior-point steps, which is about half of a solve.
@@ -98,17 +101,34 @@ def default(problem: Problem) -> Choice:
     if problem.matrices.cover is not None and target.has_constraint:
         return Choice(ConicDescent(), reason="since exact intensities leave one feasible point")
     if isinstance(target, UnitDiagonal):
-        return Choice(LowRank(), compiled=LowRank(rank=fixed_rank(problem.n)), reason="for a unit diagonal")
-    if isinstance(target, Smooth | Ball) and not standard_form.exists(problem):
+        return Choice(LowRank(), compiled=_for_traced_unit_rows(problem), reason="for a unit diagonal")
+    if target.has_loss and _is_small_fit(problem):
+        return Choice(InteriorPoint(), reason="for a small problem with a quadratic loss")
+    if isinstance(target, Smooth) or (isinstance(target, Ball) and not standard_form.exists(problem)):
         return Choice(LowRank(), reason="for a loss or a ball")
     return _by_cost(problem)
+
+
+def _for_traced_unit_rows(problem: Problem) -> LowRank:
+    """A C that is learned often has a value far below its terms, which float32 cannot prove."""
+    is_users = problem.negligible is None
+    return (WideLowRank if is_users and problem.n <= DENSE_ORDER else LowRank)(rank=fixed_rank(problem.n))
+
+
+def _is_small_fit(problem: Problem) -> bool:
+    domain = problem.matrices
+    # Where many X fit alike, the one of low rank is wanted, and the central path ends at that of the highest.
+    is_limited = problem.target.has_constraint or domain.trace is not None
+    is_determined = is_limited or 2 * domain.m > problem.n**2
+    is_stored = standard_form.exists(problem) and domain.operator.has_entries
+    return is_stored and is_determined and standard_form.demands(problem).operations <= _SMALL_FIT
 
 
 def _by_cost(problem: Problem) -> Choice:
     """Among the three general solvers, by the operations in one step. Infinitely many rule a solver out."""
     operator = problem.matrices.operator
     newton = splitting = math.inf
-    if standard_form.exists(problem):
+    if standard_form.exists(problem) and not problem.target.has_loss:
         newton = _operations(standard_form.demands(problem), _AFFORDABLE)
     if admm_demands.takes(problem):
         splitting = _operations(admm_demands.of(problem), _AFFORDABLE_FOR_ADMM)

@@ -5,8 +5,6 @@ import functools
 from typing import Any
 
 import jax
-import numpy as np
-from jax import Array
 
 from jaxsdp.driver import loop
 from jaxsdp.linalg import platforms
@@ -23,8 +21,7 @@ Result = tuple[Solution, Polished | None]
 
 def solve(solver: Solver[Any], problem: Problem, *rest: Any) -> Result:
     """`loop.run`; and after `Polishing`, the solution that it came to."""
-    widens = solver.traits.wants_float64 and precision.can_widen(problem)
-    run = functools.partial(_in_float64 if widens else _run, solver)
+    run = functools.partial(_in_float64 if solver.traits.wants_float64 else _run, solver)
     in_turn = problem.n >= solver.traits.in_turn_order or isinstance(problem.target, UnitDiagonal)
     return platforms.for_batches(run, in_turn=in_turn)(problem, *rest)
 
@@ -41,9 +38,4 @@ def _run(solver: Solver[Any], problem: Problem, *rest: Any) -> Result:
 
 @jax.jit(static_argnums=0)
 def _in_float64(solver: Solver[Any], *arguments: Any) -> Result:
-    def wide(problem: Problem, key: Array, earlier: Solution | None, tol: Array, max_steps: Array) -> Result:
-        earlier = precision.converted(earlier, np.float64)
-        result = _run(solver, precision.widened(problem), key, earlier, tol.astype(np.float64), max_steps)
-        return precision.converted(result, np.float32)
-
-    return precision.in_float64(wide, functools.partial(_run, solver), *arguments)
+    return precision.at_best(functools.partial(_run, solver), *arguments)

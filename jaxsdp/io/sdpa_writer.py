@@ -50,10 +50,8 @@ def _entries(problem: "Problem") -> Entries:
     from jaxsdp.solvers.interior_point import standard_form
 
     check_problem(problem)
-    if (
-        not (standard_form.exists(problem) and problem.matrices.operator.has_entries)
-        or problem.cost.dtype.kind == "c"
-    ):
+    is_linear = standard_form.exists(problem) and not problem.target.has_loss
+    if not (is_linear and problem.matrices.operator.has_entries) or problem.cost.dtype.kind == "c":
         raise ValueError(
             "an SDPA file holds only real, stored matrices with equalities or intervals, "
             "and no loss, pattern or max_eigenvalue"

@@ -46,6 +46,9 @@ class Joined(Target):
         parts = (part.checked_for(size, real) for part, size in zip(self.parts, self.sizes, strict=True))
         return Joined(parts=tuple(parts), sizes=self.sizes)
 
+    def is_quadratic(self) -> bool:
+        return all(part.is_quadratic() for part in self.parts)
+
     def project(self, z: Array) -> Array:
         return self._joined(lambda part, z: part.project(z), z)
 

@@ -110,6 +110,9 @@ class LeastSquares(Smooth):
         weights = as_real("LeastSquares' weights", self.weights, shape, real)
         return LeastSquares(b=as_real("LeastSquares' b", self.b, (m,), real), weights=weights)
 
+    def is_quadratic(self) -> bool:
+        return True
+
     # The weights are never squared, since that may leave the range of float32.
 
     def loss_at(self, z: Array) -> Array:

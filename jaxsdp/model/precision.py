@@ -33,6 +33,20 @@ def in_float64(wide: Callable[..., T], narrow: Callable[..., T], *arguments: Any
     return lazy_forms.either(wide, narrow, *arguments, platforms=platforms.WITH_FLOAT64, x64=True)
 
 
+@jax.jit(static_argnums=0)
+def at_best(function: Callable[..., T], problem: Problem, *arguments: Any) -> T:
+    """function(problem, *arguments), in float64 where that is possible, with results in the problem's type."""
+
+    def wide(problem: Problem, *arguments: Any) -> T:
+        return converted(function(widened(problem), *converted(arguments, np.float64)), np.float32)
+
+    return (
+        in_float64(wide, function, problem, *arguments)
+        if can_widen(problem)
+        else function(problem, *arguments)
+    )
+
+
 def converted(tree: T, real: Any) -> T:
     """In this precision. Concrete arrays are converted by NumPy, which has nothing to compile."""
     if is_traced(tree):

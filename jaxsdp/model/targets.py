@@ -60,6 +60,10 @@ class Target(abc.ABC):
         """Lower and upper ends that every feasible z keeps to, if any are known."""
         return self.endpoints()
 
+    def is_quadratic(self) -> bool:
+        """Whether it is no more than ends for z and a sum of squares."""
+        return jax.eval_shape(type(self).endpoints, self) is not None
+
     def prox(self, z: Array, steps: Array) -> Array:
         """The w that minimises h(w) + Σ (wᵢ − zᵢ)² / (2 stepsᵢ). The steps must be `levelled`."""
         return self.project(z)

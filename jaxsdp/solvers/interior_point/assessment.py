@@ -31,6 +31,10 @@ _HARMLESS_PRICED_SHARE = 0.03
 # Dependent constraints that were rounded to float32 are independent in float64, by noise alone. A shift of
 # the Schur complement by this share of that rounding, which falls with the error, keeps y from following it.
 _NOISE_SHIFT = 0.03
+# However much of the value is constant, this share of its terms counts as varying.
+_LEAST_VARYING = 1e-5
+# The gap is measured against the value, or against this multiple of what varies if that is less.
+_MOST_CONSTANT = 2
 
 
 class Assessment(NamedTuple):
@@ -38,7 +42,8 @@ class Assessment(NamedTuple):
     infeasibility: Array  # relative, and the larger of the primal and the dual one
     gap: Array  # the error in the value that the certificate should find
     objective: Array
-    terms: Array  # the size of the terms in <C, X>
+    terms: Array  # the size of the terms in <C, X> and in any loss
+    varying: Array  # ‖X‖ ‖Z‖, which is like those terms with any constant part of the value left out
     error: Array  # the tolerance that the point should meet; 0 if it looks like a Farkas ray
     # In the norm of `StandardForm.weights`: the violation, the size of b, and the rounding in A(X).
     violation: Array
@@ -51,15 +56,18 @@ class Assessment(NamedTuple):
 def assess(problem: Problem, form: StandardForm, point: Variables) -> Assessment:
     X, Z = point.matrices
     y = point.y
+    entry = scales.natural_entry(problem)
     primal = jnp.where(form.is_used, point.w - form.measure(X), 0)
     dual = form.padded_cost - Z - form.adjoint(y)
-    value, terms, products, priced_dual, dual_squares, trace = sums(
+    value, terms, products, priced_dual, dual_squares, trace, *pair_squares = sums(
         (form.cost.conj() * X).real,
         jnp.abs(form.cost * X),
         (Z.conj() * X).real,
         (dual.conj() * X).real,
         jnp.abs(dual / form.cost_norm) ** 2,
         form.identity * X.real,
+        jnp.abs(X / entry) ** 2,
+        jnp.abs(Z / form.cost_norm) ** 2,
     )
 
     z = point.w - primal
@@ -67,7 +75,7 @@ def assess(problem: Problem, form: StandardForm, point: Variables) -> Assessment
     nearest = jnp.clip(z, lower, upper)
     priced_end = jnp.where(y > 0, lower, upper)
     is_priced = jnp.isfinite(priced_end) & (jnp.arange(y.size) < form.m)
-    is_blocked = jnp.isfinite(jnp.where(z > 0, upper, lower))
+    is_blocked = jnp.isfinite(jnp.where(z > 0, upper, lower)) | form.is_fitted
     cancelled = feasibility.CANCELLED[trace.dtype.name] / DEFAULT_TOL * trace
     row_sizes = jnp.maximum(
         jnp.abs(nearest), form.norms * jnp.maximum(feasibility.SPREAD * form.least_entry, cancelled)
@@ -89,10 +97,22 @@ def assess(problem: Problem, form: StandardForm, point: Variables) -> Assessment
         jnp.stack([*squares, dual_squares])
     )
 
-    entry = scales.natural_entry(problem)
     complementarity = products + slack_products
     distance_to_bound = jnp.abs(complementarity + priced_dual - priced)
     gap = jnp.maximum(complementarity + jnp.abs(priced_dual), distance_to_bound + jnp.abs(priced))
+    varying = jnp.sqrt(pair_squares[0] * pair_squares[1]) * entry * form.cost_norm
+    if (fit := form.squares) is not None:
+        # The certificate takes the gradient at A(X) for y.
+        loss, loss_terms, shift = sums(
+            fit.gradient(z) * (z - fit.centre) / 2,
+            fit.curvature * z**2 / 2,
+            fit.curvature * jnp.abs(primal) * form.norms,
+        )
+        value += loss
+        terms += loss_terms + loss
+        varying += loss
+        gap += shift * trace
+        adjoint_size += 1
     objective = problem.offset - problem.sign * value
     terms = jnp.maximum(terms, scales.least_cost_row(problem) * form.least_entry)
     terms = jnp.where(terms > 0, terms, trace)
@@ -118,6 +138,7 @@ def assess(problem: Problem, form: StandardForm, point: Variables) -> Assessment
         gap=gap,
         objective=objective,
         terms=terms,
+        varying=jnp.clip(varying, _LEAST_VARYING * terms, terms),
         error=jnp.where(is_ray, 0, error),
         violation=violation,
         size=jnp.minimum(size, _LARGEST_B * form.least_entry / entry),
@@ -133,13 +154,16 @@ def is_ready(problem: Problem, found: Assessment, tol: Array) -> Array:
     atol = problem.atol
     if atol is None:
         resolution = zero.ROUNDINGS[size.dtype.name] * jnp.finfo(size.dtype).eps * found.terms
+        if problem.target.has_loss:
+            resolution += zero.noise_in_fit(problem) ** 2 * found.terms
         atol = jnp.maximum(
             jnp.where(size <= resolution, resolution, 0), zero.builders_atol(problem, size, tol)
         )
-    # With no C the certificate asks for no gap, but the point should be well centred.
-    allowed = jnp.where(
-        scales.largest_cost_row(problem) > 0, tol * size + atol, tol * scales.NEGLIGIBLE * found.terms
-    )
+    # With no objective the certificate asks for no gap, but the point should be well centred.
+    has_objective = (scales.largest_cost_row(problem) > 0) | problem.target.has_loss
+    allowed = jnp.where(has_objective, tol * size + atol, tol * scales.NEGLIGIBLE * found.terms)
+    # A constant would let the certificate pass a poor X.
+    allowed = jnp.minimum(allowed, _MOST_CONSTANT * tol * found.varying + atol)
     return ((found.infeasibility <= tol) & (found.gap <= allowed)) | (found.error == 0)
 
 
@@ -152,7 +176,7 @@ def aims(
 
     # A violation that is far ahead of the gap is left alone. Where no feasible X is definite, removing it
     # would only press X against the boundary.
-    is_harmless = (found.violation < _HARMLESS_SHARE * allowed) & (error < EARLY)
+    is_harmless = (found.violation < _HARMLESS_SHARE * allowed) & (error < EARLY) & (form.squares is None)
     is_harmless &= found.priced_violation < _HARMLESS_PRICED_SHARE * gap
 
     return predictor_corrector.Aims(

@@ -4,7 +4,8 @@ With X = U U*, the multipliers u of the maximum, and the ends b of the active co
 
     F = (Z U, (A(U U*) − b) / 2) = 0,      Z = A*(u) − sign · C.
 
-Their Jacobian is K = [[Z, B], [Bᵀ, 0]], for B Δu = A*(Δu) U. It is singular along the rotations of U, and
+For a measurement in a loss, b is the point at which that has the slope u, and D holds ∂b / ∂u. The Jacobian is
+K = [[Z, B], [Bᵀ, −D / 2]], for B Δu = A*(Δu) U. It is singular along the rotations of U, and
 wherever X or u is not unique. So δ is added to Z and taken from the last block. Eliminating ΔU then leaves
 the Schur complement of the method's own steps, which is factorised once.
 
@@ -59,7 +60,8 @@ def fields(problem: Problem, at: Polished) -> dict[str, Array]:
     factor, u = _solution(problem, at)
     u = jnp.where(at.is_active, u, 0)
     m = problem.domain.m
-    optimum = envelope.Optimum(factor, u[:m], trace_multiplier=u[m] if u.size > m else None)
+    prices = problem.target.constrained(u[:m]) if problem.target.has_constraint else None
+    optimum = envelope.Optimum(factor, prices, trace_multiplier=u[m] if u.size > m else None)
     z = problem.matrices.operator.measure(factor)
     found = {"_factor": factor, "y": problem.sign * u[:m], "measurements": z}
     return found | envelope.value_fields(problem, optimum)
@@ -81,7 +83,7 @@ def _solution_jvp(primals: tuple[Problem, Polished], tangents: tuple[Any, Any]) 
     def jacobian(direction: Unknowns) -> Unknowns:
         return jax.jvp(functools.partial(_conditions, problem, at), (point,), (direction,))[1]
 
-    solve = functools.partial(_in_best_precision, precision.can_widen(problem))
+    solve = functools.partial(precision.at_best, _checked_solve)
     solve = functools.partial(platforms.for_batches(solve, in_turn=True), problem, at)
     return point, jax.tree.map(jnp.negative, symmetric_solve(jacobian, change, solve))
 
@@ -99,19 +101,10 @@ def _conditions(problem: Problem, at: Polished, point: Unknowns) -> Unknowns:
         z = jnp.append(z, inner(factor, factor))
     lower, upper = standard_form.ends_of(problem)
     takes_lower = jnp.isfinite(lower) & ((at.y > 0) | jnp.isinf(upper))
-    return Unknowns(image, jnp.where(at.is_active, z - jnp.where(takes_lower, lower, upper), 0) / 2)
-
-
-@jax.jit(static_argnums=0)
-def _in_best_precision(widens: bool, problem: Problem, at: Polished, right: Unknowns) -> Unknowns:
-    def wide(problem: Problem, *rest: Any) -> Unknowns:
-        rest = precision.converted(rest, np.float64)
-        found = _checked_solve(_LEAST_DAMPING["float32"], precision.widened(problem), *rest)
-        return precision.converted(found, np.float32)
-
-    damping = _SINGLE_DAMPING if problem.real == np.float32 else _LEAST_DAMPING["float64"]
-    plain = functools.partial(_checked_solve, damping)
-    return precision.in_float64(wide, plain, problem, at, right) if widens else plain(problem, at, right)
+    b = jnp.where(takes_lower, lower, upper)
+    if (squares := standard_form.squares_of(problem)) is not None:
+        b = jnp.where(squares.curvature > 0, squares.centre + divide(u, squares.curvature), b)
+    return Unknowns(image, jnp.where(at.is_active, z - b, 0) / 2)
 
 
 class _Round(NamedTuple):
@@ -122,11 +115,14 @@ class _Round(NamedTuple):
     independence: Array  # ‖A*(Δu)‖ / ‖Δu‖ for the last change in u, with each Aᵢ of norm one
 
 
-def _checked_solve(least_damping: float, problem: Problem, at: Polished, right: Unknowns) -> Unknowns:
+def _checked_solve(problem: Problem, at: Polished, right: Unknowns) -> Unknowns:
     """K⁻¹ times the right side, or NaN. Zero gives zero, so that a loss can mask out a member of a batch."""
     form = standard_form.of(standard_form.prepared(problem))
     stacks = form.stacks
     factor = at.factor
+    least_damping = _LEAST_DAMPING["float64" if problem.data_error is None else "float32"]
+    if problem.real == np.float32:
+        least_damping = _SINGLE_DAMPING
     damping = jnp.maximum(at.error, least_damping)
 
     # In these units the blocks of K have norms of about one.
@@ -139,7 +135,9 @@ def _checked_solve(least_damping: float, problem: Problem, at: Polished, right: 
     root = stacks.map(lambda stack: blocks.invert_lower(factorisations.cholesky(stack)), damped)
     scaling = schur.Scaling.of(stacks, stacks.from_factor(factor), factor, root)
     complement = schur.complement(form, scaling)
-    factorised = schur.factorise(complement, damping * u_units**2, at.is_active, jnp.zeros_like(damping))
+    compliance = 0 if form.squares is None else divide(0.5, form.squares.curvature)
+    diagonal_term = compliance + damping * u_units**2
+    factorised = schur.factorise(complement, diagonal_term, at.is_active, jnp.zeros_like(damping))
 
     def product(first: Array, second: Array) -> Array:
         return stacks.map(times, first, second)
@@ -157,7 +155,8 @@ def _checked_solve(least_damping: float, problem: Problem, at: Polished, right: 
         change = free - product(scaling.dual_inverse, pull)
         x = Unknowns(last.x.factor + change, last.x.u + u)
         moved = product(slack, change)
-        residual = Unknowns(last.residual.factor - moved - pull, last.residual.u - normal_part(change))
+        measured = normal_part(change) - compliance * u
+        residual = Unknowns(last.residual.factor - moved - pull, last.residual.u - measured)
         unsettled = jnp.abs(residual.factor) + jnp.abs(moved)
         *in_factor, of_image = sums(
             (unsettled / factor_unit) ** 2,

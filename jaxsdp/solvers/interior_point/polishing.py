@@ -108,7 +108,7 @@ class Polishing(InteriorPoint):
             takes_step=is_counted | is_running,
             wants_check=decision.wants_check | was_running,
             error=jnp.where(is_running, jnp.minimum(found.error, polish.distance), decision.error),
-            least_gap=jnp.where(is_running, aim * found.terms, 0),
+            least_gap=jnp.where(is_running, aim * found.varying, 0),
         )
 
 
@@ -126,7 +126,7 @@ def _with_polish(state: State) -> State:
 
 
 def _after_step(polish: Polish, latest: Step, found: Assessment, aim: Array) -> Polish:
-    gap = found.residuals.gap / found.terms
+    gap = found.residuals.gap / found.varying
     distance = jnp.maximum(jnp.maximum(gap, _INFEASIBILITY_WEIGHT[aim.dtype.name] * found.infeasibility), aim)
     is_closer = distance <= jnp.maximum(polish.distance, _AIM_SLACK * aim)
     has_progress = (distance < PROGRESS * polish.distance) & (polish.distance > _AIM_SLACK * aim)
@@ -175,7 +175,7 @@ def polished(problem: Problem, polish: Polish) -> Polished:
     error = jnp.maximum(error, polish.infeasibility)
 
     is_tight = slack_ratios > earlier.slack_ratios
-    is_active = (form.ends[0] == form.ends[1]) | is_tight.any(axis=0)
+    is_active = (form.ends[0] == form.ends[1]) | is_tight.any(axis=0) | form.is_fitted
     is_settled = error <= _SETTLED
     return Polished(
         factor=jnp.where(is_settled, factor, cholesky[0]),

@@ -1,13 +1,13 @@
 """One step of Mehrotra's predictor-corrector method, on a `StandardForm`.
 
-The primal is: minimise <C, X> with A(X) = w and w between its ends. The dual slack is Z = C − A*(y). Neither
-side need be feasible. The direction is the HKM one, of Helmberg, Rendl, Vanderbei and Wolkowicz, of Kojima,
+The primal is: minimise <C, X> + h(w) with A(X) = w and w between its ends. The dual slack is Z = C − A*(y).
+Neither side need be feasible. The direction is the HKM one, of Helmberg, Rendl, Vanderbei and Wolkowicz, of Kojima,
 Shindoh and Hara, and of Monteiro:
 
     ΔZ = C − Z − A*(y + Δy),      ΔX = τ Z⁻¹ − X − X ΔZ Z⁻¹, made Hermitian,
 
-with Δy chosen so that A(X + ΔX) = w + Δw. The predictor has τ = 0, and tells the corrector its τ and the
-product ΔX ΔZ that the linearisation drops. The rules for τ and the step are Toh, Todd and Tütüncü's.
+with Δy chosen so that A(X + ΔX) = w + Δw. The predictor has the least τ, and tells the corrector its τ and
+the product ΔX ΔZ that the linearisation drops. The rules for τ and the step are Toh, Todd and Tütüncü's.
 
 Every matrix is a vector of `Stacks`. Where the primal and the dual side are treated alike, they form a pair.
 """
@@ -114,7 +114,7 @@ class _Pass(NamedTuple):
     """The result of the predictor or of the corrector."""
 
     direction: Variables
-    tau: Array  # for the next pass
+    tau: Array  # for the next pass, above the least
     step_sizes: Array  # a pair
 
 
@@ -124,6 +124,8 @@ def step(form: StandardForm, last: Step, aims: Aims) -> Step:
     system = _newton_system(form, last._replace(shift=jnp.maximum(last.shift, 2 * aims.least_shift)))
     is_open = form.is_open
     inward = _INWARD[: len(is_open)]
+    least_tau = aims.least_gap / form.degree
+    least_wanted = jnp.where(is_open, least_tau / point.slacks, 0)
 
     # The predictor and the corrector are two passes of one loop, which halves the compiling. The second
     # corrects the direction of the first.
@@ -145,22 +147,27 @@ def step(form: StandardForm, last: Step, aims: Aims) -> Step:
             y=before.y + correction.y,
             w=w,
             slacks=slacks,
-            slack_multipliers=wanted - point.slack_multipliers * (1 + slacks / point.slacks),
+            slack_multipliers=least_wanted + wanted - point.slack_multipliers * (1 + slacks / point.slacks),
         )
 
         corrector_share = _CORRECTOR_SHARE + _CORRECTOR_SHARE_RISE * jnp.minimum(*last.step_sizes)
         share = jnp.where(is_predictor, _PREDICTOR_SHARE, corrector_share)
         step_sizes = share / jnp.maximum(_inverse_longest_steps(system, direction, is_predictor), share)
+        if form.squares is not None:
+            step_sizes = jnp.minimum(step_sizes, step_sizes[::-1])  # since a loss ties w to y
         gap_ratio = jnp.clip(_gap(_moved(point, direction, step_sizes)) / residuals.gap, 0, 1)
         centring = gap_ratio ** jnp.maximum(1, 3 * jnp.minimum(*step_sizes) ** 2)
-        tau = jnp.maximum(centring * residuals.gap, aims.least_gap) / form.degree
+        tau = jnp.maximum(centring * residuals.gap / form.degree - least_tau, 0)
         return _Pass(direction=direction, tau=tau, step_sizes=step_sizes)
 
     zeros = jnp.zeros_like(point.slacks)
+    pull = jnp.sum(inward * least_wanted, axis=0) - point.y
+    if form.squares is not None:
+        pull -= form.squares.gradient(point.w)
     affine = Variables(
-        matrices=jnp.stack([-system.scaling.primal, residuals.dual]),
+        matrices=jnp.stack([least_tau * system.scaling.dual_inverse - system.scaling.primal, residuals.dual]),
         y=jnp.zeros_like(point.y),
-        w=-system.compliance * point.y,
+        w=system.compliance * pull,
         slacks=zeros,
         slack_multipliers=zeros,
     )
@@ -169,6 +176,12 @@ def step(form: StandardForm, last: Step, aims: Aims) -> Step:
     point, cholesky = _backtrack(form, last, corrector.direction, corrector.step_sizes)
     shift = jnp.where(system.schur.shift > aims.least_shift, system.schur.shift, 0)
     return Step(point=point, cholesky=cholesky, shift=shift)
+
+
+def compliance_at(form: StandardForm, point: Variables) -> Array:
+    """−Δw / Δy."""
+    stiffness = jnp.sum(point.slack_multipliers / point.slacks, axis=0)
+    return divide(1, stiffness if form.squares is None else stiffness + form.squares.curvature)
 
 
 def _gap(point: Variables) -> Array:
@@ -180,7 +193,7 @@ def _newton_system(form: StandardForm, last: Step) -> _NewtonSystem:
     point = last.point
     inverse_cholesky = form.stacks.map(blocks.invert_lower, last.cholesky)
     scaling = schur.Scaling.of(form.stacks, point.matrices[0], last.cholesky[0], inverse_cholesky[1])
-    compliance = divide(1, jnp.sum(point.slack_multipliers / point.slacks, axis=0))
+    compliance = compliance_at(form, point)
     return _NewtonSystem(
         form=form,
         point=point,

@@ -80,8 +80,9 @@ class _Trip(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class InteriorPoint(Solver[State]):
-    """The primal-dual interior-point solver, for small or ill-conditioned problems with linear constraints.
+    """The primal-dual interior-point solver, for small or ill-conditioned problems.
 
+    The constraints must be linear, and any loss `LeastSquares`.
     It takes some 10 to 40 steps at any tolerance, each in O(m³ + n³) time and O(m² + n²) memory, where n is
     the order of a block. It needs no trace, and recognises infeasible and unbounded problems. On a CPU and on
     CUDA, `solve` runs it in float64 even if the data are float32.
@@ -198,7 +199,7 @@ class InteriorPoint(Solver[State]):
 def _require_form(problem: Problem) -> None:
     if not standard_form.exists(problem):
         raise ValueError(
-            "InteriorPoint takes equalities and intervals, with no loss, pattern or max_eigenvalue; "
+            "InteriorPoint takes equalities, intervals and LeastSquares, with no pattern or max_eigenvalue; "
             "leave the solver out, and one is chosen"
         )
     memory.require("InteriorPoint", standard_form.demands(problem).memory, "use LowRank (--solver low-rank)")
@@ -215,6 +216,21 @@ def _is_exhausted(state: State) -> Array:
 @jax.jit
 def _first_state(problem: Problem, key: Array) -> State:
     problem = standard_form.prepared(problem)
+    step = first_step(problem)
+    infinity = jnp.full((), jnp.inf, problem.real)
+    return State(
+        latest=step,
+        best=Best(cholesky=step.cholesky[0], y=step.point.y, error=infinity),
+        error_at_progress=infinity,
+        idle=jnp.int32(0),
+        age=jnp.int32(0),
+        marks=_marks(standard_form.of(problem)),
+        steps=jnp.int32(0),
+        key=key,
+    )
+
+
+def first_step(problem: standard_form.Prepared) -> Step:
     form = standard_form.of(problem)
     start = 1 if problem.matrices.layout is None else _SPARSE_START[problem.real.name]
     primal_size = start * problem.matrices.order**0.5 * scales.natural_entry(problem)
@@ -225,7 +241,7 @@ def _first_state(problem: Problem, key: Array) -> State:
     # w starts well inside its interval, and each slack has the same complementarity as X and Z.
     lower, upper = form.ends
     margin = jnp.minimum(primal_size * jnp.where(form.norms > 0, form.norms, 1), (upper - lower) / 2)
-    w = jnp.clip(0, lower + margin, upper - margin)
+    w = jnp.clip(0 if form.squares is None else form.squares.centre, lower + margin, upper - margin)
     slacks = jnp.where(form.is_open, jnp.abs(w - form.ends[: len(form.is_open)]), 1)
     point = Variables(
         matrices=sizes * identity,
@@ -234,18 +250,7 @@ def _first_state(problem: Problem, key: Array) -> State:
         slacks=slacks,
         slack_multipliers=jnp.where(form.is_open, primal_size * (dual_size / slacks), 0),
     )
-    cholesky = jnp.sqrt(sizes) * identity
-    infinity = jnp.full((), jnp.inf, problem.real)
-    return State(
-        latest=Step(point=point, cholesky=cholesky, shift=jnp.zeros((), problem.real)),
-        best=Best(cholesky=cholesky[0], y=point.y, error=infinity),
-        error_at_progress=infinity,
-        idle=jnp.int32(0),
-        age=jnp.int32(0),
-        marks=_marks(form),
-        steps=jnp.int32(0),
-        key=key,
-    )
+    return Step(point=point, cholesky=jnp.sqrt(sizes) * identity, shift=jnp.zeros((), problem.real))
 
 
 def _marks(form: StandardForm) -> Array:
@@ -256,6 +261,8 @@ def _marks(form: StandardForm) -> Array:
     of_constraints = factors * divide(form.measure(matrix), form.norms)
     lower, upper = jnp.where(jnp.isinf(form.ends), 0, form.weights * form.ends)
     of_ends = factors * (lower + 2 * upper)
+    if form.squares is not None:
+        of_ends += factors * form.squares.gradient(form.norms) * form.norms / form.cost_norm
     totals = sums(of_cost, jnp.abs(of_cost)) + sums(
         of_constraints, jnp.abs(of_constraints) + 1, of_ends, jnp.abs(of_ends)
     )

@@ -1,5 +1,6 @@
-"""The standard form: minimise <C, X> over stacks of blocks X ⪰ 0, with lower ≤ A(X) ≤ upper.
+"""The standard form: minimise <C, X> + h(A(X)) over stacks of blocks X ⪰ 0, with lower ≤ A(X) ≤ upper.
 
+h is a sum of squares, of measurements that have no ends.
 A trace is one more constraint, the last. A padded row has a cost and no constraint, so it ends at zero.
 """
 
@@ -7,6 +8,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from jax import Array
 
 from jaxsdp.compilation.programs import program
 from jaxsdp.linalg import memory
-from jaxsdp.linalg.arrays import STATIC, divide, pytree
+from jaxsdp.linalg.arrays import STATIC, divide, length, pytree
 from jaxsdp.linalg.stacks import Stacks
 from jaxsdp.model import scales
 from jaxsdp.model.blockwise import layout, linear_map
@@ -38,6 +40,16 @@ _PASSES_OVER_BLOCK = 2000
 _BLOCK_COPIES = 32.0
 
 
+class Squares(NamedTuple):
+    """h(w) = Σ curvatureᵢ (wᵢ − centreᵢ)² / 2."""
+
+    curvature: Array
+    centre: Array
+
+    def gradient(self, w: Array) -> Array:
+        return self.curvature * (w - self.centre)
+
+
 @pytree
 class StandardForm:
     """What stays the same in every step. Its matrices are vectors of `stacks`."""
@@ -51,11 +63,12 @@ class StandardForm:
     is_open: Array  # which ends are those of an inequality; with no rows, if all constraints are equalities
     norms: Array  # of the constraints
     weights: Array  # that give each the norm one, over the natural entry of X
-    cost_norm: Array  # or 1 for C = 0
+    cost_norm: Array  # with the gradient of h; or 1 if both are zero
     least_entry: Array
     degree: Array  # of the barrier
     data_error: Array  # see `Problem`
     m: int = field(metadata=STATIC)  # the constraints apart from a trace
+    squares: Squares | None = None
     groups: tuple[Group, ...] = ()  # the constraints again, for the Schur complement
 
     @property
@@ -64,8 +77,12 @@ class StandardForm:
 
     @property
     def is_used(self) -> Array:
-        """Which constraints have a finite end."""
-        return jnp.isfinite(self.ends[0]) | jnp.isfinite(self.ends[1])
+        """Which measurements have a finite end, or are in the loss."""
+        return jnp.isfinite(self.ends[0]) | jnp.isfinite(self.ends[1]) | self.is_fitted
+
+    @property
+    def is_fitted(self) -> Array | bool:
+        return False if self.squares is None else self.squares.curvature > 0
 
     @property
     def padded_cost(self) -> Array:
@@ -87,22 +104,27 @@ class Prepared(scales.Measured):
 
 
 def exists(problem: Problem) -> bool:
-    return type(problem.domain) is Semidefinite and jax.eval_shape(_endpoints, problem) is not None
-
-
-def _endpoints(problem: Problem) -> tuple[Array, Array] | None:
-    return problem.target.endpoints()
+    return type(problem.domain) is Semidefinite and problem.target.is_quadratic()
 
 
 def ends_of(problem: Problem) -> Array:
     domain = problem.matrices
-    endpoints = _endpoints(problem)
-    assert endpoints is not None
-    ends = jnp.stack(endpoints)
+    infinity = jnp.full(domain.m, jnp.inf, problem.real)
+    ends = jnp.stack(problem.target.enclosure() or (-infinity, infinity)).astype(problem.real)
     if domain.trace is None:
         return ends
     trace_ends = jnp.stack([jnp.where(domain.trace_is_bound, -jnp.inf, domain.trace), domain.trace])
     return jnp.hstack([ends, trace_ends[:, None]])
+
+
+def squares_of(problem: Problem) -> Squares | None:
+    if not problem.target.has_loss:
+        return None
+    zeros = jnp.zeros(problem.domain.m, problem.real)
+    curvature = 2 * problem.target.residual_weights(zeros) ** 2
+    centre = -divide(problem.target.gradient(zeros), curvature)
+    for_trace = 0, int(problem.matrices.trace is not None)
+    return Squares(curvature=jnp.pad(curvature, for_trace), centre=jnp.pad(centre, for_trace))
 
 
 def prepared(problem: Problem) -> Prepared:
@@ -131,6 +153,9 @@ def _constants(problem: Problem) -> tuple[dict[str, Array], StandardForm]:
         norms = jnp.append(norms, jnp.asarray(domain.order**0.5, norms.dtype))
     ones = jnp.ones(problem.n, problem.real)
     cost_norm = scales.cost_norm(problem)
+    if (squares := squares_of(problem)) is not None:
+        problem = _with_size_of_fit(problem, jnp.max(divide(jnp.abs(squares.centre), norms), initial=0))
+        cost_norm += length(squares.curvature * norms**2) * scales.natural_entry(problem)
     return problem.scales, StandardForm(
         stacks=stacks,
         constraints=constraints,
@@ -146,6 +171,17 @@ def _constants(problem: Problem) -> tuple[dict[str, Array], StandardForm]:
         degree=sum(rows.size for rows in stacks.members) + jnp.sum(is_open, dtype=problem.real),
         data_error=jnp.asarray(0 if problem.data_error is None else problem.data_error, problem.real),
         m=domain.m,
+        squares=squares,
+    )
+
+
+def _with_size_of_fit(problem: scales.Measured, fitted: Array) -> scales.Measured:
+    """The data of a loss say how large X is, if nothing else does or if they say more."""
+    is_sized = problem.target.has_constraint or problem.matrices.trace is not None
+    entry = jnp.maximum(fitted, scales.natural_entry(problem) * (is_sized | (fitted == 0)))
+    least = scales.least_entry(problem) if is_sized else entry
+    return dataclasses.replace(
+        problem, scales=problem.scales | {"natural_entry": entry, "least_entry": least}
     )
 
 
