@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsdp.driver import choice
+from jaxsdp.linalg import memory
 from jaxsdp.linalg.arrays import is_number, is_traced
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.base import Solver
+from jaxsdp.solvers.interior_point import standard_form
 
 _DEFAULT_STEPS = 100_000
 # The schedule multiplies step counts, and they must stay within int32.
@@ -67,6 +69,22 @@ def as_atol(problem: Problem, atol: Any) -> Any:
     if not (is_number(atol, numbers.Real) and 0 <= atol < np.inf):
         raise ValueError(f"atol must be a number, 0 or more, not {atol!r}")
     return problem.real.type(min(float(atol), float(np.finfo(problem.real).max)))
+
+
+def as_smoothing(problem: Problem, smoothing: Any) -> Any:
+    """A scalar of the problem's real type, or None for exact derivatives."""
+    if smoothing is None or (is_number(smoothing, numbers.Real) and smoothing == 0):
+        return None
+    is_traced_number = is_traced(smoothing) and np.ndim(smoothing) == 0
+    if not (is_traced_number or (is_number(smoothing, numbers.Real) and 0 < smoothing < np.inf)):
+        raise ValueError(f"smoothing must be a number, 0 or more, not {smoothing!r}")
+    if not standard_form.exists(problem) or problem.recovery is not None:
+        raise ValueError(
+            "smoothing needs a problem over matrices with equalities, intervals or LeastSquares, "
+            "and no pattern or max_eigenvalue"
+        )
+    memory.require("smoothing", standard_form.demands(problem).memory, "leave it out, for exact derivatives")
+    return smoothing.astype(problem.real) if is_traced_number else problem.real.type(smoothing)
 
 
 def check_time_limit(time_limit: Any) -> None:

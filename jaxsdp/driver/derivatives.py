@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp.driver import traced
-from jaxsdp.linalg.arrays import inner, select
+from jaxsdp.linalg.arrays import inner
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.problem import Problem
@@ -22,8 +22,6 @@ from jaxsdp.solvers.base import Solver
 from jaxsdp.solvers.interior_point import derivative
 from jaxsdp.solvers.interior_point.polishing import Polished, Polishing
 from jaxsdp.solvers.interior_point.solver import InteriorPoint
-
-T = TypeVar("T")
 
 # Above this order refinement costs several solves. It then goes only as far as `tol` asks, and the first
 # derivative of the value is taken at the solver's own point.
@@ -83,12 +81,17 @@ def _run_jvp(
         )
     known, changes = jax.jvp(lambda problem: fields(problem, solution, tol, usable), (problem,), tangents[:1])
 
-    seed = guards.seed(tangents[0])
-    for name, reason in _REASONS.items():
-        if name not in changes:
-            changes[name] = guards.refused(getattr(solution, name), seed, reason)
-    blank = guards.refused(solution, seed, "it is an integer")
-    return dataclasses.replace(solution, **known), dataclasses.replace(blank, **changes)
+    return dataclasses.replace(solution, **known), tangent_of(solution, changes, guards.seed(tangents[0]))
+
+
+def tangent_of(solution: Solution, changes: dict[str, Any], seed: Array) -> Solution:
+    """With these changes of its fields. The others refuse."""
+    refusals = {
+        name: guards.refused(getattr(solution, name), seed, reason)
+        for name, reason in _REASONS.items()
+        if name not in changes
+    }
+    return dataclasses.replace(guards.refused(solution, seed, "it is an integer"), **refusals, **changes)
 
 
 def _is_usable(solution: Solution, tol: Array) -> Array:
@@ -118,7 +121,7 @@ def optimum(
     ) -> tuple[Conditions, Any, newton.Refined]:
         wanted = tol if problem.n > _LARGE_ORDER else tol**_ACCURACY_POWER
         accuracy = jnp.clip(wanted, _TIGHTEST[problem.real.name], _LOOSEST).astype(problem.real)
-        conditions, start = _harmless_unless(usable, solver.optimality(problem, solution))
+        conditions, start = guards.harmless_unless(usable, solver.optimality(problem, solution))
         return conditions, start, newton.refine(conditions, problem, start, accuracy, usable)
 
     conditions, start, refined = newton.for_batches(problem, refine)(
@@ -150,7 +153,7 @@ def _polished_fields(
     polished: Polished, problem: Problem, solution: Solution, tol: Array, usable: Array
 ) -> dict[str, Array]:
     """The same, after the interior-point method."""
-    sources = derivative.fields(problem, _harmless_unless(usable, polished))
+    sources = derivative.fields(problem, guards.harmless_unless(usable, polished))
     return _guarded(sources, solution, usable, usable & jnp.isfinite(polished.error), has_value=usable)
 
 
@@ -177,20 +180,7 @@ def _value_fields(
     """For a domain whose optimality conditions are not stated."""
     assert solution._factor is not None
     near = envelope.optimum_near(lax.stop_gradient(problem), solution._factor, solution.y)
-    fields = envelope.value_fields(problem, _without_derivative(problem, _harmless_unless(usable, near)))
+    fields = envelope.value_fields(
+        problem, guards.constant(_REASONS["y"], problem, guards.harmless_unless(usable, near))
+    )
     return {name: guards.with_derivative(getattr(solution, name), fields[name], usable) for name in fields}
-
-
-@jax.custom_jvp
-def _without_derivative(problem: Problem, optimum: T) -> T:
-    return optimum
-
-
-@_without_derivative.defjvp
-def _(primals: tuple[Problem, T], tangents: tuple[Any, Any]) -> tuple[T, T]:
-    return _without_derivative(*primals), guards.refused(primals[1], guards.seed(tangents[0]), _REASONS["y"])
-
-
-def _harmless_unless(usable: Array, tree: T) -> T:
-    """A failed solve is given harmless numbers, so that a batch can mask it out."""
-    return select(usable, tree, jax.tree.map(jnp.ones_like, tree))

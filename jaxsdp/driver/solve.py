@@ -1,6 +1,7 @@
 """The entry point: check the arguments, choose a solver, and run it compiled or from the host."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxsdp.certificate.rejudging import Tolerance
 from jaxsdp.compilation.programs import is_tracing
-from jaxsdp.driver import arguments, best, checkpoints, choice, derivatives, plan
+from jaxsdp.driver import arguments, best, checkpoints, choice, derivatives, plan, smoothed
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.progress import Progress, Table
@@ -40,11 +41,12 @@ def solve(
     callback: Callable[[Solution], object] | None = None,
     stop: Callable[[], object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    smoothing: float | Array | None = None,
 ) -> Solution:
     """Solve a semidefinite program, and prove how good the answer is.
 
     Under `jit`, `vmap` or `grad` this is one compiled loop. Called directly, it can also grow the rank,
-    and takes the arguments from `time_limit` on.
+    and takes the arguments from `time_limit` to `checkpoint`.
 
     Args:
         problem: from `sdp`, or from a builder in `jaxsdp.problems`.
@@ -61,6 +63,8 @@ def solve(
         stop: asked a few times a second. Once it returns true, the solve ends as `INTERRUPTED`.
         checkpoint: a file that is saved now and then, and at the end. If it exists, the solve goes on from it
             and not from `init`. One of another problem, or a damaged one, raises and is left as it is.
+        smoothing: derivatives are those of the central path's point with this relative gap, such as 0.01.
+            They are finite, and not zero at a vertex. The result itself is unchanged.
 
     Returns:
         A `Solution`. Its bound holds whatever its status is.
@@ -82,21 +86,18 @@ def solve(
     key = as_key(key)
     tolerance = Tolerance(as_tolerance(problem, tol), arguments.as_atol(problem, atol))
     steps = arguments.as_steps(max_steps)
+    smoothing = arguments.as_smoothing(problem, smoothing)
 
-    if is_traced((problem, key, init, tolerance, steps)) or is_tracing():
+    if is_traced((problem, key, init, tolerance, steps, smoothing)) or is_tracing():
         if time_limit is not None or progress or callback or stop or checkpoint is not None:
             raise ValueError(
                 "time_limit and progress do not work under jit, vmap or grad, nor do callback, stop and "
                 "checkpoint; use max_steps"
             )
-        presolved = presolve(problem, chosen.when_traced, is_traced=True)
-        earlier = presolved.forward(init)
-        inner = presolved.problem
-        if tolerance.atol is not None:
-            inner = dataclasses.replace(inner, atol=tolerance.atol)
-        return presolved.postsolve(
-            derivatives.run(chosen.when_traced, inner, key, earlier, tolerance.tol, steps)
-        )
+        run = functools.partial(_traced, chosen.when_traced, key, tolerance, steps)
+        if smoothing is None:
+            return run(problem, init)
+        return smoothed.with_derivatives(problem, run(*map(smoothed.constant, (problem, init))), smoothing)
 
     clock = Clock(time_limit, stop, mesh.spanning_processes(problem))
     origin = None if init is None else best.origin_of(init, given)
@@ -118,6 +119,23 @@ def solve(
     result = runner.run([plan.Stage(form, attempts)], init)
     best.remember(result, given)
     return result.solution
+
+
+def _traced(
+    solver: Solver[Any],
+    key: Array,
+    tolerance: Tolerance,
+    steps: Array,
+    problem: Problem,
+    init: Solution | None,
+) -> Solution:
+    presolved = presolve(problem, solver, is_traced=True)
+    inner = presolved.problem
+    if tolerance.atol is not None:
+        inner = dataclasses.replace(inner, atol=tolerance.atol)
+    return presolved.postsolve(
+        derivatives.run(solver, inner, key, presolved.forward(init), tolerance.tol, steps)
+    )
 
 
 def _measurements_so_far(init: object, checkpoint: str | os.PathLike[str] | None) -> int | None:

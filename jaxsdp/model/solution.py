@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp.linalg.arrays import STATIC, is_traced, matmul, pytree, row_inner
 from jaxsdp.linalg.promotion import standard_promotion
@@ -59,6 +59,8 @@ class Solution:
     _code: Array
     _factor: Array | None
     _blocks: tuple[int, ...] | None = field(metadata=STATIC)
+    # With smoothing: zeros that carry the derivative of X, with each block from the first column on.
+    _change: Array | None = None
 
     @property
     def status(self) -> Any:
@@ -89,7 +91,11 @@ class Solution:
 
         def block(start: int, order: int) -> Array:
             part = factor[..., start : start + abs(order), :]
-            return matmul(part, part.conj().mT) if order > 0 else row_inner(part, part)
+            found = matmul(part, part.conj().mT) if order > 0 else row_inner(part, part)
+            if self._change is None:
+                return found
+            change = self._change[..., start : start + abs(order), :]
+            return lax.stop_gradient(found) + (change[..., :order] if order > 0 else change[..., 0].real)
 
         if self._blocks is None:
             return block(0, factor.shape[-2])

@@ -1,6 +1,7 @@
 """What stands in for a derivative that does not exist. A zero would pass for an answer."""
 
-from typing import Any
+import functools
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,10 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxsdp.linalg.arrays import select
 from jaxsdp.linalg.promotion import standard_promotion
+
+T = TypeVar("T")
 
 
 @jax.custom_jvp
@@ -21,15 +25,33 @@ def with_derivative(value: Array, source: Array, is_valid: Array) -> Array:
 @with_derivative.defjvp
 @standard_promotion()
 def _with_derivative_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    is_valid = primals[2]
-    # Backwards, only what is asked for turns NaN, so that a loss can mask out a member of a batch.
-    change = lax.custom_linear_solve(
+    return with_derivative(*primals), nan_unless(primals[2], tangents[1])
+
+
+def nan_unless(is_valid: Array, tangent: Array) -> Array:
+    """Backwards, only what is asked for turns NaN, so that a loss can mask out a member of a batch."""
+    return lax.custom_linear_solve(
         lambda x: x,
-        tangents[1],
+        tangent,
         solve=lambda _, x: jnp.where(is_valid, x, jnp.nan),
         transpose_solve=lambda _, x: jnp.where(is_valid | (x == 0), x, jnp.nan),
     )
-    return with_derivative(*primals), change
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def constant(reason: str, data: Any, value: T) -> T:
+    """A value that depends on the data in a way that is not known."""
+    return value
+
+
+@constant.defjvp
+def _(reason: str, primals: tuple[Any, T], tangents: tuple[Any, Any]) -> tuple[T, T]:
+    return constant(reason, *primals), refused(primals[1], seed(tangents[0]), reason)
+
+
+def harmless_unless(usable: Array, tree: T) -> T:
+    """A failed solve is given harmless numbers, so that a batch can mask it out."""
+    return select(usable, tree, jax.tree.map(jnp.ones_like, tree))
 
 
 def without_nan(tree: Any) -> Any:
