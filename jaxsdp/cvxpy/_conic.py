@@ -39,7 +39,7 @@ def from_cvxpy(data: dict[str, Any]) -> tuple[ConicProgram, csr_array]:
             orders.append(int(np.count_nonzero(~deleted)))
         start += rows.size
 
-    root = _square_root(P)
+    root = square_root(P)
     selection = _selection(kept)
     cut = np.count_nonzero(kept[:first_matrix_row])
 
@@ -61,7 +61,7 @@ def from_cvxpy(data: dict[str, Any]) -> tuple[ConicProgram, csr_array]:
     return program, csr_array(transform.T)
 
 
-def _square_root(P: csr_array) -> csr_array:
+def square_root(P: csr_array) -> csr_array:
     """R with Rᵀ R = P and no row of zeros, for a semidefinite P. Only variables that P couples are mixed."""
     P = csr_array(P + P.T) / 2
     P.eliminate_zeros()

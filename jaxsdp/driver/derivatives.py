@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp.driver import traced
+from jaxsdp.driver.arguments import as_steps
 from jaxsdp.linalg.arrays import inner
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model.domains.semidefinite import Semidefinite
@@ -18,7 +19,7 @@ from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status
 from jaxsdp.sensitivity import envelope, guards, implicit, newton
 from jaxsdp.sensitivity.conditions import Conditions
-from jaxsdp.solvers.base import Solver
+from jaxsdp.solvers.base import DEFAULT_TOL, Solver
 from jaxsdp.solvers.interior_point import derivative
 from jaxsdp.solvers.interior_point.polishing import Polished, Polishing
 from jaxsdp.solvers.interior_point.solver import InteriorPoint
@@ -92,6 +93,20 @@ def tangent_of(solution: Solution, changes: dict[str, Any], seed: Array) -> Solu
         if name not in changes
     }
     return dataclasses.replace(guards.refused(solution, seed, "it is an integer"), **refusals, **changes)
+
+
+def refined(problem: Problem) -> tuple[Array, Array, Array]:
+    """The factor and y of the interior-point method's refined point, with derivatives; and whether it is one.
+
+    No bound goes with them, so a value of zero or with terms that cancel is no obstacle.
+    """
+    tol = jnp.asarray(DEFAULT_TOL, problem.real)
+    constant = lax.stop_gradient(problem)
+    solution, polished = traced.solve(Polishing(), constant, jax.random.key(0), None, tol, as_steps(None))
+    assert polished is not None
+    is_found = solution.solved | (polished.error <= DEFAULT_TOL)
+    fields = derivative.fields(guards.without_nan(problem), guards.harmless_unless(is_found, polished))
+    return fields["_factor"], fields["y"], is_found
 
 
 def _is_usable(solution: Solution, tol: Array) -> Array:

@@ -55,7 +55,7 @@ def _(primals: tuple[Problem, Solution, Array], tangents: tuple[Any, ...]) -> tu
 
 def _centre(problem: Problem, objective: Array, factor: Array | None, y: Array, smoothing: Array) -> Centre:
     def gap(value: Array, size: Array) -> Array:
-        """Relative to the value without its constant part, or to a share of the data's size if that is more."""
+        """Relative to the value without its constant part, or to a share of the data if that is more."""
         scale = jnp.maximum(jnp.abs(value - problem.offset), scales.NEGLIGIBLE * size)
         return jnp.where(smoothing > 0, smoothing * jnp.where(scale > 0, scale, 1), jnp.nan)
 

@@ -165,6 +165,13 @@ def orthonormal(blocks: Array) -> Array:
 
 
 @_batch_safe
+def left_singular(matrices: Array) -> tuple[Array, Array]:
+    """All the left singular vectors, and the singular values."""
+    left, values, _ = jnp.linalg.svd(matrices, full_matrices=matrices.shape[-2] > matrices.shape[-1])
+    return left, values
+
+
+@_batch_safe
 def nearest_unitary(matrices: Array) -> Array:
     left, _, right = jnp.linalg.svd(matrices)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

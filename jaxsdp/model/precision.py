@@ -35,7 +35,7 @@ def in_float64(wide: Callable[..., T], narrow: Callable[..., T], *arguments: Any
 
 @jax.jit(static_argnums=0)
 def at_best(function: Callable[..., T], problem: Problem, *arguments: Any) -> T:
-    """function(problem, *arguments), in float64 where that is possible, with results in the problem's type."""
+    """function(problem, *arguments), in float64 where possible, with results in the problem's type."""
 
     def wide(problem: Problem, *arguments: Any) -> T:
         return converted(function(widened(problem), *converted(arguments, np.float64)), np.float32)

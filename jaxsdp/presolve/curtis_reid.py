@@ -82,6 +82,25 @@ def stacked(matrices: Array, b: Array) -> Entries:
     )
 
 
+def tabled(values: Array, rows: Any, columns: Any, b: Array, n: int) -> Entries:
+    """From the entries (m + 1, places) of matrices with one pattern, of which C is the last."""
+    count = len(values)
+    is_present = (values != 0).astype(b.dtype)
+    weights = is_present / jnp.maximum(is_present.sum(axis=1, keepdims=True), 1)
+    ends = count + np.stack([np.append(rows, n), np.append(columns, n)])
+    b = jnp.pad(b, (0, 1))[:, None]
+
+    def collect(terms: Array) -> Array:
+        return jnp.pad(terms.sum(axis=1), (0, n + 1)).at[ends].add(terms.sum(axis=0))
+
+    return Entries(
+        magnitudes=jnp.hstack([jnp.abs(values), b]),
+        weights=jnp.hstack([weights, b != 0]),
+        spread=lambda u: u[:count, None] + u[ends[0]] + u[ends[1]],
+        collect=collect,
+    )
+
+
 class _Search(NamedTuple):
     """The state of conjugate gradients."""
 

@@ -57,7 +57,7 @@ def on_host(problem: Problem, by_b: bool = True) -> Congruence | None:
     """None for a problem that is well scaled."""
     data = stored.data_of(problem)
     b = by_b * _nearer_ends(np, data.lower, data.upper)
-    sides = _sides(np, curtis_reid.listed(np, *data.entries, b, data.n), problem)
+    sides = sides_for(np, curtis_reid.listed(np, *data.entries, b, data.n), data.m, data.n, problem.real)
     if np.all(sides == 1):
         return None
     values = data.entries.values * sides[data.entries.rows] * sides[data.entries.columns]
@@ -73,7 +73,8 @@ def traced(problem: Problem, by_b: bool = True) -> Congruence:
     constant = lax.stop_gradient(problem)
     ends = constant.target.enclosure()
     assert ends is not None
-    sides = _sides(jnp, _traced_entries(constant.matrices, by_b * _nearer_ends(jnp, *ends)), problem)
+    entries = _traced_entries(constant.matrices, by_b * _nearer_ends(jnp, *ends))
+    sides = sides_for(jnp, entries, problem.domain.m, problem.n, problem.real)
     domain = congruence.scaled(problem.matrices, sides)
     return Congruence(problem=dataclasses.replace(problem, domain=domain), sides=sides)
 
@@ -128,14 +129,13 @@ def _traced_entries(domain: Semidefinite, b: Array) -> curtis_reid.Entries:
     return curtis_reid.listed(jnp, which, rows, columns, values, b, domain.n)
 
 
-def _sides(xp: ModuleType, entries: curtis_reid.Entries, problem: Problem) -> Any:
+def sides_for(xp: ModuleType, entries: curtis_reid.Entries, m: int, n: int, real: jnp.dtype) -> Any:
     """The diagonal of D."""
-    m = problem.domain.m
-    unknowns, occurs = curtis_reid.fit(xp, entries, m + problem.n + 2)
+    unknowns, occurs = curtis_reid.fit(xp, entries, m + n + 2)
     sigma = unknowns[m + 1 : -1]
     is_seen = occurs[m + 1 : -1]
     mean = xp.sum(xp.where(is_seen, sigma, 0)) / xp.maximum(xp.sum(is_seen), 1).astype(sigma.dtype)
     sigma = xp.where(is_seen, sigma - mean, 0)
-    limit = int(_RANGE_SHARE * np.finfo(problem.real).maxexp)
+    limit = int(_RANGE_SHARE * np.finfo(real).maxexp)
     exponents = xp.clip(xp.round(xp.where(xp.ptp(sigma) > _WELL_SCALED, sigma, 0)), -limit, limit)
     return xp.ldexp(xp.ones_like(sigma), exponents.astype(np.int32))

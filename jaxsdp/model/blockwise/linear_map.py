@@ -18,6 +18,7 @@ from jaxsdp.model.operators.assignments import Entries
 from jaxsdp.model.operators.base import Operator
 from jaxsdp.model.operators.composite import Stack
 from jaxsdp.model.operators.explicit import Dense, Diagonal, Sparse
+from jaxsdp.model.operators.table import Table
 
 
 class LinearMap(abc.ABC):
@@ -139,6 +140,15 @@ def _(operator: Sparse, stacks: Stacks, dtype: jnp.dtype) -> LinearMap:
         m=operator.shape[0],
         size=stacks.size,
     )
+
+
+@on_stacks.register
+def _(operator: Table, stacks: Stacks, dtype: jnp.dtype) -> LinearMap:
+    ends = jnp.stack([operator.rows, operator.columns])
+    count = operator.rows.size
+    sources = jnp.full(stacks.size, count, jnp.uint32)
+    sources = sources.at[stacks.places(ends, ends[::-1])].set(jnp.arange(count, dtype=jnp.uint32))
+    return DenseMap(operator.values.at[:, sources].get(mode="fill", fill_value=0).astype(dtype))
 
 
 @on_stacks.register

@@ -4,10 +4,10 @@ With X = U U*, the multipliers u of the maximum, and the ends b of the active co
 
     F = (Z U, (A(U U*) − b) / 2) = 0,      Z = A*(u) − sign · C.
 
-For a measurement in a loss, b is the point at which that has the slope u, and D holds ∂b / ∂u. The Jacobian is
-K = [[Z, B], [Bᵀ, −D / 2]], for B Δu = A*(Δu) U. It is singular along the rotations of U, and
-wherever X or u is not unique. So δ is added to Z and taken from the last block. Eliminating ΔU then leaves
-the Schur complement of the method's own steps, which is factorised once.
+For a measurement in a loss, b is where that has the slope u, and D holds ∂b / ∂u. The Jacobian is
+K = [[Z, B], [Bᵀ, −D / 2]], for B Δu = A*(Δu) U. It is singular along the rotations of U, and wherever X or u
+is not unique. So δ is added to Z and taken from the last block. Eliminating ΔU then leaves the Schur
+complement of the method's own steps, which is factorised once.
 
 Iterative refinement takes δ out again, and the residual is checked. It falls only if the right side has no
 part along a singular direction. So a gradient that depends on what is undetermined is NaN, and no other is.

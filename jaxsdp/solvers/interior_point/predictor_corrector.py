@@ -1,8 +1,8 @@
 """One step of Mehrotra's predictor-corrector method, on a `StandardForm`.
 
 The primal is: minimise <C, X> + h(w) with A(X) = w and w between its ends. The dual slack is Z = C − A*(y).
-Neither side need be feasible. The direction is the HKM one, of Helmberg, Rendl, Vanderbei and Wolkowicz, of Kojima,
-Shindoh and Hara, and of Monteiro:
+Neither side need be feasible. The direction is the HKM one, of Helmberg, Rendl, Vanderbei and Wolkowicz,
+of Kojima, Shindoh and Hara, and of Monteiro:
 
     ΔZ = C − Z − A*(y + Δy),      ΔX = τ Z⁻¹ − X − X ΔZ Z⁻¹, made Hermitian,
 
