@@ -104,6 +104,13 @@ class Stacks:
         offsets = self._offsets()
         return offsets[rows, 0] + offsets[columns, 1]
 
+    def first_rows(self) -> Array:
+        """For each row of the matrix, the first of its block."""
+        found = jnp.zeros(self.n, jnp.uint32)
+        for rows in self.members:
+            found = found.at[rows].set(rows[:, :1], mode="drop")
+        return found
+
     def _offsets(self) -> Array:
         """(n, 2): where each row of the matrix starts in the vector, and its index in its block."""
         tables = []

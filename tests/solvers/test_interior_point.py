@@ -154,3 +154,16 @@ def test_what_cannot_fit_or_is_no_interval_is_refused_at_once():
         jaxsdp.solve(sdp(ring + ring.T, None, None, trace=1), jaxsdp.SketchyCGAL(rank=300_000))
     with pytest.raises(ValueError, match="equalities and intervals"):
         solve(sdp(np.eye(2), np.eye(2)[None], jaxsdp.Ball(1.0, 0.5)))
+
+
+def test_a_constraint_that_is_constant_over_one_block_beside_another():
+    """The least tr X with 1ᵀ X 1 − s = n² is n, for a scalar s ≥ 0."""
+    n = 140
+    problem = jaxsdp.sdp(
+        (np.eye(n), np.ones(1)), ([scipy.sparse.csr_array(np.ones((n, n)))], -np.ones((1, 1))), n**2
+    )
+    assert problem.matrices.operator.constants is not None
+    solution = jaxsdp.solve(problem, jaxsdp.InteriorPoint(), tol=1e-8)
+    assert solution.solved and float(solution.objective) == pytest.approx(n)
+    assert float(solution.matrix()[0].sum()) == pytest.approx(n**2)
+    assert n * (1 - 1e-8) <= solution.bound <= n

@@ -53,17 +53,26 @@ class SparseMap(LinearMap):
     constants: Array | None
     m: int = field(metadata=STATIC)
     size: int = field(metadata=STATIC)
+    ones: Array | None = None  # what the constants multiply: zero on padding
 
     def measure(self, vector: Array) -> Array:
         terms = (self.weights.conj() * take(vector, self.places)).real
         z = terms if self.which is None else add_at(self.m, self.which, terms)
-        return z if self.constants is None else z + self.constants * jnp.sum(vector).real
+        return (
+            z
+            if self.constants is None or self.ones is None
+            else z + self.constants * jnp.sum(self.ones * vector).real
+        )
 
     def adjoint(self, y: Array) -> Array:
         halves = self.weights * (y if self.which is None else take(y, self.which)) / 2
         vector = add_at(self.size, self.places, halves)
         vector = vector.at[self.mirrored].add(halves.conj(), mode="drop", wrap_negative_indices=False)
-        return vector if self.constants is None else vector + inner(y, self.constants)
+        return (
+            vector
+            if self.constants is None or self.ones is None
+            else vector + inner(y, self.constants) * self.ones
+        )
 
 
 @pytree
@@ -131,10 +140,19 @@ def _(operator: Dense, stacks: Stacks, dtype: jnp.dtype) -> LinearMap:
 def _(operator: Sparse, stacks: Stacks, dtype: jnp.dtype) -> LinearMap:
     ends = jnp.stack([operator.rows, operator.columns])
     places, mirrored = stacks.places(ends, ends[::-1])
+    weights = operator.weights.astype(dtype)
+    ones = None
+    if operator.constants is not None:
+        # Terms between blocks only cancel the constants there.
+        first, second = stacks.first_rows()[ends]
+        weights = jnp.where(first == second, weights, 0)
+        places, mirrored = (jnp.where(first == second, each, 0) for each in (places, mirrored))
+        ones = stacks.outer(jnp.ones(stacks.n, dtype))
     return SparseMap(
         places=places,
         mirrored=mirrored,
-        weights=operator.weights.astype(dtype),
+        weights=weights,
+        ones=ones,
         which=operator.which,
         constants=operator.constants,
         m=operator.shape[0],

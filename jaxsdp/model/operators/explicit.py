@@ -157,7 +157,7 @@ class Sparse(Operator):
         rows = jnp.append(self.rows, self.columns)
         columns = sparse.take(places, jnp.append(self.columns, self.rows))
         image = jnp.zeros_like(identity).at[rows, columns].add(jnp.append(halves, halves.conj()))
-        return image if self.constants is None else image + inner(y, self.constants)
+        return image if self.constants is None else image + inner(y, self.constants) * identity.sum(axis=0)
 
     def frobenius_norms(self) -> Array:
         return self.norms
