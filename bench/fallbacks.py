@@ -11,6 +11,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+import scipy.sparse
 
 import jaxsdp
 from bench import process
@@ -22,14 +23,14 @@ _SECONDS = 120
 # A fallback is missed if a problem is lost without it, or takes this many times as long.
 _SLOWER = 1.5
 _SECOND_FORM = "second form"
-# Files under the folder above --data, CVXPY models of its cases/models.py, and seeds of `_few_masks`.
+# Files under the folder above --data (`proved` if they must get a bound), CVXPY models of its cases/models.py, seeds of `_few_masks`, and
+# orders of `_box`.
 _CASES = {
-    "thin finish": ["cases/hard/1zc.1024.dat-s.xz"],
     "trial of ADMM": ["cases/hard/copo23.dat-s.xz"],
-    "trial of LowRank": ["data/sdplib/thetaG11.dat-s"],
-    "no reduction": ["cases/hard/rose13.dat-s.xz"],
-    "rescue of a fit": ["masks:0"],
-    _SECOND_FORM: ["model:interval_moments"],
+    "trial of LowRank": ["box:1500"],
+    "no reduction": ["proved:cases/hard/rose13.dat-s.xz"],
+    "rescue of a fit": ["masks:2"],
+    _SECOND_FORM: ["model:lyapunov_cascade"],
 }
 
 
@@ -39,6 +40,12 @@ def _few_masks(seed: int) -> jaxsdp.Problem:
     signal = rng.normal(size=100) + 1j * rng.normal(size=100)
     operator = operators.coded_diffraction(simulate.masks(3, signal.shape, seed=seed))
     return problems.phase_retrieval(operator, simulate.intensities(operator, signal))
+
+
+def _box(n: int) -> jaxsdp.Problem:
+    """A sparse cost, with limits on the diagonal of X."""
+    upper = scipy.sparse.random_array((n, n), density=3 / n, rng=0)
+    return jaxsdp.sdp(upper + upper.T, operators.diagonal(n), jaxsdp.Interval(0.5, 1.0))
 
 
 def _is_solved(folder: str, case: str, limit: float) -> bool:
@@ -54,8 +61,10 @@ def _is_solved(folder: str, case: str, limit: float) -> bool:
         except cvxpy.SolverError:
             return False
         return bool(model.status == cvxpy.OPTIMAL)
-    problem = _few_masks(int(name)) if kind == "masks" else jaxsdp.io.read_sdpa(Path(folder, case))
-    return bool(jaxsdp.solve(problem, time_limit=limit).solved)
+    makers = {"masks": _few_masks, "box": _box}
+    problem = makers[kind](int(name)) if kind in makers else jaxsdp.io.read_sdpa(Path(folder, name or case))
+    solution = jaxsdp.solve(problem, time_limit=limit)
+    return bool(solution.solved and (kind != "proved" or np.isfinite(solution.bound)))
 
 
 def _switch_off(fallback: str) -> None:

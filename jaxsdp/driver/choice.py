@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-from jaxsdp.driver import handover
 from jaxsdp.linalg import memory, platforms
 from jaxsdp.model.blockwise.factors import stack_shapes
 from jaxsdp.model.domains.inequality import Inequality
@@ -28,7 +27,6 @@ from jaxsdp.solvers.conditional_gradient.frank_wolfe import FrankWolfe
 from jaxsdp.solvers.interior_point import standard_form
 from jaxsdp.solvers.interior_point.solver import InteriorPoint, InteriorPointState
 from jaxsdp.solvers.low_rank.method import fixed_rank
-from jaxsdp.solvers.low_rank.rank import rounded_up
 from jaxsdp.solvers.low_rank.solver import LowRank, WideLowRank
 from jaxsdp.solvers.low_rank.solver import takes as low_rank_takes
 from jaxsdp.solvers.mirror_prox.solver import MirrorProx
@@ -50,9 +48,8 @@ _SMALL_FIT = 3e8
 _TRACED_ADVANTAGE = 300
 # ADMM's trial is worth this many interior-point steps, which is about half of a solve.
 _INTERIOR_POINT_STEPS = 12
-# LowRank's steps in finishing what ADMM began, and the columns that it gets beyond twice the rank.
-FINISHING_STEPS = 4000
-_SPARE_COLUMNS = 8
+# A factor is thin if its rank is below this share of its order.
+_THIN = 1 / 8
 # The sketch for an assignment, whose rounding reads this many eigenvectors.
 _ASSIGNMENT_RANK = 16
 # What LowRank is allowed when it has the first try.
@@ -70,7 +67,6 @@ class Choice(NamedTuple):
     trial_steps: float = math.inf  # what the trial is worth (see `handover`); by default it ends by itself
     compiled: Solver[Any] | None = None  # under tracing, where nothing can be changed on the way
     rescue_steps: int | None = None  # if set, a trial that stalls stands unless so many steps solve it
-    may_turn_thin: bool = False  # whether LowRank may finish for ADMM, if X turns out to have a low rank
     reason: str = "as asked"  # for the first to run
 
     @property
@@ -141,7 +137,7 @@ def _by_cost(problem: Problem) -> Choice:
 
     # No solution needs more than √(2m) columns.
     order = max(order for _, order in stack_shapes(problem))
-    is_thin = (2 * problem.domain.m) ** 0.5 < handover.THIN * order
+    is_thin = (2 * problem.domain.m) ** 0.5 < _THIN * order
     costs = f"a step takes {_count(newton)} operations by InteriorPoint, and {_count(splitting)} by ADMM"
     if newton == splitting == math.inf:
         return Choice(LowRank(), reason="since X is too large to factorise")
@@ -149,10 +145,7 @@ def _by_cost(problem: Problem) -> Choice:
         if is_thin and splitting > _CHEAP:
             reason = f"since a thin factor may do; {costs}"
             return Choice(ADMM(), LowRank(), _TRIAL_STEPS, compiled=LowRank(), reason=reason)
-        # With constraints on most entries, a step on a thin factor costs as much as one of ADMM.
-        is_sparse = 2 * problem.domain.m < handover.THIN * order**2
-        may_turn_thin = is_sparse and problem.is_bounded and not isinstance(problem.target, Joined)
-        return Choice(ADMM(), may_turn_thin=may_turn_thin, reason=f"since {costs}")
+        return Choice(ADMM(), reason=f"since {costs}")
 
     advantage = newton / splitting
     needed = _ADMM_ADVANTAGE if problem.is_bounded else _ADVANTAGE_WITHOUT_TRACE
@@ -173,11 +166,6 @@ def _operations(demands: Demands, most: float) -> float:
 
 def _count(operations: float) -> str:
     return "too many" if operations == math.inf else f"{operations:.0e}"
-
-
-def finisher(thin: Solution) -> Solver[Any]:
-    assert thin._factor is not None
-    return LowRank(rank=rounded_up(2 * thin._factor.shape[1] + _SPARE_COLUMNS))
 
 
 def relaxation(problem: Problem, solver: Solver[Any] | None, measurements: int | None) -> Problem:

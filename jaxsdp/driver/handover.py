@@ -1,9 +1,7 @@
 """When a solver that is on trial gives way to the next. It goes by steps, so that a solve can be repeated."""
 
-import dataclasses
 import math
 
-import jax
 import numpy as np
 
 from jaxsdp.model.solution import Solution
@@ -13,9 +11,6 @@ _GRACE_SHARE = 0.25
 _MOST_GRACE = 400
 # However promising, it gets at most this multiple of those steps.
 _MOST_OVERRUN = 3
-# A factor is thin if its rank is below this share of its width. ADMM's is looked at from this step on.
-THIN = 1 / 8
-_SETTLED_STEPS = 400
 # What `UntilNear` allows.
 _PATIENT_STEPS = 2000
 
@@ -52,18 +47,6 @@ class Trial:
         return (steps - earlier_steps) * math.log(error / self._tol) / math.log(earlier_error / error)
 
 
-class UntilThin(Trial):
-    """ADMM's last digits come slowly if the solution has a low rank, and a thin factor then does better."""
-
-    def __init__(self) -> None:
-        self.verdict = None
-
-    def is_over(self, steps: int, error: float, solution: Solution) -> bool:
-        if steps >= _SETTLED_STEPS and (columns := _used_columns(solution)).mean() < THIN:
-            self.verdict = f"had reached {error:.0e} at rank {columns.sum():,}"
-        return self.verdict is not None
-
-
 class UntilNear(Trial):
     """On a degenerate model ADMM's last digits can take hours. It gets a limited number of steps for them."""
 
@@ -75,13 +58,3 @@ class UntilNear(Trial):
         if steps >= _PATIENT_STEPS and np.max(solution.residuals) <= self._near:
             self.verdict = f"had reached only {error:.0e} in {steps:,} steps"
         return self.verdict is not None
-
-
-def thinned(solution: Solution) -> Solution:
-    """Without its state, and without the zero columns of its factor."""
-    factor = np.asarray(solution._factor)[:, _used_columns(solution)]
-    return dataclasses.replace(solution, _factor=jax.device_put(factor), state=None)
-
-
-def _used_columns(solution: Solution) -> np.ndarray:
-    return np.count_nonzero(np.asarray(solution._factor), axis=0) > 0

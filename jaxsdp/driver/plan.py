@@ -5,16 +5,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxsdp.certificate.accuracy import Errors
-from jaxsdp.driver import choice as choices
 from jaxsdp.driver.choice import Choice
-from jaxsdp.driver.handover import Trial, UntilThin
+from jaxsdp.driver.handover import Trial
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import VERDICTS, Status
 from jaxsdp.presolve.stage import has_unwieldy_multipliers
 from jaxsdp.solvers.base import Solver
 from jaxsdp.solvers.interior_point.solver import InteriorPoint, InteriorPointState
-from jaxsdp.solvers.low_rank.solver import LowRank
 
 
 class Form:
@@ -46,7 +44,7 @@ def _is_unsettled(last: Ended) -> bool:
 
 
 class Attempt(NamedTuple):
-    """One solver and its budget. It starts where it last stopped, or else where the one before did."""
+    """One solver and its budget. It starts where the one before stopped."""
 
     solver: Solver[Any]
     name: str = ""  # of a fallback, by which `bench fallbacks` switches it off
@@ -55,7 +53,6 @@ class Attempt(NamedTuple):
     trial: Callable[[float], Trial] | None = None  # of the tolerance; it may end the attempt early
     most_steps: int | None = None
     must_solve: bool = False  # whether the answer before stands unless this one is solved
-    thins: bool = False  # whether it starts from the used columns of the factor, at a rank to suit
     reduces: bool = True  # whether presolve may reduce to a face. If not, the attempt starts afresh.
 
 
@@ -68,16 +65,7 @@ class Stage(NamedTuple):
 
 def attempts(problem: Problem, choice: Choice, earlier: Solution | None = None) -> list[Attempt]:
     main = Attempt(choice.solver)
-    if choice.may_turn_thin:
-        finishing = functools.partial(Trial, choices.FINISHING_STEPS)
-        found = [
-            main._replace(trial=lambda _: UntilThin()),
-            Attempt(LowRank(), "thin finish", follows=_has_given_way, trial=finishing, thins=True),
-            main._replace(
-                follows=lambda last: _has_given_way(last) or (last.attempt.thins and _is_unsettled(last))
-            ),
-        ]
-    elif choice.trial is None:
+    if choice.trial is None:
         found = [main]
     elif earlier is not None and choice.is_past_trial(earlier):
         found = [main._replace(reason="going on from an earlier solve")]
@@ -88,10 +76,6 @@ def attempts(problem: Problem, choice: Choice, earlier: Solution | None = None) 
     if isinstance(choice.solver, InteriorPoint):
         found.append(_without_reduction(problem, choice.solver))
     return [found[0]._replace(reason=found[0].reason or choice.reason), *found[1:]]
-
-
-def _has_given_way(last: Ended) -> bool:
-    return last.verdict is not None
 
 
 def _after_a_fit(convex: Attempt, rescue_steps: int | None) -> list[Attempt]:

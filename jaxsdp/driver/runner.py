@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxsdp.certificate.rejudging import Tolerance, ended
-from jaxsdp.driver import choice, handover
 from jaxsdp.driver.best import Best, Result
 from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.clock import Clock
@@ -64,13 +63,9 @@ class Runner:
                 continue
             if self._answer is not None:
                 self._show(self._answer.solution, self._answer)
-            own = [each for each in history if each.attempt.solver == attempt.solver]
-            start = (own or history)[-1].solution if history else earlier
+            start = history[-1].solution if history else earlier
             if attempt.reason is None:
                 attempt = attempt._replace(reason=_since(history[-1]) if history else "as planned")
-            if attempt.thins and start is not None:
-                start = handover.thinned(start)
-                attempt = attempt._replace(solver=choice.finisher(start))
             history.append(self._run_attempt(form, attempt, start if attempt.reduces else None))
 
     def _run_attempt(self, form: Form, attempt: Attempt, start: Solution | None) -> Ended:

@@ -1,5 +1,3 @@
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +5,7 @@ import pytest
 
 import jaxsdp
 from jaxsdp import ADMM, LeastSquares, Status, operators, problems, sdp
-from jaxsdp.driver import choice, handover
+from jaxsdp.driver import choice
 from jaxsdp.driver.handover import Trial
 from jaxsdp.model.graph import random_graph
 from jaxsdp.model.second_order import SecondOrder
@@ -166,19 +164,6 @@ def test_a_trial_ends_when_it_would_take_longer_than_it_is_worth(rate, ends_by):
     trial = Trial(worth=400, tol=1e-4)
     ended = next((steps for steps in range(10, 310, 10) if trial.is_over(steps, rate**steps, None)), None)
     assert ended is None if ends_by is None else 100 <= ended <= ends_by
-
-
-@pytest.mark.parametrize(("worth", "names"), [(4000, ["ADMM", "LowRank"]), (1, ["ADMM", "LowRank", "ADMM"])])
-def test_low_rank_finishes_a_thin_solution_or_hands_it_back(worth, names, monkeypatch):
-    monkeypatch.setattr(choice, "_AFFORDABLE", 0)
-    monkeypatch.setattr(choice, "FINISHING_STEPS", worth)
-    monkeypatch.setattr(handover, "_SETTLED_STEPS", 0)
-    monkeypatch.setattr(handover, "THIN", 0.9)
-    case = cases.case("dense", "equality", "fixed", "real")
-    assert choice.default(case.problem).may_turn_thin
-    reports = []
-    case.check(jaxsdp.solve(case.problem, tol=1e-6, progress=reports.append), 1e-6)
-    assert [name for name, _ in itertools.groupby(report.solver for report in reports)] == names
 
 
 def test_equalities_between_entries_can_fix_the_trace():
