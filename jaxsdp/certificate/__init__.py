@@ -15,6 +15,7 @@ Every problem is turned into a maximum of <C, X> − h(A(X)). Read the modules i
     termination      sharing out the tolerance, and the other statuses
     certify          the calls to all of these, in order
     rejudging        the same test on the host, after a way back that is not exact
+    dual_side        the result as one of a matrix inequality, which is the dual problem
 
 Three things that it relies on are elsewhere: the probabilistic Lanczos bound in
 `linalg/eigenvalue_bounds.py`, the slack with its `total` and its count of roundings in `model/domains/`, and

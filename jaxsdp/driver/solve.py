@@ -9,6 +9,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxsdp.certificate.dual_side import as_inequality
 from jaxsdp.certificate.rejudging import Tolerance
 from jaxsdp.compilation.programs import is_tracing
 from jaxsdp.driver import arguments, best, checkpoints, choice, derivatives, plan, smoothed
@@ -88,6 +89,9 @@ def solve(
     steps = arguments.as_steps(max_steps)
     smoothing = arguments.as_smoothing(problem, smoothing)
 
+    def shown(solution: Solution) -> Solution:
+        return as_inequality(problem, solution, tolerance.tol) if problem.answers_dual else solution
+
     if is_traced((problem, key, init, tolerance, steps, smoothing)) or is_tracing():
         if time_limit is not None or progress or callback or stop or checkpoint is not None:
             raise ValueError(
@@ -96,8 +100,9 @@ def solve(
             )
         run = functools.partial(_traced, chosen.when_traced, key, tolerance, steps)
         if smoothing is None:
-            return run(problem, init)
-        return smoothed.with_derivatives(problem, run(*map(smoothed.constant, (problem, init))), smoothing)
+            return shown(run(problem, init))
+        solution = run(*map(smoothed.constant, (problem, init)))
+        return shown(smoothed.with_derivatives(problem, solution, smoothing))
 
     clock = Clock(time_limit, stop, mesh.spanning_processes(problem))
     origin = None if init is None else best.origin_of(init, given)
@@ -109,7 +114,8 @@ def solve(
     report = (
         progress if callable(progress) else Table(choice.seeks_bound(chosen.solver)) if progress else None
     )
-    runner = Runner(key, tolerance, steps, clock, Audience(report, callback, saved))
+    audience = Audience(report, (lambda each: callback(shown(each))) if callback else None, saved)
+    runner = Runner(key, tolerance, steps, clock, audience)
     form = plan.Form(problem)
     attempts = plan.attempts(problem, chosen, init)
     if init is not None and origin is not None:
@@ -118,7 +124,7 @@ def solve(
         runner.best.inherit(best.Result(init, origin.errors, form, origin.author, solver=None), competes)
     result = runner.run([plan.Stage(form, attempts)], init)
     best.remember(result, given)
-    return result.solution
+    return shown(result.solution)
 
 
 def _traced(

@@ -1,5 +1,6 @@
-"""A sparse linear matrix inequality over a simple set: problem (14) of Lu, Nemirovski and Monteiro."""
+"""A linear matrix inequality. Over a simple set it is problem (14) of Lu, Nemirovski and Monteiro."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from jaxsdp.model.operators.explicit import from_coordinates
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.scales import NEGLIGIBLE
 from jaxsdp.model.targets import Equality
-from jaxsdp.problems._sdp.builder import as_cost
+from jaxsdp.problems._sdp.builder import as_cost, as_operator, sdp
 from jaxsdp.solvers.mirror_prox.solver import DEFAULT_BLOCK
 
 # A given interior point may lie outside the set by this share of its radius.
@@ -33,21 +34,22 @@ def matrix_inequality(
     A0: Any,
     A: Any,
     *,
-    within: str = "ball",
+    within: str | None = "ball",
     radius: float = 1.0,
     interior: Any = None,
     max_block: int = DEFAULT_BLOCK,
 ) -> Problem:
-    """Maximise c · x over a simple set, subject to A0 + Σ xᵢ A[i] ⪰ 0. `MirrorProx` solves it.
+    """Maximise c · x over a simple set, or over all x, subject to A0 + Σ xᵢ A[i] ⪰ 0.
 
-    `solution.x` is always feasible. `solution.factor` is that of a matrix Y that proves the bound.
+    Within a set `MirrorProx` solves it, and `solution.x` is always feasible. For a free x the data may be
+    traced, and `x` and the value have derivatives. `solution.factor` is that of the Y that proves the bound.
 
     Args:
         c: a real vector (m,).
         A0: a Hermitian matrix, dense or SciPy sparse.
-        A: m such matrices. Nothing may be traced.
+        A: m such matrices.
         within: "ball", "nonnegative ball", "box", "l1 ball", "simplex" (x ≥ 0, Σ x ≤ radius) or
-            "flat simplex" (Σ x = radius). All but the last hold the origin.
+            "flat simplex" (Σ x = radius). All but the last hold the origin. None for a free x.
         radius: of that set.
         interior: a point of the set at which the matrix is positive definite. By default the one nearest
             the origin. The more definite the matrix is there, the faster the objective converges.
@@ -60,10 +62,14 @@ def matrix_inequality(
         >>> problems.matrix_inequality([1.0], np.eye(2), [exchange], radius=2.0).n
         2
     """
+    if within is None:
+        if interior is not None:
+            raise ValueError("interior is a point of a set, so it needs within")
+        return _with_free_x(c, A0, A)
     if is_traced((c, A0, A, radius, interior)):
-        raise TypeError("matrix_inequality needs data that are not traced")
+        raise TypeError("matrix_inequality needs data that are not traced, unless within=None")
     if within not in REGIONS:
-        raise ValueError(f"within must be one of {', '.join(map(repr, REGIONS))}, not {within!r}")
+        raise ValueError(f"within must be one of {', '.join(map(repr, REGIONS))} or None, not {within!r}")
     check_count("max_block", max_block, 1)
     real = inputs.real_type()
     A0 = scipy.sparse.csr_array(inputs.as_matrix("A0", A0))
@@ -103,6 +109,18 @@ def matrix_inequality(
         maximize=True,
         negligible=NEGLIGIBLE * region.support(jnp.abs(domain.c)),
     )
+
+
+def _with_free_x(c: Any, A0: Any, A: Any) -> Problem:
+    A0 = inputs.as_matrix("A0", A0)
+    operator = as_operator(A, A0.shape[0])
+    m, n = operator.shape
+    if A0.shape != (n, n):
+        raise ValueError(f"A0 has shape {A0.shape}, but A holds matrices of order {n}")
+    c = inputs.as_array("c", c)
+    if c.shape != (m,) or np.iscomplexobj(c):
+        raise ValueError(f"c must be a real vector with an entry for each of the {m} matrices of A")
+    return dataclasses.replace(sdp(A0, operator, -1.0 * c), answers_dual=True)
 
 
 def _margins(matrix: Any, shape: np.ndarray) -> np.ndarray:

@@ -102,7 +102,7 @@ def sdp(
         upper = scipy.sparse.csr_array((values, (rows, columns)), C.shape)
         C = upper + scipy.sparse.triu(upper, 1).T.conj()
     C = C if C is None or inputs.is_jax_sparse(C) else inputs.as_matrix("C", C)
-    operator = _as_operator(A, _order_of(loss) if C is None else C.shape[0])
+    operator = as_operator(A, _order_of(loss) if C is None else C.shape[0])
     n = operator.shape[1]
     if C is not None and C.shape != (n, n):
         raise ValueError(f"C has shape {C.shape}, but A acts on matrices of order {n}")
@@ -179,7 +179,7 @@ def from_entries(
 def _order_of(loss: Any) -> int:
     """Of X, as far as the loss tells it."""
     if isinstance(loss, tuple) and len(loss) == 2:
-        return _as_operator(loss[0], 0).shape[1]
+        return as_operator(loss[0], 0).shape[1]
     is_matrix = isinstance(loss, LeastSquares) and not isinstance(loss.b, tuple) and np.ndim(loss.b) == 2
     return np.shape(loss.b)[0] if is_matrix else 0
 
@@ -196,7 +196,7 @@ def _loss(loss: Any, blocks: tuple[int, ...], is_complex: bool) -> Part:
         )
     if len(blocks) > 1 or blocks[0] < 0:
         raise ValueError("where X has blocks, loss must be LeastSquares(G) with a tuple G")
-    operator = _as_operator(loss[0], n)
+    operator = as_operator(loss[0], n)
     if operator.shape[1] != n:
         raise ValueError(f"loss's operator acts on matrices of order {operator.shape[1]}, and not {n}")
     return Part(operator, loss[1])
@@ -222,7 +222,7 @@ def _checked_trace(name: str, trace: Any, real: np.dtype) -> Array | None:
     return jax.device_put(trace)
 
 
-def _as_operator(A: Any, n: int) -> Operator:
+def as_operator(A: Any, n: int) -> Operator:
     if A is None:
         return Dense(jnp.zeros((0, n, n)))
     if isinstance(A, Operator):
