@@ -81,8 +81,10 @@ class ParametrisedForm:
         """x, and the duals of all rows but the squares. They are NaN if no solution is found."""
         equations = self._equations(theta)
         reduced = traced_elimination.eliminate(self._independent(equations), self.ranks)
-        data = (jnp.asarray(each, theta.dtype) for each in (reduced.matrix, reduced.b, reduced.cost))
-        v, y, is_solved = solve_packed(self.program.cone, *data, fitted=self.ranks.squares or 0)
+        matrix, b, cost = (
+            jnp.asarray(each, theta.dtype) for each in (reduced.matrix, reduced.b, reduced.cost)
+        )
+        v, y, is_solved = solve_packed(self.program.cone, matrix, b, cost, fitted=self.ranks.squares or 0)
         q, free, y = (jnp.asarray(each, theta.dtype) for each in reduced.restored(v, y))
         y = jnp.zeros(self.row_scales.size, theta.dtype).at[self.kept].set(y)
         is_solved &= is_valid & _hold(*lax.stop_gradient((equations, v, q, free, y)))
@@ -128,7 +130,8 @@ class ParametrisedForm:
         return Equations(W, Q, F, right, (of_cone, of_squares, self.free_scales * of_free))
 
     def _independent(self, equations: Equations) -> Equations:
-        return Equations(*(part[self.kept] for part in equations[:4]), equations.costs)
+        W, Q, F, b = (part[self.kept] for part in equations[:4])
+        return Equations(W, Q, F, b, equations.costs)
 
 
 def _pivots(program: Parametrised) -> _Pivots:

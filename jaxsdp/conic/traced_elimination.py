@@ -130,7 +130,7 @@ def _split(matrix: Any, rank: int | None, reference: Any) -> _Split:
     onto = left.T[:rank] / jnp.maximum(values[:rank, None], least)
     null = left.T[rank:]
 
-    # The rotation is a constant, and these series in a change of zero make it follow the matrix to second order.
+    # The rotation is a constant. Series in a change of zero make it follow the matrix to second order.
     basis = matmul(onto, matrix)
     change = _change(matmul(basis, basis.T))
     once = matmul(change, onto)

@@ -13,7 +13,7 @@ from jaxsdp.model.joined import join
 from jaxsdp.model.losses import LeastSquares
 from jaxsdp.model.operators.table import Table
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.targets import Equality
+from jaxsdp.model.targets import Equality, Target
 from jaxsdp.presolve import curtis_reid, equilibration
 
 
@@ -36,11 +36,12 @@ def solve_packed(cone: Cone, matrix: Array, b: Array, cost: Array, fitted: int) 
 
     above = rows != columns
     C = costs.from_pattern(n, cone.rows[above], cone.columns[above], entries[m, above], entries[m, ~above])
-    targets = [LeastSquares(b[:fitted], jnp.asarray(0.5**0.5, b.dtype))] * (fitted > 0)
+    targets: list[Target] = []
+    targets += [LeastSquares(b[:fitted], jnp.asarray(0.5**0.5, b.dtype))] * (fitted > 0)
     targets += [Equality(b[fitted:])] * (fitted < m or not m)
     problem = Problem(
         domain=Semidefinite(cost=C, operator=Table(entries[:m], jnp.asarray(rows), jnp.asarray(columns), n)),
-        target=join(targets, [target.b.size for target in targets]),
+        target=join(targets, [size for size in (fitted, m - fitted) if size] or [0]),
         offset=jnp.zeros((), b.dtype),
         blocks=cone.blocks,
     )

@@ -113,7 +113,7 @@ def _checked_values(parameters: Sequence[cp.Parameter], values: Sequence[Any]) -
         array = inputs.as_array(name, value)
         if leaf.shape not in (array.shape, array.shape[1:]):
             raise ValueError(
-                f"{name} must have shape {leaf.shape}, or one more leading axis for a batch, not {array.shape}"
+                f"{name} must have shape {leaf.shape}, or one more axis for a batch, not {array.shape}"
             )
         if np.iscomplexobj(array) and not leaf.is_complex():
             raise TypeError(f"{name} must be real, not complex")

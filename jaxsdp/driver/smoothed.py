@@ -21,7 +21,6 @@ from jaxsdp.solvers.interior_point import central_path, standard_form, unit_cent
 from jaxsdp.solvers.interior_point.central_path import Centre
 
 _NO_FACTOR = "with smoothing X changes by a matrix of full rank, which no factor can carry; use matrix()"
-_FIRST_ONLY = "with smoothing there are only first derivatives"
 
 
 def constant(tree: Any) -> Any:
@@ -43,7 +42,7 @@ def _(primals: tuple[Problem, Solution, Array], tangents: tuple[Any, ...]) -> tu
     search = platforms.for_batches(functools.partial(precision.at_best, _centre), in_turn=True)
     at = search(*lax.stop_gradient((problem, solution.objective, solution._factor, solution.y, primals[2])))
     is_found = at.distance <= central_path.NEAR
-    at = guards.constant(_FIRST_ONLY, problem, guards.harmless_unless(is_found, at))
+    at = _only_once(problem, guards.harmless_unless(is_found, at))
     changes = {
         name: guards.nan_unless(is_found, change)
         for name, change in central_path.changes(problem, at, tangents[0]).items()
@@ -51,6 +50,16 @@ def _(primals: tuple[Problem, Solution, Array], tangents: tuple[Any, ...]) -> tu
     seed = guards.seed(tangents[0])
     changes["_factor"] = guards.refused(solution._factor, seed, _NO_FACTOR)
     return solution, derivatives.tangent_of(solution, changes, seed)
+
+
+@jax.custom_jvp
+def _only_once(problem: Problem, at: Centre) -> Centre:
+    return at
+
+
+@_only_once.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise ValueError("with smoothing there are only first derivatives")
 
 
 def _centre(problem: Problem, objective: Array, factor: Array | None, y: Array, smoothing: Array) -> Centre:

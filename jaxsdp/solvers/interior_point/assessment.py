@@ -142,7 +142,7 @@ def assess(problem: Problem, form: StandardForm, point: Variables) -> Assessment
         error=jnp.where(is_ray, 0, error),
         violation=violation,
         size=jnp.minimum(size, _LARGEST_B * form.least_entry / entry),
-        rounding=rounding + form.data_error * jnp.minimum(size, terms / price),
+        rounding=rounding + form.data_error * jnp.minimum(size, terms / price) * (fit is None),
         price=price,
         priced_violation=priced_violation,
     )

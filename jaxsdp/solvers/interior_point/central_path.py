@@ -144,7 +144,7 @@ def changes(problem: Problem, at: Centre, tangent: Problem) -> dict[str, Array]:
     objective = of_objective - problem.sign * in_minimum
     return {
         "_change": joined_factor(problem, stacks, change.matrix),
-        "y": problem.sign * change.y[:m],
+        "y": -problem.sign * change.y[:m],
         "measurements": of_z + moved,
         "objective": objective,
         "bound": objective,
@@ -152,7 +152,7 @@ def changes(problem: Problem, at: Centre, tangent: Problem) -> dict[str, Array]:
 
 
 def _solve(problem: Problem, at: Centre, right: _Change) -> _Change:
-    """ΔX and −Δy, for the right side (−δZ, −δr). That map is symmetric."""
+    """ΔX and Δy, for the right side (−δZ, −δr). That map is symmetric."""
     form = standard_form.of(standard_form.prepared(problem))
     stacks = form.stacks
     X = stacks.from_factor(at.factor)
@@ -167,4 +167,4 @@ def _solve(problem: Problem, at: Centre, right: _Change) -> _Change:
 
     free = response(right.matrix)
     u = factorised.solve(form.measure(free) + right.y)
-    return _Change(matrix=free - response(form.adjoint(u)), y=u)
+    return _Change(matrix=free - response(form.adjoint(u)), y=-u)
