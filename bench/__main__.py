@@ -22,6 +22,7 @@ from bench import (
     reading,
     sdplib,
     structure,
+    training,
     verdicts,
 )
 from bench.peers import PEERS
@@ -43,6 +44,7 @@ SUITES = {
         fallbacks,
         verdicts,
         layers,
+        training,
         gradients,
         gpu,
         structure,

@@ -23,8 +23,8 @@ _SECONDS = 120
 # A fallback is missed if a problem is lost without it, or takes this many times as long.
 _SLOWER = 1.5
 _SECOND_FORM = "second form"
-# Files under the folder above --data (`proved` if they must get a bound), CVXPY models of its cases/models.py, seeds of `_few_masks`, and
-# orders of `_box`.
+# Files under the folder above --data, which with `proved` must get a bound; CVXPY models of its
+# cases/models.py; seeds of `_few_masks`; and orders of `_box`.
 _CASES = {
     "trial of ADMM": ["cases/hard/copo23.dat-s.xz"],
     "trial of LowRank": ["box:1500"],

@@ -56,6 +56,14 @@ def ground_state(n=4):
     return model, [H], [X], lambda rng: (rng.normal(size=(n, n)) + 1j * rng.normal(size=(n, n)),)
 
 
+def real_ground_state(n=4):
+    """The same with the real and imaginary parts apart, since cvxpylayers takes no complex numbers."""
+    H, X, Y = cp.Parameter((2 * n, n)), cp.Variable((n, n), symmetric=True), cp.Variable((n, n))
+    rules = [cp.bmat([[X, -Y], [Y, X]]) >> 0, cp.trace(X) == 1, cp.upper_tri(Y + Y.T) == 0, cp.diag(Y) == 0]
+    model = cp.Problem(cp.Minimize(cp.sum(cp.multiply(H, cp.vstack([X, Y])))), rules)
+    return model, [H], [X], lambda rng: (rng.normal(size=(2 * n, n)),)
+
+
 def robust_fit(n=4, m=6):
     """A covariance of least cost whose measurements lie in a ball."""
     C, A, b, X = (
@@ -73,4 +81,4 @@ def robust_fit(n=4, m=6):
     return model, [C, A, b], [X], draw
 
 
-MODELS = [lyapunov, lqr, lipschitz, nearest_correlation, ground_state, robust_fit]
+MODELS = [lyapunov, lqr, lipschitz, nearest_correlation, real_ground_state, robust_fit]
