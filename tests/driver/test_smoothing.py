@@ -73,7 +73,8 @@ def test_a_rank_one_solution_gives_a_signal_that_no_constant_changes(x32):
         return jnp.sum(W * solution.matrix()), solution.objective
 
     batch = np.stack([C, C + 1e3 * np.eye(n), 0 * C, np.nan * C])
-    gradients, values = jax.device_get(jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(batch))
+    _, pull_back, values = jax.vjp(jax.jit(jax.vmap(loss)), batch, has_aux=True)
+    gradients = np.asarray(pull_back(np.ones(4, np.float32))[0])
     units = np.eye(n)[:, None] * np.eye(n)[:, :, None]
 
     def reference(C):
