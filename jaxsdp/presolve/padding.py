@@ -24,8 +24,9 @@ from jaxsdp.model.targets import UnitDiagonal
 
 T = TypeVar("T")
 
-# Below this order padding would outweigh the problem. Above this many entries it costs more than compiling.
-_LEAST_ORDER = 33
+# Up to the last of these orders a solve takes milliseconds, so there are few of them.
+_SMALL_ORDERS = (32, 64, 128)
+# Above this many entries padding costs more than compiling.
 _MOST_ENTRIES = 2**21
 # Short chains of additions all count as this long, so that they do not tell buckets apart.
 _LEAST_CHAIN = 16
@@ -44,10 +45,10 @@ class Padding(NamedTuple):
     order: int  # before it
 
     def forward(self, solution: Solution) -> Solution:
-        return resized(solution, self.order, self.problem.n)
+        return resized(solution, self.order, self.problem.n, axes=1)
 
     def backward(self, solution: Solution) -> Solution:
-        return resized(solution, self.problem.n, self.order)
+        return resized(solution, self.problem.n, self.order, axes=1)
 
 
 def padded(problem: Problem) -> Problem:
@@ -55,7 +56,7 @@ def padded(problem: Problem) -> Problem:
     if not _applies(problem):
         return problem
     if problem.cost not in _KNOWN:
-        order = _bucket(problem.n)
+        order = next((each for each in _SMALL_ORDERS if problem.n <= each), None) or _bucket(problem.n)
         _KNOWN[problem.cost] = _padded_cost(problem.cost, order), jax.device_put(np.ones(order, problem.real))
     cost, ones = _KNOWN[problem.cost]
     return dataclasses.replace(
@@ -86,7 +87,7 @@ def _applies(problem: Problem) -> bool:
     suits = type(cost) in (DenseMatrix, SparseMatrix) and problem.blocks is None and not is_traced(problem)
     # Whoever placed an array on a device has a reason.
     is_free = suits and not getattr(cost.values, "committed", True)
-    return is_free and problem.n >= _LEAST_ORDER and cost.values.size <= _MOST_ENTRIES
+    return is_free and cost.values.size <= _MOST_ENTRIES
 
 
 def _bucket(size: int, digits: int = 3) -> int:
