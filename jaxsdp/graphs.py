@@ -1,12 +1,28 @@
-"""The graphs of the papers' experiments, as symmetric SciPy sparse matrices."""
+"""The graphs of the papers' experiments, as symmetric SciPy sparse matrices; and a graph's edges."""
+
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from jaxsdp.linalg.arrays import check_count
-from jaxsdp.model.graph import from_edges
+from jaxsdp.model.graph import adjacency_of, from_edges
 
-__all__ = ["helm", "jahangir", "petersen", "staircase"]
+__all__ = ["edge_list", "helm", "jahangir", "petersen", "staircase"]
+
+
+def edge_list(graph: Any) -> np.ndarray:
+    """The edges (E, 2) in the order of the `weights` of `problems.maxcut`: i < j, by i and then by j.
+
+    Vertices are numbered by their rows, which for networkx are in the order of `graph.nodes`. Self-loops
+    and edges of weight zero are left out.
+
+    Example:
+        >>> from jaxsdp import graphs
+        >>> graphs.edge_list([[0, 0, 1], [0, 0, 2], [1, 2, 0]]).tolist()
+        [[0, 2], [1, 2]]
+    """
+    return np.stack(scipy.sparse.triu(adjacency_of(graph), 1, format="csr").tocoo().coords, axis=1)
 
 
 def staircase(

@@ -125,13 +125,15 @@ def from_scipy(diagonal: np.ndarray, off_diagonal: scipy.sparse.csr_array, split
     return SparseMatrix(values=jax.device_put(values), tiling=tiling, **row_fields)
 
 
-def stack(diagonals: Sequence[np.ndarray], off_diagonals: Sequence[scipy.sparse.csr_array]) -> Matrix:
+def stack(
+    diagonals: Sequence[np.ndarray], off_diagonals: Sequence[scipy.sparse.csr_array], dense: bool = False
+) -> Matrix:
     """A batch of matrices of one order, from the host."""
     members = map(_row_fields, diagonals, off_diagonals)
     row_fields = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *members))
-    if _is_dense(diagonals[0].size, max(matrix.nnz for matrix in off_diagonals)):
-        dense = np.stack([matrix.toarray() for matrix in off_diagonals])
-        return DenseMatrix(values=jax.device_put(dense), **row_fields)
+    if dense or _is_dense(diagonals[0].size, max(matrix.nnz for matrix in off_diagonals)):
+        whole = np.stack([matrix.toarray() for matrix in off_diagonals])
+        return DenseMatrix(values=jax.device_put(whole), **row_fields)
     tiling, values = jax.device_put(stacked(off_diagonals))
     return SparseMatrix(values=values, tiling=tiling, **row_fields)
 

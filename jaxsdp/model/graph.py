@@ -173,6 +173,15 @@ def adjacency_of(graph: Any) -> scipy.sparse.csr_array:
     return matrix
 
 
+def has_own_order(graph: Any, heads: np.ndarray, tails: np.ndarray) -> bool:
+    """Whether this is a networkx graph that lists its edges otherwise than these rows and columns do."""
+    if not hasattr(graph, "is_directed"):
+        return False
+    row_of = {vertex: row for row, vertex in enumerate(graph)}
+    listed = [sorted((row_of[head], row_of[tail])) for head, tail in graph.edges() if head != tail]
+    return listed != np.stack([heads, tails], axis=1).tolist()
+
+
 def refuse_jax_sparse(graph: Any) -> None:
     if hasattr(graph, "nse"):
         raise TypeError("graph must not be a JAX sparse array; pass a SciPy one, or graph.todense()")

@@ -50,7 +50,7 @@ class Matrix(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def chain(self) -> int:
+    def chain(self) -> int | Array:
         """The number of successive roundings to allow for in one entry of a product."""
 
     @abc.abstractmethod
@@ -60,6 +60,10 @@ class Matrix(abc.ABC):
     @abc.abstractmethod
     def sweep(self, block: Array, update: sparse.Update) -> Array:
         """Replace each row of `block` (n, r) in turn, given its row of the current off-diagonal product."""
+
+    def for_sweeps(self) -> Self:
+        """With whatever `sweep` needs."""
+        return self
 
     @abc.abstractmethod
     def _spread_rows(self, per_row: Array) -> Array:
@@ -229,7 +233,7 @@ class ConstantPlus(Matrix):
     rest: Matrix
 
     @property
-    def chain(self) -> int:
+    def chain(self) -> int | Array:
         return self.rest.chain + 2 * math.isqrt(self.n)
 
     def off_diagonal_product(self, block: Array) -> Array:

@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from jaxsdp.problems._lmi import matrix_inequality
     from jaxsdp.problems._max2sat.relaxation import gap_relaxation, max2sat
     from jaxsdp.problems._max2sat.rounding import Truth, round_formula
-    from jaxsdp.problems._maxcut.relaxation import maxcut, maxcut_batch
+    from jaxsdp.problems._maxcut.batches import maxcut_batch, maxcut_edges
+    from jaxsdp.problems._maxcut.binary import ising, qubo, round_binary
+    from jaxsdp.problems._maxcut.relaxation import maxcut
     from jaxsdp.problems._maxcut.rounding import Cut, round_cut
     from jaxsdp.problems._oracle import from_oracle, nonnegative
     from jaxsdp.problems._phase_retrieval.builder import estimate_trace, phase_retrieval
@@ -33,6 +35,7 @@ __all__ = [
     "extract_signal",
     "from_oracle",
     "gap_relaxation",
+    "ising",
     "lasserre",
     "lovasz_theta",
     "matrix_completion",
@@ -40,9 +43,12 @@ __all__ = [
     "max2sat",
     "maxcut",
     "maxcut_batch",
+    "maxcut_edges",
     "nonnegative",
     "phase_retrieval",
     "qap",
+    "qubo",
+    "round_binary",
     "round_cut",
     "round_formula",
     "round_permutation",
@@ -60,7 +66,9 @@ __getattr__ = loader(
         "problems._lmi": "matrix_inequality",
         "problems._max2sat.relaxation": "gap_relaxation max2sat",
         "problems._max2sat.rounding": "Truth round_formula",
-        "problems._maxcut.relaxation": "maxcut maxcut_batch",
+        "problems._maxcut.batches": "maxcut_batch maxcut_edges",
+        "problems._maxcut.binary": "ising qubo round_binary",
+        "problems._maxcut.relaxation": "maxcut",
         "problems._maxcut.rounding": "Cut round_cut",
         "problems._oracle": "from_oracle nonnegative",
         "problems._phase_retrieval.builder": "estimate_trace phase_retrieval",

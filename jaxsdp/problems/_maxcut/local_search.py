@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxsdp.linalg import factorisations, loops, random
 from jaxsdp.linalg.arrays import divide, matmul, scale_rows
 from jaxsdp.linalg.sparse import take
+from jaxsdp.model.edge_matrix import EdgeMatrix
 from jaxsdp.model.matrices import Matrix
 
 # Temperatures, as multiples of the typical field on a spin. Spin glasses freeze within this range.
@@ -33,6 +34,8 @@ _MEDIUM_COUNTS = (128, 8)
 _LARGE_COUNTS = (8, 8)
 # In the estimate of a sweep's work, this many entries of C count as one spin update.
 _ENTRIES_PER_UPDATE = 8
+# The same for a list of entries, which is multiplied in full for each colour.
+_LISTED_PER_UPDATE = 0.25
 
 
 class _Annealing(NamedTuple):
@@ -50,7 +53,10 @@ def counts(n: int) -> tuple[int, int]:
 
 def sweep_work(cost: Matrix) -> float:
     """The work of one sweep, in spin updates."""
-    return cost.values.size / _ENTRIES_PER_UPDATE + cost.n
+    return (
+        cost.values.size / (_LISTED_PER_UPDATE if isinstance(cost, EdgeMatrix) else _ENTRIES_PER_UPDATE)
+        + cost.n
+    )
 
 
 def typical_field(cost: Matrix) -> Array:
@@ -62,7 +68,7 @@ def typical_field(cost: Matrix) -> Array:
 
 def working_copy(cost: Matrix, sign: int = 1) -> Matrix:
     """The matrix in float32, times the sign, and scaled so that the typical field has size one."""
-    return cost.rescaled(divide(sign, typical_field(cost)), jnp.dtype(jnp.float32))
+    return cost.rescaled(divide(sign, typical_field(cost)), jnp.dtype(jnp.float32)).for_sweeps()
 
 
 def from_hyperplanes(factor: Array, key: Array, tries: int) -> Array:

@@ -17,6 +17,7 @@ from jaxsdp.compilation.programs import program
 from jaxsdp.linalg import factorisations, memory, random
 from jaxsdp.linalg.arrays import check_count, divide, matmul
 from jaxsdp.model.domains.semidefinite import Semidefinite
+from jaxsdp.model.edge_matrix import EdgeMatrix
 from jaxsdp.model.matrices import DenseMatrix, SparseMatrix
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -55,7 +56,7 @@ def _method_for(problem: Problem) -> Method:
     if isinstance(problem.target, UnitDiagonal):
         if isinstance(problem.cost, SparseMatrix):
             return Mixing()
-        return HeavyBall() if isinstance(problem.cost, DenseMatrix) else RiemannianCG()
+        return HeavyBall() if isinstance(problem.cost, DenseMatrix | EdgeMatrix) else RiemannianCG()
     return AugmentedLagrangian() if problem.target.has_constraint else LossDescent()
 
 
