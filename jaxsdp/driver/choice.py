@@ -4,6 +4,8 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxsdp.linalg import memory, platforms
 from jaxsdp.model.blockwise.factors import stack_shapes
 from jaxsdp.model.domains.inequality import Inequality
@@ -97,7 +99,7 @@ def default(problem: Problem) -> Choice:
     if problem.matrices.cover is not None and target.has_constraint:
         return Choice(ConicDescent(), reason="since exact intensities leave one feasible point")
     if isinstance(target, UnitDiagonal):
-        return Choice(LowRank(), compiled=_for_traced_unit_rows(problem), reason="for a unit diagonal")
+        return _for_unit_diagonal(problem)
     if target.has_loss and _is_small_fit(problem):
         return Choice(InteriorPoint(), reason="for a small problem with a quadratic loss")
     if isinstance(target, Smooth) or (isinstance(target, Ball) and not standard_form.exists(problem)):
@@ -105,10 +107,12 @@ def default(problem: Problem) -> Choice:
     return _by_cost(problem)
 
 
-def _for_traced_unit_rows(problem: Problem) -> LowRank:
-    """A C that is learned often has a value far below its terms, which float32 cannot prove."""
-    is_users = problem.negligible is None
-    return (WideLowRank if is_users and problem.n <= DENSE_ORDER else LowRank)(rank=fixed_rank(problem.n))
+def _for_unit_diagonal(problem: Problem) -> Choice:
+    """float32 cannot prove a value far below its terms, as a QUBO or a C that is learned often has."""
+    needs_width = problem.cancels and problem.real == np.float32
+    may_be_learned = problem.negligible is None and problem.n <= DENSE_ORDER
+    traced = (WideLowRank if needs_width or may_be_learned else LowRank)(rank=fixed_rank(problem.n))
+    return Choice(WideLowRank() if needs_width else LowRank(), compiled=traced, reason="for a unit diagonal")
 
 
 def _is_small_fit(problem: Problem) -> bool:

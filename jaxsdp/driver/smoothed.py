@@ -31,13 +31,13 @@ def constant(tree: Any) -> Any:
 @jax.custom_jvp
 def with_derivatives(problem: Problem, solution: Solution, smoothing: Array) -> Solution:
     width = max(1, *(problem.blocks or (problem.n,)))
-    fields = {name: getattr(solution, name) for name in ("objective", "bound", "y", "measurements")}
+    names = "objective", "bound", "y", "measurements"
+    fields: dict[str, Any] = {name: getattr(solution, name) for name in names}
     fields["_change"] = jnp.zeros((problem.n, width), problem.domain.dtype)
     # Under vmap, JAX needs a result to be batched wherever its tangent is.
     either = solution.solved & (smoothing > 0)
-    return dataclasses.replace(
-        solution, **{name: jnp.where(either, each, each) for name, each in fields.items()}
-    )
+    fields = {name: jnp.where(either, each, each) for name, each in fields.items()}
+    return dataclasses.replace(solution, **fields)
 
 
 @with_derivatives.defjvp

@@ -38,6 +38,8 @@ class Problem:
     alternative: "Problem | None" = None
     # The relative rounding error that the data bring along, if they were given in a narrower type.
     data_error: Array | None = None
+    # From a builder that knows that the value is often far below its terms.
+    cancels: bool = field(default=False, metadata=STATIC)
     # Whether the user asked for the dual of this problem, a matrix inequality in a free x.
     answers_dual: bool = field(default=False, metadata=STATIC)
 
