@@ -1,4 +1,4 @@
-"""The names of the graph formats. They stand apart from the readers, which --help must not import."""
+"""The names of file formats. They stand apart from the readers, which --help must not import."""
 
 GRAPH_FORMATS = (
     "gset",
@@ -16,3 +16,4 @@ GRAPH_FORMATS = (
     "gexf",
     "pajek",
 )
+QUBO_FORMATS = ("biqmac", "orlib", "qbsolv", "dense", "mtx", "npz", "npy", "mat")

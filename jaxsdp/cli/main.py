@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import NoReturn
 
 import jaxsdp
-from jaxsdp.formats import GRAPH_FORMATS
+from jaxsdp.formats import GRAPH_FORMATS, QUBO_FORMATS
 
 # Exit codes. The last two are the shell's, 128 plus the numbers of SIGINT and SIGPIPE.
 _BAD_INPUT = 2
@@ -117,6 +117,8 @@ def _parser() -> argparse.ArgumentParser:
     maxcut = command("maxcut", "maxcut", "bound and round the maximum cut of a graph in a file")
     _add_graph(maxcut)
 
+    _add_qubo(command("qubo", "qubo", "bound and round the least or the largest x'Qx over bits x"))
+
     theta = command("theta", "theta", "bound the stable sets of a graph by Lovász's theta, and find one")
     _add_graph(theta)
     theta.add_argument("--complement", action="store_true", help="bound the cliques instead")
@@ -145,6 +147,22 @@ def _parser() -> argparse.ArgumentParser:
     simulate = command("simulate", "simulate", "make an input for the phase command from a picture")
     _add_simulate(simulate)
     return parser
+
+
+def _add_qubo(command: argparse.ArgumentParser) -> None:
+    _add_options(command, ".csv")
+    _add_input(command, "a list of Biq Mac or the OR-Library, qbsolv's format, or a matrix", QUBO_FORMATS)
+    sense = command.add_mutually_exclusive_group().add_argument
+    sense("--maximize", action="store_const", const=True, help="the default for the OR-Library's files")
+    sense("--minimize", dest="maximize", action="store_const", const=False, help="the default for all others")
+    command.add_argument(
+        "--instance", type=_COUNT, metavar="K", help="of a file that holds several (default: 1)"
+    )
+    command.add_argument(
+        "--off-diagonal",
+        choices=["once", "twice"],
+        help="how often such an entry counts (default: twice in Biq Mac's lists of one triangle)",
+    )
 
 
 def _add_phase(command: argparse.ArgumentParser) -> None:

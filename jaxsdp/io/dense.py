@@ -114,17 +114,19 @@ def _spelled(text: Text, words: np.ndarray) -> list[str]:
     return [dialect.restore(text.words[word]) for word in words]
 
 
-def read(found: Found, merge: str | None) -> Graph:
-    """An empty cell is no edge."""
+def values_of(found: Found) -> tuple[np.ndarray, np.ndarray | None]:
+    """The matrix, with zero for an empty cell, and any labels of its rows."""
     text, cells, names = found
-    words = text.words
-    values = np.where(text.are_empty(cells), 0, words.values[cells])
+    values = np.where(text.are_empty(cells), 0, text.words.values[cells])
     text.check_numbers(values.ravel(), cells.ravel(), ("the entry",))
     if names is None:
-        return matrices.to_graph(text.source, scipy.sparse.coo_array(values), merge, None)
+        return values, None
     found_labels, rows = labels.of_names(text.source, names)
     order = np.argsort(rows)
-    graph = matrices.to_graph(
-        text.source, scipy.sparse.coo_array(values[order][:, order]), merge, found_labels
-    )
-    return edges.noted(graph, *labels.notes(found_labels))
+    return values[order][:, order], found_labels
+
+
+def read(found: Found, merge: str | None) -> Graph:
+    values, names = values_of(found)
+    graph = matrices.to_graph(found.text.source, scipy.sparse.coo_array(values), merge, names)
+    return graph if names is None else edges.noted(graph, *labels.notes(names))

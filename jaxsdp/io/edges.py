@@ -10,6 +10,7 @@ from jaxsdp.io.text import Line, Text
 from jaxsdp.model.graph import ConflictingEdge, Graph, from_edges
 
 MERGE_HINT = "an undirected edge needs a single weight, or --merge sum, max or mean"
+_FOR_QUBO = "for a QUBO, use jaxsdp qubo"
 # The rows of a Laplacian that was printed to six digits sum to less than this share of its largest entry.
 _ZERO_SUM = 1e-5
 
@@ -85,16 +86,20 @@ def check_diagonal(
     """
     heads, tails, weights = edges
     is_loop = heads == tails
-    if not (weights[is_loop].any() and (weights.min() < 0 or source.ending == ".sparse")):
+    if not weights[is_loop].any():
         return []
+    if not (weights.min() < 0 or source.ending == ".sparse"):
+        is_weighted = is_matrix and np.ptp(weights) > 0
+        return [f"its diagonal is left out; {_FOR_QUBO}"] if is_weighted else []
     sums = np.bincount(heads, weights, n)
     both_ways = sums + np.bincount(tails, weights * ~is_loop, n)  # where one triangle stands for both
     is_laplacian = min(np.abs(each).max() for each in (sums, both_ways)) <= _ZERO_SUM * np.abs(weights).max()
     what = "a Laplacian, whose rows sum to zero" if is_laplacian else "a QUBO or a cost matrix"
+    other = "" if is_laplacian else f"; {_FOR_QUBO}"
     if is_matrix and not source.is_stated:
         remedy = "give the adjacency matrix, or name the --format to read it without its diagonal"
-        raise source.error(None, f"this has a diagonal, and looks like {what}; {remedy}")
-    return [f"with its self-loops and signs this could be {what}; it was read as a graph"]
+        raise source.error(None, f"this has a diagonal, and looks like {what}; {remedy}{other}")
+    return [f"with its self-loops and signs this could be {what}; it was read as a graph{other}"]
 
 
 def noted(graph: Graph, *notes: str) -> Graph:

@@ -8,6 +8,7 @@ _SEARCHED_BYTES = 2**12
 _AS_CSV = "save the table as CSV"
 _AS_EDGES = "write the graph as an edge list or as GraphML"
 _AS_SDPA = "convert it to SDPA's format, or state it in CVXPY"
+QBSOLV = "a QUBO in qbsolv's format"
 _COMMENTS = rb"(?:(?:[#*]|c\b|//)[^\n]*\n|\s)*+"
 # The name, what the file starts with, the endings that tell it too, and what to do.
 _FORMATS = (
@@ -19,12 +20,7 @@ _FORMATS = (
         (".lp", ".ptf"),
         _AS_SDPA,
     ),
-    (
-        "a QUBO in qbsolv's format",
-        _COMMENTS + rb"p\s+qubo\b",
-        (".qubo",),
-        "state it as a MaxCut with one more vertex",
-    ),
+    (QBSOLV, _COMMENTS + rb"p\s+qubo\b", (".qubo",), "give it to jaxsdp qubo"),
     ("a graph in igraph's LGL format", rb"(?:# \S+\r?\n(?:[^#\s]+(?: \S+)?\r?\n)+){3}", (".lgl",), _AS_EDGES),
     ("an adjacency list of networkx", rb"#[^\n]*\n# GMT ", (".adjlist",), _AS_EDGES),
     (
@@ -53,9 +49,11 @@ _FORMATS = (
 )
 
 
-def refuse(source: Source) -> None:
+def refuse(source: Source, but: str | None = None) -> None:
     """Raise if the file is in such a format, unless the user has named another."""
     start = source.data[:_SEARCHED_BYTES]
     for name, pattern, endings, advice in () if source.is_stated else _FORMATS:
-        if source.ending in endings or (pattern and re.match(pattern, start, re.MULTILINE)):
-            raise source.error(None, f"this is {name}, which is not read; {advice}")
+        if name != but and (source.ending in endings or (pattern and re.match(pattern, start, re.MULTILINE))):
+            raise source.error(
+                None, f"this is {name}, which is not read{' here' * (name == QBSOLV)}; {advice}"
+            )

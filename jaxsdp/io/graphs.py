@@ -90,7 +90,7 @@ def read_graph(
 
 
 def _read(source: Source, format: str | None, merge: str | None, choice: Choice) -> tuple[Graph, str]:
-    format = format or _binary_format(source)
+    format = format or binary_format(source)
     text = None
     if format not in ("npz", "npy", "mat"):
         text = Text(source)
@@ -117,7 +117,7 @@ def _read(source: Source, format: str | None, merge: str | None, choice: Choice)
     return (edge_list.read if format == "edges" else _READERS[format])(text, merge), format
 
 
-def _binary_format(source: Source) -> str | None:
+def binary_format(source: Source) -> str | None:
     if source.arrays:
         return "npz"
     if source.data.startswith(np.lib.format.MAGIC_PREFIX):

@@ -1,6 +1,8 @@
 """Matrix Market files, read as adjacency matrices. An entry that is given one way only is an edge."""
 
 import re
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +32,19 @@ def banner(text: Text) -> list[str] | None:
     return None
 
 
+class Entries(NamedTuple):
+    n: int
+    listed: tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values
+    line_of: Callable[[int], Line]
+    is_symmetric: bool  # then only the lower triangle is listed
+
+
 def read(text: Text, merge: str | None) -> Graph:
+    n, listed, line_of, _ = entries(text)
+    return edges.join(text, n, listed, merge, line_of)
+
+
+def entries(text: Text) -> Entries:
     words = banner(text)
     if words is None or len(words) < len(_KINDS):
         raise text.error(1, "expected a banner such as '%%MatrixMarket matrix coordinate real symmetric'")
@@ -50,7 +64,7 @@ def read(text: Text, merge: str | None) -> Graph:
     matrices.check_shape(text.source, header.number, sizes[0], sizes[1])
 
     if layout == "array":
-        return _read_array(text, header, sizes[0], symmetry == "symmetric", merge)
+        return _read_array(text, header, sizes[0], symmetry == "symmetric")
     fields = ("i", "j") if values == "pattern" else ("i", "j", "weight")
     table = text.counted_table(header, fields, sizes[2], "entries")
     rows, columns, weights = edges.listed(text, header, table, sizes[0])
@@ -60,7 +74,7 @@ def read(text: Text, merge: str | None) -> Graph:
     if not np.isfinite(weights).all():
         raise text.error(None, "the sum of a repeated entry is not finite")
     listed = (rows[places], columns[places], weights)
-    return edges.join(text, sizes[0], listed, merge, lambda k: text.line_of(places[k], header))
+    return Entries(sizes[0], listed, lambda k: text.line_of(places[k], header), symmetry == "symmetric")
 
 
 def _summed(
@@ -75,11 +89,11 @@ def _summed(
     return places[values != 0], values[values != 0]
 
 
-def _read_array(text: Text, header: Line, n: int, symmetric: bool, merge: str | None) -> Graph:
+def _read_array(text: Text, header: Line, n: int, symmetric: bool) -> Entries:
     """Entries come column by column; a symmetric matrix lists only its lower triangle."""
     size = n * (n + 1) // 2 if symmetric else n * n
     table = text.counted_table(header, ("weight",), size, "entries")
     present = np.flatnonzero(table)
     columns, rows = (part[present] for part in np.triu_indices(n)) if symmetric else np.divmod(present, n)
     listed = (rows, columns, table[present, 0])
-    return edges.join(text, n, listed, merge, lambda k: text.line_of(present[k], header))
+    return Entries(n, listed, lambda k: text.line_of(present[k], header), symmetric)
