@@ -11,7 +11,7 @@ from jax import Array
 from jaxsdp.certificate import dual_bound
 from jaxsdp.certificate.feasibility import CANCELLED
 from jaxsdp.certificate.iterate import Iterate
-from jaxsdp.linalg.arrays import inner
+from jaxsdp.linalg.arrays import inner, length
 from jaxsdp.model import scales
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.problem import Problem
@@ -30,6 +30,10 @@ _EXACT_FIT = 1e-14
 # be smaller than it.
 _LIGHTEST_ROW = {"float32": 0.1, "float64": 1e-7}
 _HIDDEN_ENTRIES = 0.1
+# For a sum of squares, it is at most this share of what the lightest weight makes of all the measurements.
+_LIGHTEST_FIT = 1e-6
+# Measurements that were made in float32 are off by this many of its eps.
+_DATA_ROUNDINGS = 4
 
 
 def cost_terms(problem: Problem, point: Iterate, cost_size: Array) -> Array:
@@ -66,7 +70,7 @@ def default_atol(
         error = noise_in_fit(problem)
         resolution += (error**2 if target.is_nonnegative else share) * curvature
         resolution += _EXACT_FIT * jnp.minimum(curvature, _curvature(problem, z, z - jnp.mean(z)))
-        allowance += error * curvature
+        allowance += CANCELLED[problem.real.name] * curvature
         terms += curvature
     # Huge multipliers or a loose trace have a large allowance, which is no fault of the precision.
     allowance = jnp.minimum(_ALLOWANCES * allowance, eps**0.5 * terms)
@@ -74,13 +78,17 @@ def default_atol(
     atol = jnp.where(size <= resolution, 2 * resolution + jnp.where(needs_no_search, 0, allowance), 0)
     if isinstance(problem.domain, Semidefinite) and not target.has_loss:
         atol = jnp.where(_hides_light_parts(problem, atol), 0, atol)
+    elif target.has_loss:
+        weights = target.residual_weights(z)
+        lightest = jnp.min(jnp.where(weights > 0, weights, jnp.inf), initial=jnp.inf)
+        atol = jnp.fmin(atol, _LIGHTEST_FIT * (lightest * length(z)) ** 2)
     return jnp.maximum(atol, builders_atol(problem, size, tol))
 
 
 def noise_in_fit(problem: Problem) -> Array | float:
-    """The relative error in the measurements of an exact fit. It goes by the type that the data came in."""
+    """The relative error in the measurements of an exact fit. Data may bring their own rounding."""
     own = CANCELLED[problem.real.name]
-    return own if problem.data_error is None else jnp.where(problem.data_error > 0, CANCELLED["float32"], own)
+    return own if problem.data_error is None else jnp.maximum(own, _DATA_ROUNDINGS * problem.data_error)
 
 
 def _curvature(problem: Problem, z: Array, direction: Array) -> Array:

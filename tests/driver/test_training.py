@@ -78,3 +78,17 @@ def test_a_nearly_pure_state_and_an_exact_fit_by_least_squares(x32):
     for gradient, b in zip(gradients, noisy, strict=False):
         right = np.array([closed_form(b + e) - closed_form(b - e) for e in 1e-8 * np.eye(15)]) / 2e-8
         assert np.linalg.norm(gradient - right) < 1e-2 * np.linalg.norm(right)
+
+
+def test_a_heavy_weight_hides_no_light_residual_and_zero_is_its_own_projection(x32):
+    @jax.jit
+    @jax.vmap
+    def project(G, heavy):
+        weights = jnp.ones((3, 3)).at[0, 0].set(heavy)
+        return jaxsdp.solve(jaxsdp.sdp(None, None, None, loss=jaxsdp.LeastSquares(G, weights)))
+
+    G = np.array([[1.0, 0, 0], [0, 1, 2], [0, 2, 1]])
+    solutions = project(np.stack([0 * G, G, G, G]), np.array([1, 1e3, 1e6, 1e7]))
+    assert solutions.solved[:2].all()
+    errors = np.abs(solutions.objective - np.array([0.0, 1, 1, 1], np.float32))
+    assert np.all(errors[np.asarray(solutions.solved)] < 3e-4)

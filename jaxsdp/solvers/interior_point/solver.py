@@ -166,6 +166,11 @@ class InteriorPoint(Solver[State]):
             factor *= jnp.sqrt(share)
             size *= share
         primal = form.stacks.from_factor(factor)
+        if not problem.target.has_constraint and (trace is None or problem.domain.shrinks):
+            # The path only ever nears an optimum at X = 0, so that point is taken if it is no worse.
+            z = form.measure(primal)[: form.m]
+            is_better = inner(form.cost, primal) + problem.target.loss_at(z) < problem.target.loss_at(0 * z)
+            factor, primal, size = (is_better * each for each in (factor, primal, size))
         return Iterate(
             cost_value=-problem.sign * inner(form.cost, primal),
             z=form.measure(primal)[: form.m],
