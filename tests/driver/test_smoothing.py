@@ -116,3 +116,24 @@ def test_what_smoothing_cannot_give_is_refused():
         jaxsdp.solve(jaxsdp.sdp(C, None, None, trace=1.0), smoothing=-1)
     with pytest.raises(ValueError, match="smoothing needs"):
         jaxsdp.solve(jaxsdp.sdp(C, None, None, trace=1.0, max_eigenvalue=1.0), smoothing=0.1)
+
+
+def test_a_problem_with_no_interior_has_the_derivative_of_its_face(x32):
+    """X 1 = 0 leaves X = V Y Vᵀ, for a basis V of the rest."""
+    rng = np.random.default_rng(2)
+    n = 5
+    C, way, W = symmetric(rng, 3, n)
+    V = np.linalg.svd(np.ones((1, n)))[2][1:].T
+
+    def loss(C):
+        problem = jaxsdp.sdp(C, np.stack([np.eye(n), np.ones((n, n))]), np.array([1.0, 0]))
+        return jnp.sum(W * jaxsdp.solve(problem, smoothing=0.1).matrix())
+
+    mu = 0.1 * abs(np.linalg.eigvalsh(V.T @ C @ V)[0]) / n
+
+    def reference(C):
+        return np.sum(
+            V.T @ W @ V * central(V.T @ C @ V, np.eye(n - 1)[None], np.ones(1), mu, np.full(1, -9.0))[0]
+        )
+
+    assert np.vdot(jax.jit(jax.grad(loss))(C), way) == pytest.approx(slope(reference, [C], [way]), rel=3e-2)

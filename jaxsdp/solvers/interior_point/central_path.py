@@ -36,6 +36,8 @@ NEAR = 0.3
 MOST_STEPS = 100
 # Steps that come no closer end the search, once it is near.
 _PATIENCE = 3
+# A smaller infeasibility is left alone. A problem with no interior has no path, but one so near to it has.
+_FEASIBLE = {"float32": 1e-4, "float64": 1e-5}
 
 
 class Centre(NamedTuple):
@@ -74,7 +76,11 @@ def centre(problem: Problem, gap: Array) -> Centre:
 
         def take_step(step: Step) -> Step:
             error = jnp.maximum(found.infeasibility, jnp.minimum(here.distance, 1) / _INFEASIBILITY_WEIGHT)
-            return predictor_corrector.step(form, step, assessment.aims(form, found, error, gap))
+            aims = assessment.aims(form, found, error, gap)
+            is_feasible = found.infeasibility < _FEASIBLE[problem.real.name]
+            primal, dual = (jnp.where(is_feasible, 0, each) for each in aims.residuals[:2])
+            residuals = aims.residuals._replace(primal=primal, dual=dual)
+            return predictor_corrector.step(form, step, aims._replace(residuals=residuals))
 
         latest = lax.cond(goes_on, take_step, lambda step: step, last.latest)
         return _Search(latest=latest, best=best, steps=last.steps + 1, idle=idle, goes_on=goes_on)
