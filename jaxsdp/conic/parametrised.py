@@ -23,6 +23,9 @@ from jaxsdp.sensitivity import guards
 
 # The equations, those that were dropped too, must hold to this share of their terms.
 _RESIDUAL = {"float32": 1e-3, "float64": 1e-6}
+# So must the duality gap to the first share, or to the second of the data's size.
+_GAP = 1e-3
+_VANISHING = 1e-7
 
 
 class Parametrised(NamedTuple):
@@ -79,7 +82,7 @@ class ParametrisedForm:
 
     def solve(self, theta: Array, is_valid: Array) -> tuple[Array, Array]:
         """x, and the duals of all rows but the squares. They are NaN if no solution is found."""
-        equations = self._equations(theta)
+        equations, row_scales, free_scales = traced_elimination.balanced(self._equations(theta))
         reduced = traced_elimination.eliminate(self._independent(equations), self.ranks)
         matrix, b, cost = (
             jnp.asarray(each, theta.dtype) for each in (reduced.matrix, reduced.b, reduced.cost)
@@ -89,9 +92,10 @@ class ParametrisedForm:
         y = jnp.zeros(self.row_scales.size, theta.dtype).at[self.kept].set(y)
         is_solved &= is_valid & _hold(*lax.stop_gradient((equations, v, q, free, y)))
 
-        free *= self.free_scales
+        free *= free_scales * self.free_scales
+        row_scales *= self.row_scales
         if self.pivots is None:
-            x, z = self.row_scales * y, jnp.append(free, v)
+            x, z = row_scales * y, jnp.append(free, v)
         else:
             rows, columns, values = self.pivots
             equalities = self.program.equalities
@@ -99,7 +103,7 @@ class ParametrisedForm:
             x = jnp.zeros(self.program.A.shape[1], theta.dtype)
             x = x.at[np.delete(np.arange(x.size), columns)].set(free)
             x = x.at[columns].set((self.program.b.taken(rows).at(theta)[:, 0] - slack) / values)
-            z = jnp.append(-(self.row_scales * y)[:equalities], equations.costs[0] - times(y, equations.W))
+            z = jnp.append(-(row_scales * y)[:equalities], equations.costs[0] - times(y, equations.W))
 
         def guarded(value: Array) -> Array:
             return guards.with_derivative(jnp.where(is_solved, value, jnp.nan), value, is_solved)
@@ -167,7 +171,7 @@ def _independent(columns: np.ndarray) -> np.ndarray:
 
 
 def _hold(equations: Equations, v: Array, q: Array, x: Array, y: Array) -> Array:
-    """Whether elimination has lost nothing: no equation, and no direction of x in which the cost falls."""
+    """Whether elimination has lost nothing: no equation, no direction in which x lowers the cost, no cost."""
 
     def is_met(matrix: Any, point: Array, right: Any) -> Array:
         size = jnp.max(jnp.abs(right), initial=0)
@@ -175,4 +179,11 @@ def _hold(equations: Equations, v: Array, q: Array, x: Array, y: Array) -> Array
         return jnp.all(jnp.abs(times(matrix, point) - right) <= _RESIDUAL[point.dtype.name] * terms)
 
     W, Q, F, b, costs = equations
-    return is_met(jnp.hstack([W, Q, F]), jnp.concatenate([v, q, x]), b) & is_met(F.T, y, costs[2])
+    point = jnp.concatenate([v, q, x])
+    gap_terms = jnp.concatenate([jnp.concatenate(costs) * point, q * q, -b * y])
+    # Where the value and all its terms vanish, the gap is small beside the data.
+    least = _VANISHING * jnp.abs(jnp.concatenate(costs)).max(initial=0) * jnp.abs(b).max(initial=0)
+    has_no_gap = jnp.abs(gap_terms.sum()) <= _GAP * jnp.abs(gap_terms).sum() + jnp.where(
+        least > 0, least, jnp.inf
+    )
+    return is_met(jnp.hstack([W, Q, F]), point, b) & is_met(F.T, y, costs[2]) & has_no_gap

@@ -70,6 +70,22 @@ class Eliminated(NamedTuple):
         return q, x, self.multipliers + times(rotated, self.free.null)
 
 
+def balanced(given: Equations) -> tuple[Equations, Any, Any]:
+    """With rows and free columns of like sizes, if traced ones are to be rotated; and their scales."""
+    W, Q, F, b, (cost, square_costs, free_costs) = given
+    if _module(Q, F) is np:
+        return given, 1.0, 1.0
+
+    def inverse(sizes: Array) -> Array:
+        return 1 / lax.stop_gradient(jnp.where(sizes > 0, sizes, 1))
+
+    rotated = jnp.abs(jnp.hstack([Q, F])).max(axis=1, initial=0)
+    rows = inverse(jnp.where(rotated > 0, rotated, jnp.abs(W).max(axis=1, initial=0)))
+    W, Q, F = (rows[:, None] * each for each in (W, Q, F))
+    columns = inverse(jnp.abs(F).max(axis=0, initial=0))
+    return Equations(W, Q, F * columns, rows * b, (cost, square_costs, columns * free_costs)), rows, columns
+
+
 def eliminate(given: Equations, ranks: Ranks) -> Eliminated:
     W, Q, F, b, (cost, square_costs, free_costs) = given
     free = _split(F, ranks.free, reference=F)

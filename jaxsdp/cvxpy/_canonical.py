@@ -42,21 +42,17 @@ class Canonical:
     def __init__(self, problem: cp.Problem) -> None:
         if problem.is_mixed_integer():
             raise ValueError("a layer cannot have integer or boolean variables")
-        for is_quadratic in (True, False):  # a quadratic form with parameters becomes a second-order cone
-            fresh = cp.Problem(problem.objective, problem.constraints)
-            data, self._chain, self._inverse = fresh.get_problem_data(
-                _AnyCone(), solver_opts={"use_quad_obj": is_quadratic}
-            )
-            self._tensors = data[keys.PARAM_PROB]
-            if self._tensors.P is None or not csr_array(self._tensors.P)[:, :-1].count_nonzero():
-                break
+        fresh = cp.Problem(problem.objective, problem.constraints)
+        data, self._chain, self._inverse = fresh.get_problem_data(_AnyCone())
+        self._tensors = data[keys.PARAM_PROB]
         self._dims = dims = data[keys.DIMS]
         if dims.exp or dims.p3d:
             raise ValueError(
                 f"the model needs {'an exponential' if dims.exp else 'a power'} cone, "
                 "and jaxsdp has only linear, second-order and semidefinite cones"
             )
-        self.program, self._dual_map = _parametrised(self._tensors, dims)
+        squares, self.weights = _squares(self._tensors)
+        self.program, self._dual_map = _parametrised(self._tensors, dims, squares, self.weights.numbers.size)
 
     def parameters(self, leaves: Sequence[cp.Parameter]) -> Selection:
         """The program's parameters, from the real and then any imaginary part of each of these, in turn."""
@@ -104,7 +100,27 @@ class Canonical:
         return np.stack(images, axis=-1)
 
 
-def _parametrised(tensors: Any, dims: Any) -> tuple[Parametrised, csr_array]:
+def _squares(tensors: Any) -> tuple[Affine, Selection]:
+    """R with Rᵀ R = P, and the parameters that weight parts of P. Their roots are further parameters."""
+    width = tensors.x.size
+    count = tensors.total_param_size
+    terms = _terms(csr_array((0, 0)) if tensors.P is None else tensors.P)
+    R = Affine.constant(csr_array((0, width)))
+    weights: list[float] = []
+    for parameter in np.unique(terms.col):
+        is_own = terms.col == parameter
+        P = csr_array((terms.data[is_own], np.divmod(terms.row[is_own], width)), (width, width))
+        sign = np.sign(P.trace())
+        root = Affine.constant(square_root(sign * P))
+        if parameter < count:
+            root = root._replace(parameters=np.full_like(root.parameters, count + len(weights)))
+            weights.append(sign * (parameter + 1))
+        rows = np.arange(root.shape[0])
+        R = R.plus(root.moved(R.shape[0] + rows.size, rows, R.shape[0] + rows))
+    return R, Selection(np.array(weights))
+
+
+def _parametrised(tensors: Any, dims: Any, root: Affine, roots: int) -> tuple[Parametrised, csr_array]:
     """The program, and the matrix that takes its duals to CVXPY's.
 
     Each product of a variable and a parameter is a column of its own while the cones are converted.
@@ -130,16 +146,10 @@ def _parametrised(tensors: Any, dims: Any) -> tuple[Parametrised, csr_array]:
         (width + added + 1, program.b.size), columns[whole.col], whole.row, parameters[whole.col], whole.data
     )
 
-    P = (
-        csr_array((width, width))
-        if tensors.P is None
-        else csr_array(tensors.P)[:, [-1]].reshape(width, width)
-    )
-    root = square_root(csr_array(P))
     squares = np.arange(root.shape[0])
     height = program.b.size + squares.size
     A = by_variable.taken(np.arange(width + added)).T
-    A = A.plus(Affine.constant(-root).moved(height, squares, program.b.size + squares))
+    A = A.plus(root.moved(height, squares, program.b.size + squares))
     b = by_variable.taken(np.array([width + added])).scaled(np.array([-1.0])).T._replace(shape=(height, 1))
     cost = _terms(tensors.q)
     c = Affine(
@@ -147,7 +157,7 @@ def _parametrised(tensors: Any, dims: Any) -> tuple[Parametrised, csr_array]:
     )
     c = c.moved(width + added, np.arange(width), np.arange(width))
     cone = Cone.of(program.inequalities, program.orders)
-    return Parametrised(A, b, c, program.equalities, cone, count), first_map @ second_map
+    return Parametrised(A, b, c, program.equalities, cone, count + roots), first_map @ second_map
 
 
 def _terms(matrix: Any) -> scipy.sparse.coo_array:

@@ -51,8 +51,9 @@ def layer(
         for leaf, value in zip(parameters, values, strict=True):
             parts += [value.real.ravel(), value.imag.ravel()][: 1 + leaf.is_complex()]
         theta = to_theta.of(jnp.concatenate(parts, dtype=float))
-        is_finite = jnp.isfinite(theta).all()
-        x, z = form.solve(jnp.where(is_finite, theta, 0), is_finite)
+        is_valid = jnp.isfinite(theta).all() & (canonical.weights.of(theta) >= 0).all()
+        theta = jnp.where(is_valid, theta, 1)
+        x, z = form.solve(jnp.append(theta, jnp.sqrt(jnp.abs(canonical.weights.of(theta)))), is_valid)
         return tuple(read(x, z) for read in readers)
 
     @jax.jit

@@ -91,3 +91,16 @@ def test_errors_name_their_cause():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+@pytest.mark.parametrize(("size", "weight"), [(1, 0.1), (1e4, 1e7), (3e-3, 1e-6)])
+def test_a_parameter_may_weight_a_square_at_any_scale(size, weight, x32):
+    A, b, ridge, x = cp.Parameter((3, 2)), cp.Parameter(3), cp.Parameter(nonneg=True), cp.Variable(2)
+    fit = layer(
+        cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + ridge * cp.sum_squares(x))), [A, b, ridge], [x]
+    )
+    matrix, right = size * np.array([[1.0, 2], [3, -1], [0, 1]]), size * np.array([3.0, 2, 1])
+    value, slope = jax.jit(jax.value_and_grad(lambda weight: fit(matrix, right, weight)[0][0]))(weight)
+    inverse = np.linalg.inv(matrix.T @ matrix + weight * np.eye(2))
+    solution = inverse @ matrix.T @ right
+    assert [value, slope] == pytest.approx([solution[0], -(inverse @ solution)[0]], rel=1e-3)
