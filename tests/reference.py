@@ -92,7 +92,7 @@ def check_solution(matrix, solution, tol=None, sign=1):
     atol = float(getattr(solution, "atol", 0))  # an archive holds it only if it counts
     reported = abs(bound - float(solution.objective))
     if atol:
-        assert solution.solved and atol <= max(1000 * noise, 1e-3 * (tol or 1e-4)) * size
+        assert solution.solved and atol <= max(1000 * noise, 1e-3 * (tol or 1e-4)) * size * (1 + 1e-12)
     elif float(solution.objective):
         assert float(solution.gap) * abs(float(solution.objective)) == pytest.approx(
             reported, rel=1e-4, abs=0

@@ -152,7 +152,7 @@ def test_what_cannot_fit_or_is_no_interval_is_refused_at_once():
         solve(jaxsdp.problems.lovasz_theta(ring + ring.T))
     with pytest.raises(ValueError, match=r"SketchyCGAL would need about [\d,]+ GB"):
         jaxsdp.solve(sdp(ring + ring.T, None, None, trace=1), jaxsdp.SketchyCGAL(rank=300_000))
-    with pytest.raises(ValueError, match="equalities and intervals"):
+    with pytest.raises(ValueError, match="equalities, intervals and LeastSquares"):
         solve(sdp(np.eye(2), np.eye(2)[None], jaxsdp.Ball(1.0, 0.5)))
 
 
