@@ -15,7 +15,7 @@ import jaxsdp
 from bench import process
 from bench.peers import PEERS
 from bench.report import Report, timed
-from jaxsdp.model.graph import from_edges
+from jaxsdp.model.graph import from_edges, random_graph
 
 # The number of graphs for each number of vertices.
 _SIZES = {20: 256, 50: 256, 100: 256, 300: 32, 800: 8}
@@ -23,8 +23,11 @@ _SIZES = {20: 256, 50: 256, 100: 256, 300: 32, 800: 8}
 _BARE_PRODUCTS = 100
 _BARE_RANK = 8
 _TARGET_SIZE = 100
-_TIMES_BARE = 4
-_COMPILE_SECONDS = 2
+_TIMES_BARE = 2.5
+# In units of importing JAX.
+_COMPILE_UNITS = 2
+_LOOP_UNITS = 4
+_MINIBATCHES = 30
 
 
 def _graphs(n: int, bits: int) -> np.ndarray:
@@ -85,12 +88,59 @@ def sizes(options: argparse.Namespace, report: Report) -> None:
                 targets.append(
                     (ratio <= _TIMES_BARE, f"{name}: {ratio:.1f} times the bare work, wanted {_TIMES_BARE}")
                 )
+                units = ours["compiling"] / process.unit_seconds()
                 targets.append(
-                    (ours["compiling"] <= _COMPILE_SECONDS, f"{name}: compiled in {_COMPILE_SECONDS} s")
+                    (
+                        units <= _COMPILE_UNITS,
+                        f"{name}: compiled in {units:.1f} units, wanted {_COMPILE_UNITS}",
+                    )
                 )
     for target in targets:
         report.target(*target)
 
 
-PARTS = {"sizes": sizes}
+def run_loop() -> float:
+    """The seconds for solving and rounding graphs of four small sizes in turn."""
+    solve, problems = jaxsdp.solve, jaxsdp.problems
+    began = time.perf_counter()
+    for n in (10, 12, 14, 16):
+        problem = problems.maxcut(random_graph(n, 3 * n // 2, seed=n))
+        problems.round_cut(problem, solve(problem)).value.block_until_ready()
+    return time.perf_counter() - began
+
+
+def run_minibatches(most: int) -> dict[str, float]:
+    import jax
+
+    rng = np.random.default_rng(0)
+    traces = []
+
+    @jax.jit
+    def solve(batch: Any) -> Any:
+        traces.append(None)
+        return jax.vmap(jaxsdp.solve)(batch).solved
+
+    runs = []
+    for _ in range(_MINIBATCHES):
+        graphs = [random_graph(n, rng.integers(n, 4 * n), n) for n in rng.integers(most // 2, most, 32)]
+        runs.append(timed(solve, jaxsdp.problems.maxcut_batch(graphs, vertices=most, edges=4 * most)))
+    solved, seconds = zip(*runs, strict=True)
+    figures = {"first": seconds[0], "later": statistics.median(seconds[1:])}
+    return figures | {"traces": len(traces), "solved": float(np.mean(solved))}
+
+
+def shapes(options: argparse.Namespace, report: Report) -> None:
+    columns = "most vertices", "first s", "later s", "share solved"
+    report.table(f"{_MINIBATCHES} minibatches of 32 sparse graphs, in float32", *columns)
+    results = {most: process.call(run_minibatches, most)[0] for most in (100, 500)}
+    for most, result in results.items():
+        report.row(most, *"{first:.1f} {later:.3f} {solved:.3f}".format(**result).split())
+    report.target(all(result["traces"] == 1 for result in results.values()), "they compile once")
+    units = process.call(run_loop)[0] / process.unit_seconds()
+    report.target(
+        units <= _LOOP_UNITS, f"four small sizes in turn take {units:.1f} units, wanted {_LOOP_UNITS}"
+    )
+
+
+PARTS = {"sizes": sizes, "shapes": shapes}
 QUICK = list(PARTS)

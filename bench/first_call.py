@@ -17,7 +17,7 @@ from bench.report import Report, timed
 
 _COMMAND = (sys.executable, "-m", "jaxsdp")
 # The most units beyond the compiled solve.
-_EMPTY_UNITS = {"maxcut": 6, "phase": 6, "solve": 5}
+_EMPTY_UNITS = {"maxcut": 3.5, "phase": 6, "solve": 5}
 _WARM_UNITS = 2
 _REPEATS = 3
 _MODELS = 20

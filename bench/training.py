@@ -1,9 +1,11 @@
 """Layers in training: Sudoku beside unrolled descent, and CVXPY models beside cvxpylayers with diffcp."""
 
 import argparse
+import contextlib
 import importlib.util
 import json
 import statistics
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -51,7 +53,8 @@ def run_sudoku() -> dict[str, list[float]]:
     notebook: dict[str, Any] = {}
     for cell in json.loads(_NOTEBOOK.read_text())["cells"]:
         if cell["cell_type"] == "code" and "plt.show" not in (source := "".join(cell["source"])):
-            exec(source, notebook)
+            with contextlib.redirect_stdout(sys.stderr):
+                exec(source, notebook)
     signs, given = notebook["held_signs"][:_EXAMPLES], notebook["held_given"][:_EXAMPLES]
 
     def solved(C: Any, smoothing: float | None) -> Any:
