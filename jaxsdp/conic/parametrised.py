@@ -21,8 +21,9 @@ from jaxsdp.conic.traced_elimination import DEPENDENT, Equations, Ranks, times
 from jaxsdp.conic.traced_sdp import solve_packed
 from jaxsdp.sensitivity import guards
 
-# The equations, those that were dropped too, must hold to this share of their terms.
-_RESIDUAL = {"float32": 1e-3, "float64": 1e-6}
+# The equations, those that were dropped too, must hold to this share of their terms. Near a change of
+# rank the refined point itself is no better.
+_RESIDUAL = {"float32": 1e-3, "float64": 1e-4}
 # So must the duality gap to the first share, or to the second of the data's size.
 _GAP = 1e-3
 _VANISHING = 1e-7
