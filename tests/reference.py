@@ -76,7 +76,7 @@ def brute_force_cut(adjacency):
 def check_solution(matrix, solution, tol=None, sign=1):
     """Recompute everything that a solution claims about the best <matrix, X> with a unit diagonal."""
     factor, y = np.asarray(solution.factor), np.asarray(solution.y)
-    noise = np.finfo(y.dtype).eps * (8 + len(y) * (y.dtype == np.float64))
+    noise = np.finfo(y.dtype).eps * (8 + max(len(y), 32) * (y.dtype == np.float64))  # the least padded order
     x = factor.astype(complex) @ factor.astype(complex).conj().T
     y, size = y.astype(float), np.abs(matrix).sum()
     objective, bound = np.vdot(matrix, x).real, float(solution.bound)

@@ -89,7 +89,7 @@ def check_diagonal(
     if not weights[is_loop].any():
         return []
     if not (weights.min() < 0 or source.ending == ".sparse"):
-        is_weighted = is_matrix and np.ptp(weights) > 0
+        is_weighted = is_matrix and np.ptp(weights) > 0 and 2 * np.count_nonzero(weights[is_loop]) > n
         return [f"its diagonal is left out; {_FOR_QUBO}"] if is_weighted else []
     sums = np.bincount(heads, weights, n)
     both_ways = sums + np.bincount(tails, weights * ~is_loop, n)  # where one triangle stands for both

@@ -73,7 +73,7 @@ class EdgeMatrix(Matrix):
             bids = jnp.where(last.is_free, ranks, 0)
             wins = bids > of_neighbours(bids)
             colours = jnp.where(wins, last.current, last.colours)
-            is_free = last.is_free & ~wins & ~of_neighbours(wins)
+            is_free = last.is_free & ~wins & (of_neighbours(wins.astype(jnp.uint32)) == 0)
             is_full = ~is_free.any()
             return _Colouring(colours, jnp.where(is_full, colours == 0, is_free), last.current + is_full)
 

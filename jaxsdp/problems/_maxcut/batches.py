@@ -97,7 +97,7 @@ def maxcut_edges(edges: Any, weights: Any, n: int) -> Problem:
     if xp is np:
         return relaxation.maxcut(from_edges(n, heads, tails, np.asarray(weights), merge="sum"))
 
-    weights = relaxation.in_range(weights * (heads != tails))
+    weights = relaxation.in_range(jnp.where(is_inside & (heads == tails), 0, weights))
     degrees = add_at(n, jnp.append(heads, tails), jnp.tile(weights, 2))
     if _is_dense(n, len(edges)):
         one_way = jnp.zeros((n, n), weights.dtype).at[heads, tails].add(-weights / 4)
