@@ -19,6 +19,7 @@ from jaxsdp.driver import loop
 from jaxsdp.linalg import platforms
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
+from jaxsdp.presolve import padding
 from jaxsdp.solvers.base import Solver
 
 # The start and the checks have many kernels that do little. A process that solves one problem compiles them
@@ -45,7 +46,7 @@ class Haste(NamedTuple):
         size = programs.size_of(problem)
         is_tiny = size <= solver.traits.hasty_size
         is_short = programs.is_one_shot and size * max(steps, _USUAL_STEPS) <= _HASTY_WORK
-        return cls(steps=is_tiny, checks=is_tiny or is_short)
+        return cls(steps=is_tiny, checks=is_tiny or is_short or padding.is_least(problem))
 
 
 @contextlib.contextmanager

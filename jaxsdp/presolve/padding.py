@@ -64,6 +64,11 @@ def padded(problem: Problem) -> Problem:
     )
 
 
+def is_least(problem: Problem) -> bool:
+    """Whether it is so small a graph that a pass over it takes microseconds, even in unoptimised code."""
+    return isinstance(problem.target, UnitDiagonal) and problem.n <= _SMALL_ORDERS[0]
+
+
 def resized(tree: T, old: int, new: int, axes: int = 2) -> T:
     """With those of each array's first `axes` that have length `old` cut to `new`, or filled with zeros."""
 

@@ -111,8 +111,10 @@ def round_cut(
     cost = problem.cost if is_traced((vectors, key, sweeps)) else padding.padded(problem).cost
     vectors = padding.resized(vectors, problem.n, cost.n, axes=1)
     diagonal = padding.resized(diagonal, problem.n, cost.n, axes=1)
-    working, rounded = _choose(method, tries, chains, problem.sign, cost, vectors, diagonal, key)
-    cut = _best_cuts(problem.sign, cost, offset, rounded, _anneal(working, rounded, key, sweeps))
+    hasty = padding.is_least(problem) or None
+    working, rounded = _choose(method, tries, chains, problem.sign, cost, vectors, diagonal, key, hasty=hasty)
+    polished = _anneal(working, rounded, key, sweeps)
+    cut = _best_cuts(problem.sign, cost, offset, rounded, polished, hasty=hasty)
     return padding.resized(cut, cost.n, problem.n)
 
 
