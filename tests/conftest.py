@@ -35,6 +35,7 @@ HEAVIEST = [
     "test_notebooks.py",
     "driver/test_devices.py",
     "solvers/test_interior_point.py",
+    "cvxpy/test_layer.py",
     "solvers/test_admm.py",
     "solvers/test_cgal.py",
     "certificate/test_verdicts.py",

@@ -9,6 +9,7 @@ import scipy.sparse
 from jaxsdp.formats import QUBO_FORMATS
 from jaxsdp.io import dense, edges, foreign, graphs, matlab, matrices, matrix_market, workbook
 from jaxsdp.io.source import Source, check_choice, opened
+from jaxsdp.io.table import counts_up
 from jaxsdp.io.text import TOP, Line, Text, quote
 from jaxsdp.io.words import count
 
@@ -88,6 +89,8 @@ def _read(source: Source, format: str | None, instance: int | None) -> Qubo:
             None, "expected a square matrix, or a line 'variables entries' and then 'i j value'"
         )
     values, names = dense.values_of(found)
+    if names is not None and names.dtype.kind in "iu" and not counts_up(list(map(str, names))):
+        raise source.error(None, "the matrix is not square, or has a cell that is no number in its first row")
     ends = values[:, :2]
     if not was_stated and names is None and len(values) == len(_FIELDS) and not (values == values.T).all():
         is_numbered = np.isin(ends, np.arange(len(_FIELDS) + 1)).all() and (ends[:, 0] <= ends[:, 1]).all()

@@ -65,6 +65,7 @@ def test_the_user_may_choose(read):
         ("p qubo 0 2 0 1\n1 2 5\n", "from 0 to 1"),
         ("1 1 4\n1 2 -5\n2 2 1\n", "could be a matrix or a list"),
         ("1 1 4 5\n1 2 -5 6\n", "expected a square matrix"),
+        ("n/a,2,0,7\n2,10,4,0\n0,4,4,6\n7,0,6,2\n", "no number in its first row"),
         ("2000000000 0\n", "over the limit"),
     ],
 )
