@@ -15,6 +15,7 @@ import scipy.sparse
 
 import jaxsdp
 from bench import process
+from bench.dimacs import Judge
 from bench.report import Report
 from jaxsdp import operators, problems, simulate
 from jaxsdp.driver import plan
@@ -22,13 +23,14 @@ from jaxsdp.driver import plan
 _SECONDS = 120
 # A fallback is missed if a problem is lost without it, or takes this many times as long.
 _SLOWER = 1.5
+_JUDGED_ERROR = 3e-4
 _SECOND_FORM = "second form"
-# Files under the folder above --data, which with `proved` must get a bound; CVXPY models of its
+# Files under the folder above --data, which if `judged` must pass the DIMACS test too; CVXPY models of its
 # cases/models.py; seeds of `_few_masks`; and orders of `_box`.
 _CASES = {
     "trial of ADMM": ["cases/hard/copo23.dat-s.xz"],
     "trial of LowRank": ["box:1500"],
-    "no reduction": ["proved:cases/hard/rose13.dat-s.xz"],
+    "no reduction": ["judged:cases/hard/rose13.dat-s.xz"],
     "rescue of a fit": ["masks:2"],
     _SECOND_FORM: ["model:lyapunov_cascade"],
 }
@@ -64,7 +66,11 @@ def _is_solved(folder: str, case: str, limit: float) -> bool:
     makers = {"masks": _few_masks, "box": _box}
     problem = makers[kind](int(name)) if kind in makers else jaxsdp.io.read_sdpa(Path(folder, name or case))
     solution = jaxsdp.solve(problem, time_limit=limit)
-    return bool(solution.solved and (kind != "proved" or np.isfinite(solution.bound)))
+    if kind != "judged" or not solution.solved:
+        return bool(solution.solved)
+    Y = solution.matrix()
+    blocks = list(map(np.asarray, Y if isinstance(Y, tuple) else [Y]))
+    return Judge(Path(folder, name)).judged(blocks, np.asarray(solution.y))[1] <= _JUDGED_ERROR
 
 
 def _switch_off(fallback: str) -> None:

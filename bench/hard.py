@@ -27,7 +27,7 @@ from bench.report import Report
 _TOL = 1e-4
 _SECONDS = 120
 _MEGABYTES = 4000
-_LEAST_SOLVED = 19
+_LEAST_SOLVED = 20
 _QUICK = ("theta102", "theta123", "chs_5000")
 _QUICK_SECONDS = 15
 # The shift of the geometric mean, in seconds, as in Mittelmann's tables.
