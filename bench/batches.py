@@ -113,7 +113,7 @@ def run_minibatches(most: int) -> dict[str, float]:
     import jax
 
     rng = np.random.default_rng(0)
-    traces = []
+    traces: list[None] = []
 
     @jax.jit
     def solve(batch: Any) -> Any:
