@@ -21,6 +21,7 @@ from jaxsdp.model.operators.explicit import Diagonal
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.targets import UnitDiagonal
+from jaxsdp.solvers.low_rank.rank import sufficient_for
 
 T = TypeVar("T")
 
@@ -45,7 +46,19 @@ class Padding(NamedTuple):
     order: int  # before it
 
     def forward(self, solution: Solution) -> Solution:
-        return resized(solution, self.order, self.problem.n, axes=1)
+        solution = resized(solution, self.order, self.problem.n, axes=1)
+        factor = solution._factor
+        if (
+            factor is None
+            or self.problem.n > _SMALL_ORDERS[-1]
+            or factor.shape[1] < sufficient_for(self.order)
+        ):
+            return solution
+        # It lacks no column. The larger order's are zeros, where the solver's would disturb X.
+        width = max(factor.shape[1], sufficient_for(self.problem.n))
+        return dataclasses.replace(
+            solution, _factor=jax.device_put(mesh.padded(np.asarray(factor), 1, width))
+        )
 
     def backward(self, solution: Solution) -> Solution:
         return resized(solution, self.problem.n, self.order, axes=1)
@@ -80,7 +93,9 @@ def resized(tree: T, old: int, new: int, axes: int = 2) -> T:
         return result
 
     leaves, structure = jax.tree.flatten(tree)
-    changed = {k: resize(leaf) for k, leaf in enumerate(leaves) if old != new and old in leaf.shape[:axes]}
+    changed = {
+        k: resize(leaf) for k, leaf in enumerate(leaves) if old != new and old in np.shape(leaf)[:axes]
+    }
     changed = jax.device_put(changed)
     return jax.tree.unflatten(structure, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
 

@@ -33,8 +33,12 @@ def rounded_down(rank: int) -> int:
 
 def sufficient(problem: Problem) -> int:
     """Some optimal X has r(r + 1) / 2 ≤ m (Barvinok and Pataki). One more column leaves room to move."""
-    m = problem.domain.m + (problem.matrices.trace is not None)
-    return min(math.isqrt(2 * m) + 1, problem.n)
+    return sufficient_for(problem.n, problem.domain.m + (problem.matrices.trace is not None))
+
+
+def sufficient_for(n: int, m: int | None = None) -> int:
+    """The same from the sizes; by default those of a unit diagonal."""
+    return min(math.isqrt(2 * (n if m is None else m)) + 1, n)
 
 
 def for_application(problem: Problem) -> Ranks | None:
