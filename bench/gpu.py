@@ -24,7 +24,7 @@ _HELD = {
     "a gradient": (40, 0.25),
     "SketchyCGAL": (700, 0.25),
     "phase 1024": (44, 0.25),
-    "InteriorPoint": (220, 10),
+    "InteriorPoint": (200, 14),
     "ADMM": (110, 6),
     "LowRank on a loss": (300, 8),
     "FrankWolfe": (550, 2.5),
