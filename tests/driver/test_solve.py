@@ -141,7 +141,8 @@ def test_blocks_come_back_as_tuples():
     solution = jaxsdp.solve(dataclasses.replace(whole, blocks=(5, -2)))
     assert [part.shape[0] for part in solution.factor] == [5, 2]
     block, scalars = solution.matrix()
-    np.testing.assert_allclose(block, jaxsdp.solve(whole).matrix()[:5, :5], atol=1e-3)
+    (unsplit,) = jaxsdp.solve(dataclasses.replace(whole, blocks=(7,))).matrix()  # the same start
+    np.testing.assert_allclose(block, unsplit[:5, :5], atol=1e-12)
     np.testing.assert_allclose(scalars, [1, 1])
 
 
