@@ -16,19 +16,24 @@ from jax import Array
 from jaxsdp.linalg.arrays import check_count
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import functions, inputs
-from jaxsdp.model.operators import composite, explicit, windows
+from jaxsdp.model.operators import composite, explicit
 from jaxsdp.model.operators.base import Coordinates, Operator
-from jaxsdp.model.operators.masks import Masked
+from jaxsdp.phase.setups import fourier_ptychography
+from jaxsdp.phase.setups import scanning as scans
+from jaxsdp.phase.setups.defocus import DefocusStack
+from jaxsdp.phase.setups.masks import CosineMasked, Masked
 
 __all__ = [
     "coded_dct",
     "coded_diffraction",
+    "defocus_stack",
     "dense",
     "diagonal",
     "entries",
     "from_function",
     "low_rank",
     "ptychography",
+    "scanning",
     "sparse",
     "stack",
 ]
@@ -169,7 +174,7 @@ def coded_diffraction(masks: Any) -> Operator:
     """
     masks = _as_masks(masks)
     masks = masks.astype(np.result_type(masks.dtype, np.complex64))
-    return Masked(masks=jax.device_put(masks), axes=masks.ndim - 1, cosine=False)
+    return Masked(masks=jax.device_put(masks), axes=masks.ndim - 1)
 
 
 @standard_promotion()
@@ -190,7 +195,7 @@ def coded_dct(masks: Any) -> Operator:
     masks = _as_masks(masks)
     if jnp.iscomplexobj(masks):
         raise TypeError("masks must be real for coded_dct")
-    return Masked(masks=jax.device_put(masks), axes=masks.ndim - 1, cosine=True)
+    return CosineMasked(masks=jax.device_put(masks), axes=masks.ndim - 1)
 
 
 def _as_masks(masks: Any) -> Any:
@@ -220,7 +225,51 @@ def ptychography(pupil: Any, shifts: Any, shape: tuple[int, int] | None) -> Oper
         >>> A.shape  # two frames of 4 × 4 pixels, which observe 4 × 6 coefficients
         (32, 24)
     """
-    return windows.lay_out(pupil, shifts, shape)
+    return fourier_ptychography.lay_out(pupil, shifts, shape)
+
+
+@standard_promotion()
+def scanning(
+    probe: Any, positions: Any, shape: tuple[int, int] | None = None, *, transfers: Any = None
+) -> Operator:
+    """Scanning ptychography: frame j is abs(fft2(probe · window))², for the window of x at `positions[j]`.
+
+    Args:
+        probe: (h, w), or (K, h, w) for K incoherent modes, whose frames add up.
+        positions: (L, 2), the row and column of each window's corner in pixels. They may be fractional.
+        shape: of the object x. None chooses the least that holds every window, and counts positions that
+            are negative, or far from zero, from the first. Traced positions need a shape.
+        transfers: for the near field, (h, w) or (L, h, w) in FFT order. Frame j is then
+            abs(ifft2(transfer · fft2(probe · window)))².
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp import operators
+        >>> operators.scanning(np.ones((4, 4)), [[0, 0], [0, 2]]).shape  # an object of 4 × 6
+        (32, 24)
+    """
+    return scans.lay_out(probe, positions, shape, transfers)
+
+
+@standard_promotion()
+def defocus_stack(transfers: Any) -> Operator:
+    """Images of one object in several planes: frame j is abs(ifft2(transfers[j] · fft2(x)))².
+
+    X is over the spectrum of x.
+
+    Args:
+        transfers: (L, h, w), in FFT order.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxsdp import operators
+        >>> operators.defocus_stack(np.ones((3, 4, 4))).shape
+        (48, 16)
+    """
+    transfers = inputs.as_array("transfers", transfers)
+    if transfers.ndim != 3 or not transfers.size:
+        raise ValueError(f"transfers must have shape (L, h, w), one for each plane, not {transfers.shape}")
+    return DefocusStack(jax.device_put(transfers.astype(np.result_type(transfers.dtype, np.complex64))))
 
 
 @standard_promotion()

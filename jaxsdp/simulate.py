@@ -11,7 +11,7 @@ from jaxsdp.linalg.arrays import check_count, is_number
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs
 from jaxsdp.model.operators.base import Operator
-from jaxsdp.model.operators.frames import Frames
+from jaxsdp.phase.setups.general import as_setup, intensities_shape
 
 __all__ = ["illuminations", "intensities", "masks", "pupil"]
 
@@ -113,11 +113,11 @@ def intensities(
     if photons is not None and not (is_number(photons, numbers.Real) and 0 < photons < _MAX_PHOTONS):
         raise ValueError(f"photons must be a positive number below 1e12, not {photons!r}")
     signal = inputs.as_array("signal", signal)
-    if signal.shape != A.signal_shape:
-        raise ValueError(f"signal has shape {signal.shape}, but A measures signals of shape {A.signal_shape}")
+    if signal.shape != (shape := as_setup(A).signal_shape):
+        raise ValueError(f"signal has shape {signal.shape}, but A measures signals of shape {shape}")
     real = inputs.widest_type(A, signal)
     clean = np.asarray(_measure(*inputs.with_precision((A, signal), real)))
-    clean = clean.reshape(A.frames_shape if isinstance(A, Frames) else -1)
+    clean = clean.reshape(intensities_shape(A))
     rng = np.random.default_rng([seed, 1])
     if photons is not None:
         return rng.poisson(clean * (photons / (clean.mean(dtype=float) or 1)))
@@ -129,4 +129,4 @@ def intensities(
 
 @jax.jit
 def _measure(operator: Operator, signal: jax.Array) -> jax.Array:
-    return operator.measure(operator.from_signal(signal)[:, None])
+    return operator.measure(as_setup(operator).from_signal(signal)[:, None])

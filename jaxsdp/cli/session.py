@@ -97,7 +97,7 @@ class Session:
         is_default = options.solver == "auto" and not settings
         if self._table is None:
             chosen = choice.default(problem).solver if is_default else solver
-            self._table = Table(choice.seeks_bound(chosen))
+            self._table = Table(chosen.traits.seeks_bound)
         table = self._table
 
         steps_taken = 0 if init is None else int(init.steps)

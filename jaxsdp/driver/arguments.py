@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsdp.driver import choice
 from jaxsdp.linalg import memory
 from jaxsdp.linalg.arrays import is_number, is_traced
 from jaxsdp.model.problem import Problem
@@ -31,11 +30,8 @@ def check_problem(problem: object) -> None:
 def check_objects(problem: Problem, solver: object, init: object) -> None:
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a solver object such as jaxsdp.LowRank(), not {solver!r}")
-    recovery = problem.recovery
-    if recovery is not None and not recovery.is_plain and not choice.can_use_signal_constraints(solver):
-        raise ValueError(
-            "real, nonnegative and fit_pupil need the default solver; leave the solver and rank out"
-        )
+    if problem.application is not None:
+        problem.application.check_solver(problem, solver)
     if init is None:
         return
     if not isinstance(init, Solution):
@@ -78,7 +74,7 @@ def as_smoothing(problem: Problem, smoothing: Any) -> Any:
     is_traced_number = is_traced(smoothing) and np.ndim(smoothing) == 0
     if not (is_traced_number or (is_number(smoothing, numbers.Real) and 0 < smoothing < np.inf)):
         raise ValueError(f"smoothing must be a number, 0 or more, not {smoothing!r}")
-    if not standard_form.exists(problem) or problem.recovery is not None:
+    if not standard_form.exists(problem) or problem.application is not None:
         raise ValueError(
             "smoothing needs a problem over matrices with equalities, intervals or LeastSquares, "
             "and no pattern or max_eigenvalue"

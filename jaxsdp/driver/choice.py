@@ -14,13 +14,11 @@ from jaxsdp.model.joined import Joined
 from jaxsdp.model.losses import Smooth
 from jaxsdp.model.operators.assignments import Entries, Kronecker
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.recovery import is_provable
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.targets import Ball, UnitDiagonal
 from jaxsdp.presolve.stage import has_no_interior
 from jaxsdp.solvers.admm import demands as admm_demands
 from jaxsdp.solvers.admm.solver import ADMM, ADMMState
-from jaxsdp.solvers.amplitude_flow.solver import AmplitudeFlow
 from jaxsdp.solvers.base import Demands, Solver
 from jaxsdp.solvers.conditional_gradient.base import ConditionalGradient
 from jaxsdp.solvers.conditional_gradient.cgal import SketchyCGAL
@@ -56,9 +54,6 @@ _THIN = 1 / 8
 _ASSIGNMENT_RANK = 16
 # What LowRank is allowed when it has the first try.
 _TRIAL_STEPS = 600
-# What the convex problem is allowed after a poor fit of rank one: enough to grow the rank once or twice. The
-# optimum for frames that no signal explains takes thousands of steps, and is no picture.
-_RESCUE_STEPS = 200
 
 
 class Choice(NamedTuple):
@@ -68,7 +63,7 @@ class Choice(NamedTuple):
     trial: Solver[Any] | None = None
     trial_steps: float = math.inf  # what the trial is worth (see `handover`); by default it ends by itself
     compiled: Solver[Any] | None = None  # under tracing, where nothing can be changed on the way
-    rescue_steps: int | None = None  # if set, a trial that stalls stands unless so many steps solve it
+    sequels: tuple[Any, ...] = ()  # the `plan.Attempt`s after the trial; by default the solver, if need be
     reason: str = "as asked"  # for the first to run
 
     @property
@@ -88,14 +83,14 @@ class Choice(NamedTuple):
 
 def default(problem: Problem) -> Choice:
     target = problem.target
+    if problem.application is not None and (own := problem.application.choice(problem)) is not None:
+        return own
     if isinstance(problem.domain, Inequality):
         return Choice(MirrorProx(), reason="for a linear matrix inequality")
     if not low_rank_takes(problem):
         solver = SketchyCGAL() if target.has_constraint else FrankWolfe()
         reason = "for a domain that is known by its extreme points"
         return Choice(solver if problem.is_bounded else ConicDescent(), reason=reason)
-    if problem.recovery is not None and target.has_loss:
-        return _for_signal(problem)._replace(reason="for a signal")
     if problem.matrices.cover is not None and target.has_constraint:
         return Choice(ConicDescent(), reason="since exact intensities leave one feasible point")
     if isinstance(target, UnitDiagonal):
@@ -181,27 +176,6 @@ def relaxation(problem: Problem, solver: Solver[Any] | None, measurements: int |
     return problem.alternative
 
 
-def seeks_bound(solver: Solver[Any]) -> bool:
-    """Whether a solver's bounds are worth showing."""
-    return not isinstance(solver, AmplitudeFlow)
-
-
 def start_rank(solver: Solver[Any], problem: Problem) -> int:
     """The columns of a solver's first factor, or 0 if it has no thin one."""
     return solver.start_rank(problem) if isinstance(solver, LowRank | ConditionalGradient) else 0
-
-
-def can_use_signal_constraints(solver: Solver[Any]) -> bool:
-    """Whether it knows of real and nonnegative signals, and of a pupil that is fitted."""
-    return isinstance(solver, AmplitudeFlow)
-
-
-def _for_signal(problem: Problem) -> Choice:
-    """A fit of rank one; then the convex problem, where that has another optimum or can be proved."""
-    recovery = problem.recovery
-    assert recovery is not None
-    if recovery.has_trace_term:
-        return Choice(LowRank(), trial=AmplitudeFlow())
-    if recovery.is_plain and recovery.valid is None and is_provable(problem.matrices.operator):
-        return Choice(LowRank(), trial=AmplitudeFlow(), compiled=AmplitudeFlow(), rescue_steps=_RESCUE_STEPS)
-    return Choice(AmplitudeFlow())

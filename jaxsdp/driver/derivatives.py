@@ -68,7 +68,8 @@ def _run_jvp(
     solution, polished = traced.solve(
         Polishing() if isinstance(solver, InteriorPoint) else solver, *constants
     )
-    if solution._factor is None or not isinstance(primals[0].domain, Semidefinite):
+    has_conditions = type(primals[0].domain) is Semidefinite or primals[0].application is not None
+    if solution._factor is None or not (has_conditions or isinstance(primals[0].domain, Semidefinite)):
         raise ValueError("a derivative needs a problem over matrices, and a solver that carries a factor")
     problem = guards.without_nan(primals[0])
     tol = constants[3]
@@ -77,9 +78,7 @@ def _run_jvp(
     if polished is not None:
         fields = functools.partial(_polished_fields, polished)
     else:
-        fields = functools.partial(
-            _solution_fields if type(problem.domain) is Semidefinite else _value_fields, solver
-        )
+        fields = functools.partial(_solution_fields if has_conditions else _value_fields, solver)
     known, changes = jax.jvp(lambda problem: fields(problem, solution, tol, usable), (problem,), tangents[:1])
 
     return dataclasses.replace(solution, **known), tangent_of(solution, changes, guards.seed(tangents[0]))

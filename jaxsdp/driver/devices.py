@@ -15,25 +15,22 @@ from jaxsdp.linalg import sliced_ell as tilings
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.mesh import COPIED, padded, place, split
 from jaxsdp.linalg.promotion import standard_promotion
-from jaxsdp.model.losses import LeastSquares, Poisson
 from jaxsdp.model.matrices import DenseMatrix, SparseMatrix
-from jaxsdp.model.operators.masks import Masked
-from jaxsdp.model.operators.sharded import ShardedMasks
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.targets import Equality, UnitDiagonal
+from jaxsdp.model.targets import UnitDiagonal
 
 Devices = Mesh | Sequence[Any] | None
 
 
 @standard_promotion()
 def shard(problem: Problem, devices: Devices = None) -> Problem:
-    """The problem with its masks, or the rows of its graph, split among devices. `solve` takes it as usual.
+    """The problem with its frames, or the rows of its graph, split among devices. `solve` takes it as usual.
 
     The factor is copied to each device. With several processes, each builds the same problem and calls this.
 
     Args:
-        problem: phase retrieval with masks, or a problem with a unit diagonal such as MaxCut. If the masks do
-            not divide evenly, blank ones are added, and `y` and `measurements` end with zeros for them.
+        problem: phase retrieval, or a problem with a unit diagonal such as MaxCut. If the frames do not
+            divide evenly, blank ones are added, and `y` and `measurements` end with zeros for them.
         devices: a list, or a mesh of any shape and axis types. By default `jax.devices()`.
     """
     check_problem(problem)
@@ -44,12 +41,10 @@ def shard(problem: Problem, devices: Devices = None) -> Problem:
         raise ValueError("problem is on several devices already")
     if isinstance(problem.target, UnitDiagonal):
         problem = _by_rows(problem, mesh)
-    elif isinstance(getattr(problem.domain, "operator", None), Masked):
-        problem = _by_masks(problem, mesh)
+    elif problem.application is not None:
+        problem = problem.application.sharded(problem, mesh)
     else:
-        raise ValueError(
-            "shard splits phase retrieval with masks, and a unit diagonal; for a batch use shard_batch"
-        )
+        raise ValueError("shard splits phase retrieval, and a unit diagonal; for a batch use shard_batch")
 
     def copied(leaf: Any) -> Any:
         return leaf if getattr(getattr(leaf, "sharding", None), "mesh", None) == mesh else place(leaf, mesh)
@@ -69,32 +64,6 @@ def _by_rows(problem: Problem, mesh: Mesh) -> Problem:
         values = padded(cost.values, 0, meshes.rounded_up(cost.n, mesh))
         cost = dataclasses.replace(cost, values=place(values, mesh, split(0)))
     return dataclasses.replace(problem, domain=dataclasses.replace(problem.matrices, cost=cost))
-
-
-def _by_masks(problem: Problem, mesh: Mesh) -> Problem:
-    operator = problem.matrices.operator
-    target = problem.target
-    assert isinstance(operator, Masked)
-    if not isinstance(target, Equality | LeastSquares | Poisson):
-        raise ValueError("shard needs the masks to be fitted by least squares, a Poisson loss or an equality")
-    masks = padded(operator.masks, 0, meshes.rounded_up(len(operator.masks), mesh))
-
-    def by_frames(leaf: Any) -> Any:
-        return place(padded(leaf, 0, masks.size), mesh, split(0)) if np.ndim(leaf) else leaf
-
-    operator = ShardedMasks(place(masks, mesh, split(0)), operator.axes, operator.cosine, mesh)
-    domain = dataclasses.replace(problem.matrices, operator=operator)
-    recovery = problem.recovery
-    if recovery is not None:
-        # The blank frames are not valid.
-        whole = recovery.valid is None and len(masks) == len(recovery.intensities)
-        recovery = dataclasses.replace(recovery, valid=None if whole else recovery.usable)
-        recovery = jax.tree.map(
-            lambda leaf: place(padded(leaf, 0, len(masks)), mesh, split(0)) if np.ndim(leaf) == 2 else leaf,
-            recovery,
-        )
-    target = jax.tree.map(by_frames, target)
-    return dataclasses.replace(problem, domain=domain, target=target, recovery=recovery)
 
 
 def shard_batch(function: Callable[..., Any], devices: Devices = None) -> Callable[..., Any]:

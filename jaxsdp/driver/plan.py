@@ -72,22 +72,10 @@ def attempts(problem: Problem, choice: Choice, earlier: Solution | None = None) 
     else:
         name = f"trial of {type(choice.trial).__name__}"
         found = [Attempt(choice.trial, name, trial=functools.partial(Trial, choice.trial_steps))]
-        found += [main] if problem.recovery is None else _after_a_fit(main, choice.rescue_steps)
+        found += choice.sequels or [main]
     if isinstance(choice.solver, InteriorPoint):
         found.append(_without_reduction(problem, choice.solver))
     return [found[0]._replace(reason=found[0].reason or choice.reason), *found[1:]]
-
-
-def _after_a_fit(convex: Attempt, rescue_steps: int | None) -> list[Attempt]:
-    """The convex problem proves a good fit of rank one, and may mend a poor one."""
-
-    def after(status: Status) -> Callable[[Ended], bool]:
-        return lambda last: last.solution.status == status and last.attempt.solver != convex.solver
-
-    rescue = convex._replace(follows=after(Status.STALLED))
-    if rescue_steps is not None:
-        rescue = rescue._replace(name="rescue of a fit", most_steps=rescue_steps, must_solve=True)
-    return [convex._replace(follows=after(Status.RECOVERED), must_solve=True), rescue]
 
 
 def _without_reduction(problem: Problem, solver: Solver[Any]) -> Attempt:

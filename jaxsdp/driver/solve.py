@@ -111,9 +111,7 @@ def solve(
         saved = Checkpoint(Path(checkpoint), problem)
         if (stored := saved.load(chosen.solvers)) is not None:
             init, origin = stored, saved.origin
-    report = (
-        progress if callable(progress) else Table(choice.seeks_bound(chosen.solver)) if progress else None
-    )
+    report = progress if callable(progress) else Table(chosen.solver.traits.seeks_bound) if progress else None
     audience = Audience(report, (lambda each: callback(shown(each))) if callback else None, saved)
     runner = Runner(key, tolerance, steps, clock, audience)
     form = plan.Form(problem)

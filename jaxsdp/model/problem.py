@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.linalg.arrays import STATIC, pytree
+from jaxsdp.model.application import Application
 from jaxsdp.model.domains.base import Domain
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import Matrix
-from jaxsdp.model.recovery import Recovery
 from jaxsdp.model.targets import Target
 
 
@@ -32,7 +32,7 @@ class Problem:
     # From a builder that knows the scale of its objective: the default atol is tol times this.
     negligible: Array | None = None
     atol: Array | None = None  # the user's, which the driver puts here for the solver and the certificate
-    recovery: Recovery | None = None  # for phase retrieval, the readings and what is known of the signal
+    application: Application | None = None  # from a builder that brings its own plan
     source: Any = None  # what a builder keeps for its rounding
     # A relaxation of the same question for solvers that keep no dense X, if the user left the choice open.
     alternative: "Problem | None" = None

@@ -36,6 +36,8 @@ class Status(enum.IntEnum):
 
 # The statuses after which no other solver is tried.
 VERDICTS = (Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED)
+# Those with which a solve was cut short.
+UNFINISHED = (Status.MAX_STEPS, Status.TIME_LIMIT, Status.INTERRUPTED)
 # Those with which a point has fallen short, while its bound holds.
 UNDECIDED = (
     RUNNING,

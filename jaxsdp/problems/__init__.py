@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING
 from jaxsdp.lazy import loader
 
 if TYPE_CHECKING:
+    from jaxsdp.phase.builder import estimate_trace, phase_retrieval
+    from jaxsdp.phase.extraction import extract_signal
+    from jaxsdp.phase.signal import Signal, signal_error
     from jaxsdp.problems._completion import matrix_completion
     from jaxsdp.problems._compressive_sensing import compressive_sensing
     from jaxsdp.problems._lasserre import lasserre
@@ -16,9 +19,6 @@ if TYPE_CHECKING:
     from jaxsdp.problems._maxcut.relaxation import maxcut
     from jaxsdp.problems._maxcut.rounding import Cut, round_cut
     from jaxsdp.problems._oracle import from_oracle, nonnegative
-    from jaxsdp.problems._phase_retrieval.builder import estimate_trace, phase_retrieval
-    from jaxsdp.problems._phase_retrieval.extraction import extract_signal
-    from jaxsdp.problems._phase_retrieval.signal import Signal, signal_error
     from jaxsdp.problems._qap.relaxation import qap
     from jaxsdp.problems._qap.rounding import Permutation, round_permutation
     from jaxsdp.problems._sensor_selection import sensor_selection
@@ -71,9 +71,9 @@ __getattr__ = loader(
         "problems._maxcut.relaxation": "maxcut",
         "problems._maxcut.rounding": "Cut round_cut",
         "problems._oracle": "from_oracle nonnegative",
-        "problems._phase_retrieval.builder": "estimate_trace phase_retrieval",
-        "problems._phase_retrieval.extraction": "extract_signal",
-        "problems._phase_retrieval.signal": "Signal signal_error",
+        "phase.builder": "estimate_trace phase_retrieval",
+        "phase.extraction": "extract_signal",
+        "phase.signal": "Signal signal_error",
         "problems._qap.relaxation": "qap",
         "problems._qap.rounding": "Permutation round_permutation",
         "problems._sensor_selection": "sensor_selection",

@@ -1,7 +1,7 @@
 """The linear map A from Hermitian matrices to real measurements, used only through thin blocks."""
 
 import abc
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +15,6 @@ from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.eigenvectors import estimate_norm
 from jaxsdp.linalg.lanczos import Product
 from jaxsdp.linalg.promotion import standard_promotion
-
-# (z, *data) -> a weight for each measurement. All are arrays (frames, pixels), or broadcast to that.
-Weigh = Callable[..., Array]
 
 
 class Coordinates(NamedTuple):
@@ -155,18 +152,6 @@ class Operator(abc.ABC):
     def has_function(self) -> bool:
         return False
 
-    # Where X = x x* stands for a signal, the user may know x in another shape or basis.
-
-    @property
-    def signal_shape(self) -> tuple[int, ...]:
-        return self.shape[1:]
-
-    def from_signal(self, signal: Array) -> Array:
-        return signal.ravel()
-
-    def to_signal(self, vector: Array) -> Array:
-        return vector.reshape(self.signal_shape)
-
     # Many operators first transform the factor linearly, and that is most of their cost. Descent on a
     # factor carries the transform along, through these three methods.
 
@@ -183,17 +168,6 @@ class Operator(abc.ABC):
     def adjoint_of_lifted(self, y: Array, lifted: Any) -> Array:
         """A*(y) U, from the lift of U."""
         return self.adjoint(y)(lifted)
-
-    @property
-    def frame_count(self) -> int:
-        """The measurements fall into this many equal runs, each with a brightness of its own."""
-        return 1
-
-    def reweighted(self, factor: Array, weigh: Weigh, data: tuple[Array, ...]) -> tuple[Array, Array]:
-        """A*(w) U for the weights w = weigh(z, *data), and z = A(U U*) as (frames, pixels)."""
-        lifted = self.lift(factor)
-        z = self.measure_pair(lifted, lifted).reshape(self.frame_count, -1)
-        return self.adjoint_of_lifted(weigh(z, *data).ravel(), lifted), z
 
 
 def _checked(name: str, value: ArrayLike, rows: int, *ndims: int) -> Array:

@@ -4,9 +4,7 @@ import math
 from typing import NamedTuple
 
 from jaxsdp.model.operators.assignments import Kronecker
-from jaxsdp.model.operators.frames import most_lifted_entries
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.recovery import is_provable
 
 # Ranks are multiples of this, which fills the vector registers.
 STRIDE = 8
@@ -47,11 +45,4 @@ def for_application(problem: Problem) -> Ranks | None:
         most = max(_ASSIGNMENT_ENTRIES // problem.n, 2 * STRIDE)
         items = math.isqrt(problem.n - 1)
         return Ranks(first=min(rounded_up(_ASSIGNMENT_RANK_PER_ITEM * items), most), most=most)
-    if problem.recovery is None:
-        return None
-    # A Poisson fit of rank one is often trapped between the measurements that it has all but zeroed.
-    first = 2 if problem.target.has_loss and problem.recovery.noise == "poisson" else 1
-    if is_provable(problem.matrices.operator):
-        return Ranks(first=first, most=problem.n)
-    four_columns_fit = 4 * problem.domain.m <= most_lifted_entries()
-    return Ranks(first=first, most=2 * first if four_columns_fit else 2)
+    return None if problem.application is None else Ranks(*problem.application.ranks(problem))

@@ -14,17 +14,15 @@ from jaxsdp.driver import derivatives
 from jaxsdp.linalg import factorisations, random
 from jaxsdp.linalg.arrays import check_count, is_traced, length, matmul
 from jaxsdp.linalg.promotion import standard_promotion
-from jaxsdp.model import noise_model
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
-from jaxsdp.problems._phase_retrieval import builder
-from jaxsdp.problems._phase_retrieval.best_fit import Found, best_fit
-from jaxsdp.problems._phase_retrieval.readings import Readings
-from jaxsdp.problems._phase_retrieval.signal import Signal, signal_at
+from jaxsdp.phase import builder
+from jaxsdp.phase.best_fit import Found, best_fit
+from jaxsdp.phase.flow.solver import AmplitudeFlow
+from jaxsdp.phase.flow.state import FlowState, Unknowns, state_at
+from jaxsdp.phase.signal import Signal, picture, signal_at
+from jaxsdp.phase.stack import Stack
 from jaxsdp.sensitivity import guards
-from jaxsdp.solvers.amplitude_flow import optimality, rounds
-from jaxsdp.solvers.amplitude_flow.solver import AmplitudeFlow
-from jaxsdp.solvers.amplitude_flow.state import FlowState, Unknowns, parts, state_at
 from jaxsdp.solvers.base import DEFAULT_TOL
 
 # A second start is made by default unless there are this many measurements, and this many for each unknown.
@@ -33,8 +31,8 @@ _AMPLE = 8
 # A matrix is squared this often to find its top eigenvector, which separates eigenvalues 0.1% apart.
 _SQUARINGS = 16
 _NO_DERIVATIVE = (
-    "of a signal only value and misfit have one, and with fit_pupil only misfit, since the data do not then "
-    "fix the position of the picture"
+    "of a signal only value and misfit have one, and with several modes or a fitted pupil or probe only "
+    "misfit, since the data do not then fix the picture"
 )
 
 
@@ -62,11 +60,14 @@ def extract_signal(
     """
     _check(problem, solution)
     check_count("restarts", restarts, 0, optional=True)
-    problem = _with_recovery(problem)
+    problem = builder.with_recovery(problem)
     key = random.as_key(key)
     if restarts is None:
-        is_cheap = problem.domain.m < max(_COSTLY, _AMPLE * problem.n)
-        restarts = int(is_cheap and not is_traced((problem, solution)))
+        stack = Stack.of(problem)
+        is_cheap = stack.setup.shape[0] < max(_COSTLY, _AMPLE * problem.n)
+        # The frames of a scan fix neither the position nor the tilt of a picture whose probe is fitted.
+        is_comparable = stack.setup.habits.is_convex or not stack.recovery.options.fit_probe
+        restarts = int(is_cheap and is_comparable and not is_traced((problem, solution)))
 
     signal = _extracted(problem, solution, key, polish, restarts)
     if not is_traced(signal) and signal.warning:
@@ -76,7 +77,7 @@ def extract_signal(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
 def _extracted(problem: Problem, solution: Solution, key: Array, polish: bool, restarts: int) -> Signal:
-    return signal_at(problem, *best_fit(problem, solution, key, polish, restarts))
+    return signal_at(problem, best_fit(problem, solution, key, polish, restarts))
 
 
 @_extracted.defjvp
@@ -87,14 +88,15 @@ def _extracted_jvp(
     """A polished signal moves with the optimum of its fit. Any other is a function of the factor."""
     problem, solution, key = primals
     found = best_fit(lax.stop_gradient(problem), lax.stop_gradient(solution), key, polish, restarts)
-    signal = signal_at(lax.stop_gradient(problem), *found)
-    fit = dataclasses.replace(lax.stop_gradient(solution), state=found.state)
+    signal = signal_at(lax.stop_gradient(problem), found)
 
     def fields(problem: Problem, factor: Array) -> dict[str, Array]:
         if polish or isinstance(solution.state, FlowState):
+            state = FlowState(*[None] * len(FlowState._fields))._replace(point=found.fit.point, fit=found.fit)  # type: ignore[arg-type]
+            fit = dataclasses.replace(lax.stop_gradient(solution), state=state)
             point = derivatives.optimum(AmplitudeFlow(), problem, fit, DEFAULT_TOL, signal.determined).point
         else:
-            point = state_at(problem, _smooth_top_column(factor), key).point
+            point = state_at(problem, _smooth_top_column(factor)[None], key).point
         return _signal_fields(problem, found, point, signal)
 
     arguments = guards.without_nan((problem, solution._factor))
@@ -106,11 +108,9 @@ def _extracted_jvp(
 @program()
 def _signal_fields(problem: Problem, found: Found, point: Unknowns, signal: Signal) -> dict[str, Array]:
     """The fields of the signal that have derivatives, at a point near the one that was found."""
-    level = noise_model.typical_intensity(*parts(problem))
-    state = found.state._replace(point=point, z=optimality.intensities(problem, point), level=level)
-    moved = signal_at(problem, *found._replace(state=rounds.judged(problem, state)))
+    moved = picture(problem, found.fit._replace(point=point))
     fields = {}
-    for name in ("value", "misfit") if signal.pupil is None else ("misfit",):
+    for name in ("value", "misfit") if point.pupil is None and moved.modes is None else ("misfit",):
         source = getattr(moved, name)
         value = jnp.where(signal.determined, source, getattr(signal, name))
         fields[name] = guards.with_derivative(value, source, signal.determined)
@@ -118,7 +118,7 @@ def _signal_fields(problem: Problem, found: Found, point: Unknowns, signal: Sign
 
 
 def _smooth_top_column(factor: Array) -> Array:
-    """`top_column` by repeated squaring, which has a derivative even if the other eigenvalues are equal."""
+    """The top column by repeated squaring, which has a derivative even if the other eigenvalues are equal."""
     power = matmul(factor.conj().T, factor)
     near = factorisations.eigh(lax.stop_gradient(power))[1][:, -1:]
     for _ in range(_SQUARINGS):
@@ -133,15 +133,3 @@ def _check(problem: Problem, solution: Solution) -> None:
         raise TypeError("give a problem from phase_retrieval, and then its solution")
     if solution._factor is None or solution._factor.shape[:-1] != (problem.n,):
         raise ValueError(f"solution must have a factor with {problem.n} rows")
-
-
-def _with_recovery(problem: Problem) -> Problem:
-    """The problem; if `sdp` stated it, with its b read as intensities."""
-    if problem.recovery is not None:
-        return problem
-    if not hasattr(problem.target, "b"):
-        raise TypeError("give a problem from phase_retrieval, and then its solution")
-    operator = problem.matrices.operator
-    readings = Readings(problem.target.b.reshape(operator.frame_count, -1), None, None)
-    recovery = builder.recovery_of(operator, readings, None, builder.Options(noise="gaussian"))
-    return dataclasses.replace(problem, recovery=recovery)

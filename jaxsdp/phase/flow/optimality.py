@@ -12,17 +12,19 @@ from jax import Array
 
 from jaxsdp.linalg.arrays import divide, inner, pytree
 from jaxsdp.linalg.minres import Linear
-from jaxsdp.model import noise_model
-from jaxsdp.model.operators.ptychography import Ptychography
 from jaxsdp.model.problem import Problem
+from jaxsdp.phase import misfit
+from jaxsdp.phase import weighting as weightings
+from jaxsdp.phase.flow.lbfgs import loss_and_gradient
+from jaxsdp.phase.flow.state import Fit, Unknowns, preconditioner_for
+from jaxsdp.phase.stack import Stack
+from jaxsdp.phase.weighting import Weighting
 from jaxsdp.sensitivity.conditions import Conditions, Gauge
-from jaxsdp.solvers.amplitude_flow import start
-from jaxsdp.solvers.amplitude_flow.state import FlowState, Unknowns, parts, preconditioner_for, projected
 
 
 @pytree
 class StationaryFit(Conditions):
-    used: Array  # (frames, pixels)
+    weighting: Weighting
 
     def residual(self, problem: Problem, point: Unknowns) -> Unknowns:
         return self.tangent(problem, point, self._gradient(problem, point))
@@ -31,50 +33,48 @@ class StationaryFit(Conditions):
         return jax.linearize(lambda point: self._gradient(problem, point), point)[1]
 
     def fields(self, problem: Problem, point: Unknowns, value_at: Unknowns) -> dict[str, Array]:
-        z = intensities(problem, point).ravel()
-        objective = problem.objective(inner(point.factor, problem.cost @ point.factor), z)
-        fields = {"_factor": point.factor, "measurements": z, "objective": objective}
+        cost_value, z = measured(problem, point)
+        fields = {"_factor": point.factor, "measurements": z, "objective": problem.objective(cost_value, z)}
         return fields | {"bound": jnp.asarray(problem.offset), "y": jnp.zeros_like(z)}
 
     def tangent(self, problem: Problem, point: Unknowns, direction: Unknowns) -> Unknowns:
-        recovery = parts(problem)[0]
+        recovery = Stack.of(problem).recovery
         free = jax.tree.map(lambda weights: weights > 0, self.metric)
         if recovery.nonnegative:
             is_held = (point.factor.real <= 0) & (self._gradient(problem, point).factor.real > 0)
             free = free._replace(factor=free.factor & ~is_held)
-        direction = direction._replace(factor=start.restricted(recovery, direction.factor))
+        direction = direction._replace(factor=recovery.restricted(direction.factor))
         return jax.tree.map(lambda is_free, part: jnp.where(is_free, part, 0), free, direction)
 
     def retracted(self, problem: Problem, point: Unknowns) -> Unknowns:
-        return projected(parts(problem)[0], point)
+        return point._replace(factor=Stack.of(problem).recovery.projected(point.factor))
 
     def _gradient(self, problem: Problem, point: Unknowns) -> Unknowns:
-        """Half the loss's."""
-        recovery, operator = parts(problem)
-        weighting = noise_model.without_ceiling(recovery, noise_model.typical_intensity(recovery, operator))
-        z, pull_back = jax.vjp(lambda point: intensities(problem, point), point)
-        weights = noise_model.weights(z, *weighting._replace(used=self.used))
-        return jax.tree.map(jnp.conj, pull_back(weights / 2)[0])
+        weighting = weightings.without_ceiling(Stack.of(problem), self.weighting)
+        return loss_and_gradient(problem, weighting, point)[1]
 
 
-def near(problem: Problem, state: FlowState) -> tuple[StationaryFit, Unknowns]:
+def near(problem: Problem, fit: Fit) -> tuple[StationaryFit, Unknowns]:
     """The conditions, scaled for a fit, and its point."""
-    point = state.point
-    inverses = preconditioner_for(problem, point, state.weighting, moves_pupil=True)
+    point = fit.point
+    inverses = preconditioner_for(Stack.of(problem), fit.coverage, point.pupil, moves_pupil=True)
     metric: Any = jax.tree.map(lambda inverse: divide(1, inverse), inverses)
     conditions = StationaryFit(
         metric=metric,
         size=jnp.sqrt(inner(point.factor, metric.factor * point.factor)),
         gauge=Gauge.near(point.factor, metric.factor),
-        used=state.weighting.used,
+        weighting=fit.weighting._replace(holds_out=jnp.bool_(False)),
     )
     return conditions, point
 
 
-def intensities(problem: Problem, point: Unknowns) -> Array:
-    """(frames, pixels)."""
-    recovery, operator = parts(problem)
+def measured(problem: Problem, point: Unknowns) -> tuple[Array, Array]:
+    """<C, X> and the problem's measurements."""
+    stack = Stack.of(problem, point.pupil)
+    factor = point.factor
+    if not stack.setup.habits.is_convex:
+        return jnp.zeros((), stack.real), misfit.by_frame(stack, factor)
+    operator = problem.matrices.operator
     if point.pupil is not None:
-        assert isinstance(operator, Ptychography)
-        operator = operator.with_pupil(point.pupil)
-    return operator.measure(point.factor).reshape(recovery.intensities.shape)
+        operator = operator.with_probe(point.pupil)  # type: ignore[attr-defined]
+    return inner(factor, problem.cost @ factor), operator.measure(factor)

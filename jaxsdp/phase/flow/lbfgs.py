@@ -6,24 +6,25 @@ from jax import Array
 
 from jaxsdp.linalg.arrays import divide, inner, select
 from jaxsdp.linalg.tree import add, dot
-from jaxsdp.model import noise_model
-from jaxsdp.model.operators.ptychography import Ptychography
 from jaxsdp.model.problem import Problem
-from jaxsdp.model.recovery import Recovery
-from jaxsdp.solvers.amplitude_flow import start
-from jaxsdp.solvers.amplitude_flow.state import Descent, FlowState, Unknowns, parts, projected
+from jaxsdp.phase import weighting as weightings
+from jaxsdp.phase.flow.state import Descent, FlowState, Unknowns
+from jaxsdp.phase.recovery import Recovery
+from jaxsdp.phase.setups.base import Planes
+from jaxsdp.phase.stack import Group, Stack
+from jaxsdp.phase.weighting import Weighting
 
 # A step that raises the loss is retried at this share of its length. Below the next number descent has
 # reached rounding error, and a step of zero returns to the best point.
 _BACKTRACK = 0.3
 _SHORTEST_STEP = 0.005
-# The penalty on a second column in its first round, and what each round multiplies it by.
+# The penalty on the extra column in its first round, and what each round multiplies it by.
 _FIRST_PENALTY = 0.01
 _PENALTY_GROWTH = 3.0
 
 
 def lbfgs_step(problem: Problem, state: FlowState) -> FlowState:
-    recovery = parts(problem)[0]
+    recovery = Stack.of(problem).recovery
     descent = state.descent
 
     def precondition(vector: Unknowns, scale: Array | float = 1.0) -> Unknowns:
@@ -31,8 +32,9 @@ def lbfgs_step(problem: Problem, state: FlowState) -> FlowState:
 
     gradient = _free(recovery, descent, descent.gradient)
     direction = descent.secants.solve(gradient, lambda vector: precondition(vector, descent.scale))
-    point = projected(recovery, add(descent.best, -descent.step_size, _free(recovery, descent, direction)))
-    loss, gradient, z = _evaluate(problem, state, point)
+    point = add(descent.best, -descent.step_size, _free(recovery, descent, direction))
+    point = point._replace(factor=recovery.projected(point.factor))
+    loss, gradient = _evaluate(problem, state, point)
 
     # A rejected step gives a pair of zeros, which clears the memory.
     gave_up = descent.step_size == 0
@@ -55,9 +57,7 @@ def lbfgs_step(problem: Problem, state: FlowState) -> FlowState:
         progress=jnp.where(accepted, progress, descent.progress),
         age=descent.age + 1,
     )
-    return state._replace(
-        point=point, z=z, descent=descent, is_judged=jnp.bool_(False), steps=state.steps + 1
-    )
+    return state._replace(point=point, descent=descent, is_judged=jnp.bool_(False), steps=state.steps + 1)
 
 
 def _free(recovery: Recovery, descent: Descent, vector: Unknowns) -> Unknowns:
@@ -68,22 +68,31 @@ def _free(recovery: Recovery, descent: Descent, vector: Unknowns) -> Unknowns:
     return vector._replace(factor=vector.factor.at[:, 0].set(jnp.where(held, 0, vector.factor[:, 0])))
 
 
-def _evaluate(problem: Problem, state: FlowState, point: Unknowns) -> tuple[Array, Unknowns, Array]:
-    """The loss, half its gradient, and the intensities."""
-    recovery, operator = parts(problem)
-    if point.pupil is None:
-        for_pupil = None
-        for_factor, z = operator.reweighted(point.factor, noise_model.weights, state.weighting)
-    else:
-        assert isinstance(operator, Ptychography)
-        for_factor, for_pupil, z = operator.with_pupil(point.pupil).reweighted_with_pupil(
-            point.factor, noise_model.weights, state.weighting
-        )
-    loss = noise_model.loss(z, state.weighting)
-    if point.factor.shape[1] > 1:
-        penalty = _FIRST_PENALTY * _PENALTY_GROWTH ** state.rounds.astype(z.dtype)
-        extra = point.factor.at[:, 0].set(0)
-        penalty_gradient = divide(penalty, state.preconditioner.factor).astype(extra.dtype) * extra
-        loss += inner(extra, penalty_gradient)
-        for_factor += penalty_gradient
-    return loss, Unknowns(start.restricted(recovery, for_factor), for_pupil), z
+def loss_and_gradient(problem: Problem, weighting: Weighting, point: Unknowns) -> tuple[Array, Unknowns]:
+    """The amplitude loss, and half its gradient."""
+    stack = Stack.of(problem, point.pupil)
+    planes = stack.setup.to_planes(point.factor)
+
+    def visit(total: Planes, group: Group) -> tuple[Planes, Array]:
+        def weigh(z: Array) -> tuple[Array, Array]:
+            residuals = weightings.residuals(stack, group, weighting, z)
+            return residuals.weights, jnp.sum(residuals.losses, axis=1)
+
+        return group.setup.add_gradient(planes, weigh, total)
+
+    zeros = jax.tree.map(jnp.zeros_like, Planes(planes, point.pupil))
+    gradient, losses = stack.scan(visit, zeros, len(planes))
+    for_factor = stack.recovery.restricted(stack.setup.from_planes(gradient.signal))
+    return jnp.sum(losses), Unknowns(for_factor, gradient.probe)
+
+
+def _evaluate(problem: Problem, state: FlowState, point: Unknowns) -> tuple[Array, Unknowns]:
+    """The same, with the penalty on a column beyond the modes."""
+    loss, gradient = loss_and_gradient(problem, state.weighting, point)
+    modes = state.fit.point.factor.shape[1]
+    if point.factor.shape[1] == modes:
+        return loss, gradient
+    penalty = _FIRST_PENALTY * _PENALTY_GROWTH ** state.rounds.astype(loss.dtype)
+    extra = point.factor.at[:, :modes].set(0)
+    push = divide(penalty, state.preconditioner.factor).astype(extra.dtype) * extra
+    return loss + inner(extra, push), gradient._replace(factor=gradient.factor + push)

@@ -1,0 +1,156 @@
+"""When a round of amplitude flow ends, and what follows it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp.compilation.programs import program
+from jaxsdp.linalg.arrays import select
+from jaxsdp.model.problem import Problem
+from jaxsdp.phase import tally, verdict
+from jaxsdp.phase.flow.state import Fit, FlowState, new_descent, preconditioner_for
+from jaxsdp.phase.stack import Stack
+from jaxsdp.phase.tally import Tally
+
+# The first round ends when a step lowers the loss by less than this share.
+_FIRST_ROUND_PROGRESS = 0.03
+# From a poor start, sweeps linger above this relative loss. They get this many to leave it, and this many in
+# all.
+_PLATEAU = 0.2
+_PLATEAU_SWEEPS = 12
+_MOST_SWEEPS = 100
+# Later rounds end below this multiple of n / m. Noise puts an error of n / m times the loss into the signal,
+# so the steps that are left would change that error by about 0.1%.
+_FINAL_PROGRESS = 1e-3
+# A fit that is still poor may be crossing a plateau, and goes on until its progress is this much smaller.
+_PLATEAU_PATIENCE = 0.1
+# What a microscope's model leaves unexplained is mostly its own error, and fitting that bends the phase and
+# mottles the amplitude. So ptychography stops once progress is below this multiple of the loss over Σ b.
+# A poor fit is given until the next number.
+_MODEL_ERROR_PROGRESS = 0.3
+_POOR_PROGRESS = 2e-4
+# A new weighting starts another round if it changes the loss by this share, up to this many rounds.
+_MATERIAL_CHANGE = 2e-3
+_MOST_ROUNDS = 12
+# The certificate calls a fit solved at an amplitude loss of about this multiple of tol · Σ b. The solver
+# asks for a check there, and then at each tenth of it, this many times in all.
+_SOLVED_LOSS = 1e-4
+_PAUSE_RATIO = 0.1
+_MOST_PAUSES = 4
+# Below this many readings for each unknown it asks at a smaller loss, by up to the next number squared.
+_WELL_CONDITIONED = 8
+_LEAST_MARGIN = 0.1
+# While the fit has an extra column it gets this many rounds, of at most this many steps. With half
+# as many, the penalty closes the column too early for one random start in six, with 4 masks.
+_LIFTED_ROUNDS = 3
+_LIFTED_STEPS = 120
+
+
+def is_lifted(state: FlowState) -> bool:
+    return state.point.factor.shape != state.fit.point.factor.shape
+
+
+def _solved_loss(problem: Problem, state: FlowState, tol: Array) -> Array:
+    """The loss at which the certificate should be asked."""
+    # Near δ = 2 the same loss leaves a larger error in the signal.
+    margin = (Stack.of(problem).oversampling - 2) / (_WELL_CONDITIONED - 2)
+    conditioning = min(max(margin, _LEAST_MARGIN), 1) ** 2
+    return _SOLVED_LOSS * conditioning * tol * _PAUSE_RATIO ** state.pauses.astype(tol.dtype) * state.energy
+
+
+def _has_converged(problem: Problem, state: FlowState) -> Array:
+    setup = Stack.of(problem).setup
+    descent = state.descent
+    m, n = setup.shape
+    relative_loss = descent.loss / state.energy
+    is_poor = ~(state.fit.quality.unexplained <= verdict.MOST_UNEXPLAINED)
+    enough = _FINAL_PROGRESS * n / m * jnp.where(is_poor, _PLATEAU_PATIENCE, jnp.ones_like(relative_loss))
+    if setup.habits.has_model_error:
+        enough = jnp.maximum(
+            enough, jnp.where(is_poor, _POOR_PROGRESS, _MODEL_ERROR_PROGRESS * relative_loss)
+        )
+    return jnp.mean(descent.progress) < enough
+
+
+def are_sweeps_over(problem: Problem, state: FlowState, tol: Array) -> Array:
+    descent = state.descent
+    lingers = (descent.loss > _PLATEAU * state.energy) & (descent.age < _PLATEAU_SWEEPS)
+    has_slowed = (jnp.mean(descent.progress) < _FIRST_ROUND_PROGRESS) & ~lingers
+    return has_slowed | (descent.age >= _MOST_SWEEPS) | ~(descent.loss > _solved_loss(problem, state, tol))
+
+
+def is_over(problem: Problem, state: FlowState, tol: Array) -> Array:
+    descent = state.descent
+    if is_lifted(state):
+        return _has_converged(problem, state) | (descent.age >= _LIFTED_STEPS)
+    has_slowed = (state.rounds == 0) & (jnp.mean(descent.progress) < _FIRST_ROUND_PROGRESS)
+    return has_slowed | _has_converged(problem, state) | (descent.loss <= _solved_loss(problem, state, tol))
+
+
+def _judged(problem: Problem, state: FlowState) -> tuple[Fit, Tally]:
+    point, weighting = state.point, state.weighting
+    stack = Stack.of(problem, point.pupil)
+    sums, coverage = tally.of(stack, point.factor, weighting, point.pupil)
+    unexplained = jnp.where(weighting.holds_out, verdict.unexplained(sums), state.fit.quality.unexplained)
+    fit = Fit(
+        point=point,
+        tested=select(weighting.holds_out, point, state.fit.tested),
+        weighting=weighting,
+        coverage=coverage,
+        quality=verdict.assess(stack, sums, weighting, coverage.signal, unexplained),
+    )
+    return fit, sums
+
+
+@program()
+def best_fit(problem: Problem, state: FlowState) -> Fit:
+    """The fit at the state's point, which is not lifted; or the one that was kept, if that is better."""
+    return _or_kept(state, _judged(problem, state)[0])
+
+
+def _or_kept(state: FlowState, fit: Fit) -> Fit:
+    return select(state.was_lifted & ~verdict.is_better(fit.quality, state.kept.quality), state.kept, fit)
+
+
+def review(problem: Problem, state: FlowState, tol: Array) -> FlowState:
+    """Judge the readings and the fit. Then finish, pause for a check, or go on with another weighting."""
+    stack = Stack.of(problem)
+    fit, sums = _judged(problem, state)
+    last = state.weighting
+    weighting = tally.revised(stack, sums, last)
+    loss = jnp.sum(sums.loss)
+    is_nearly_solved = loss <= _solved_loss(problem, state, tol)
+
+    # A lower limit matters only if there are outliers, or if the first one may find some.
+    changed = jnp.sum(sums.outliers * jnp.abs(last.limit**2 - weighting.limit**2)) > _MATERIAL_CHANGE * loss
+    changed |= jnp.any(weighting.is_empty != last.is_empty) | (weighting.saturates != last.saturates)
+    changed = (changed & (state.rounds < _MOST_ROUNDS)) | (state.rounds == 0)
+    has_settled = ~changed & _has_converged(problem, state._replace(fit=fit))
+    weighting = weighting._replace(holds_out=last.holds_out & ~has_settled & ~is_nearly_solved)
+    pauses = state.pauses + is_nearly_solved.astype(jnp.int32)
+    finished = (has_settled & ~last.holds_out) | (pauses >= _MOST_PAUSES) | ~jnp.isfinite(loss)
+
+    state = state._replace(fit=fit, is_judged=jnp.bool_(True), is_sweeping=jnp.bool_(False))
+    state = state._replace(rounds=state.rounds + 1, pauses=pauses, finished=finished)
+    restarted = state._replace(
+        energy=jnp.sum(sums.energy),
+        weighting=weighting,
+        preconditioner=preconditioner_for(stack, fit.coverage, state.point.pupil, moves_pupil=True),
+        descent=new_descent(state.point, loss.dtype),
+    )
+    best = _or_kept(state, fit)
+    state = select(changed | (weighting.holds_out != last.holds_out), restarted, state)
+    return select(finished, state._replace(point=best.point, fit=best), state)
+
+
+def review_lifted(problem: Problem, state: FlowState, tol: Array) -> FlowState:
+    """Raise the penalty on the extra column. Under the first, note how much that column explains."""
+    point = state.point
+    sums, _ = tally.of(Stack.of(problem, point.pupil), point.factor, state.weighting, None)
+    share = jnp.fmin(verdict.unexplained(sums) / state.kept.quality.unexplained, 1)
+    rounds = state.rounds + 1
+    return state._replace(
+        descent=new_descent(point, problem.real),
+        lifted_share=jnp.where(state.rounds == 0, share, state.lifted_share),
+        rounds=rounds,
+        finished=rounds >= _LIFTED_ROUNDS,
+    )

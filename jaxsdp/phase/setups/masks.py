@@ -1,0 +1,91 @@
+"""Coded diffraction patterns: the intensities of a Fourier or cosine transform behind each of some masks."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Self
+
+import jax.numpy as jnp
+import jax.scipy.fft
+from jax import Array
+
+from jaxsdp.linalg import random
+from jaxsdp.linalg.arrays import STATIC, pytree
+from jaxsdp.phase.setups import spectral
+from jaxsdp.phase.setups.base import Habits, Sweeps
+from jaxsdp.phase.setups.frames import Frames
+
+if TYPE_CHECKING:
+    from jaxsdp.phase.stack import Stack
+
+# With this many readings for each unknown, sweeps find the signal from any start, in fewer transforms than
+# the spectral start takes.
+_ANY_START = 8
+# The flat start is roughened by this much. Real masks would keep a real start real.
+_ROUGHNESS = 0.1
+
+
+@pytree
+class Masked(Frames):
+    """Frame j is |fftn(masks[j] · x)|²."""
+
+    masks: Array  # (frames, *signal shape)
+    axes: int = dataclasses.field(metadata=STATIC)  # of the signal
+
+    habits = Habits(
+        suspects=(
+            "frames that do not belong to these masks, centred frames that are not declared so, "
+            "amplitudes given as intensities, or heavy noise"
+        ),
+        frames="masks",
+        sweeps=Sweeps(groups=32, momentum=0.0),
+    )
+
+    @property
+    def frames_shape(self) -> tuple[int, ...]:
+        return self.masks.shape[-self.axes - 1 :]
+
+    @property
+    def signal_shape(self) -> tuple[int, ...]:
+        return self.frames_shape[1:]
+
+    @property
+    def is_far_field(self) -> bool:
+        return self.is_complex
+
+    @property
+    def per_frame(self) -> Array:
+        return self.masks
+
+    def with_frames(self, per_frame: Array) -> Self:
+        return dataclasses.replace(self, masks=per_frame)
+
+    def illumination(self) -> Array:
+        return self.masks[None]
+
+    def starts(self, stack: "Stack", key: Array) -> list[Array]:
+        """The flat one suits smooth masks, such as a pupil's defocus, and the spectral one random masks."""
+        flat = 1 + _ROUGHNESS * random.uniform(key, self.shape[1:], stack.dtype)
+        return [flat] if stack.oversampling >= _ANY_START else [flat, spectral.start(stack, key)]
+
+
+@pytree
+class CosineMasked(Masked):
+    """Frame j is the square of the orthonormal DCT of masks[j] · x, for a real x."""
+
+    @property
+    def is_complex(self) -> bool:
+        return False
+
+    @property
+    def gain(self) -> float:
+        return 1.0
+
+    def propagate(self, waves: Array) -> Array:
+        return jax.scipy.fft.dctn(waves, axes=range(2, waves.ndim), norm="ortho")
+
+    def back_propagate(self, fields: Array) -> Array:
+        return jax.scipy.fft.idctn(fields, axes=range(2, fields.ndim), norm="ortho")
+
+    def for_problem(self, dtype: jnp.dtype) -> Self:
+        if jnp.issubdtype(dtype, jnp.complexfloating):
+            raise ValueError("coded_dct measures only real matrices")
+        return self

@@ -1,0 +1,117 @@
+"""One pass that compares a fit with the readings, and the weighting that follows from it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp.linalg.arrays import divide
+from jaxsdp.phase import weighting as weightings
+from jaxsdp.phase.setups.base import Planes
+from jaxsdp.phase.stack import Group, Stack, frame_sums
+from jaxsdp.phase.weighting import Weighting
+
+# An outlier's amplitude is off by this many standard deviations.
+_OUTLIER_DEVIATIONS = 6
+# A frame is empty if it holds less than this share of the light that the fit predicts.
+_EMPTY = 0.1
+# A camera saturates if this many readings have its largest value, and the fit exceeds them, on average,
+# by this many standard errors.
+_SATURATED_READINGS = 8
+_SATURATED_ERRORS = 4
+_MEAN_TO_DEVIATION = 1.2533  # √(π/2), for the magnitude of a normal variable
+# Anscombe's transform gives the root of a photon count this standard deviation.
+_PHOTON_DEVIATION = 0.5
+
+
+class Tally(NamedTuple):
+    """Sums over each frame. r is the residual √(z + c) − √(b + c), and e is (b − z) / (z + c)."""
+
+    # Over the readings that the fit uses.
+    count: Array
+    size: Array  # |r|
+    loss: Array  # r²
+    energy: Array  # z² / (z + c): the size against which the loss is small or large
+    curvature: Array  # b / (b + c)
+    excess: Array  # e
+    precision: Array  # 1 / (z + c)
+    squares: Array  # e² · (z + c)
+    dark_squares: Array  # e² where z < c
+    dark_precision: Array  # c² / (z + c)² there
+    # Over the usable ones.
+    usable: Array
+    whole_loss: Array
+    predicted: Array  # z
+    light: Array  # b, without hot pixels
+    outliers: Array
+    at_largest: Array  # the count of readings with the largest value, without hot pixels
+    shortfall: Array  # r at those
+    # Over those that are held out: r² for the fit, and for two guesses that know of no signal.
+    held_loss: Array
+    flat_loss: Array  # the frame's mean
+    pattern_loss: Array  # the mean pattern of the other frames
+
+
+def of(stack: Stack, factor: Array, weighting: Weighting, probe: Array | None) -> tuple[Tally, Planes]:
+    """With the loss's mean curvature in each unknown, and in each pixel of a `probe` that is fitted."""
+    statistics = stack.recovery.statistics
+    planes = stack.setup.to_planes(factor)
+    weighting = weightings.without_ceiling(stack, weighting)
+
+    def visit(coverage: Planes, group: Group) -> tuple[Planes, Tally]:
+        z = group.setup.intensities(planes)
+        fit = weightings.residuals(stack, group, weighting, z)
+        r = fit.values
+        c = group.of(weighting.offset)
+        b = jnp.maximum(group.b, 0)
+        precision = 1 / (z + c)
+        e = (group.b - z) * precision
+        is_dark = z < c
+        of_used = jnp.ones_like(z), jnp.abs(r), r * r, z * (z * precision), b / (b + c), e, precision
+        of_used += e * e * (z + c), jnp.where(is_dark, e * e, 0), jnp.where(is_dark, (c * precision) ** 2, 0)
+
+        is_hot = fit.is_far & (r < 0)
+        at_largest = (group.raw == statistics.largest) & ~is_hot
+        is_outlier = fit.is_far & fit.is_fitted
+        of_usable = jnp.ones_like(z), r * r, z, jnp.where(is_hot, 0, group.b), is_outlier, at_largest
+        of_usable += (jnp.where(at_largest, r, 0),)
+
+        mean = group.of(statistics.means)
+        pattern = mean * divide(statistics.pattern[:1] - b, statistics.pattern[1:] - mean)
+        guesses = (weightings.residuals(stack, group, weighting, jnp.abs(each)) for each in (mean, pattern))
+        of_held = r * r, *(guess.values**2 for guess in guesses)
+        is_held = group.held & fit.is_sound & group.is_plausible(statistics.level)
+
+        parts = (fit.used, of_used), (group.usable, of_usable), (is_held, of_held)
+        sums = Tally(*frame_sums(*(jnp.where(kept, term, 0) for kept, terms in parts for term in terms)))
+        return group.setup.add_coverage(planes, sums.curvature / z.shape[1], coverage), sums
+
+    coverage, sums = stack.scan(visit, stack.no_coverage(probe), factor.shape[1])
+    return sums, coverage._replace(signal=jnp.maximum(stack.setup.from_planes(coverage.signal), 0))
+
+
+def revised(stack: Stack, sums: Tally, last: Weighting) -> Weighting:
+    """A weighting without the outliers, saturated pixels and empty frames that the fit reveals."""
+    weighting = weightings.without_ceiling(stack, last)
+    deviation = _deviations(stack, sums, weighting.offset)
+
+    count = jnp.sum(sums.at_largest)
+    errors = jnp.sum(divide(sums.shortfall, deviation))
+    saturates = (count >= _SATURATED_READINGS) & (errors > _SATURATED_ERRORS * jnp.sqrt(count))
+
+    is_empty = (sums.light < _EMPTY * sums.predicted) & (sums.predicted > sums.usable * last.offset)
+    # A frame that is lit from the rim of an aperture can be much darker than predicted, and still hold light.
+    is_empty &= sums.light <= jnp.median(sums.light)
+    return weighting._replace(limit=_OUTLIER_DEVIATIONS * deviation, is_empty=is_empty, saturates=saturates)
+
+
+def _deviations(stack: Stack, sums: Tally, offset: Array) -> Array:
+    """A standard deviation (frames,) of the residuals that a few outliers do not inflate much."""
+    recovery = stack.recovery
+    # Noise is alike in all frames, while errors of the model grow with a frame's brightness.
+    mean = jnp.maximum(divide(sums.size, sums.count), divide(jnp.sum(sums.size), jnp.sum(sums.count)))
+    z = jnp.sum(sums.predicted) / jnp.sum(sums.usable)
+    least = jnp.finfo(z.dtype).eps ** 0.5 * z / jnp.sqrt(z + offset)
+    if not recovery.options.least_squares:
+        least = jnp.maximum(least, _PHOTON_DEVIATION * jnp.sqrt(recovery.statistics.quantum))
+    return jnp.maximum(_MEAN_TO_DEVIATION * mean, least)
