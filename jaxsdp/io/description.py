@@ -1,4 +1,4 @@
-"""The TOML file that describes a microscope: its keys, and values that are lengths or name variables."""
+"""The TOML file that describes an instrument: its keys, and values that are lengths or name variables."""
 
 import codecs
 import difflib
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsdp.io.positions import read_positions
 from jaxsdp.io.source import FormatError
 from jaxsdp.io.text import shortened
 from jaxsdp.io.variables import Variables, open_variables
@@ -43,13 +44,32 @@ EXAMPLES = {
     "leds.glass_index": "1.52",
     "leds.mirror": '"x"',
     "leds.rotation": "90",
+    "setup.masks": '"masks.npy"',
+    "setup.probe": '"probe.npy"',
+    "setup.positions": '"positions.csv"',
+    "setup.transfers": '"transfers.npy"',
+    "setup.pixel_size": '"20 nm"',
 }
-_TABLES = ("frames", "optics", "leds")
+_TABLES = ("frames", "optics", "leds", "setup")
 METRES = {"nm": 1e-9, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 # A number or a variable's name, and then perhaps a unit.
-_QUANTITY = re.compile(rf"\s*(?:(?P<number>{_NUMBER})\s*|(?P<name>[^\W\d][\w.]*)(?:\s+|$))(?P<unit>\S*)\s*")
-_ARRAY_FILES = (".npy", ".npz", ".mat", ".tif", ".tiff")
+_QUANTITY = re.compile(
+    rf"\s*(?:(?P<number>{_NUMBER})\s*|(?P<name>/?[^\W\d][\w./]*)(?:\s+|$))(?P<unit>\S*)\s*"
+)
+_ARRAY_FILES = (".npy", ".npz", ".mat", ".tif", ".tiff", ".png", ".h5", ".hdf5")
+_TABLE_FILES = (".csv", ".tsv", ".txt")
+
+
+def metres(name: str, length: float | str) -> float:
+    """A number of metres, or a string with a unit. It may be infinite."""
+    text = str(length).replace("−", "-").strip()
+    unit = next((unit for unit in METRES if text.endswith(unit)), "")
+    try:
+        return float(text.removesuffix(unit)) * METRES.get(unit, 1.0)
+    except ValueError:
+        wanted = 'metres, or a length in nm, um, mm, cm or m such as "3.65 mm"'
+        raise ValueError(f"{name} must be {wanted}, not {shortened(repr(length))}") from None
 
 
 class Description:
@@ -137,9 +157,12 @@ class Description:
         value = self.required(key)
         if not isinstance(value, str) or re.fullmatch(_NUMBER, value):
             return self.numbers(key)
-        if value in self.variables or not value.lower().endswith(_ARRAY_FILES):
+        is_table = key == "setup.positions" and value.lower().endswith(_TABLE_FILES)
+        if value in self.variables or not (is_table or value.lower().endswith(_ARRAY_FILES)):
             return self._look_up(key, value)
         assert self.path is not None
+        if is_table:
+            return read_positions(self.path.parent / value, self.limits)
         with open_variables(self.path.parent / value, self.limits) as other:
             if len(other.decoders) != 1:
                 raise self.error(f"{key} needs a file with one array, but {value} holds {other.listing()}")
@@ -196,10 +219,13 @@ class Description:
 
     def _unknown(self, key: str) -> FormatError:
         table, _, short = key.rpartition(".")
-        tables = {name: owner for owner, name in (each.split(".") for each in EXAMPLES)}
+        keys = [each.split(".") for each in EXAMPLES]
+        # A name that two tables have is taken as this table's, or else as the first one's.
+        tables = {name: owner for owner, name in reversed(keys)}
+        tables |= {name: owner for owner, name in keys if owner == table}
         if close := difflib.get_close_matches(short.lower(), tables, n=1):
             return self.error(f"unknown key {key!r}; did you mean {close[0]} in [{tables[close[0]]}]?")
         if table not in _TABLES:
             return self.error(f"unknown key {key!r}; every key belongs to one of {', '.join(_TABLES)}")
-        known = ", ".join(name for name in tables if tables[name] == table)
+        known = ", ".join(name for owner, name in keys if owner == table)
         return self.error(f"unknown key {key!r}; [{table}] has {known}")

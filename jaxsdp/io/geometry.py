@@ -67,7 +67,7 @@ def positions(description: Description) -> np.ndarray:
 def shifts(description: Description, points: np.ndarray, crop: Crop) -> np.ndarray:
     from jaxsdp import microscope
 
-    pixel_size = _pixel_size(description)
+    pixel = pixel_size(description)
     centre = description.point("optics.centre") if "optics.centre" in description else np.zeros(2)
     glass = {"glass_thickness": description.length("leds.glass_thickness", 0.0)}
     if "leds.glass_index" in description:
@@ -78,8 +78,8 @@ def shifts(description: Description, points: np.ndarray, crop: Crop) -> np.ndarr
             (crop.shape[0], crop.shape[1]),
             height=description.length("leds.height"),
             wavelength=description.length("optics.wavelength"),
-            pixel_size=pixel_size,
-            centre=centre + crop.offset() * pixel_size,
+            pixel_size=pixel,
+            centre=centre + crop.offset() * pixel,
             **glass,
         )
 
@@ -115,7 +115,7 @@ def _ideal_pupil(description: Description, crop: Crop) -> np.ndarray:
             (crop.shape[0], crop.shape[1]),
             na=description.number("optics.na"),
             wavelength=description.length("optics.wavelength"),
-            pixel_size=_pixel_size(description),
+            pixel_size=pixel_size(description),
             defocus=description.length("optics.defocus", 0.0),
         )
 
@@ -133,7 +133,8 @@ def _resample(pupil: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return pupil.astype(dtype)
 
 
-def _pixel_size(description: Description) -> float:
+def pixel_size(description: Description) -> float:
+    """That of the camera, at the sample."""
     description.exclude("optics.pixel_size", "optics.camera_pixel", "optics.magnification")
     if "optics.camera_pixel" not in description and "optics.magnification" not in description:
         return description.length("optics.pixel_size")

@@ -102,6 +102,13 @@ class Source:
         except ImportError:
             raise self.error(None, f"reading {what} needs {name}: pip install 'jaxsdp[{extra}]'") from None
 
+    def stream(self) -> IO[bytes]:
+        """The `data`, or the file on the disk if it has not been loaded."""
+        return io.BytesIO(self.data) if self.data else open(self.path, "rb")
+
+    def allow_expansion_of(self, stored_size: int) -> None:
+        self._allowed = min(max(_MAX_RATIO * stored_size, _ALWAYS_UNPACKED), _MAX_UNPACKED)
+
     def count_unpacked(self, size: int) -> None:
         self._unpacked += size
         if self.limits and self._unpacked > self._allowed:
@@ -122,7 +129,7 @@ class Source:
 
     def _load(self) -> None:
         self.data = sys.stdin.buffer.read() if self.path == "-" else Path(self.path).read_bytes()
-        self._allowed = min(max(_MAX_RATIO * len(self.data), _ALWAYS_UNPACKED), _MAX_UNPACKED)
+        self.allow_expansion_of(len(self.data))
         module = next((module for mark, module in _PACKERS if re.match(mark, self.data)), None)
         if module is not None:
             with self.decoding(f"{module.__name__} archive"), module.open(io.BytesIO(self.data)) as file:

@@ -1,27 +1,59 @@
 """The pages of a TIFF file as one array, through tifffile."""
 
-import io
+import contextlib
 import logging
+import math
 import struct
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from jaxsdp.io import memory
 from jaxsdp.io.source import Source
 
 _MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # both byte orders, of TIFF and of BigTIFF
 _DAMAGE = (struct.error, KeyError, IndexError, TypeError, ArithmeticError, AssertionError)
 
 
-def has_header(source: Source) -> bool:
-    return source.data.startswith(_MARKS)
+def has_header(data: bytes) -> bool:
+    return data.startswith(_MARKS)
 
 
 def read(source: Source) -> np.ndarray:
     """The stack (pages, h, w), or (h, w) for one page. The axes of a hyperstack become one."""
-    try:
-        import tifffile
-    except ImportError:
-        raise source.error(None, "reading a TIFF file needs tifffile: pip install 'jaxsdp[tiff]'") from None
+    with _opened(source) as file:
+        # A program that appends one page at a time makes a series of each.
+        series = file.series
+        _check_series(source, series)
+        source.count_unpacked(max(sum(each.nbytes for each in series) - file.filehandle.size, 0))
+        counts = [math.prod(each.shape[:-2]) for each in series]
+        dtype = np.result_type(*{each.dtype for each in series})
+        stack = memory.empty((sum(counts), *series[0].shape[-2:]), dtype)
+        for each, part in zip(series, np.split(stack, np.cumsum(counts)[:-1]), strict=True):
+            if each.dtype == dtype and len(part) > 1:
+                each.asarray(out=part.reshape(each.shape))
+            else:
+                part[...] = each.asarray().reshape(part.shape)
+    return stack[0] if len(stack) == 1 else stack
+
+
+def read_page(source: Source) -> np.ndarray:
+    """The image (h, w) of a file that must have only one."""
+    with _opened(source) as file:
+        page, *others = (page for page in file.pages if not page.is_reduced)
+        if others:
+            cause = f"it has {1 + len(others)} pages, but each file of a folder must be one frame"
+            raise source.error(None, cause)
+        if page.ndim != 2:
+            raise source.error(None, "this image is in colour; save it as a grey one")
+        source.count_unpacked(max(page.nbytes - file.filehandle.size, 0))
+        return page.asarray()
+
+
+@contextlib.contextmanager
+def _opened(source: Source) -> Iterator[Any]:
+    tifffile = source.library("tifffile", "tiff", "a TIFF file")
 
     def refuse_damage(record: logging.LogRecord) -> bool:
         # tifffile logs an error where a file is cut short, and goes on with the pages before the cut.
@@ -32,23 +64,20 @@ def read(source: Source) -> np.ndarray:
     logger = logging.getLogger("tifffile")
     logger.addFilter(refuse_damage)
     try:
-        with source.decoding("TIFF file", *_DAMAGE), tifffile.TiffFile(io.BytesIO(source.data)) as file:
-            # A program that appends one page at a time makes a series of each.
-            series = file.series
-            _check_series(source, series)
-            source.count_unpacked(max(sum(each.nbytes for each in series) - len(source.data), 0))
+        with (
+            source.decoding("TIFF file", *_DAMAGE),
+            source.stream() as stream,
+            tifffile.TiffFile(stream) as file,
+        ):
             try:
-                parts = [each.asarray() for each in series]
+                yield file
             except (ValueError, ImportError) as error:
                 if "imagecodecs" not in str(error):
                     raise
                 cause = "the compression of this TIFF file needs imagecodecs: pip install imagecodecs"
                 raise source.error(None, cause) from None
-            parts = [part.reshape(-1, *part.shape[-2:]) for part in parts]
-            stack = np.concatenate(parts) if len(parts) > 1 else parts[0]
     finally:
         logger.removeFilter(refuse_damage)
-    return stack[0] if len(stack) == 1 else stack
 
 
 def _check_series(source: Source, series: list) -> None:

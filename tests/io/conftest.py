@@ -1,5 +1,7 @@
 import pytest
 
+from tests.io.containers import WRITERS
+
 
 @pytest.fixture
 def saved(tmp_path):
@@ -10,3 +12,15 @@ def saved(tmp_path):
         return tmp_path / name
 
     return save
+
+
+@pytest.fixture(params=WRITERS)
+def stored(request, tmp_path):
+    """Puts arrays in a file of each format, and returns its path."""
+
+    def store(**arrays):
+        path = tmp_path / f"data.{request.param}"
+        WRITERS[request.param](path, arrays)
+        return path
+
+    return store

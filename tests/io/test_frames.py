@@ -10,6 +10,7 @@ from jaxsdp import microscope
 from jaxsdp.io import FormatError, read_frames
 from jaxsdp.io.pictures import read_picture
 from tests.conftest import ROOT
+from tests.io.containers import assert_same
 
 RANDOM = np.random.default_rng(0)
 STACK = RANDOM.integers(60_000, size=(9, 8, 12), dtype=np.uint16)
@@ -30,28 +31,6 @@ order = "raster"
 height = 0.09
 [frames]
 """
-
-
-@pytest.fixture(params=["npz", "mat"])
-def stored(request, tmp_path):
-    """Puts arrays in a file of each format, and returns its path."""
-
-    def store(**arrays):
-        path = tmp_path / f"data.{request.param}"
-        if request.param == "npz":
-            np.savez(path, **arrays)
-        else:
-            scipy.io.savemat(path, arrays, do_compression=True)
-        return path
-
-    return store
-
-
-def assert_same(found, **expected):
-    assert set(found) == set(expected)
-    for name, array in expected.items():
-        np.testing.assert_array_equal(found[name], array, strict=True)
-        assert found[name].flags.c_contiguous
 
 
 @pytest.mark.parametrize("axis", [0, -1])
@@ -105,6 +84,7 @@ def test_a_crop_has_its_own_angles_and_samples_the_measured_pupil(stored, saved,
     found = read_frames(stored(intensities=LAST, measured=PUPIL), saved(text))
     shifts = microscope.shifts(POSITIONS, (4, 6), height=0.09, centre=(6e-6, -4e-6), **OPTICS)
     np.testing.assert_allclose(found.pop("shifts"), shifts)
+    np.testing.assert_allclose(found.pop("frame_pixel_size"), [2e-6, 2e-6], strict=True)
     assert_same(found, intensities=STACK[:, :4, 6:], pupil=PUPIL[::2, ::2], background=STACK[0, :4, 6:])
 
 
@@ -175,7 +155,7 @@ def test_tiff_stacks(tmp_path, saved, monkeypatch):
 
 def test_arrays_that_do_not_fit_are_named(stored):
     for arrays, cause in (
-        ({"masks": [1], "b": [1]}, "has no intensities; it holds masks, b"),
+        ({"b": [1], "masks": [1]}, "has no intensities; it holds b, masks"),
         ({"pupil": PUPIL, "intensities": STACK}, "has no shifts"),
         ({"masks": STACK[:8], "intensities": STACK}, r"intensities have shape \(9, 8, 12\)"),
         ({"pupil": PUPIL, "shifts": SHIFTS[:7], "intensities": LAST}, "9 frames, but there are 7 shifts"),
@@ -196,7 +176,7 @@ def test_unreadable_files_are_named(tmp_path, saved):
     for name, content, cause in (
         ("cut.npz", path.read_bytes()[:-30], "not a complete archive"),
         ("cut.mat", (tmp_path / "d.mat").read_bytes()[:-30], "damaged or cut short"),
-        ("new.mat", b"MATLAB 7.3 MAT-file".ljust(126) + b"IM", r"7\.3; write it with save -v7"),
+        ("new.mat", b"MATLAB 7.3 MAT-file".ljust(126) + b"IM", "damaged or cut short"),
         ("frames.csv", b"1,2", "MATLAB or TIFF"),
     ):
         with pytest.raises(FormatError, match=cause):
