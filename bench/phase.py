@@ -1,4 +1,4 @@
-"""Phase retrieval in complex64, beside Gerchberg-Saxton and EPRY in SciPy, and the paper's SketchyCGAL."""
+"""Phase retrieval in complex64, beside the usual methods in SciPy, and the paper's SketchyCGAL."""
 
 import argparse
 import itertools
@@ -8,7 +8,14 @@ import numpy as np
 import scipy.fft
 
 import jaxsdp
-from bench import paper_cgal, phase_masks, phase_ptychography
+from bench import (
+    paper_cgal,
+    phase_instruments,
+    phase_large_scan,
+    phase_masks,
+    phase_ptychography,
+    phase_scanning,
+)
 from bench.phase_common import relative_error
 from bench.report import Report, timed
 from jaxsdp import operators, problems, simulate
@@ -123,10 +130,24 @@ PARTS = {
     "megapixel": phase_masks.megapixel,
     "noise": phase_masks.noise,
     "masks": phase_masks.masks,
+    "small": phase_masks.small,
     "microscope": phase_ptychography.microscope,
     "ptychography": phase_ptychography.ptychography,
+    "scans": phase_scanning.scans,
+    "large-scan": phase_large_scan.large_scan,
+    "instruments": phase_instruments.instruments,
     "speed": speed,
     "trials": trials,
 }
 QUICK = ["speed"]
-DEFAULT = ["megapixel", "noise", "masks", "microscope", "ptychography"]
+DEFAULT = [
+    "megapixel",
+    "noise",
+    "masks",
+    "small",
+    "microscope",
+    "ptychography",
+    "scans",
+    "large-scan",
+    "instruments",
+]

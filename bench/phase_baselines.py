@@ -1,6 +1,6 @@
 """The usual methods of phase retrieval in NumPy and SciPy, in complex64, to compare with.
 
-Frames follow `operators.coded_diffraction` and `operators.ptychography`.
+Frames follow `operators.coded_diffraction`, `operators.defocus_stack` and `operators.ptychography`.
 """
 
 from collections.abc import Callable
@@ -21,6 +21,8 @@ _BACKGROUND_SHARE = 0.01
 # The step of the sequential methods falls geometrically from 1 to this. With a constant step, frames at the
 # rim of the aperture overwrite one another, and the misfit of real data stays up to seven times higher.
 _LAST_STEP = 0.02
+# Defocus hardly shows the slow part of the phase, which steps with less momentum are slow to find.
+_DEFOCUS_MOMENTUM = 0.98
 _TINY = np.float32(1e-20)  # keeps a field of zero from being divided by zero
 
 Start = Literal["spectral", "random", "flat"]
@@ -147,6 +149,22 @@ def _spectral_start(transform: _MaskedTransform, energies: np.ndarray, first: np
     for coefficient, vector in zip(coefficients, basis[:-1], strict=True):
         top += float(coefficient) * vector
     return top
+
+
+def defocus_gerchberg_saxton(transfers: np.ndarray, intensities: np.ndarray, steps: int) -> np.ndarray:
+    """Gerchberg-Saxton steps on all planes at once, from the first frame, which must be the focused one."""
+    amplitudes = np.sqrt(np.maximum(intensities, 0), dtype=np.float32)
+    back = transfers.conj() / np.float32(len(transfers))
+    spectrum = scipy.fft.fft2(amplitudes[0])
+    change = np.zeros_like(spectrum)
+    for _ in range(steps):
+        ahead = spectrum + np.float32(_DEFOCUS_MOMENTUM) * change
+        fields = scipy.fft.ifft2(transfers * ahead, workers=WORKERS, overwrite_x=True)
+        fields *= amplitudes / (np.abs(fields) + _TINY)
+        projected = np.sum(back * scipy.fft.fft2(fields, workers=WORKERS, overwrite_x=True), axis=0)
+        change = projected - spectrum
+        spectrum = projected
+    return scipy.fft.ifft2(spectrum)
 
 
 def sequential_gerchberg_saxton(

@@ -1,4 +1,4 @@
-"""Coded diffraction against Gerchberg-Saxton: a megapixel, noisy frames, and few masks."""
+"""Coded diffraction against Gerchberg-Saxton: a megapixel, a tiny picture, noisy frames, and few masks."""
 
 import argparse
 import collections
@@ -14,7 +14,7 @@ import numpy as np
 from bench import process
 from bench.images import scene
 from bench.phase_baselines import Start, spectral_gerchberg_saxton
-from bench.phase_common import median_timed, picture, recover, relative_error, run_command
+from bench.phase_common import median_timed, picture, recover, relative_error, run_command, status_of
 from bench.report import Report, timed
 from jaxsdp import operators, simulate
 
@@ -22,10 +22,13 @@ _MEGAPIXEL_SIDE = 1024
 _MEGAPIXEL_MASKS = 12
 _MEGAPIXEL_ERROR = 1e-3
 _MEGAPIXEL_GIGABYTES = 2
-# The most seconds that are wanted, as multiples of the baseline's.
+# The seconds are wanted below these multiples of the baseline's.
 _COMMAND_RATIO = 3
-_COMPILED_RATIO = 1.5
+_COMPILED_RATIO = 1
 _NOISY_RATIO = 2
+
+_SMALL_SIDE = 12
+_SMALL_MASKS = 12
 
 _NOISY_SIDES = (128, 256)
 _NOISY_MASKS = 8
@@ -90,8 +93,8 @@ def megapixel(options: argparse.Namespace, report: Report) -> None:
         result, run = rows[name]
         ratio = result["seconds"] / baseline["seconds"]
         report.target(
-            not run.failure and result["error"] <= _MEGAPIXEL_ERROR and ratio <= wanted,
-            f"{name}: to {_MEGAPIXEL_ERROR:g} in {ratio:.2f} times the baseline's loop, wanted {wanted}",
+            not run.failure and result["error"] <= _MEGAPIXEL_ERROR and ratio < wanted,
+            f"{name}: to {_MEGAPIXEL_ERROR:g} in {ratio:.2f} times the baseline's, wanted below {wanted}",
         )
     report.target(
         not command_run.failure and command_run.megabytes <= 1000 * _MEGAPIXEL_GIGABYTES,
@@ -125,6 +128,23 @@ def run_compiled(file: str) -> dict[str, Any]:
 
 def _recover_masked(patterns: np.ndarray, intensities: np.ndarray, **options: Any) -> Any:
     return recover(operators.coded_diffraction(patterns), intensities, **options)
+
+
+def small(options: argparse.Namespace, report: Report) -> None:
+    """What noise costs a picture so small that the time goes on compiling. There is no target."""
+    report.table(
+        f"{_SMALL_SIDE} × {_SMALL_SIDE} with {_SMALL_MASKS} masks: the whole command, with an empty cache",
+        *("frames", "seconds", "status"),
+    )
+    truth = picture(_SMALL_SIDE)
+    patterns = simulate.masks(_SMALL_MASKS, truth.shape)
+    operator = operators.coded_diffraction(patterns)
+    for name, photons in (("exact", None), (f"{_PHOTONS} photons", _PHOTONS)):
+        with tempfile.TemporaryDirectory() as folder:
+            file = Path(folder, "data.npz")
+            np.savez(file, masks=patterns, intensities=simulate.intensities(operator, truth, photons=photons))
+            run = run_command(file)
+        report.row(name, f"{run.seconds:.1f}", status_of(run))
 
 
 class _Noisy(NamedTuple):
