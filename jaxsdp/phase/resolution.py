@@ -31,7 +31,6 @@ def of(problem: Problem, fit: Fit) -> Array:
     indices = np.linspace(0, setup.frame_count - 1, min(count, setup.frame_count)).round().astype(np.int32)
     group = stack.group(jnp.asarray(indices))
     is_tested = group.held & group.is_plausible(stack.recovery.statistics.level)
-    weighting = weightings.without_ceiling(stack, fit.weighting)
 
     axes = tuple(range(-len(setup.signal_shape), 0))
     spectra = jnp.fft.fftn(jax.vmap(setup.to_signal)(fit.tested.factor.T), axes=axes)
@@ -43,7 +42,7 @@ def of(problem: Problem, fit: Fit) -> Array:
         signals = jnp.fft.ifftn(jnp.where(is_passed[None], spectra, 0), axes=axes)
         factor = jax.vmap(setup.from_signal)(signals if setup.is_complex else signals.real).T
         z = group.setup.intensities(setup.to_planes(factor))
-        residuals = weightings.residuals(stack, group, weighting, z)
+        residuals = weightings.residuals(stack, group, fit.weighting, z)
         return jnp.sum(jnp.where(is_tested & residuals.is_sound, residuals.values**2, 0))
 
     half_periods = jnp.asarray(_HALF_PERIODS, stack.real)

@@ -46,7 +46,8 @@ class Tally(NamedTuple):
     outliers: Array
     at_largest: Array  # the count of readings with the largest value, without hot pixels
     shortfall: Array  # r at those
-    # Over those that are held out: r² for the fit, and for two guesses that know of no signal.
+    # Over those that are held out: r² for the fit, and for two guesses that know of no signal. All
+    # three are given the frame's brightness.
     held_loss: Array
     flat_loss: Array  # the frame's mean
     pattern_loss: Array  # the mean pattern of the other frames
@@ -56,11 +57,11 @@ def of(stack: Stack, factor: Array, weighting: Weighting, probe: Array | None) -
     """With the loss's mean curvature in each unknown, and in each pixel of a `probe` that is fitted."""
     statistics = stack.recovery.statistics
     planes = stack.setup.to_planes(factor)
-    weighting = weightings.without_ceiling(stack, weighting)
 
     def visit(coverage: Planes, group: Group) -> tuple[Planes, Tally]:
         z = group.setup.intensities(planes)
         fit = weightings.residuals(stack, group, weighting, z)
+        is_plausible = group.is_plausible(statistics.level)
         r = fit.values
         c = group.of(weighting.offset)
         b = jnp.maximum(group.b, 0)
@@ -78,9 +79,10 @@ def of(stack: Stack, factor: Array, weighting: Weighting, probe: Array | None) -
 
         mean = group.of(statistics.means)
         pattern = mean * divide(statistics.pattern[:1] - b, statistics.pattern[1:] - mean)
-        guesses = (weightings.residuals(stack, group, weighting, jnp.abs(each)) for each in (mean, pattern))
-        of_held = r * r, *(guess.values**2 for guess in guesses)
-        is_held = group.held & fit.is_sound & group.is_plausible(statistics.level)
+        model_light, light = frame_sums(*(jnp.where(is_plausible, each, 0) for each in (z, b)))
+        guesses = divide(light, model_light)[:, None] * z, mean, jnp.abs(pattern)
+        of_held = [weightings.residuals(stack, group, weighting, guess).values ** 2 for guess in guesses]
+        is_held = group.held & fit.is_sound & is_plausible
 
         parts = (fit.used, of_used), (group.usable, of_usable), (is_held, of_held)
         sums = Tally(*frame_sums(*(jnp.where(kept, term, 0) for kept, terms in parts for term in terms)))
@@ -90,9 +92,12 @@ def of(stack: Stack, factor: Array, weighting: Weighting, probe: Array | None) -
     return sums, coverage._replace(signal=jnp.maximum(stack.setup.from_planes(coverage.signal), 0))
 
 
-def revised(stack: Stack, sums: Tally, last: Weighting) -> Weighting:
-    """A weighting without the outliers, saturated pixels and empty frames that the fit reveals."""
-    weighting = weightings.without_ceiling(stack, last)
+def revised(stack: Stack, sums: Tally, last: Weighting, predicts: Array) -> Weighting:
+    """A weighting without the outliers, saturated pixels and empty frames that the fit reveals.
+
+    Only a fit that `predicts` the readings can show an outlier. Any other would drop what it cannot explain.
+    """
+    weighting = weightings.as_asked(stack, last)
     deviation = _deviations(stack, sums, weighting.offset)
 
     count = jnp.sum(sums.at_largest)
@@ -102,7 +107,8 @@ def revised(stack: Stack, sums: Tally, last: Weighting) -> Weighting:
     is_empty = (sums.light < _EMPTY * sums.predicted) & (sums.predicted > sums.usable * last.offset)
     # A frame that is lit from the rim of an aperture can be much darker than predicted, and still hold light.
     is_empty &= sums.light <= jnp.median(sums.light)
-    return weighting._replace(limit=_OUTLIER_DEVIATIONS * deviation, is_empty=is_empty, saturates=saturates)
+    limit = jnp.where(predicts, _OUTLIER_DEVIATIONS * deviation, jnp.inf)
+    return weighting._replace(limit=limit, is_empty=is_empty, saturates=saturates)
 
 
 def _deviations(stack: Stack, sums: Tally, offset: Array) -> Array:

@@ -15,8 +15,10 @@ from jaxsdp.phase.stack import Stack
 from jaxsdp.phase.tally import Tally
 from jaxsdp.phase.weighting import Weighting
 
-# On the held-out readings a good fit leaves at most this share of what the better guess does.
+# On the held-out readings a good fit leaves at most this share of what the better guess does, and in all
+# this amplitude loss. Real microscopes leave 0.015 to 0.045, and a mirrored geometry 0.08.
 MOST_UNEXPLAINED = 0.5
+_MOST_LOSS = 0.06
 # Or its squared residuals are at most this multiple of the noise's variance. From the next on, it is poor.
 _NOISE_MARGIN = 1.5
 MOST_NOISE_RATIO = 15
@@ -48,9 +50,12 @@ class Quality(NamedTuple):
     is_good: Array
 
 
-def unexplained(sums: Tally) -> Array:
-    """NaN if no reading was held out."""
-    return jnp.sum(sums.held_loss) / jnp.fmin(jnp.sum(sums.flat_loss), jnp.sum(sums.pattern_loss))
+def unexplained(stack: Stack, sums: Tally) -> Array:
+    """NaN if no reading was held out. Where the frames are images, their mean pattern is the signal."""
+    guess = jnp.sum(sums.flat_loss)
+    if not stack.setup.habits.is_over_spectrum:
+        guess = jnp.fmin(guess, jnp.sum(sums.pattern_loss))
+    return jnp.sum(sums.held_loss) / guess
 
 
 def assess(stack: Stack, sums: Tally, weighting: Weighting, coverage: Array, unexplained: Array) -> Quality:
@@ -68,7 +73,8 @@ def assess(stack: Stack, sums: Tally, weighting: Weighting, coverage: Array, une
     is_spoiled = has_background & (share * amplitude_loss > _BACKGROUND_LOSS)
 
     is_exact = (amplitude_loss <= PERFECT) | ((bright_ratio <= _NOISE_MARGIN) & (unexplained < 1))
-    predicts = (unexplained <= MOST_UNEXPLAINED) & ~is_spoiled & ~(noise_ratio > MOST_NOISE_RATIO)
+    predicts = (unexplained <= MOST_UNEXPLAINED) & (amplitude_loss <= _MOST_LOSS)
+    predicts &= ~is_spoiled & ~(noise_ratio > MOST_NOISE_RATIO)
     is_good = (is_exact | predicts) & (oversampling > 2) & (total.outliers <= _MOST_OUTLIERS * total.usable)
     missing = jnp.sum(jnp.where(weighting.is_empty, sums.predicted, 0))
     has_failed = jnp.sum(weighting.is_empty) > _MOST_FAILED_FRAMES

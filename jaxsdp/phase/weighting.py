@@ -6,6 +6,7 @@ fit is close to the most likely one. With c = 0 it is the loss of Gerchberg and 
 least squares.
 
 An outlier adds a constant to the loss. So which readings are outliers follows from z, and is not stored.
+Until there is a fit to judge them by, they are the hot pixels that stand out from their neighbours.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.phase.stack import CEILING, Group, Stack
+from jaxsdp.phase.stack import Group, Stack
 
 # A c of this many times the level gives least squares to within 1%.
 _LEAST_SQUARES = 100
@@ -22,11 +23,10 @@ _OUTLIER_FACTOR = 2.5
 
 
 class Weighting(NamedTuple):
-    """The first four are (frames,)."""
+    """The first three are (frames,)."""
 
     offset: Array  # c
-    ceiling: Array  # at which b is cut, until there is a fit to judge it by
-    limit: Array  # on the residual of a reading that is not an outlier
+    limit: Array  # on the residual of a reading that is not an outlier; infinite until a fit can tell
     is_empty: Array  # whether a frame holds far less light than the fit predicts
     saturates: Array  # whether the readings with the largest value are left out
     holds_out: Array
@@ -60,7 +60,6 @@ def initial(stack: Stack) -> Weighting:
     statistics = stack.recovery.statistics
     return Weighting(
         offset=statistics.offset,
-        ceiling=CEILING * statistics.level,
         limit=jnp.full_like(statistics.level, jnp.inf),
         is_empty=jnp.zeros(statistics.level.shape, bool),
         saturates=jnp.bool_(False),
@@ -68,22 +67,23 @@ def initial(stack: Stack) -> Weighting:
     )
 
 
-def without_ceiling(stack: Stack, weighting: Weighting) -> Weighting:
-    """That of a fit that is near its end."""
+def as_asked(stack: Stack, weighting: Weighting) -> Weighting:
+    """With the offset of a fit that is near its end. Least squares would be slow to get there."""
     statistics = stack.recovery.statistics
-    offset = _LEAST_SQUARES * statistics.level if stack.recovery.options.least_squares else statistics.offset
-    return weighting._replace(offset=offset, ceiling=jnp.full_like(offset, jnp.inf))
+    is_squares = stack.recovery.options.least_squares
+    return weighting._replace(offset=_LEAST_SQUARES * statistics.level if is_squares else statistics.offset)
 
 
 def residuals(stack: Stack, group: Group, weighting: Weighting, z: Array) -> Residuals:
     offset = group.of(weighting.offset)
-    b = jnp.clip(group.b, -offset, group.of(weighting.ceiling))
+    b = jnp.maximum(group.b, -offset)
     root = jnp.sqrt(z + offset)
     # This form loses no digits for a large c. The floor under the root keeps its derivative finite.
     values = (z - b) / (root + jnp.sqrt(jnp.maximum(b + offset, jnp.finfo(z.dtype).tiny)))
     limit = group.of(weighting.limit)
     is_far = (jnp.abs(values) > limit) & (_OUTLIER_FACTOR * jnp.minimum(z, b) < jnp.maximum(z, b))
+    is_far = jnp.where(jnp.isinf(limit), ~group.is_plausible(stack.recovery.statistics.level), is_far)
     is_saturated = weighting.saturates & (group.raw == stack.recovery.statistics.largest)
     is_sound = group.usable & ~is_saturated & ~group.of(weighting.is_empty)
     is_fitted = is_sound & ~(weighting.holds_out & group.held)
-    return Residuals(values / root, values, is_sound, is_far, is_fitted, limit)
+    return Residuals(values / root, values, is_sound, is_far, is_fitted, jnp.where(jnp.isinf(limit), 0, limit))

@@ -50,7 +50,7 @@ class StationaryFit(Conditions):
         return point._replace(factor=Stack.of(problem).recovery.projected(point.factor))
 
     def _gradient(self, problem: Problem, point: Unknowns) -> Unknowns:
-        weighting = weightings.without_ceiling(Stack.of(problem), self.weighting)
+        weighting = weightings.as_asked(Stack.of(problem), self.weighting)
         return loss_and_gradient(problem, weighting, point)[1]
 
 

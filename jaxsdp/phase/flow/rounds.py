@@ -28,8 +28,8 @@ _PLATEAU_PATIENCE = 0.1
 # A poor fit is given until the next number.
 _MODEL_ERROR_PROGRESS = 0.3
 _POOR_PROGRESS = 2e-4
-# A new weighting starts another round if it changes the loss by this share, up to this many rounds.
-_MATERIAL_CHANGE = 2e-3
+# A new weighting starts another round if it lowers a limit to this share, up to this many rounds.
+_MATERIAL_CHANGE = 0.5
 _MOST_ROUNDS = 12
 # The certificate calls a fit solved at an amplitude loss of about this multiple of tol · Σ b. The solver
 # asks for a check there, and then at each tenth of it, this many times in all.
@@ -63,12 +63,13 @@ def _has_converged(problem: Problem, state: FlowState) -> Array:
     m, n = setup.shape
     relative_loss = descent.loss / state.energy
     is_poor = ~(state.fit.quality.unexplained <= verdict.MOST_UNEXPLAINED)
-    enough = _FINAL_PROGRESS * n / m * jnp.where(is_poor, _PLATEAU_PATIENCE, jnp.ones_like(relative_loss))
+    enough = _FINAL_PROGRESS * n / m * setup.habits.least_curvature
+    enough *= jnp.where(is_poor, _PLATEAU_PATIENCE, jnp.ones_like(relative_loss))
     if setup.habits.has_model_error:
         enough = jnp.maximum(
             enough, jnp.where(is_poor, _POOR_PROGRESS, _MODEL_ERROR_PROGRESS * relative_loss)
         )
-    return jnp.mean(descent.progress) < enough
+    return jnp.isfinite(descent.loss) & (jnp.mean(descent.progress) < enough)
 
 
 def are_sweeps_over(problem: Problem, state: FlowState, tol: Array) -> Array:
@@ -90,7 +91,7 @@ def _judged(problem: Problem, state: FlowState) -> tuple[Fit, Tally]:
     point, weighting = state.point, state.weighting
     stack = Stack.of(problem, point.pupil)
     sums, coverage = tally.of(stack, point.factor, weighting, point.pupil)
-    unexplained = jnp.where(weighting.holds_out, verdict.unexplained(sums), state.fit.quality.unexplained)
+    unexplained = jnp.where(weighting.holds_out, verdict.unexplained(stack, sums), state.fit.quality.unexplained)
     fit = Fit(
         point=point,
         tested=select(weighting.holds_out, point, state.fit.tested),
@@ -116,12 +117,12 @@ def review(problem: Problem, state: FlowState, tol: Array) -> FlowState:
     stack = Stack.of(problem)
     fit, sums = _judged(problem, state)
     last = state.weighting
-    weighting = tally.revised(stack, sums, last)
+    weighting = tally.revised(stack, sums, last, predicts=fit.quality.unexplained < 1)
     loss = jnp.sum(sums.loss)
     is_nearly_solved = loss <= _solved_loss(problem, state, tol)
 
-    # A lower limit matters only if there are outliers, or if the first one may find some.
-    changed = jnp.sum(sums.outliers * jnp.abs(last.limit**2 - weighting.limit**2)) > _MATERIAL_CHANGE * loss
+    # The limits settle once the outliers no longer inflate them.
+    changed = jnp.any(weighting.limit < _MATERIAL_CHANGE * last.limit)
     changed |= jnp.any(weighting.is_empty != last.is_empty) | (weighting.saturates != last.saturates)
     changed = (changed & (state.rounds < _MOST_ROUNDS)) | (state.rounds == 0)
     has_settled = ~changed & _has_converged(problem, state._replace(fit=fit))
@@ -145,8 +146,9 @@ def review(problem: Problem, state: FlowState, tol: Array) -> FlowState:
 def review_lifted(problem: Problem, state: FlowState, tol: Array) -> FlowState:
     """Raise the penalty on the extra column. Under the first, note how much that column explains."""
     point = state.point
-    sums, _ = tally.of(Stack.of(problem, point.pupil), point.factor, state.weighting, None)
-    share = jnp.fmin(verdict.unexplained(sums) / state.kept.quality.unexplained, 1)
+    stack = Stack.of(problem, point.pupil)
+    sums, _ = tally.of(stack, point.factor, state.weighting, None)
+    share = jnp.fmin(verdict.unexplained(stack, sums) / state.kept.quality.unexplained, 1)
     rounds = state.rounds + 1
     return state._replace(
         descent=new_descent(point, problem.real),

@@ -12,7 +12,7 @@ from jaxsdp.linalg.secants import Secants
 from jaxsdp.model.problem import Problem
 from jaxsdp.phase import weighting as weightings
 from jaxsdp.phase.setups.base import Planes
-from jaxsdp.phase.stack import CEILING, Group, Stack, frame_sums
+from jaxsdp.phase.stack import Group, Stack, frame_sums
 from jaxsdp.phase.verdict import Quality
 from jaxsdp.phase.weighting import Weighting
 
@@ -135,8 +135,7 @@ def _scaled(stack: Stack, factor: Array) -> tuple[Array, Array, Array, Array]:
         is_kept = group.is_plausible(level)
         z = jnp.where(is_kept, group.setup.intensities(planes), 0)
         b = jnp.where(is_kept, jnp.maximum(group.b, 0), 0)
-        cut = jnp.minimum(b, CEILING * group.of(level))
-        curvature = cut / (cut + group.of(recovery.statistics.offset))
+        curvature = b / (b + group.of(recovery.statistics.offset))
         *sums, curvatures = frame_sums(jnp.sqrt(z) * jnp.sqrt(b), z, b * curvature, curvature)
         return group.setup.add_coverage(planes, curvatures / z.shape[1], coverage), sums
 

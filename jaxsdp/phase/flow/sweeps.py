@@ -81,13 +81,11 @@ def _step(
     first: Array | int,
     overlap: Array,
 ) -> tuple[Planes, Array]:
-    statistics = stack.recovery.statistics
     group = stack.group(indices, is_new, first)
     setup = group.setup
     assert isinstance(setup, Frames)
-    # Hot pixels and dark frames would spoil the signal before any fit could show what they are.
-    group = group._replace(usable=group.is_plausible(statistics.level) & (group.of(statistics.means) > 0))
-    weighting = state.weighting._replace(ceiling=jnp.full_like(statistics.level, jnp.inf))
+    # A dark frame would spoil the signal before any fit could show that it is empty.
+    weighting = state.weighting._replace(is_empty=stack.recovery.statistics.means == 0)
 
     def weigh(z: Array) -> tuple[Array, Array]:
         residuals = weightings.residuals(stack, group, weighting, z)

@@ -32,6 +32,7 @@ class Habits(NamedTuple):
     has_model_error: bool = False  # whether real frames leave far more than their noise
     is_over_spectrum: bool = False  # whether X is over the spectrum, and not the pixels
     is_convex: bool = True  # whether the convex problem is stated, which takes several copies of the frames
+    least_curvature: float = 1.0  # over the usual one: a small one hides a large error in a small loss
     faint: float = 0.0  # no unknown counts as covered by less than this share of the best single frame
 
 

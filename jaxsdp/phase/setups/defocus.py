@@ -27,6 +27,7 @@ class DefocusStack(Frames):
         suspects="distances, a wavelength or a pixel that are not the frames', or transfers that are centred",
         frames="planes",
         is_over_spectrum=True,
+        least_curvature=0.01,
     )
 
     @property

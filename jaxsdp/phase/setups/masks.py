@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Self
 
 import jax.numpy as jnp
 import jax.scipy.fft
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp.linalg import random
-from jaxsdp.linalg.arrays import STATIC, pytree
+from jaxsdp.linalg.arrays import STATIC, divide, length, pytree
 from jaxsdp.phase.setups import spectral
 from jaxsdp.phase.setups.base import Habits, Sweeps
 from jaxsdp.phase.setups.frames import Frames
@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 _ANY_START = 8
 # The flat start is roughened by this much. Real masks would keep a real start real.
 _ROUGHNESS = 0.1
+# The steps of the input-output method, and its β.
+_INPUT_OUTPUT_STEPS = 1000
+_FEEDBACK = 0.9
 
 
 @pytree
@@ -63,8 +66,35 @@ class Masked(Frames):
 
     def starts(self, stack: "Stack", key: Array) -> list[Array]:
         """The flat one suits smooth masks, such as a pupil's defocus, and the spectral one random masks."""
+        if self.frame_count == 1:
+            return [self._input_output(stack, key)]
         flat = 1 + _ROUGHNESS * random.uniform(key, self.shape[1:], stack.dtype)
         return [flat] if stack.oversampling >= _ANY_START else [flat, spectral.start(stack, key)]
+
+    def _input_output(self, stack: "Stack", key: Array) -> Array:
+        """Fienup's hybrid input-output method, for one pattern of an object within a support.
+
+        Descent stagnates there. This method leaves such points, since it feeds back what breaks the support.
+        """
+        recovery = stack.recovery
+        group = stack.group(jnp.zeros(1, jnp.int32))
+        is_known = (group.usable & ~group.held).reshape(1, *self.frames_shape)
+        amplitudes = jnp.sqrt(jnp.maximum(group.b, 0)).reshape(is_known.shape)
+        mask = self.illumination()
+
+        def step(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            wave = pair[0]
+            fields = self.propagate(wave)
+            output = self.back_propagate(jnp.where(is_known, amplitudes * jnp.sign(fields), fields)) / self.gain
+            signal = recovery.projected(divide(output, mask).reshape(-1, 1))
+            allowed = mask * signal.reshape(mask.shape)
+            # The part of the output that is allowed is kept. In the rest, the input is pushed against it.
+            kept = jnp.where(allowed != 0, mask * recovery.restricted(divide(wave, mask)), 0)
+            return allowed + (wave - kept) - _FEEDBACK * (output - allowed), signal[:, 0]
+
+        first = mask * random.unit_uniform(key, mask.shape).astype(stack.dtype)
+        first *= divide(length(amplitudes), length(self.propagate(first)))
+        return lax.fori_loop(0, _INPUT_OUTPUT_STEPS, step, (first, first.ravel()))[1]
 
 
 @pytree
