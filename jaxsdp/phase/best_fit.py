@@ -49,9 +49,9 @@ def best_fit(problem: Problem, solution: Solution, key: Array, polish: bool, res
         # The solver's own fit is as polished as the limits of its solve allowed.
         fit = state.kept if rounds.is_lifted(state) else _judged(problem, state)
     else:
-        pupil = state.point.pupil if isinstance(state, FlowState) else None
+        earlier = state.point if isinstance(state, FlowState) else None
         columns, spread = _top(problem, factor, solution.sketch_errors, key)
-        state = state_at(problem, columns, key, pupil)
+        state = state_at(problem, columns, key, earlier)
         fit = _judged(problem, _descended(problem, state, _MOST_STEPS) if polish else state)
     disagreement = np.zeros((), problem.real)
     for index in range(restarts):
@@ -129,8 +129,7 @@ def _distance(problem: Problem, fit: Fit, other: Array) -> Array:
     """From the fit's modes to the nearest rotation of others, on the unknowns that are well covered."""
     setup = Stack.of(problem).setup
     coverage = fit.coverage.signal
-    faint = setup.habits.faint * setup.peak_coverage if setup.habits.faint else 0
-    weights = divide(coverage**2, coverage**2 + faint**2) if setup.habits.faint else coverage > 0
+    weights = divide(coverage, coverage + setup.faint_coverage) ** 2
     size = length(weights * fit.point.factor)
     ours, theirs = weights * fit.point.factor / size, weights * other / size
     overlap = matmul(theirs.conj().T, ours)

@@ -27,6 +27,7 @@ from jaxsdp.phase.recovery import Options, Readings, Recovery, Statistics, misfi
 from jaxsdp.phase.setups.base import Setup
 from jaxsdp.phase.setups.frames import Frames
 from jaxsdp.phase.setups.general import as_setup
+from jaxsdp.phase.setups.scanning import Scanning
 from jaxsdp.phase.stack import Stack
 
 # Solvers that need a bounded trace get this many times the estimate, as in the SketchyCGAL paper.
@@ -115,6 +116,8 @@ def phase_retrieval(
     if probe_modes is not None:
         assert isinstance(operator, Frames) and operator.probe is not None
         operator = operator.with_probe(_with_modes(operator.probe, probe_modes))
+    if options.fit_probe and isinstance(operator, Scanning):
+        setup = operator = operator.moved(np.zeros((1, 2), real_type))  # so that it has fractions to correct
     start = None if start is None else _as_start(start, setup, real_type)
     found, problem = _build(operator, readings, jnp.asarray(trace_weight, real_type), options)
     # What was given is put in here, since compiled code would return a copy of it.

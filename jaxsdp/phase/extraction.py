@@ -19,9 +19,9 @@ from jaxsdp.model.solution import Solution
 from jaxsdp.phase import builder
 from jaxsdp.phase.best_fit import Found, best_fit
 from jaxsdp.phase.flow.solver import AmplitudeFlow
-from jaxsdp.phase.flow.state import FlowState, Unknowns, state_at
+from jaxsdp.phase.flow.state import FlowState, state_at
 from jaxsdp.phase.signal import Signal, picture, signal_at
-from jaxsdp.phase.stack import Stack
+from jaxsdp.phase.stack import Stack, Unknowns
 from jaxsdp.sensitivity import guards
 from jaxsdp.solvers.base import DEFAULT_TOL
 

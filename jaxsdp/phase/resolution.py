@@ -24,7 +24,7 @@ _FEWEST_FRAMES = 16
 
 def of(problem: Problem, fit: Fit) -> Array:
     """The half period in pixels, to within a quarter."""
-    stack = Stack.of(problem, fit.tested.pupil)
+    stack = Stack.of(problem, fit.tested)
     setup = stack.setup
     # Each of the frames behind masks sees the whole picture, while those of ptychography see a part each.
     count = max(_READINGS // setup.frame_size, _FEWEST_FRAMES if setup.habits.is_uneven else 1)

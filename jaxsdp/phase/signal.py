@@ -44,6 +44,8 @@ class Signal:
             Otherwise None.
         resolution: the half period, in pixels, of the finest detail that helps to predict readings that were
             held out of the fit.
+        positions: of a scan's windows in `value`, which are corrected if they prove wrong while the probe is
+            fitted. For other instruments None.
     """
 
     value: Array
@@ -56,6 +58,7 @@ class Signal:
     _findings: advice.Findings | None = None
     modes: Array | None = None
     resolution: Any = None
+    positions: Array | None = None
     _lighting: Array | None = None  # of a scan's object, in units of the peak of one frame
 
     @property
@@ -96,7 +99,7 @@ class Picture(NamedTuple):
 def picture(problem: Problem, fit: Fit) -> Picture:
     given = Stack.of(problem)
     setup, options = given.setup, given.recovery.options
-    factor, pupil = fit.point
+    factor, pupil, _ = fit.point
     factor = setup.damping(fit.coverage.signal, fit.quality.amplitude_loss) * top_columns(
         factor, options.modes
     )
@@ -108,7 +111,7 @@ def picture(problem: Problem, fit: Fit) -> Picture:
         gauge *= _unit_phase(jnp.vdot(columns[:, 0], setup.probe.reshape(-1, setup.frame_size)[0]))
         factor /= gauge
         pupil = (gauge * columns).T.reshape(pupil.shape)
-    shares = misfit.by_frame(Stack.of(problem, pupil), factor, fit.weighting)
+    shares = misfit.by_frame(Stack.of(problem, fit.point._replace(pupil=pupil)), factor, fit.weighting)
     modes = jax.vmap(lambda column: _upright(setup.to_signal(column)))(factor.T)
     modes = modes.real if options.real else modes
     return Picture(modes[0], modes if options.modes > 1 else None, pupil, jnp.sum(shares))
@@ -131,13 +134,15 @@ def signal_at(problem: Problem, found: Found) -> Signal:
         is_spread=_is_spread(found.spread, found.convex_misfit),
         disagrees=found.disagreement > SAME_SIGNAL,
         lifted_share=found.lifted_share,
+        moved=None if fit.point.moves is None else jnp.sqrt(2 * jnp.mean(fit.point.moves**2)),
         unseen=jnp.sum(coverage == 0, dtype=jnp.int32),
         habits=setup.habits,
         modes=options.modes,
     )
+    fitted = Stack.of(problem, fit.point).setup
     lighting = None
     if not setup.habits.is_convex:
-        lighting = setup.to_signal(coverage) / setup.with_probe(fit.point.pupil).peak_coverage
+        lighting = setup.to_signal(coverage) / fitted.peak_coverage
     return Signal(
         **shown._asdict(),
         spread=found.spread,
@@ -145,6 +150,7 @@ def signal_at(problem: Problem, found: Found) -> Signal:
         determined=findings.is_finished & ~(findings.is_poor | findings.is_spread | findings.disagrees),
         noise=shown.misfit / quality.noise_ratio,
         resolution=resolution.of(problem, fit),
+        positions=fitted.positions,
         _findings=findings,
         _lighting=lighting,
     )

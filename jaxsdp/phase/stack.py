@@ -33,6 +33,12 @@ CEILING = 30
 _RUN_LENGTH = 128
 
 
+class Unknowns(NamedTuple):
+    factor: Array  # (n, modes); with one more column while the fit is lifted
+    pupil: Array | None  # the pupil or the probe, if it is fitted too
+    moves: Array | None = None  # (frames, 2): what is then added to a scan's positions, between rounds
+
+
 class Group(NamedTuple):
     """Some frames, with arrays (frames, pixels)."""
 
@@ -67,12 +73,15 @@ class Stack(NamedTuple):
     real: np.dtype
 
     @classmethod
-    def of(cls, problem: Problem, probe: Array | None = None) -> "Stack":
+    def of(cls, problem: Problem, point: Unknowns | None = None) -> "Stack":
+        """With the instrument as it was given, or as it is fitted at a point."""
         assert isinstance(problem.application, Recovery)
         domain = problem.domain
         operator = domain.setup if isinstance(domain, Signals) else problem.matrices.operator
         setup = operator.frames if isinstance(operator, Sharded) else as_setup(operator)
-        return cls(setup.with_probe(probe), problem.application, problem.real)
+        if point is not None:
+            setup = setup.with_probe(point.pupil).moved(point.moves)
+        return cls(setup, problem.application, problem.real)
 
     @property
     def dtype(self) -> np.dtype:

@@ -8,10 +8,10 @@ from jaxsdp.linalg.arrays import divide, inner, select
 from jaxsdp.linalg.tree import add, dot
 from jaxsdp.model.problem import Problem
 from jaxsdp.phase import weighting as weightings
-from jaxsdp.phase.flow.state import Descent, FlowState, Unknowns
+from jaxsdp.phase.flow.state import Descent, FlowState
 from jaxsdp.phase.recovery import Recovery
 from jaxsdp.phase.setups.base import Planes
-from jaxsdp.phase.stack import Group, Stack
+from jaxsdp.phase.stack import Group, Stack, Unknowns
 from jaxsdp.phase.weighting import Weighting
 
 # A step that raises the loss is retried at this share of its length. Below the next number descent has
@@ -70,7 +70,7 @@ def _free(recovery: Recovery, descent: Descent, vector: Unknowns) -> Unknowns:
 
 def loss_and_gradient(problem: Problem, weighting: Weighting, point: Unknowns) -> tuple[Array, Unknowns]:
     """The amplitude loss, and half its gradient."""
-    stack = Stack.of(problem, point.pupil)
+    stack = Stack.of(problem, point)
     planes = stack.setup.to_planes(point.factor)
 
     def visit(total: Planes, group: Group) -> tuple[Planes, Array]:
@@ -83,7 +83,7 @@ def loss_and_gradient(problem: Problem, weighting: Weighting, point: Unknowns) -
     zeros = jax.tree.map(jnp.zeros_like, Planes(planes, point.pupil))
     gradient, losses = stack.scan(visit, zeros, len(planes))
     for_factor = stack.recovery.restricted(stack.setup.from_planes(gradient.signal))
-    return jnp.sum(losses), Unknowns(for_factor, gradient.probe)
+    return jnp.sum(losses), Unknowns(for_factor, gradient.probe, jax.tree.map(jnp.zeros_like, point.moves))
 
 
 def _evaluate(problem: Problem, state: FlowState, point: Unknowns) -> tuple[Array, Unknowns]:

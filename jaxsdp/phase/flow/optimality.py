@@ -16,8 +16,8 @@ from jaxsdp.model.problem import Problem
 from jaxsdp.phase import misfit
 from jaxsdp.phase import weighting as weightings
 from jaxsdp.phase.flow.lbfgs import loss_and_gradient
-from jaxsdp.phase.flow.state import Fit, Unknowns, preconditioner_for
-from jaxsdp.phase.stack import Stack
+from jaxsdp.phase.flow.state import Fit, preconditioner_for
+from jaxsdp.phase.stack import Stack, Unknowns
 from jaxsdp.phase.weighting import Weighting
 from jaxsdp.sensitivity.conditions import Conditions, Gauge
 
@@ -49,6 +49,10 @@ class StationaryFit(Conditions):
     def retracted(self, problem: Problem, point: Unknowns) -> Unknowns:
         return point._replace(factor=Stack.of(problem).recovery.projected(point.factor))
 
+    def is_optimal(self, problem: Problem, point: Unknowns, error: Array) -> Array | bool:
+        """Positions that were corrected are not at their optimum, and so have no derivative."""
+        return point.moves is None or jnp.all(point.moves == 0)
+
     def _gradient(self, problem: Problem, point: Unknowns) -> Unknowns:
         weighting = weightings.as_asked(Stack.of(problem), self.weighting)
         return loss_and_gradient(problem, weighting, point)[1]
@@ -57,7 +61,7 @@ class StationaryFit(Conditions):
 def near(problem: Problem, fit: Fit) -> tuple[StationaryFit, Unknowns]:
     """The conditions, scaled for a fit, and its point."""
     point = fit.point
-    inverses = preconditioner_for(Stack.of(problem), fit.coverage, point.pupil, moves_pupil=True)
+    inverses = preconditioner_for(Stack.of(problem), fit.coverage, point)
     metric: Any = jax.tree.map(lambda inverse: divide(1, inverse), inverses)
     conditions = StationaryFit(
         metric=metric,
@@ -70,7 +74,7 @@ def near(problem: Problem, fit: Fit) -> tuple[StationaryFit, Unknowns]:
 
 def measured(problem: Problem, point: Unknowns) -> tuple[Array, Array]:
     """<C, X> and the problem's measurements."""
-    stack = Stack.of(problem, point.pupil)
+    stack = Stack.of(problem, point)
     factor = point.factor
     if not stack.setup.habits.is_convex:
         return jnp.zeros((), stack.real), misfit.by_frame(stack, factor)

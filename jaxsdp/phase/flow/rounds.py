@@ -1,14 +1,15 @@
 """When a round of amplitude flow ends, and what follows it."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp.compilation.programs import program
 from jaxsdp.linalg.arrays import select
 from jaxsdp.model.problem import Problem
 from jaxsdp.phase import tally, verdict
+from jaxsdp.phase.flow import positions
 from jaxsdp.phase.flow.state import Fit, FlowState, new_descent, preconditioner_for
-from jaxsdp.phase.stack import Stack
+from jaxsdp.phase.stack import Stack, Unknowns
 from jaxsdp.phase.tally import Tally
 
 # The first round ends when a step lowers the loss by less than this share.
@@ -89,7 +90,7 @@ def is_over(problem: Problem, state: FlowState, tol: Array) -> Array:
 
 def _judged(problem: Problem, state: FlowState) -> tuple[Fit, Tally]:
     point, weighting = state.point, state.weighting
-    stack = Stack.of(problem, point.pupil)
+    stack = Stack.of(problem, point)
     sums, coverage = tally.of(stack, point.factor, weighting, point.pupil)
     unexplained = jnp.where(weighting.holds_out, verdict.unexplained(stack, sums), state.fit.quality.unexplained)
     fit = Fit(
@@ -112,6 +113,18 @@ def _or_kept(state: FlowState, fit: Fit) -> Fit:
     return select(state.was_lifted & ~verdict.is_better(fit.quality, state.kept.quality), state.kept, fit)
 
 
+def _corrected(problem: Problem, state: FlowState, fit: Fit) -> tuple[Unknowns, Array]:
+    """The point with better positions, if the first round finds them wrong; and whether it has any."""
+    point = state.point
+    if point.moves is None:
+        return point, jnp.bool_(False)
+    is_due = (state.rounds == 0) | jnp.any(point.moves != 0)
+    is_due &= (fit.quality.unexplained < 1) & (state.rounds < _MOST_ROUNDS)
+    none = jnp.zeros_like(point.moves)
+    moves = lax.cond(is_due, lambda: positions.step(problem, point, state.weighting), lambda: none)
+    return point._replace(moves=point.moves + moves), jnp.any(moves != 0)
+
+
 def review(problem: Problem, state: FlowState, tol: Array) -> FlowState:
     """Judge the readings and the fit. Then finish, pause for a check, or go on with another weighting."""
     stack = Stack.of(problem)
@@ -125,18 +138,21 @@ def review(problem: Problem, state: FlowState, tol: Array) -> FlowState:
     changed = jnp.any(weighting.limit < _MATERIAL_CHANGE * last.limit)
     changed |= jnp.any(weighting.is_empty != last.is_empty) | (weighting.saturates != last.saturates)
     changed = (changed & (state.rounds < _MOST_ROUNDS)) | (state.rounds == 0)
+    point, has_moved = _corrected(problem, state, fit)
+    changed |= has_moved
     has_settled = ~changed & _has_converged(problem, state._replace(fit=fit))
     weighting = weighting._replace(holds_out=last.holds_out & ~has_settled & ~is_nearly_solved)
     pauses = state.pauses + is_nearly_solved.astype(jnp.int32)
     finished = (has_settled & ~last.holds_out) | (pauses >= _MOST_PAUSES) | ~jnp.isfinite(loss)
 
-    state = state._replace(fit=fit, is_judged=jnp.bool_(True), is_sweeping=jnp.bool_(False))
+    state = state._replace(fit=fit, is_judged=jnp.bool_(True), is_sweeping=state.is_sweeping & has_moved)
     state = state._replace(rounds=state.rounds + 1, pauses=pauses, finished=finished)
     restarted = state._replace(
+        point=point,
         energy=jnp.sum(sums.energy),
         weighting=weighting,
-        preconditioner=preconditioner_for(stack, fit.coverage, state.point.pupil, moves_pupil=True),
-        descent=new_descent(state.point, loss.dtype),
+        preconditioner=preconditioner_for(stack, fit.coverage, point),
+        descent=new_descent(point, loss.dtype),
     )
     best = _or_kept(state, fit)
     state = select(changed | (weighting.holds_out != last.holds_out), restarted, state)
@@ -146,7 +162,7 @@ def review(problem: Problem, state: FlowState, tol: Array) -> FlowState:
 def review_lifted(problem: Problem, state: FlowState, tol: Array) -> FlowState:
     """Raise the penalty on the extra column. Under the first, note how much that column explains."""
     point = state.point
-    stack = Stack.of(problem, point.pupil)
+    stack = Stack.of(problem, point)
     sums, _ = tally.of(stack, point.factor, state.weighting, None)
     share = jnp.fmin(verdict.unexplained(stack, sums) / state.kept.quality.unexplained, 1)
     rounds = state.rounds + 1

@@ -103,12 +103,12 @@ class AmplitudeFlow(Solver[FlowState]):
     def warm_start(self, problem: Problem, earlier: Solution, key: Array) -> FlowState:
         if earlier._factor is None:
             raise ValueError("init carries no factor, so phase retrieval cannot start from it")
-        pupil = earlier.state.point.pupil if isinstance(earlier.state, FlowState) else None
+        point = earlier.state.point if isinstance(earlier.state, FlowState) else None
         factor = with_modes(problem, earlier._factor.astype(problem.domain.dtype), key)
         # A scan that was cut short has most to gain from sweeps. Any other fit is only disturbed by them.
         is_sweeping = jnp.isin(earlier._code, jnp.array(UNFINISHED, jnp.int32)) & _sweeps(problem)
         is_sweeping &= Stack.of(problem).setup.probe is not None
-        return state_at(problem, factor[None], key, pupil)._replace(
+        return state_at(problem, factor[None], key, point)._replace(
             steps=earlier.steps, is_sweeping=is_sweeping
         )
 
@@ -153,7 +153,7 @@ def _lifted(problem: Problem, state: FlowState) -> FlowState:
     root = jnp.sqrt(state.preconditioner.factor).astype(factor.dtype)
     column = random.uniform(random.fold_in(state.key, state.steps), root.shape, factor.dtype)
     column *= (_NEW_LENGTH * length(divide(factor, root)) / length(column)).astype(factor.dtype) * root
-    lifted = state_at(problem, jnp.hstack([factor, column])[None], state.key, state.point.pupil)
+    lifted = state_at(problem, jnp.hstack([factor, column])[None], state.key, state.point)
     weighting = state.fit.weighting._replace(holds_out=jnp.bool_(True))
     one = jnp.ones((), problem.real)
     return lifted._replace(weighting=weighting, kept=state.fit, lifted_share=one, steps=state.steps)
@@ -162,5 +162,5 @@ def _lifted(problem: Problem, state: FlowState) -> FlowState:
 @program()
 def _lowered(problem: Problem, state: FlowState) -> FlowState:
     factor = state.point.factor[:, :-1]
-    lowered = state_at(problem, factor[None], state.key, state.point.pupil)
+    lowered = state_at(problem, factor[None], state.key, state.point)
     return lowered._replace(kept=state.kept, lifted_share=state.lifted_share, steps=state.steps)

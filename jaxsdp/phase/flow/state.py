@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import factorisations
@@ -12,17 +13,12 @@ from jaxsdp.linalg.secants import Secants
 from jaxsdp.model.problem import Problem
 from jaxsdp.phase import weighting as weightings
 from jaxsdp.phase.setups.base import Planes
-from jaxsdp.phase.stack import Group, Stack, frame_sums
+from jaxsdp.phase.stack import Group, Stack, Unknowns, frame_sums
 from jaxsdp.phase.verdict import Quality
 from jaxsdp.phase.weighting import Weighting
 
 # Pairs that L-BFGS keeps. More save no steps on masks, and each costs four passes over the signal.
 _MEMORY = 2
-
-
-class Unknowns(NamedTuple):
-    factor: Array  # (n, modes); with one more column while the fit is lifted
-    pupil: Array | None  # the pupil or the probe, if it is fitted too
 
 
 class Fit(NamedTuple):
@@ -78,23 +74,23 @@ def top_columns(factor: Array, count: int) -> Array:
 
 
 @jax.jit
-def state_at(problem: Problem, factors: Array, key: Array, pupil: Array | None = None) -> FlowState:
-    """The state at the best multiple of the best of some factors (count, n, r)."""
+def state_at(problem: Problem, factors: Array, key: Array, earlier: Unknowns | None = None) -> FlowState:
+    """The state at the best multiple of the best of some factors (count, n, r), with an earlier instrument."""
     given = Stack.of(problem)
     recovery = given.recovery
-    probe = given.setup.probe
+    point = Unknowns(factors[0], None)
     if recovery.options.fit_probe:
-        assert probe is not None
-        pupil = probe if pupil is None or pupil.shape != probe.shape else pupil.astype(probe.dtype)
-    else:
-        pupil = None
-    stack = Stack.of(problem, pupil)
+        probe, positions = given.setup.probe, given.setup.positions
+        point = Unknowns(factors[0], probe, None if positions is None else jnp.zeros_like(positions))
+        if earlier is not None and list(map(np.shape, earlier[1:])) == list(map(np.shape, point[1:])):
+            point = Unknowns(point.factor, *jax.tree.map(lambda a, b: a.astype(b.dtype), earlier[1:], point[1:]))
+    stack = Stack.of(problem, point)
     weighting = weightings.initial(stack)
 
     factors, overlaps, energies, coverages = lax.map(lambda factor: _scaled(stack, factor), factors)
     best = jnp.argmax(overlaps)
-    coverage = Planes(coverages[best], stack.no_coverage(pupil).probe)
-    point = Unknowns(jnp.where(coverage.signal > 0, factors[best], 0), pupil)
+    coverage = Planes(coverages[best], stack.no_coverage(point.pupil).probe)
+    point = point._replace(factor=jnp.where(coverage.signal > 0, factors[best], 0))
 
     zero = jnp.zeros((), stack.real)
     no = jnp.bool_(False)
@@ -104,7 +100,7 @@ def state_at(problem: Problem, factors: Array, key: Array, pupil: Array | None =
     return FlowState(
         point=point,
         weighting=weighting,
-        preconditioner=preconditioner_for(given, coverage, pupil, moves_pupil=False),
+        preconditioner=preconditioner_for(given, coverage, point),
         descent=new_descent(point, stack.real),
         energy=energies[best],
         is_sweeping=no,
@@ -160,13 +156,12 @@ def new_descent(point: Unknowns, real: jnp.dtype) -> Descent:
     )
 
 
-def preconditioner_for(given: Stack, coverage: Planes, pupil: Array | None, moves_pupil: bool) -> Unknowns:
-    """The inverse of the loss's mean curvature in each unknown. It is zero for one that nothing sees."""
+def preconditioner_for(given: Stack, coverage: Planes, point: Unknowns) -> Unknowns:
+    """The inverse of the loss's mean curvature in each unknown. It is zero for one that nothing has seen."""
     setup = given.setup
-    faint = setup.habits.faint * setup.peak_coverage if setup.habits.faint else 0
-    for_factor = jnp.where(coverage.signal > 0, divide(1, coverage.signal + faint), 0)
-    if pupil is None:
+    for_factor = jnp.where(coverage.signal > 0, divide(1, coverage.signal + setup.faint_coverage), 0)
+    if point.pupil is None:
         return Unknowns(for_factor, None)
     assert coverage.probe is not None
-    for_pupil = setup.probe_steps(coverage.probe) if moves_pupil else coverage.probe
-    return Unknowns(for_factor, jnp.broadcast_to(for_pupil, pupil.shape))
+    for_pupil = jnp.broadcast_to(setup.probe_steps(coverage.probe), point.pupil.shape)
+    return Unknowns(for_factor, for_pupil, jax.tree.map(jnp.zeros_like, point.moves))

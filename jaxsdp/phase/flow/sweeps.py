@@ -14,10 +14,10 @@ from jaxsdp.linalg import platforms, random
 from jaxsdp.linalg.arrays import divide
 from jaxsdp.model.problem import Problem
 from jaxsdp.phase import weighting as weightings
-from jaxsdp.phase.flow.state import FlowState, Unknowns
+from jaxsdp.phase.flow.state import FlowState
 from jaxsdp.phase.setups.base import Planes
 from jaxsdp.phase.setups.frames import Frames, group_size, powers, times
-from jaxsdp.phase.stack import Stack
+from jaxsdp.phase.stack import Stack, Unknowns
 
 # The peak's share in the blend.
 _PEAK = 0.3
@@ -27,14 +27,14 @@ _BEYOND_CACHE = 2
 
 def sweep(problem: Problem, state: FlowState) -> FlowState:
     """One step on each frame. Its loss is each frame's just before its step."""
-    stack = Stack.of(problem)
+    stack = Stack.of(problem, state.point)
     setup, descent = stack.setup, state.descent
     assert setup.habits.sweeps is not None
     momentum = setup.habits.sweeps.momentum
     ahead = jax.tree.map(lambda now, before: now + momentum * (now - before), state.point, descent.best)
     key = random.fold_in(state.key, state.steps)
     # How many frames light an unknown at most, in units of the brightest.
-    depth = jnp.max(state.fit.coverage.signal) / setup.peak_coverage
+    depth = jnp.max(state.fit.coverage.signal) / Stack.of(problem, state.fit.point).setup.peak_coverage
 
     def run(own: Stack, first: Array | int) -> tuple[tuple[Planes, Array], None]:
         indices, is_new = _groups(stack, random.fold_in(key, first), ahead)
@@ -50,7 +50,7 @@ def sweep(problem: Problem, state: FlowState) -> FlowState:
         return (planes, stack.summed(jnp.sum(losses))), None
 
     (planes, loss), _ = stack.on_devices(run)
-    point = Unknowns(stack.recovery.projected(setup.from_planes(planes.signal)), planes.probe)
+    point = state.point._replace(factor=stack.recovery.projected(setup.from_planes(planes.signal)), pupil=planes.probe)
     decrease = jnp.where(jnp.isinf(descent.loss), 1, 1 - divide(loss, descent.loss))
     descent = descent._replace(
         best=state.point, loss=loss, progress=jnp.stack([descent.progress[1], decrease]), age=descent.age + 1

@@ -96,6 +96,15 @@ class Setup(abc.ABC):
         """None leaves it as it is."""
         return self
 
+    @property
+    def positions(self) -> Array | None:
+        """(frames, 2), in pixels, if the frames have places that can be corrected."""
+        return None
+
+    def moved(self, moves: Array | None) -> Self:
+        """With that added to the positions. None leaves them as they are."""
+        return self
+
     def from_signal(self, signal: Array) -> Array:
         """The vector (n,) of a signal."""
         return signal.ravel()
@@ -135,6 +144,10 @@ class Setup(abc.ABC):
     def peak_coverage(self) -> Array | float:
         """The most that one frame covers any unknown. Only `Habits.faint` needs it."""
         return 0.0
+
+    @property
+    def faint_coverage(self) -> Array | float:
+        return self.habits.faint * self.peak_coverage if self.habits.faint else 0.0
 
     def probe_steps(self, coverage: Array) -> Array:
         """The preconditioner for the probe, from its coverage."""

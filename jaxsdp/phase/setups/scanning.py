@@ -35,7 +35,7 @@ class Scanning(Frames):
     """Frame j is |fft2(probe · window j)|², or in the near field |ifft2(transfers[j] · that transform)|²."""
 
     beam: Array  # the probe (h, w), or its modes (K, h, w)
-    windows: Windows  # with fractions in [0, 1)
+    windows: Windows  # with fractions in [0, 1]
     transfers: Array | None  # (frames, h, w); or (h, w), if all are alike
     size: tuple[int, ...] = dataclasses.field(metadata=STATIC)  # of the object
 
@@ -82,6 +82,23 @@ class Scanning(Frames):
 
     def with_probe(self, probe: Array | None) -> Self:
         return self if probe is None else dataclasses.replace(self, beam=probe)
+
+    @property
+    def positions(self) -> Array:
+        corners, fractions = self.windows
+        return corners.astype(self.beam.real.dtype) + (0 if fractions is None else fractions)
+
+    def moved(self, moves: Array | None) -> Self:
+        """The windows stay within the object."""
+        if moves is None:
+            return self
+        corners, fractions = self.windows
+        fractions = moves + (jnp.zeros_like(self.positions) if fractions is None else fractions)
+        last = np.subtract(self.size, self.frames_shape[1:], dtype=np.int32)[None]
+        placed = jnp.clip(corners + jnp.floor(fractions).astype(jnp.int32), 0, last)
+        fractions += corners - placed
+        fractions = jnp.where(fractions < 0, 0, jnp.where(fractions > 1, 1, fractions))
+        return dataclasses.replace(self, windows=Windows(placed, fractions))
 
     def from_signal(self, signal: Array) -> Array:
         return jnp.pad(signal, self._margin, mode="edge").ravel()

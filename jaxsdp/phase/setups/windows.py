@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import platforms
-from jaxsdp.phase.setups.frames import times
 
 
 class Windows(NamedTuple):
@@ -59,14 +58,16 @@ def paste(corners: Array, patches: Array, planes: Array) -> Array:
 
 def filtered(images: Array, taps: list[Array], margin: int) -> Array:
     """Images (r, frames, h, w) within a margin of zeros, correlated along both axes with taps (frames, 2)."""
-    images = jnp.pad(images, [(0, 0), (0, 0), (margin, margin), (margin, margin)])
+    # XLA makes this four times as fast on real planes, and as a kernel of its own for each axis.
+    parts = jnp.concatenate([images.real, images.imag]) if jnp.iscomplexobj(images) else images
+    parts = jnp.pad(parts, [(0, 0), (0, 0), (margin, margin), (margin, margin)])
     for axis in (2, 3):
-        size = images.shape[axis] - len(taps) + 1
+        parts = lax.optimization_barrier(parts)
+        size = parts.shape[axis] - len(taps) + 1
         terms = [
-            times(
-                tap[None, :, axis - 2, None, None], lax.slice_in_dim(images, start, start + size, axis=axis)
-            )
+            tap[None, :, axis - 2, None, None] * lax.slice_in_dim(parts, start, start + size, axis=axis)
             for start, tap in enumerate(taps)
         ]
-        images = sum(terms[1:], terms[0])
-    return images
+        parts = sum(terms[1:], terms[0])
+    parts = lax.optimization_barrier(parts)
+    return lax.complex(*jnp.split(parts, 2)) if jnp.iscomplexobj(images) else parts
