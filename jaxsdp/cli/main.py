@@ -141,7 +141,7 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     phase = command("phase", "phase", "recover a signal from the intensities in a file")
-    _add_options(phase)
+    _add_options(phase, ".tif", ".tiff")
     _add_phase(phase)
 
     simulate = command("simulate", "simulate", "make an input for the phase command from a picture")
@@ -167,10 +167,23 @@ def _add_qubo(command: argparse.ArgumentParser) -> None:
 
 def _add_phase(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", metavar="FILE.npz", type=Path, help="the frames and their set-up; also .mat, or a TIFF stack")
-    add("--microscope", type=Path, metavar="FILE.toml", help="the optics and LEDs that took the frames")
+    add(
+        "file",
+        metavar="FILE.npz",
+        type=Path,
+        help="the frames and their set-up; also MATLAB, HDF5, CXI, TIFF, or a folder of images",
+    )
+    add("--microscope", type=Path, metavar="FILE.toml", help="the instrument that took the frames")
+    add(
+        "--focus",
+        metavar="LENGTH",
+        help="for a near-field scan in a CXI file: from the focus to the sample, as 3.65mm",
+    )
     _add_limits(command)
     add("--fit-pupil", action="store_true", help="fit the pupil too, and store it")
+    add("--fit-probe", action="store_true", help="fit a scan's probe too, and store it")
+    add("--probe-modes", type=_COUNT, metavar="K", help="fit a probe of K incoherent modes")
+    add("--modes", type=_COUNT, default=1, metavar="K", help="the signal's incoherent modes (default: 1)")
     add(
         "--centred",
         action="store_true",
@@ -222,7 +235,7 @@ def _add_options(command: argparse.ArgumentParser, *endings: str) -> None:
     add("--json", action="store_true", help="print one JSON object instead of the summary")
     stored = "store the multipliers, factor and answer"
     if endings:
-        stored += "; or as .csv, the answer alone"
+        stored += f"; or as {endings[0]}, the answer alone"
     add("--out", type=_ending(".npz", *endings), metavar="FILE.npz", help=stored)
     add(
         "--checkpoint",

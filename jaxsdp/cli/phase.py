@@ -1,7 +1,6 @@
 """`jaxsdp phase`."""
 
 import argparse
-import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -9,43 +8,64 @@ from typing import Any
 import numpy as np
 
 import jaxsdp
+from jaxsdp.cli import report
+from jaxsdp.cli.phase_summary import error_of, summary_of
 from jaxsdp.cli.session import Session
-from jaxsdp.io import read_frames
+from jaxsdp.io import read_frames, tiff_writer
 
 # A large fit runs in 32 bits, in half the time and memory, unless the tolerance is below this or the mean
 # intensity is outside this range.
 _FLOAT32_TOL = 1e-6
 _FLOAT32_RANGE = (1e-12, 1e16)
+# A scan is drawn where its frames add up to this share of the light at the peak of one.
+_LIT = 0.2
 
 
 def operator_of(arrays: Mapping[str, Any]) -> Any:
+    operators = jaxsdp.operators
     if "masks" in arrays:
-        return jaxsdp.operators.coded_diffraction(arrays["masks"])
-    return jaxsdp.operators.ptychography(arrays["pupil"], arrays["shifts"], arrays.get("shape"))
+        return operators.coded_diffraction(arrays["masks"])
+    if "pupil" in arrays:
+        return operators.ptychography(arrays["pupil"], arrays["shifts"], arrays.get("shape"))
+    frames = arrays["intensities"].shape
+    if "probe" not in arrays:
+        return operators.defocus_stack(np.broadcast_to(arrays["transfers"], frames))
+    positions = arrays.get("positions", np.zeros((frames[0], 2)))
+    shapes = [arrays[name].shape for name in ("start", "signal") if name in arrays]
+    shape = arrays.get("shape", shapes[0] if shapes else None)
+    return operators.scanning(arrays["probe"], positions, shape, transfers=arrays.get("transfers"))
 
 
 def run(arguments: argparse.Namespace) -> int:
     session = Session(arguments)
+    if report.is_tiff(arguments.out):
+        tiff_writer.require()
     with session.working("reading"):
-        arrays = read_frames(arguments.file, arguments.microscope, limits=arguments.limits)
-    _settle_options(arguments, counted=arrays["intensities"].dtype.kind in "iu" or "pupil" in arrays)
+        arrays = read_frames(
+            arguments.file, arguments.microscope, limits=arguments.limits, focus=arguments.focus
+        )
+    _settle_options(arguments, arrays)
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime
 
         runtime.configure(arguments.precision)
-        truth = arrays.pop("signal", None)
+        truth = arrays.get("signal")
         try:
+            if "positions" in arrays and "probe" not in arrays:
+                arrays["probe"] = _guessed_probe(arrays, arguments.centred)
+                session.say("The file has no probe, so one is guessed from the mean frame, and fitted.")
             problem = _build(arguments, arrays, wide=arguments.precision == 64)
-            operator = problem.matrices.operator
-            _check_truth(truth, operator.signal_shape)
+            setup = _setup_of(problem)
+            _check_truth(truth, setup.signal_shape)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{arguments.file}: {error}") from None
     title = f"Phase retrieval of {arguments.file.name}"
-    picture = " × ".join(map(str, operator.signal_shape))
+    picture = " × ".join(map(str, setup.signal_shape))
     session.say(
         f"{title}: {problem.n:,} unknowns for a signal of {picture}, {describe(arrays['intensities'].shape)}"
     )
+    geometry = _geometry(arrays, setup.signal_shape)
     if _is_default(arguments):
         del arrays  # the default solver never asks for more bits
 
@@ -63,18 +83,23 @@ def run(arguments: argparse.Namespace) -> int:
         "determined": bool(signal.determined),
         "misfit": float(signal.misfit),
         "noise": float(signal.noise),
+        "resolution": float(signal.resolution),
     }
-    summary = _summary(arguments, problem, solution, signal)
+    summary = summary_of(
+        arguments, _is_default(arguments), problem, solution, signal, geometry.get("pixel_size")
+    )
+    if signal.powers is not None:
+        figures["powers"] = np.asarray(signal.powers).tolist()
+    if "pixel_size" in geometry:
+        figures["pixel_size"] = geometry["pixel_size"].tolist()
     if truth is not None:
-        figures["error"] = _error(operator, np.asarray(signal.value), truth)
+        figures["error"] = error_of(setup, signal, truth)
         summary["error"] = f"{figures['error']:.1e}  (against the file's signal, as far as it is observed)"
     for note in signal.notes:
         session.say(f"note: {note}")
     if signal.warning:
         session.say(f"warning: {signal.warning}")
-    stored = {"signal": signal.value}
-    if signal.pupil is not None:
-        stored["pupil"] = signal.pupil
+    stored = _stored(signal) | geometry
     is_poor = solution.status == jaxsdp.Status.STALLED and not signal.determined
     advice = "The fit stopped well above the noise. The picture is not to be trusted." if is_poor else None
     return session.finish(title, solution, summary, figures, stored, advice=advice)
@@ -86,19 +111,21 @@ def describe(shape: tuple[int, ...]) -> str:
     return f"{shape[0]} frames of {' × '.join(map(str, shape[1:]))}"
 
 
-def _settle_options(arguments: argparse.Namespace, counted: bool) -> None:
+def _settle_options(arguments: argparse.Namespace, arrays: Mapping[str, Any]) -> None:
     """Fill in the defaults that depend on one another, and refuse what does not go together."""
+    arguments.fit_probe |= arguments.fit_pupil or bool(arguments.probe_modes)
+    arguments.fit_probe |= "positions" in arrays and "probe" not in arrays
     if arguments.rank == 0:
         raise ValueError("--rank must be 1 or more, since the signal comes from the factor")
     arguments.form = arguments.form or ("trace" if arguments.solver == "cgal" else "fit")
     if arguments.form == "trace" and (arguments.noise or arguments.trace_weight):
         raise ValueError("--noise and --trace-weight apply only to --form fit")
-    if (arguments.real or arguments.nonnegative or arguments.fit_pupil) and not _is_default(arguments):
+    if (arguments.real or arguments.nonnegative or arguments.fit_probe) and not _is_default(arguments):
         raise ValueError(
-            "--real, --nonnegative and --fit-pupil do not go with --solver, --rank, "
+            "--real, --nonnegative, --fit-pupil and --fit-probe do not go with --solver, --rank, "
             "--form trace or --trace-weight"
         )
-    arguments.noise = arguments.noise or ("poisson" if counted else None)
+    arguments.noise = arguments.noise or ("poisson" if arrays["intensities"].dtype.kind in "iu" else None)
 
 
 def _is_default(arguments: argparse.Namespace) -> bool:
@@ -108,15 +135,15 @@ def _is_default(arguments: argparse.Namespace) -> bool:
 
 def _build(arguments: argparse.Namespace, arrays: Mapping[str, Any], wide: bool = False) -> "jaxsdp.Problem":
     from jaxsdp.model import inputs
-    from jaxsdp.model.recovery import is_provable
+    from jaxsdp.phase.plan import is_provable
 
     operator = operator_of(arrays)
     b = arrays["intensities"]
     if wide or is_provable(operator):  # proving a noisy fit takes 64 bits
-        b = b.astype(np.result_type(b, np.float64))
+        operator = inputs.with_precision(operator, inputs.real_type())
     elif _is_default(arguments) and arguments.tol >= _FLOAT32_TOL and _suits_float32(b):
         operator = inputs.with_precision(operator, np.dtype(np.float32))
-        b = b.astype(np.float32, copy=False)
+        b = b.astype(np.float32) if b.dtype == np.float64 else b
     return jaxsdp.problems.phase_retrieval(
         operator,
         b,
@@ -129,13 +156,27 @@ def _build(arguments: argparse.Namespace, arrays: Mapping[str, Any], wide: bool 
         centred=arguments.centred,
         real=arguments.real,
         nonnegative=arguments.nonnegative,
-        fit_pupil=arguments.fit_pupil,
+        fit_probe=arguments.fit_probe,
+        probe_modes=arguments.probe_modes,
+        modes=arguments.modes,
     )
+
+
+def _setup_of(problem: "jaxsdp.Problem") -> Any:
+    from jaxsdp.phase.stack import Stack
+
+    return Stack.of(problem).setup
+
+
+def _guessed_probe(arrays: Mapping[str, Any], centred: bool) -> np.ndarray:
+    from jaxsdp.phase.setups.scanning import guessed_probe
+
+    return guessed_probe(arrays["intensities"], arrays.get("valid"), arrays.get("transfers"), centred)
 
 
 def _suits_float32(b: np.ndarray) -> bool:
     low, high = _FLOAT32_RANGE
-    return b.dtype.kind != "c" and bool(low < np.mean(b, dtype=float, where=np.isfinite(b)) < high)
+    return b.dtype.kind != "f" or bool(low < np.mean(b, dtype=float, where=np.isfinite(b)) < high)
 
 
 def _check_truth(truth: np.ndarray | None, shape: tuple[int, ...]) -> None:
@@ -143,46 +184,17 @@ def _check_truth(truth: np.ndarray | None, shape: tuple[int, ...]) -> None:
         raise ValueError(f"signal must be finite, nonzero and of shape {shape}, or left out")
 
 
-def _error(operator: Any, estimate: np.ndarray, truth: np.ndarray) -> float:
-    """`signal_error` on the observed part. It is in NumPy, which has nothing to compile."""
-    truth = truth.astype(complex)
-    if hasattr(operator, "masks"):
-        truth *= np.any(np.asarray(operator.masks) != 0, axis=0)
-    else:
-        observed = np.fft.ifftshift(np.asarray(operator.places) < operator.shape[1])
-        truth = np.fft.ifft2(observed * np.fft.fft2(truth))
-    phase = np.sign(np.vdot(estimate, truth)) or 1
-    return float(np.linalg.norm(phase * estimate - truth) / np.linalg.norm(truth))
+def _geometry(arrays: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """What the result keeps of the set-up. A microscope's object has the field of view of its frames."""
+    found = {name: arrays[name] for name in ("pixel_size", "shifts") if name in arrays}
+    if "frame_pixel_size" in arrays:
+        found["pixel_size"] = arrays["frame_pixel_size"] * arrays["intensities"].shape[1:] / shape
+    return found
 
 
-def _summary(
-    arguments: argparse.Namespace, problem: "jaxsdp.Problem", solution: "jaxsdp.Solution", signal: Any
-) -> dict[str, str]:
-    assert problem.recovery is not None
-    comparison = _compared_with_noise(solution, signal)
-    summary = {"misfit": f"{float(signal.misfit):.3g}  ({problem.recovery.noise}; {comparison})"}
-    if solution.bound > 0 or not _is_default(arguments):
-        meaning = f"of the convex fit, with trace weight {arguments.trace_weight:.3g}"
-        if arguments.form == "trace":
-            meaning = f"trace; infeasibility {float(solution.infeasibility):.1e}"
-        summary["objective"] = f"{float(solution.objective):.6g}  ({meaning})"
-    if solution.bound > 0:
-        summary["lower bound"] = f"{float(solution.bound):.6g}  (proved: no matrix does better)"
-        summary["gap"] = f"{float(solution.gap):.1e}"
-    share = f", and holds {1 - float(signal.spread):.2%} of the trace" if signal.spread > 0 else ""
-    return summary | {"signal": f"determined{share}" if signal.determined else "undetermined"}
-
-
-def _compared_with_noise(solution: "jaxsdp.Solution", signal: Any) -> str:
-    from jaxsdp.model.fit_quality import unrelated_loss
-
-    if math.isfinite(signal.noise) and signal.noise > 0:
-        return f"{float(signal.misfit) / float(signal.noise):.2g} times what the noise explains"
-    if solution.solved and solution.bound <= 0:
-        return "a perfect fit, with no noise"
-    quality = signal._findings.quality
-    unrelated = unrelated_loss(float(quality.oversampling))
-    share = ""
-    if unrelated:
-        share = f"; {float(quality.amplitude_loss) / unrelated:.0%} of what pure noise would leave"
-    return f"the frames are not counts and do not show their noise{share}"
+def _stored(signal: Any) -> dict[str, Any]:
+    is_scan = signal.positions is not None
+    arrays = {"signal": signal.value, "modes": signal.modes, "probe" if is_scan else "pupil": signal.pupil}
+    if is_scan:
+        arrays |= {"positions": signal.positions, "lit": np.asarray(signal._lighting) > _LIT}
+    return {name: array for name, array in arrays.items() if array is not None}

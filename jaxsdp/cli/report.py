@@ -4,13 +4,14 @@ import argparse
 import json
 import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxsdp
 from jaxsdp import files
-from jaxsdp.io import spreadsheet
+from jaxsdp.io import spreadsheet, tiff_writer
 
 # The column at which the summary's values begin, after its longest label.
 LABEL_WIDTH = 13
@@ -45,10 +46,19 @@ def store(
     if options.out and options.out.suffix.lower() == ".csv":
         columns = {name: np.asarray(column) for name, column in table.items()}
         spreadsheet.write(options.out, columns, next(iter(table)))
+    elif is_tiff(options.out):
+        with files.replacing(options.out) as file:
+            tiff_writer.write(
+                file, np.asarray(arrays.get("modes", arrays["signal"])), arrays.get("pixel_size")
+            )
     elif options.out:
         files.write_arrays(options.out, arrays)
     if options.plot:
         _store_plot(options, title, history, arrays)
+
+
+def is_tiff(path: Path | None) -> bool:
+    return path is not None and path.suffix.lower() in (".tif", ".tiff")
 
 
 def _store_plot(
@@ -57,8 +67,11 @@ def _store_plot(
     from jaxsdp import plot
 
     if "signal" in arrays:
-        flatten = options.microscope is not None
-        figure = plot.recovery(history, title, arrays["signal"], arrays.get("pupil"), flatten)
+        shown = np.where(arrays.get("lit", True), arrays["signal"], 0)
+        # An LED curves the phase, and a fitted probe leaves its tilt open.
+        flatten = "probe" in arrays or (options.microscope is not None and "shifts" in arrays)
+        extras = {name: arrays.get(name) for name in ("probe", "pixel_size")}
+        figure = plot.recovery(history, title, shown, arrays.get("pupil"), flatten, **extras)
     else:
         tour = arrays["coordinates"][arrays["permutation"]] if "coordinates" in arrays else None
         figure = plot.convergence(history, options.tol, title, tour)

@@ -86,4 +86,6 @@ def residuals(stack: Stack, group: Group, weighting: Weighting, z: Array) -> Res
     is_saturated = weighting.saturates & (group.raw == stack.recovery.statistics.largest)
     is_sound = group.usable & ~is_saturated & ~group.of(weighting.is_empty)
     is_fitted = is_sound & ~(weighting.holds_out & group.held)
-    return Residuals(values / root, values, is_sound, is_far, is_fitted, jnp.where(jnp.isinf(limit), 0, limit))
+    return Residuals(
+        values / root, values, is_sound, is_far, is_fitted, jnp.where(jnp.isinf(limit), 0, limit)
+    )

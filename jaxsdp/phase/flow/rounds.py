@@ -25,8 +25,8 @@ _FINAL_PROGRESS = 1e-3
 # A fit that is still poor may be crossing a plateau, and goes on until its progress is this much smaller.
 _PLATEAU_PATIENCE = 0.1
 # What a microscope's model leaves unexplained is mostly its own error, and fitting that bends the phase and
-# mottles the amplitude. So ptychography stops once progress is below this multiple of the loss over Σ b.
-# A poor fit is given until the next number.
+# mottles the amplitude. So ptychography stops once progress is below this multiple of the loss over Σ b,
+# or below the instrument's own multiple of what exceeds the noise. A poor fit is given until the next number.
 _MODEL_ERROR_PROGRESS = 0.3
 _POOR_PROGRESS = 2e-4
 # A new weighting starts another round if it lowers a limit to this share, up to this many rounds.
@@ -63,13 +63,16 @@ def _has_converged(problem: Problem, state: FlowState) -> Array:
     descent = state.descent
     m, n = setup.shape
     relative_loss = descent.loss / state.energy
-    is_poor = ~(state.fit.quality.unexplained <= verdict.MOST_UNEXPLAINED)
+    quality = state.fit.quality
+    is_poor = ~(quality.unexplained <= verdict.MOST_UNEXPLAINED)
     enough = _FINAL_PROGRESS * n / m * setup.habits.least_curvature
     enough *= jnp.where(is_poor, _PLATEAU_PATIENCE, jnp.ones_like(relative_loss))
-    if setup.habits.has_model_error:
-        enough = jnp.maximum(
-            enough, jnp.where(is_poor, _POOR_PROGRESS, _MODEL_ERROR_PROGRESS * relative_loss)
+    if setup.habits.model_error:
+        noise = jnp.nan_to_num(quality.amplitude_loss / quality.noise_ratio)
+        least = jnp.maximum(
+            _MODEL_ERROR_PROGRESS * relative_loss, setup.habits.model_error * (relative_loss - noise)
         )
+        enough = jnp.maximum(enough, jnp.where(is_poor, _POOR_PROGRESS, least))
     return jnp.isfinite(descent.loss) & (jnp.mean(descent.progress) < enough)
 
 
@@ -92,7 +95,9 @@ def _judged(problem: Problem, state: FlowState) -> tuple[Fit, Tally]:
     point, weighting = state.point, state.weighting
     stack = Stack.of(problem, point)
     sums, coverage = tally.of(stack, point.factor, weighting, point.pupil)
-    unexplained = jnp.where(weighting.holds_out, verdict.unexplained(stack, sums), state.fit.quality.unexplained)
+    unexplained = jnp.where(
+        weighting.holds_out, verdict.unexplained(stack, sums), state.fit.quality.unexplained
+    )
     fit = Fit(
         point=point,
         tested=select(weighting.holds_out, point, state.fit.tested),
@@ -137,7 +142,7 @@ def review(problem: Problem, state: FlowState, tol: Array) -> FlowState:
     # The limits settle once the outliers no longer inflate them.
     changed = jnp.any(weighting.limit < _MATERIAL_CHANGE * last.limit)
     changed |= jnp.any(weighting.is_empty != last.is_empty) | (weighting.saturates != last.saturates)
-    changed = (changed & (state.rounds < _MOST_ROUNDS)) | (state.rounds == 0)
+    changed = (changed & (state.rounds < _MOST_ROUNDS)) | (state.rounds == 0) | state.is_sweeping
     point, has_moved = _corrected(problem, state, fit)
     changed |= has_moved
     has_settled = ~changed & _has_converged(problem, state._replace(fit=fit))

@@ -83,7 +83,9 @@ def state_at(problem: Problem, factors: Array, key: Array, earlier: Unknowns | N
         probe, positions = given.setup.probe, given.setup.positions
         point = Unknowns(factors[0], probe, None if positions is None else jnp.zeros_like(positions))
         if earlier is not None and list(map(np.shape, earlier[1:])) == list(map(np.shape, point[1:])):
-            point = Unknowns(point.factor, *jax.tree.map(lambda a, b: a.astype(b.dtype), earlier[1:], point[1:]))
+            point = Unknowns(
+                point.factor, *jax.tree.map(lambda a, b: a.astype(b.dtype), earlier[1:], point[1:])
+            )
     stack = Stack.of(problem, point)
     weighting = weightings.initial(stack)
 

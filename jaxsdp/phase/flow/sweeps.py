@@ -50,7 +50,9 @@ def sweep(problem: Problem, state: FlowState) -> FlowState:
         return (planes, stack.summed(jnp.sum(losses))), None
 
     (planes, loss), _ = stack.on_devices(run)
-    point = state.point._replace(factor=stack.recovery.projected(setup.from_planes(planes.signal)), pupil=planes.probe)
+    point = state.point._replace(
+        factor=stack.recovery.projected(setup.from_planes(planes.signal)), pupil=planes.probe
+    )
     decrease = jnp.where(jnp.isinf(descent.loss), 1, 1 - divide(loss, descent.loss))
     descent = descent._replace(
         best=state.point, loss=loss, progress=jnp.stack([descent.progress[1], decrease]), age=descent.age + 1

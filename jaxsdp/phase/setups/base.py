@@ -29,7 +29,7 @@ class Habits(NamedTuple):
     frames: str = "frames"  # what there may be too few of
     sweeps: Sweeps | None = None
     is_uneven: bool = False  # whether the frames differ greatly in brightness
-    has_model_error: bool = False  # whether real frames leave far more than their noise
+    model_error: float = 0.0  # if real frames leave more than their noise, how soon to stop: see `rounds`
     is_over_spectrum: bool = False  # whether X is over the spectrum, and not the pixels
     is_convex: bool = True  # whether the convex problem is stated, which takes several copies of the frames
     least_curvature: float = 1.0  # over the usual one: a small one hides a large error in a small loss

@@ -53,7 +53,7 @@ class FourierPtychography(Frames):
             "shifts, frame order or a pupil that are not the microscope's, or amplitudes given as intensities"
         ),
         is_uneven=True,
-        has_model_error=True,
+        model_error=0.3,
         is_over_spectrum=True,
         faint=0.05,
     )

@@ -85,7 +85,9 @@ class Masked(Frames):
         def step(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             wave = pair[0]
             fields = self.propagate(wave)
-            output = self.back_propagate(jnp.where(is_known, amplitudes * jnp.sign(fields), fields)) / self.gain
+            output = (
+                self.back_propagate(jnp.where(is_known, amplitudes * jnp.sign(fields), fields)) / self.gain
+            )
             signal = recovery.projected(divide(output, mask).reshape(-1, 1))
             allowed = mask * signal.reshape(mask.shape)
             # The part of the output that is allowed is kept. In the rest, the input is pushed against it.

@@ -46,7 +46,7 @@ class Scanning(Frames):
         ),
         sweeps=Sweeps(groups=16, momentum=0.6),
         is_uneven=True,
-        has_model_error=True,
+        model_error=4.0,
         is_convex=False,
         faint=0.05,
     )
@@ -223,15 +223,20 @@ def _placed(positions: Any, frame: tuple[int, ...], shape: Any) -> tuple[Any, tu
     return positions, tuple(size.astype(int).tolist())
 
 
-def guessed_probe(intensities: np.ndarray, valid: Any = None, transfers: Any = None) -> np.ndarray:
+def guessed_probe(
+    intensities: np.ndarray, valid: Any = None, transfers: Any = None, centred: bool = False
+) -> np.ndarray:
     """The field that gives the mean frame through a clear object: its root, with a flat phase, taken back."""
-    where = np.broadcast_to(True if valid is None else valid, intensities.shape)
-    if intensities.dtype.kind == "f":
-        where = where & np.isfinite(intensities)
-    counts = np.sum(where, axis=0)
-    mean = np.sum(intensities, axis=0, dtype=float, where=where) / np.maximum(counts, 1)
+    total, counts = np.zeros((2, *intensities.shape[1:]))
+    for frame, is_valid in zip(
+        intensities, np.broadcast_to(True if valid is None else valid, intensities.shape), strict=True
+    ):
+        is_valid = is_valid & np.isfinite(frame)
+        total += np.where(is_valid, frame, 0)
+        counts += is_valid
+    mean = total / np.maximum(counts, 1)
     root = np.sqrt(np.maximum(np.where(counts > 0, mean, np.median(mean)), 0))
     if transfers is None:
-        return np.fft.fftshift(np.fft.ifft2(root)).astype(np.complex64)
+        return np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(root) if centred else root)).astype(np.complex64)
     transfer = np.reshape(transfers, (-1, *root.shape))[0]
     return np.fft.ifft2(transfer.conj() * np.fft.fft2(root)).astype(np.complex64)
