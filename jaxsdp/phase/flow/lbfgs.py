@@ -34,7 +34,8 @@ def lbfgs_step(problem: Problem, state: FlowState) -> FlowState:
     direction = descent.secants.solve(gradient, lambda vector: precondition(vector, descent.scale))
     point = add(descent.best, -descent.step_size, _free(recovery, descent, direction))
     point = point._replace(factor=recovery.projected(point.factor))
-    loss, gradient = _evaluate(problem, state, point)
+    placed = point._replace(moves=state.point.moves)
+    loss, gradient = _evaluate(problem, state, placed)
 
     # A rejected step gives a pair of zeros, which clears the memory.
     gave_up = descent.step_size == 0
@@ -57,7 +58,7 @@ def lbfgs_step(problem: Problem, state: FlowState) -> FlowState:
         progress=jnp.where(accepted, progress, descent.progress),
         age=descent.age + 1,
     )
-    return state._replace(point=point, descent=descent, is_judged=jnp.bool_(False), steps=state.steps + 1)
+    return state._replace(point=placed, descent=descent, is_judged=jnp.bool_(False), steps=state.steps + 1)
 
 
 def _free(recovery: Recovery, descent: Descent, vector: Unknowns) -> Unknowns:
@@ -83,7 +84,7 @@ def loss_and_gradient(problem: Problem, weighting: Weighting, point: Unknowns) -
     zeros = jax.tree.map(jnp.zeros_like, Planes(planes, point.pupil))
     gradient, losses = stack.scan(visit, zeros, len(planes))
     for_factor = stack.recovery.restricted(stack.setup.from_planes(gradient.signal))
-    return jnp.sum(losses), Unknowns(for_factor, gradient.probe, jax.tree.map(jnp.zeros_like, point.moves))
+    return jnp.sum(losses), Unknowns(for_factor, gradient.probe)
 
 
 def _evaluate(problem: Problem, state: FlowState, point: Unknowns) -> tuple[Array, Unknowns]:

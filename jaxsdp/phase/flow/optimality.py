@@ -25,6 +25,7 @@ from jaxsdp.sensitivity.conditions import Conditions, Gauge
 @pytree
 class StationaryFit(Conditions):
     weighting: Weighting
+    moves: Array | None
 
     def residual(self, problem: Problem, point: Unknowns) -> Unknowns:
         return self.tangent(problem, point, self._gradient(problem, point))
@@ -51,7 +52,7 @@ class StationaryFit(Conditions):
 
     def is_optimal(self, problem: Problem, point: Unknowns, error: Array) -> Array | bool:
         """Positions that were corrected are not at their optimum, and so have no derivative."""
-        return point.moves is None or jnp.all(point.moves == 0)
+        return self.moves is None or jnp.all(self.moves == 0)
 
     def _gradient(self, problem: Problem, point: Unknowns) -> Unknowns:
         weighting = weightings.as_asked(Stack.of(problem), self.weighting)
@@ -60,7 +61,7 @@ class StationaryFit(Conditions):
 
 def near(problem: Problem, fit: Fit) -> tuple[StationaryFit, Unknowns]:
     """The conditions, scaled for a fit, and its point."""
-    point = fit.point
+    point = fit.point._replace(moves=None)
     inverses = preconditioner_for(Stack.of(problem), fit.coverage, point)
     metric: Any = jax.tree.map(lambda inverse: divide(1, inverse), inverses)
     conditions = StationaryFit(
@@ -68,6 +69,7 @@ def near(problem: Problem, fit: Fit) -> tuple[StationaryFit, Unknowns]:
         size=jnp.sqrt(inner(point.factor, metric.factor * point.factor)),
         gauge=Gauge.near(point.factor, metric.factor),
         weighting=fit.weighting._replace(holds_out=jnp.bool_(False)),
+        moves=fit.point.moves,
     )
     return conditions, point
 

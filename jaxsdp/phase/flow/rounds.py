@@ -68,10 +68,11 @@ def _has_converged(problem: Problem, state: FlowState) -> Array:
     enough = _FINAL_PROGRESS * n / m * setup.habits.least_curvature
     enough *= jnp.where(is_poor, _PLATEAU_PATIENCE, jnp.ones_like(relative_loss))
     if setup.habits.model_error:
-        noise = jnp.nan_to_num(quality.amplitude_loss / quality.noise_ratio)
-        least = jnp.maximum(
-            _MODEL_ERROR_PROGRESS * relative_loss, setup.habits.model_error * (relative_loss - noise)
+        noise = quality.amplitude_loss / quality.noise_ratio
+        excess = jnp.where(
+            relative_loss > verdict.MOST_NOISE_RATIO * noise, 0, relative_loss - jnp.nan_to_num(noise)
         )
+        least = jnp.maximum(_MODEL_ERROR_PROGRESS * relative_loss, setup.habits.model_error * excess)
         enough = jnp.maximum(enough, jnp.where(is_poor, _POOR_PROGRESS, least))
     return jnp.isfinite(descent.loss) & (jnp.mean(descent.progress) < enough)
 
@@ -111,11 +112,8 @@ def _judged(problem: Problem, state: FlowState) -> tuple[Fit, Tally]:
 @program()
 def best_fit(problem: Problem, state: FlowState) -> Fit:
     """The fit at the state's point, which is not lifted; or the one that was kept, if that is better."""
-    return _or_kept(state, _judged(problem, state)[0])
-
-
-def _or_kept(state: FlowState, fit: Fit) -> Fit:
-    return select(state.was_lifted & ~verdict.is_better(fit.quality, state.kept.quality), state.kept, fit)
+    fit = _judged(problem, state)[0]
+    return select(state.was_lifted & verdict.is_better(state.kept.quality, fit.quality), state.kept, fit)
 
 
 def _corrected(problem: Problem, state: FlowState, fit: Fit) -> tuple[Unknowns, Array]:
@@ -131,7 +129,7 @@ def _corrected(problem: Problem, state: FlowState, fit: Fit) -> tuple[Unknowns, 
 
 
 def review(problem: Problem, state: FlowState, tol: Array) -> FlowState:
-    """Judge the readings and the fit. Then finish, pause for a check, or go on with another weighting."""
+    """Judge the readings and the fit. Then finish, pause for a check, or start another round."""
     stack = Stack.of(problem)
     fit, sums = _judged(problem, state)
     last = state.weighting
@@ -150,18 +148,19 @@ def review(problem: Problem, state: FlowState, tol: Array) -> FlowState:
     pauses = state.pauses + is_nearly_solved.astype(jnp.int32)
     finished = (has_settled & ~last.holds_out) | (pauses >= _MOST_PAUSES) | ~jnp.isfinite(loss)
 
-    state = state._replace(fit=fit, is_judged=jnp.bool_(True), is_sweeping=state.is_sweeping & has_moved)
-    state = state._replace(rounds=state.rounds + 1, pauses=pauses, finished=finished)
-    restarted = state._replace(
+    return state._replace(
         point=point,
-        energy=jnp.sum(sums.energy),
         weighting=weighting,
         preconditioner=preconditioner_for(stack, fit.coverage, point),
         descent=new_descent(point, loss.dtype),
+        energy=jnp.sum(sums.energy),
+        is_sweeping=state.is_sweeping & has_moved,
+        fit=fit,
+        is_judged=~has_moved,
+        rounds=state.rounds + 1,
+        pauses=pauses,
+        finished=finished,
     )
-    best = _or_kept(state, fit)
-    state = select(changed | (weighting.holds_out != last.holds_out), restarted, state)
-    return select(finished, state._replace(point=best.point, fit=best), state)
 
 
 def review_lifted(problem: Problem, state: FlowState, tol: Array) -> FlowState:

@@ -16,6 +16,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,6 +27,7 @@ from jaxsdp.linalg.arrays import divide, inner, length
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import RUNNING, UNFINISHED, Status
+from jaxsdp.phase import verdict
 from jaxsdp.phase.flow import optimality, rounds
 from jaxsdp.phase.flow.lbfgs import lbfgs_step
 from jaxsdp.phase.flow.state import FlowState, state_at, top_columns
@@ -89,7 +91,7 @@ class AmplitudeFlow(Solver[FlowState]):
     def iterate(self, problem: Problem, state: FlowState) -> Iterate:
         factor = state.point.factor
         is_recovered = state.fit.quality.is_good & (not rounds.is_lifted(state))
-        verdict = jnp.where(is_recovered, Status.RECOVERED.value, Status.STALLED.value)
+        ending = jnp.where(is_recovered, Status.RECOVERED.value, Status.STALLED.value)
         cost_value, z = optimality.measured(problem, state.point)
         return Iterate(
             cost_value=cost_value,
@@ -97,7 +99,7 @@ class AmplitudeFlow(Solver[FlowState]):
             y=None,
             size=inner(factor, factor),
             factor=factor,
-            ending=jnp.where(state.finished, verdict, RUNNING),
+            ending=jnp.where(state.finished, ending, RUNNING),
         )
 
     def warm_start(self, problem: Problem, earlier: Solution, key: Array) -> FlowState:
@@ -120,14 +122,18 @@ class AmplitudeFlow(Solver[FlowState]):
         return optimality.near(problem, solution.state.fit._replace(point=solution.state.point))
 
     def adapt(self, problem: Problem, state: FlowState, tol: float, stall: Stall | None) -> FlowState | None:
-        """A poor fit gets an extra column, once, and then loses it again."""
+        """A poor fit gets an extra column, once, and then loses it again. The better fit stands."""
         if stall is None:
             return None
         if rounds.is_lifted(state):
             return _lowered(problem, state)
+        if state.was_lifted:
+            kept = state.kept
+            is_worse = verdict.is_better(*jax.device_get((kept.quality, state.fit.quality)))
+            return state._replace(point=kept.point, fit=kept, weighting=kept.weighting) if is_worse else None
         # More rank cannot make up for missing readings, and a scan's poor fit is seldom the signal's fault.
         is_useless = state.fit.quality.oversampling <= 2 or not Stack.of(problem).setup.habits.is_convex
-        return None if is_useless or state.was_lifted else _lifted(problem, state)
+        return None if is_useless else _lifted(problem, state)
 
 
 def _sweeps(problem: Problem) -> bool:

@@ -146,6 +146,7 @@ def _scaled(stack: Stack, factor: Array) -> tuple[Array, Array, Array, Array]:
 
 def new_descent(point: Unknowns, real: jnp.dtype) -> Descent:
     one = jnp.ones((), real)
+    point = point._replace(moves=None)  # they change only between rounds
     return Descent(
         best=point,
         loss=one * jnp.inf,
@@ -166,4 +167,4 @@ def preconditioner_for(given: Stack, coverage: Planes, point: Unknowns) -> Unkno
         return Unknowns(for_factor, None)
     assert coverage.probe is not None
     for_pupil = jnp.broadcast_to(setup.probe_steps(coverage.probe), point.pupil.shape)
-    return Unknowns(for_factor, for_pupil, jax.tree.map(jnp.zeros_like, point.moves))
+    return Unknowns(for_factor, for_pupil)

@@ -31,7 +31,8 @@ def sweep(problem: Problem, state: FlowState) -> FlowState:
     setup, descent = stack.setup, state.descent
     assert setup.habits.sweeps is not None
     momentum = setup.habits.sweeps.momentum
-    ahead = jax.tree.map(lambda now, before: now + momentum * (now - before), state.point, descent.best)
+    last = state.point._replace(moves=None)
+    ahead = jax.tree.map(lambda now, before: now + momentum * (now - before), last, descent.best)
     key = random.fold_in(state.key, state.steps)
     # How many frames light an unknown at most, in units of the brightest.
     depth = jnp.max(state.fit.coverage.signal) / Stack.of(problem, state.fit.point).setup.peak_coverage
@@ -55,7 +56,7 @@ def sweep(problem: Problem, state: FlowState) -> FlowState:
     )
     decrease = jnp.where(jnp.isinf(descent.loss), 1, 1 - divide(loss, descent.loss))
     descent = descent._replace(
-        best=state.point, loss=loss, progress=jnp.stack([descent.progress[1], decrease]), age=descent.age + 1
+        best=last, loss=loss, progress=jnp.stack([descent.progress[1], decrease]), age=descent.age + 1
     )
     return state._replace(point=point, descent=descent, is_judged=jnp.bool_(False), steps=state.steps + 1)
 
