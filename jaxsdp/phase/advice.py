@@ -8,9 +8,8 @@ from jax import Array
 from jaxsdp.linalg.arrays import STATIC, pytree
 from jaxsdp.phase.setups.base import Habits
 from jaxsdp.phase.verdict import MOST_NOISE_RATIO, Quality
+from jaxsdp.phase.weighting import FEW
 
-# Below this many measurements for each complex unknown, a fit often ends in a local minimum.
-_FEW = 4.5
 # Another mode explains a poor fit if it leaves less than this share of the loss on the held-out readings.
 _EXPLAINED = 0.7
 # A note names at most this many empty frames, so that it stays one line.
@@ -44,7 +43,7 @@ def warning(findings: Findings, spread: float, disagreement: float) -> str:
         cause = "no more numbers were measured than are unknown"
     else:
         return f"the signal is undetermined: {_poor_fit(findings.quality)}. Likely cause: {_likely_cause(findings)}"
-    if findings.quality.oversampling < _FEW:
+    if findings.quality.oversampling < FEW:
         return f"the signal is undetermined: {cause}. Likely cause: {_too_few(findings)}. {more}"
     if findings.is_poor:
         return f"the signal is undetermined: {cause}. Likely cause: {_likely_cause(findings)}"
@@ -105,9 +104,10 @@ def _likely_cause(findings: Findings) -> str:
         return (
             f"partial coherence: one more mode explains {1 - findings.lifted_share:.0%} of the misfit on "
             f"readings that were held out, so ask for {findings.modes + 1} or more modes"
+            + (f"; or {findings.habits.suspects}" if findings.habits.is_uneven else "")
         )
     causes = _faults(findings)[:1]
-    if findings.quality.oversampling < _FEW:
+    if findings.quality.oversampling < FEW:
         causes.append(_too_few(findings))
     return "; or ".join([*causes, findings.habits.suspects][:2])
 

@@ -45,14 +45,15 @@ def best_fit(problem: Problem, solution: Solution, key: Array, polish: bool, res
     state = solution.state
     factor = jnp.asarray(solution._factor, problem.domain.dtype)
     spread = np.zeros((), problem.real)
-    if isinstance(state, FlowState) and state.fit is not None and _has_modes(problem, state):
-        # The solver's own fit is as polished as the limits of its solve allowed.
-        fit = state.kept if rounds.is_lifted(state) else _judged(problem, state)
-    else:
+    has_fit = isinstance(state, FlowState) and state.fit is not None and _has_modes(problem, state)
+    # The solver's own fit is as polished as the limits of its solve allowed.
+    if not has_fit or rounds.is_lifted(state):
         earlier = state.point if isinstance(state, FlowState) else None
         columns, spread = _top(problem, factor, solution.sketch_errors, key)
-        state = state_at(problem, columns, key, earlier)
-        fit = _judged(problem, _descended(problem, state, _MOST_STEPS) if polish else state)
+        fresh = state_at(problem, columns, key, earlier)
+        state = fresh._replace(kept=state.kept, lifted_share=state.lifted_share) if has_fit else fresh
+        state = _descended(problem, state, _MOST_STEPS) if polish else state
+    fit = _judged(problem, state)
     disagreement = np.zeros((), problem.real)
     for index in range(restarts):
         if (rival := _rival(problem, fit, _restart_key(key, index))) is not None:
@@ -88,8 +89,8 @@ def _descended(problem: Problem, state: FlowState, count: int) -> FlowState:
 
 
 def _judged(problem: Problem, state: FlowState) -> Fit:
-    is_final = not is_traced((problem, state)) and state.is_judged and (state.finished or state.pauses)
-    return state.fit if is_final else rounds.best_fit(problem, state)
+    is_known = not is_traced((problem, state)) and state.is_judged and np.isnan(state.lifted_share)
+    return state.fit if is_known else rounds.best_fit(problem, state)
 
 
 def _rival(problem: Problem, fit: Fit, key: Array) -> Fit | None:

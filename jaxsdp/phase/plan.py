@@ -29,8 +29,10 @@ from jaxsdp.solvers.low_rank.solver import LowRank
 
 # The most m·√n at which a rank near √n is affordable. The optimum for noisy intensities has such a rank.
 _PROVABLE_WORK = 2**20
-# The proof starts at this multiple of √n, so that no other rank has to be compiled.
-_PROOF_RANK = 1.0
+# By default the proof is made up to this many readings, where it takes a few seconds. Its rank is this
+# multiple of their root, which is a little above the optimum's, so that no other rank has to be compiled.
+_PROVED_READINGS = 10_000
+_PROOF_RANK = 0.4
 # What the convex problem is allowed after a poor fit. The optimum for frames that no signal explains takes
 # thousands of steps, and is no picture.
 _RESCUE_STEPS = 200
@@ -40,6 +42,13 @@ def is_provable(setup: Setup) -> bool:
     """Whether the convex problem of a noisy fit can be solved at reasonable cost."""
     m, n = setup.shape
     return setup.habits.is_convex and m * n**0.5 <= _PROVABLE_WORK
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ConvexFit(LowRank):
+    """`LowRank`, compiled in as much haste as the fit that it follows."""
+
+    traits = LowRank.traits._replace(hasty_size=AmplitudeFlow.traits.hasty_size)
 
 
 @pytree
@@ -52,16 +61,14 @@ class PhaseRetrieval(Recovery, Application):
         fit = AmplitudeFlow()
         reason = "for a signal"
         if options.has_trace_term:
-            convex = LowRank()
+            convex: LowRank = LowRank()
             rescue = Attempt(convex, follows=_after(Status.STALLED))
             return Choice(convex, trial=fit, sequels=(_proof(convex), rescue), reason=reason)
-        if (
-            options.real
-            or options.fit_probe
-            or not (options.is_complete and is_provable(Stack.of(problem).setup))
-        ):
+        setup = Stack.of(problem).setup
+        is_stated = setup.habits.is_convex and options.is_complete and not (options.real or options.fit_probe)
+        if not is_stated or setup.shape[0] > _PROVED_READINGS:
             return Choice(fit, reason=reason)
-        convex = LowRank(rank=max(math.ceil(_PROOF_RANK * problem.n**0.5), options.modes + 1))
+        convex = ConvexFit(rank=max(math.ceil(_PROOF_RANK * setup.shape[0] ** 0.5), options.modes + 1))
         rescue = Attempt(convex, "rescue of a fit", None, _after(Status.STALLED), None, _RESCUE_STEPS, True)
         return Choice(convex, trial=fit, compiled=fit, sequels=(_proof(convex), rescue), reason=reason)
 

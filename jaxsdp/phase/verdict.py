@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.linalg.arrays import divide
-from jaxsdp.phase.stack import Stack
+from jaxsdp.phase.stack import Group, Stack, frame_sums
 from jaxsdp.phase.tally import Tally
-from jaxsdp.phase.weighting import Weighting
+from jaxsdp.phase.weighting import Weighting, residuals
 
 # On the held-out readings a good fit leaves at most this share of what the better guess does, and in all
 # this amplitude loss. Real microscopes leave 0.015 to 0.045, and a mirrored geometry 0.08.
@@ -39,7 +39,7 @@ _MOST_MISSING_LIGHT = 0.05
 class Quality(NamedTuple):
     amplitude_loss: Array  # on the readings that are used, over Σ b
     whole_loss: Array  # on all of them, by which two fits are compared
-    unexplained: Array  # the loss on the held-out readings, over that of a guess with no signal
+    unexplained: Array  # the loss on the held-out readings, over that of a guess with no signal; NaN until then
     noise_ratio: Array  # the squared residuals over what the noise explains; NaN if the noise is unknown
     background: Array  # an offset that the residuals show, in the units of the intensities, or 0
     oversampling: Array  # counting only the readings that are used and the unknowns that are seen
@@ -51,11 +51,29 @@ class Quality(NamedTuple):
 
 
 def unexplained(stack: Stack, sums: Tally) -> Array:
-    """NaN if no reading was held out. Where the frames are images, their mean pattern is the signal."""
+    """Infinite if no reading was held out. Where the frames are images, their mean pattern is the signal."""
     guess = jnp.sum(sums.flat_loss)
     if not stack.setup.habits.is_over_spectrum:
         guess = jnp.fmin(guess, jnp.sum(sums.pattern_loss))
-    return jnp.sum(sums.held_loss) / guess
+    return jnp.nan_to_num(jnp.sum(sums.held_loss) / guess, nan=jnp.inf, posinf=jnp.inf)
+
+
+def left_by_last_mode(stack: Stack, factor: Array, weighting: Weighting) -> Array:
+    """The loss on the held-out readings, over what it is if the last column gives a flat background instead.
+
+    A column that only fits a background or noise predicts nothing, and does worse than that.
+    """
+    planes = stack.setup.to_planes(factor)
+
+    def visit(_: None, group: Group) -> tuple[None, list[Array]]:
+        others, last = group.setup.intensities(planes[:-1]), group.setup.intensities(planes[-1:])
+        guesses = others + last, others + jnp.mean(last, axis=1, keepdims=True)
+        is_tested = group.held & group.is_plausible(stack.recovery.statistics.level)
+        found = (residuals(stack, group, weighting, z) for z in guesses)
+        return None, frame_sums(*(jnp.where(is_tested & each.is_sound, each.values**2, 0) for each in found))
+
+    with_mode, without = map(jnp.sum, stack.scan(visit, None, len(planes))[1])
+    return jnp.fmin(with_mode / without, 1)
 
 
 def assess(stack: Stack, sums: Tally, weighting: Weighting, coverage: Array, unexplained: Array) -> Quality:

@@ -18,6 +18,9 @@ from jaxsdp.phase.stack import Group, Stack
 
 # A c of this many times the level gives least squares to within 1%.
 _LEAST_SQUARES = 100
+# With fewer readings than this for each complex unknown, a fit often ends in a local minimum. So it first
+# takes them all, and holds some out only once it has converged.
+FEW = 4.5
 # An outlier is off by more than its frame's limit, and its intensity by more than this factor.
 _OUTLIER_FACTOR = 2.5
 
@@ -63,7 +66,7 @@ def initial(stack: Stack) -> Weighting:
         limit=jnp.full_like(statistics.level, jnp.inf),
         is_empty=jnp.zeros(statistics.level.shape, bool),
         saturates=jnp.bool_(False),
-        holds_out=jnp.bool_(True),
+        holds_out=jnp.bool_(stack.oversampling >= FEW),
     )
 
 
@@ -81,8 +84,9 @@ def residuals(stack: Stack, group: Group, weighting: Weighting, z: Array) -> Res
     # This form loses no digits for a large c. The floor under the root keeps its derivative finite.
     values = (z - b) / (root + jnp.sqrt(jnp.maximum(b + offset, jnp.finfo(z.dtype).tiny)))
     limit = group.of(weighting.limit)
-    is_far = (jnp.abs(values) > limit) & (_OUTLIER_FACTOR * jnp.minimum(z, b) < jnp.maximum(z, b))
-    is_far = jnp.where(jnp.isinf(limit), ~group.is_plausible(stack.recovery.statistics.level), is_far)
+    is_hot = ~group.is_plausible(stack.recovery.statistics.level)
+    is_far = jnp.where(jnp.isinf(limit), is_hot, jnp.abs(values) > limit)
+    is_far &= _OUTLIER_FACTOR * jnp.minimum(z, b) < jnp.maximum(z, b)
     is_saturated = weighting.saturates & (group.raw == stack.recovery.statistics.largest)
     is_sound = group.usable & ~is_saturated & ~group.of(weighting.is_empty)
     is_fitted = is_sound & ~(weighting.holds_out & group.held)

@@ -6,7 +6,7 @@ import pytest
 
 import jaxsdp
 from jaxsdp import Status, problems
-from jaxsdp.solvers.amplitude_flow.solver import AmplitudeFlow
+from jaxsdp.phase.flow.solver import AmplitudeFlow
 from jaxsdp.solvers.base import Solver
 from tests import reference
 

@@ -101,7 +101,7 @@ def _judged(problem: Problem, state: FlowState) -> tuple[Fit, Tally]:
     )
     fit = Fit(
         point=point,
-        tested=select(weighting.holds_out, point, state.fit.tested),
+        tested=select(weighting.holds_out | jnp.isnan(unexplained), point, state.fit.tested),
         weighting=weighting,
         coverage=coverage,
         quality=verdict.assess(stack, sums, weighting, coverage.signal, unexplained),
@@ -144,9 +144,11 @@ def review(problem: Problem, state: FlowState, tol: Array) -> FlowState:
     point, has_moved = _corrected(problem, state, fit)
     changed |= has_moved
     has_settled = ~changed & _has_converged(problem, state._replace(fit=fit))
-    weighting = weighting._replace(holds_out=last.holds_out & ~has_settled & ~is_nearly_solved)
+    is_tested = ~jnp.isnan(fit.quality.unexplained)
+    holds_out = jnp.where(has_settled, ~is_tested & ~last.holds_out, last.holds_out) & ~is_nearly_solved
+    weighting = weighting._replace(holds_out=holds_out)
     pauses = state.pauses + is_nearly_solved.astype(jnp.int32)
-    finished = (has_settled & ~last.holds_out) | (pauses >= _MOST_PAUSES) | ~jnp.isfinite(loss)
+    finished = (has_settled & ~last.holds_out & is_tested) | (pauses >= _MOST_PAUSES) | ~jnp.isfinite(loss)
 
     return state._replace(
         point=point,
@@ -167,8 +169,8 @@ def review_lifted(problem: Problem, state: FlowState, tol: Array) -> FlowState:
     """Raise the penalty on the extra column. Under the first, note how much that column explains."""
     point = state.point
     stack = Stack.of(problem, point)
-    sums, _ = tally.of(stack, point.factor, state.weighting, None)
-    share = jnp.fmin(verdict.unexplained(stack, sums) / state.kept.quality.unexplained, 1)
+    share = verdict.left_by_last_mode(stack, point.factor, state.weighting)
+    share = jnp.where(state.weighting.holds_out, share, 1)
     rounds = state.rounds + 1
     return state._replace(
         descent=new_descent(point, problem.real),

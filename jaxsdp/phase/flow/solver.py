@@ -33,6 +33,7 @@ from jaxsdp.phase.flow.lbfgs import lbfgs_step
 from jaxsdp.phase.flow.state import FlowState, state_at, top_columns
 from jaxsdp.phase.flow.sweeps import sweep
 from jaxsdp.phase.stack import Stack
+from jaxsdp.phase.weighting import FEW
 from jaxsdp.sensitivity.conditions import Conditions
 from jaxsdp.solvers.base import Solver, Stall, Traits
 
@@ -46,7 +47,7 @@ class AmplitudeFlow(Solver[FlowState]):
     """The default solver for `phase_retrieval`. It offers no multipliers, so its only bound is zero."""
 
     # It decides itself when it has stalled.
-    traits = Traits(patience=2**20, step_cost=0.1, seeks_bound=False)
+    traits = Traits(patience=2**20, step_cost=0.1, seeks_bound=False, hasty_size=2**14)
 
     def init(self, problem: Problem, key: Array) -> FlowState:
         stack = Stack.of(problem)
@@ -138,7 +139,8 @@ class AmplitudeFlow(Solver[FlowState]):
 
 def _sweeps(problem: Problem) -> bool:
     stack = Stack.of(problem)
-    return stack.setup.habits.sweeps is not None and stack.setup.frame_count > 1
+    setup = stack.setup
+    return setup.habits.sweeps is not None and setup.frame_count > 1 and (stack.oversampling >= FEW or not setup.habits.is_convex)
 
 
 def with_modes(problem: Problem, factor: Array, key: Array) -> Array:
@@ -160,7 +162,7 @@ def _lifted(problem: Problem, state: FlowState) -> FlowState:
     column = random.uniform(random.fold_in(state.key, state.steps), root.shape, factor.dtype)
     column *= (_NEW_LENGTH * length(divide(factor, root)) / length(column)).astype(factor.dtype) * root
     lifted = state_at(problem, jnp.hstack([factor, column])[None], state.key, state.point)
-    weighting = state.fit.weighting._replace(holds_out=jnp.bool_(True))
+    weighting = state.fit.weighting._replace(holds_out=lifted.weighting.holds_out)
     one = jnp.ones((), problem.real)
     return lifted._replace(weighting=weighting, kept=state.fit, lifted_share=one, steps=state.steps)
 

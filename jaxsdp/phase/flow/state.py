@@ -54,7 +54,7 @@ class FlowState(NamedTuple):
     fit: Fit  # the latest
     is_judged: Array  # whether that is of this point
     kept: Fit  # the poor fit that was lifted, which stands unless a better one comes of it
-    lifted_share: Array  # of its `unexplained`, what one more mode left; NaN until that has been tried
+    lifted_share: Array  # `verdict.left_by_last_mode` for the extra column; NaN until there has been one
     rounds: Array
     pauses: Array
     finished: Array
@@ -96,7 +96,7 @@ def state_at(problem: Problem, factors: Array, key: Array, earlier: Unknowns | N
 
     zero = jnp.zeros((), stack.real)
     no = jnp.bool_(False)
-    quality = Quality(*[zero] * 8, empty_frames=weighting.is_empty, is_exact=no, is_good=no)
+    quality = Quality(*[zero * jnp.nan] * 8, empty_frames=weighting.is_empty, is_exact=no, is_good=no)
     modes = point._replace(factor=point.factor[:, : recovery.options.modes])
     fit = Fit(point=modes, tested=modes, weighting=weighting, coverage=coverage, quality=quality)
     return FlowState(

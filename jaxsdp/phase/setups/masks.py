@@ -11,14 +11,17 @@ from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import STATIC, divide, length, pytree
 from jaxsdp.phase.setups import spectral
 from jaxsdp.phase.setups.base import Habits, Sweeps
-from jaxsdp.phase.setups.frames import Frames
+from jaxsdp.phase.setups.frames import Frames, powers
 
 if TYPE_CHECKING:
     from jaxsdp.phase.stack import Stack
 
 # With this many readings for each unknown, sweeps find the signal from any start, in fewer transforms than
 # the spectral start takes.
-_ANY_START = 8
+_ANY_START = 12
+# That fails if the masks share more than this many times the part of their power that random ones do, as
+# masks of zeros and ones do.
+_ALIKE = 2
 # The flat start is roughened by this much. Real masks would keep a real start real.
 _ROUGHNESS = 0.1
 # The steps of the input-output method, and its β.
@@ -69,7 +72,10 @@ class Masked(Frames):
         if self.frame_count == 1:
             return [self._input_output(stack, key)]
         flat = 1 + _ROUGHNESS * random.uniform(key, self.shape[1:], stack.dtype)
-        return [flat] if stack.oversampling >= _ANY_START else [flat, spectral.start(stack, key)]
+        if stack.oversampling < _ANY_START:
+            return [flat, spectral.start(stack, key)]
+        are_alike = jnp.sum(powers(self.masks.sum(axis=0)[None])) > _ALIKE * jnp.sum(powers(self.masks))
+        return [flat, lax.cond(are_alike, lambda: spectral.start(stack, key), lambda: flat)]
 
     def _input_output(self, stack: "Stack", key: Array) -> Array:
         """Fienup's hybrid input-output method, for one pattern of an object within a support.

@@ -5,7 +5,8 @@ import scipy.fft
 import scipy.ndimage
 
 from jaxsdp import operators, simulate
-from jaxsdp.model.operators import frames
+from jaxsdp.phase.setups import frames
+from jaxsdp.phase.setups.base import Planes
 from tests.cases import gaussian
 
 
@@ -84,8 +85,9 @@ def test_a_fractional_shift_moves_the_pupil_and_the_pupil_has_its_gradient():
         np.testing.assert_allclose(frame, np.abs(np.fft.ifft2(window)) ** 2, atol=1e-10)
 
     factor, y = operator.from_signal(image)[:, None], rng.normal(size=(3, 30))
-    found = jax.jit(lambda factor: operator.reweighted_with_pupil(factor, lambda _, y: y, (y,))[1])(factor)
-    wanted = jax.jit(jax.grad(lambda pupil: y.ravel() @ operator.with_pupil(pupil).measure(factor)))(pupil)
+    planes = operator.to_planes(factor)
+    found = operator.add_gradient(planes, lambda _: (y, None), Planes(0 * planes, 0 * operator.pupil))[0].probe
+    wanted = jax.jit(jax.grad(lambda pupil: y.ravel() @ operator.with_probe(pupil).measure(factor)))(pupil)
     np.testing.assert_allclose(2 * found.conj(), wanted, atol=1e-10)
 
 

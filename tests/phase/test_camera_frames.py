@@ -10,7 +10,7 @@ import scipy.ndimage
 import jaxsdp
 from jaxsdp import Status, operators, problems, simulate
 from tests.cases import gaussian
-from tests.problems.test_phase import error
+from tests.phase.test_convex import error
 
 pytestmark = pytest.mark.usefixtures("x32")
 
