@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxsdp.model.operators.sharded import ShardedMasks
 
 import jaxsdp
 from bench import gpu_compiler, hlo
@@ -17,7 +18,6 @@ from jaxsdp import io, operators, problems
 from jaxsdp.driver import choice, loop
 from jaxsdp.linalg import mesh, platforms
 from jaxsdp.model.graph import random_graph
-from jaxsdp.model.operators.sharded import ShardedMasks
 
 _MASKS = 12
 _TIMED_STEPS = 48

@@ -32,6 +32,8 @@ HEAVIEST = [
     "solvers/test_low_rank.py",
     "phase/test_convex.py",
     "phase/test_camera_frames.py",
+    "phase/test_scans.py",
+    "phase/test_instruments.py",
     "test_notebooks.py",
     "driver/test_devices.py",
     "solvers/test_interior_point.py",

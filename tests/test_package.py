@@ -12,14 +12,12 @@ LAYERS = [
     "compilation",
     "model",
     "certificate",
-    "operators",
-    "microscope",
-    "simulate",
     "streaming",
     "graphs",
 ]
 LAYERS += ["sparsity", "sensitivity", "solvers", "presolve"]
-LAYERS += ["driver", "problems", "conic", "projections", "io", "plot", "cvxpy", "cli", "__main__", "__init__"]
+LAYERS += ["driver", "phase", "operators", "microscope", "simulate"]
+LAYERS += ["problems", "conic", "projections", "io", "plot", "cvxpy", "cli", "__main__", "__init__"]
 MODULES = [
     "cvxpy",
     "graphs",
@@ -49,6 +47,13 @@ def test_imports_point_down_and_use_only_public_jax():
             assert not name.startswith(("jax._", "jax.experimental", "jaxlib")), path
             if name.startswith("jaxsdp."):
                 assert LAYERS.index(name.split(".")[1]) <= layer, (path, name)
+
+
+def test_the_core_knows_nothing_of_signals():
+    for package in ("linalg", "model", "certificate", "sensitivity", "solvers", "presolve", "driver"):
+        for path in (ROOT / "jaxsdp" / package).rglob("*.py"):
+            names = [node.id for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Name)]
+            assert not {"recovery", "Recovery", "Frames", "signal", "pupil"} & set(names), path
 
 
 def test_the_tests_import_nothing_from_the_benchmarks():

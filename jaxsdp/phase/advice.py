@@ -23,6 +23,7 @@ class Findings:
     is_poor: Array
     is_spread: Array  # X has a higher rank than noise explains
     disagrees: Array  # with a fit from another start
+    floor: Array  # see `Statistics`
     moved: Array | None  # the root mean square of the corrections to the positions
     unseen: Array  # the number of unknowns that no valid reading depends on
     lifted_share: Array  # of the loss on the held-out readings, what one more mode leaves; or NaN
@@ -52,6 +53,10 @@ def warning(findings: Findings, spread: float, disagreement: float) -> str:
 
 def notes(findings: Findings) -> tuple[str, ...]:
     found = _faults(findings)
+    if findings.floor:
+        found.append(
+            f"a coarse camera: its darkest frame is flat, so {findings.floor:+.2g} more was taken as background"
+        )
     if findings.moved:
         found.append(f"the positions were off by {findings.moved:.2g} pixels on average, and were corrected")
     # Ptychography always has parts that no window reaches.

@@ -5,17 +5,18 @@ import math
 import numbers
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp import operators
 from jaxsdp.compilation.programs import program
 from jaxsdp.linalg.arrays import check_count, divide, is_number, is_traced, length
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import costs, inputs
 from jaxsdp.model.domains.semidefinite import Cover, Semidefinite
 from jaxsdp.model.operators.base import Operator
+from jaxsdp.model.operators.explicit import LowRankTerms
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.scales import NEGLIGIBLE
 from jaxsdp.model.targets import Equality, Interval, Target
@@ -163,13 +164,14 @@ def _as_operator(A: Any) -> Operator:
     if isinstance(A, Operator):
         return A
     A = inputs.as_array("A", A)
-    if A.ndim != 2:
+    if A.ndim != 2 or not A.size:
         raise ValueError(
             f"A must be an operator or a matrix, not of shape {A.shape}; "
             "for masks, pass operators.coded_diffraction(masks)"
         )
     real = jnp.finfo(jnp.result_type(A, jnp.float32)).dtype
-    return operators.low_rank(A.conj(), jnp.ones((), real))
+    vectors = jax.device_put(A.conj()[:, None])
+    return LowRankTerms(vectors=vectors, weights=jnp.ones(vectors.shape[:2], real))
 
 
 def _check_options(setup: Setup, options: Options) -> None:
@@ -271,13 +273,17 @@ def _build(
 
 
 def _target(stack: Stack, options: Options) -> Target:
-    frames = stack.group(jnp.arange(stack.setup.frame_count, dtype=jnp.int32))
+    found = stack.recovery.statistics
+    as_given = dataclasses.replace(
+        stack.recovery, statistics=found._replace(floor=jnp.zeros_like(found.floor))
+    )
+    frames = stack._replace(recovery=as_given).group(jnp.arange(stack.setup.frame_count, dtype=jnp.int32))
     b, usable = frames.b, frames.usable
     if options.is_equality and options.is_complete:
         return Equality(jnp.where(usable, b, jnp.nan).ravel())
     if options.is_equality:
         return Interval(jnp.where(usable, b, -jnp.inf).ravel(), jnp.where(usable, b, jnp.inf).ravel())
-    brightness = stack.recovery.statistics.brightness[: None if stack.setup.habits.is_uneven else 1, None]
+    brightness = found.brightness[: None if stack.setup.habits.is_uneven else 1, None]
     background = None if frames.background is None else frames.raw - b
     size = length(b) if options.noise == "gaussian" else jnp.sum(b)
     return misfit(options.noise, b, background, brightness, (1 if options.is_complete else usable) / size)

@@ -112,7 +112,7 @@ class PhaseRetrieval(Recovery, Application):
             lambda array: by_frames(array) if len(array) == given else array,
             Readings(values, valid, background),
         )
-        names = "means", "brightness", "level", "offset", "dark_photons"
+        names = "means", "brightness", "level", "offset", "dark_variance"
         filled = {
             name: meshes.padded(getattr(self.statistics, name), 0, count, mode="edge") for name in names
         }

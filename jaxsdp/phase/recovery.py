@@ -29,12 +29,13 @@ class Statistics(NamedTuple):
     brightness: Array  # (frames,): the mean of b; over all frames, unless they are uneven
     level: Array  # (frames,): likewise, without readings that are far above it
     offset: Array  # (frames,): what makes the variance of b proportional to z + offset
+    dark_variance: Array  # (frames,): what a background adds to the variance of counts
     pattern: Array  # (2, pixels): the sum of b over the frames, and that of those frames' means
     total: Array  # Σ b, as if all readings were valid
     largest: Array  # of the raw readings
-    quantum: Array  # the step between the camera's levels, which counts as one photon; or zero
+    floor: Array  # what the fit takes from b, since the darkest frame shows it to be background
+    is_counted: Array  # whether the readings are photon counts
     dark_deviation: Array  # the noise where there is no light; zero if nothing shows it
-    dark_photons: Array  # (frames,): the intensity whose shot noise would be as large, given a quantum
 
 
 class Options(NamedTuple):

@@ -36,8 +36,8 @@ class Signal:
         determined: False if the fit is unfinished or poor, if the spread is more than the noise explains,
             or if the disagreement is large.
         misfit: that of `phase_retrieval` at x, without the readings that the fit found to be wrong.
-        noise: the misfit that noise alone would leave. NaN unless the readings show their noise, by coming
-            in whole counts or other even steps, or by having negative values.
+        noise: the misfit that noise alone would leave. NaN unless the readings show their noise, by being
+            photon counts, by having negative values, or by a coarse camera's steps.
         pupil: the fitted pupil or probe, if that was asked for; its modes (K, h, w) are orthogonal, and the
             strongest comes first. Otherwise None.
         modes: with `modes` above one, orthogonal signals (K, *x.shape) with X = Σ x x*, the strongest first.
@@ -135,6 +135,7 @@ def signal_at(problem: Problem, found: Found) -> Signal:
         disagrees=found.disagreement > SAME_SIGNAL,
         lifted_share=found.lifted_share,
         moved=None if fit.point.moves is None else jnp.sqrt(2 * jnp.mean(fit.point.moves**2)),
+        floor=stack.recovery.statistics.floor,
         unseen=jnp.sum(coverage == 0, dtype=jnp.int32),
         habits=setup.habits,
         modes=options.modes,

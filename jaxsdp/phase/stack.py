@@ -45,7 +45,7 @@ class Group(NamedTuple):
     setup: Setup
     indices: Array
     raw: Array
-    b: Array  # less the background, and zero where it is not usable
+    b: Array  # less the background and the floor, and zero where it is not usable
     background: Array | None
     usable: Array
     held: Array  # whether a reading is one of those that test the fit
@@ -109,6 +109,8 @@ class Stack(NamedTuple):
             usable = usable if condition is None else usable & condition
         raw = jnp.where(usable, raw, 0).astype(self.real)
         b = raw if background is None else jnp.where(usable, raw - background, 0)
+        if self.recovery.statistics is not None:
+            b = jnp.where(usable, b - self.recovery.statistics.floor, 0)
 
         every = np.clip(2 ** (self.setup.shape[0] // _HELD_OUT).bit_length() // 2, *_HOLD_EVERY)
         lots = random.scramble(lax.iota(jnp.uint32, raw.shape[1]))[None]

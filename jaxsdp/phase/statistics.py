@@ -23,6 +23,11 @@ _MOST_COUNTS = 2**16
 # Other readings come in levels if, of up to so many from one frame, this share repeats another.
 _SAMPLE = 4096
 _REPEATED = 0.75
+# A frame holds nothing but background if its deviation and its mean are within so many steps, and the
+# brightest reading is at least the third number of them.
+_FLAT = 0.75
+_NEAR_ZERO = 1.5
+_FEWEST_LEVELS = 16
 
 
 def of(stack: Stack) -> Statistics:
@@ -31,43 +36,70 @@ def of(stack: Stack) -> Statistics:
 
     def first_visit(_: None, group: Group) -> tuple[None, list[Array]]:
         b = group.b
-        dark = jnp.zeros_like(b) if group.background is None else group.raw - b
-        terms = group.usable, b, jnp.minimum(b, 0), b < 0, group.raw != jnp.round(group.raw), dark
+        terms = group.usable, b, jnp.minimum(b, 0), b < 0, group.raw != jnp.round(group.raw), group.raw - b
         return None, [jnp.sum(term.astype(real), axis=1) for term in terms] + [jnp.max(group.raw, axis=1)]
 
     counts, light, negative, negatives, fractional, dark, largest = stack.scan(first_visit, None)[1]
-    means = divide(light - negative, counts)
     rough = _brightness(stack, light - negative, counts)
+    mean = jnp.sum(light) / jnp.sum(counts)
+    is_whole = (jnp.sum(fractional) == 0) & (mean + jnp.sum(dark) / jnp.sum(counts) < _MOST_COUNTS)
+    order = jnp.argsort(jnp.where(light + dark != 0, divide(light, counts), jnp.inf)).astype(jnp.int32)
+    step = jnp.maximum(_step_between_levels(stack.group(order[len(order) // 2, None])), is_whole.astype(real))
+    is_subtracted = jnp.any(dark != 0) | jnp.any(negatives > 0)
+    has_range = jnp.max(largest) >= _FEWEST_LEVELS * step
+    is_coarse, floor = _floor(stack.group(order[:1]), jnp.where(has_range, step, 0), is_subtracted)
 
     def second_visit(pattern: Array, group: Group) -> tuple[Array, list[Array]]:
-        is_typical = group.usable & (group.b <= CEILING * group.of(rough))
-        terms = jnp.stack([jnp.maximum(group.b, 0), jnp.broadcast_to(group.of(means), group.b.shape)])
+        b = jnp.where(group.usable, jnp.maximum(group.b - floor, 0), 0)
+        means = divide(jnp.sum(b, axis=1, keepdims=True), group.of(counts))
+        terms = jnp.stack([b, jnp.broadcast_to(means, b.shape)])
         pattern += jnp.sum(jnp.where(group.is_plausible(rough)[None], terms, 0), axis=1)
-        return pattern, [jnp.sum(jnp.where(is_typical, term, 0), axis=1) for term in (terms[0], real.type(1))]
+        is_typical = group.usable & (b <= CEILING * group.of(rough))
+        return pattern, [
+            means[:, 0],
+            *(jnp.sum(jnp.where(is_typical, term, 0), axis=1) for term in (b, real.type(1))),
+        ]
 
-    pattern, typical = stack.scan(second_visit, jnp.zeros((2, stack.setup.frame_size), real))
+    pattern, (means, *typical) = stack.scan(second_visit, jnp.zeros((2, stack.setup.frame_size), real))
     level = _brightness(stack, *typical)
     level = jnp.where(level > 0, level, rough)
 
-    mean = jnp.sum(light) / jnp.sum(counts)
-    are_counts = (jnp.sum(fractional) == 0) & (mean + jnp.sum(dark) / jnp.sum(counts) < _MOST_COUNTS)
-    quantum = jnp.maximum(_step_between_levels(stack, means), are_counts.astype(real))
     deviation = divide(-jnp.sum(negative), jnp.sum(negatives)) / _NEGATIVE_MEAN
-    # A background that was taken from a camera's levels had the noise of at least that many photons.
-    dark_photons = jnp.maximum(deviation * divide(deviation, quantum), divide(dark, counts))
-    offset = jnp.where(quantum > 0, _ANSCOMBE * quantum + dark_photons, _DEVIATIONS * deviation)
+    # Negative readings of a coarse camera show only how far its background lies from a level.
+    deviation = jnp.where(is_coarse, step, jnp.where(deviation > 0, jnp.maximum(deviation, step / 2), 0))
+    is_counted = is_whole & ~is_coarse
+    dark_variance = jnp.where(is_counted, jnp.maximum(deviation**2, divide(dark, counts)), 0)
+    offset = jnp.where(is_counted, _ANSCOMBE + dark_variance, _DEVIATIONS * deviation)
     return Statistics(
         means=means,
         brightness=_brightness(stack, light, counts),
         level=level,
         offset=jnp.maximum(offset, _LEAST_OFFSET * level),
+        dark_variance=dark_variance,
         pattern=pattern,
         total=mean * float(stack.setup.shape[0]),
         largest=jnp.max(largest),
-        quantum=quantum,
+        floor=floor,
+        is_counted=is_counted,
         dark_deviation=deviation,
-        dark_photons=dark_photons,
     )
+
+
+def _floor(darkest: Group, step: Array, is_subtracted: Array) -> tuple[Array, Array]:
+    """Whether the camera is coarse, and what is then taken from all readings beside the background.
+
+    Such a camera's darkest frame is flat to within a step, and shows the background better than any number
+    that was given. The least light that is left in the dark frames would be fitted as speckle. So the floor is
+    that frame's mean, plus the half step that a level can hide.
+    """
+    count = jnp.sum(darkest.usable.astype(step.dtype))
+    b = divide(darkest.b, step)
+    mean = jnp.sum(b) / count
+    variance = jnp.sum(b * b) / count - mean**2
+    is_coarse = (step > 0) & (variance <= _FLAT**2) & (jnp.abs(mean) <= _NEAR_ZERO)
+    # A few photons on a camera with no background look much the same, but leave many readings at zero.
+    is_coarse &= is_subtracted | ~jnp.any(darkest.usable & (darkest.raw == 0))
+    return is_coarse, jnp.where(is_coarse, (mean + 0.5) * step, 0)
 
 
 def _brightness(stack: Stack, light: Array, counts: Array) -> Array:
@@ -77,9 +109,8 @@ def _brightness(stack: Stack, light: Array, counts: Array) -> Array:
     return jnp.maximum(means, _DARKEST * jnp.max(means))
 
 
-def _step_between_levels(stack: Stack, means: Array) -> Array:
-    """From the frame of median brightness; zero if its readings do not come in levels."""
-    group = stack.group(jnp.argsort(means)[len(means) // 2, None].astype(jnp.int32))
+def _step_between_levels(group: Group) -> Array:
+    """Of one frame; zero if its readings do not come in levels."""
     stride = -(-group.raw.size // _SAMPLE)
     sample = lax.stop_gradient(jnp.where(group.usable, group.raw, jnp.inf)[0, ::stride])
     gaps = jnp.diff(jnp.sort(sample), append=jnp.inf)

@@ -119,5 +119,5 @@ def _deviations(stack: Stack, sums: Tally, offset: Array) -> Array:
     z = jnp.sum(sums.predicted) / jnp.sum(sums.usable)
     least = jnp.finfo(z.dtype).eps ** 0.5 * z / jnp.sqrt(z + offset)
     if not recovery.options.least_squares:
-        least = jnp.maximum(least, _PHOTON_DEVIATION * jnp.sqrt(recovery.statistics.quantum))
+        least = jnp.maximum(least, jnp.where(recovery.statistics.is_counted, _PHOTON_DEVIATION, 0))
     return jnp.maximum(_MEAN_TO_DEVIATION * mean, least)

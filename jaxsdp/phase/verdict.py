@@ -39,7 +39,9 @@ _MOST_MISSING_LIGHT = 0.05
 class Quality(NamedTuple):
     amplitude_loss: Array  # on the readings that are used, over Σ b
     whole_loss: Array  # on all of them, by which two fits are compared
-    unexplained: Array  # the loss on the held-out readings, over that of a guess with no signal; NaN until then
+    unexplained: (
+        Array  # the loss on the held-out readings, over that of a guess with no signal; NaN until then
+    )
     noise_ratio: Array  # the squared residuals over what the noise explains; NaN if the noise is unknown
     background: Array  # an offset that the residuals show, in the units of the intensities, or 0
     oversampling: Array  # counting only the readings that are used and the unknowns that are seen
@@ -87,7 +89,7 @@ def assess(stack: Stack, sums: Tally, weighting: Weighting, coverage: Array, une
     # The weighted least-squares estimate of a constant added to z, and its share of the residuals.
     background = total.excess / total.precision
     share = divide(total.excess * background, total.squares)
-    has_background = share > _BACKGROUND_SHARE
+    has_background = (share > _BACKGROUND_SHARE) & (stack.recovery.statistics.floor == 0)
     is_spoiled = has_background & (share * amplitude_loss > _BACKGROUND_LOSS)
 
     is_exact = (amplitude_loss <= PERFECT) | ((bright_ratio <= _NOISE_MARGIN) & (unexplained < 1))
@@ -121,11 +123,11 @@ def _noise_ratios(stack: Stack, sums: Tally, offset: Array, oversampling: Array)
     Negative readings show only the noise in the dark. Bright ones may have shot noise of an unknown size.
     """
     statistics = stack.recovery.statistics
-    quantum, deviation = statistics.quantum, statistics.dark_deviation
-    photons = sums.count + (statistics.dark_photons - offset) * sums.precision
-    expected = jnp.where(quantum > 0, quantum * photons, deviation * (deviation * sums.precision))
+    is_counted, deviation = statistics.is_counted, statistics.dark_deviation
+    photons = sums.count + (statistics.dark_variance - offset) * sums.precision
+    expected = jnp.where(is_counted, photons, deviation * (deviation * sums.precision))
     everywhere = jnp.sum(sums.squares) / jnp.sum(expected)
     in_the_dark = jnp.sum(sums.dark_squares) / jnp.sum(sums.dark_precision * (deviation / offset) ** 2)
     # The fit takes up two of the δ degrees of freedom for each unknown.
-    left = jnp.where(((quantum > 0) | (deviation > 0)) & (oversampling > 2), 1 - 2 / oversampling, jnp.nan)
-    return jnp.where(quantum > 0, everywhere, in_the_dark) / left, everywhere / left
+    left = jnp.where((is_counted | (deviation > 0)) & (oversampling > 2), 1 - 2 / oversampling, jnp.nan)
+    return jnp.where(is_counted, everywhere, in_the_dark) / left, everywhere / left

@@ -2,10 +2,12 @@ import json
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from jaxsdp import microscope, operators, plot, problems, simulate
+from tests import phase_cases
 
 
 def test_a_picture_is_simulated_recovered_and_drawn(command, tmp_path):
@@ -92,6 +94,26 @@ def test_frames_that_belong_to_other_masks_end_with_exit_code_1(command, tmp_pat
     run = command("phase", "d.npz", "--json")
     assert run.returncode == 1 and "do not belong to these masks" in run.stderr
     assert not json.loads(run.stdout)["determined"]
+
+
+def test_a_scan_without_a_probe_is_recovered_and_written_as_a_tiff(command, tmp_path):
+    image, positions = phase_cases.picture((72, 72)), phase_cases.positions()
+    beam = np.outer(*[np.hanning(32) ** 0.5] * 2) * 100
+    f = np.fft.fftfreq(32)
+    transfer = np.exp(-30j * (f[:, None] ** 2 + f**2))
+    counts = np.random.default_rng(0).poisson(phase_cases.scanned(image, beam, positions, transfer))
+    arrays = {"intensities": counts.astype(np.uint16), "positions": positions, "transfers": transfer}
+    np.savez(tmp_path / "scan.npz", **arrays, pixel_size=2e-7)
+    run = command("phase", "scan.npz", "--json", "--out", "r.npz", "--plot", "r.png")
+    assert run.returncode == 0, run.stderr
+    stored = np.load(tmp_path / "r.npz")
+    model = phase_cases.scanned(stored["signal"], stored["probe"], stored["positions"], transfer)
+    assert np.mean((np.sqrt(model) - np.sqrt(counts)) ** 2) < 0.5  # photon noise leaves a quarter
+    assert json.loads(run.stdout)["pixel_size"] == stored["pixel_size"].tolist() == [2e-7, 2e-7]
+
+    assert command("phase", "scan.npz", "--out", "r.tif").returncode == 0
+    amplitude, phase = tifffile.imread(tmp_path / "r.tif")
+    np.testing.assert_allclose(amplitude * np.exp(1j * phase), stored["signal"], atol=1e-4)
 
 
 def test_a_wrapped_paraboloid_is_taken_out_of_a_drawn_phase():

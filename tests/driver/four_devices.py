@@ -8,7 +8,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxsdp
 from jaxsdp import operators, problems, simulate
-from tests import reference
+from tests import phase_cases, reference
 
 rng = np.random.default_rng(0)
 assert jax.device_count() == 4
@@ -36,6 +36,17 @@ assert {part.data.size for part in solution.y.addressable_shards} == {3 * signal
 np.testing.assert_allclose(
     solution.measurements[: operator.shape[0]], operator.measure(solution.factor), 1e-3, 1e-2
 )
+
+# The default solver, on masks, on a microscope and on a scan, whose frames do not divide evenly either.
+assert problems.signal_error(jaxsdp.solve(split).factor.reshape(signal.shape), signal) < 1e-3
+scan, picture, frames = phase_cases.scan(count=7)
+for problem in (phase_cases.microscope(), problems.phase_retrieval(scan, frames)):
+    split = jaxsdp.shard(problem)
+    assert {len(part.data) for part in split.application.readings.values.addressable_shards} <= {7, 13}
+    one, four = (problems.extract_signal(p, jaxsdp.solve(p), restarts=0) for p in (problem, split))
+    assert four.determined
+    np.testing.assert_allclose(four.misfit, one.misfit, 0.1)
+assert phase_cases.error_where_lit(four, picture) < 0.05
 
 # 3 devices of an explicit mesh, which divide neither the vertices nor the lanes.
 mesh = jax.make_mesh((3,), ("x",), (AxisType.Explicit,), devices=jax.devices()[:3])

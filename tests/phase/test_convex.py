@@ -1,3 +1,5 @@
+import shutil
+
 import cvxpy as cp
 import jax
 import numpy as np
@@ -5,7 +7,9 @@ import pytest
 
 import jaxsdp
 from jaxsdp import ConicDescent, FrankWolfe, SketchyCGAL, Status, operators, problems, simulate
+from tests import phase_cases
 from tests.cases import best, gaussian
+from tests.conftest import ROOT
 
 
 def instance(shape, count=12, seed=0, scale=1, dtype=np.complex64, **noise):
@@ -112,6 +116,26 @@ def test_a_dense_real_matrix_under_jit_and_vmap():
     assert max(map(error, found.value, signals)) < 1e-3
 
 
+def test_a_small_noisy_fit_is_proved_at_one_further_rank():
+    signal, operator, b = instance((12, 12), dtype=complex, snr=25)
+    problem, ranks = problems.phase_retrieval(operator, b), set()
+    solution = jaxsdp.solve(problem, progress=lambda report: ranks.add(report.rank))
+    assert solution.solved and solution.bound > 0 and len(ranks) == 2
+    assert error(problems.extract_signal(problem, solution).value, signal) < 0.05
+
+
+@pytest.mark.parametrize("name", ["masks", "microscope"])
+def test_a_released_checkpoint_resumes_where_it_stopped_and_goes_on(name, tmp_path):
+    problem, path = getattr(phase_cases, name)(), tmp_path / "run.npz"
+    shutil.copy(ROOT / "tests" / "stored" / f"checkpoint-1-8996e36-AmplitudeFlow-{name}.npz", path)
+    stored = jaxsdp.io.read_result(path).solution
+    resumed = jaxsdp.solve(problem, max_steps=0, checkpoint=path)
+    assert resumed.steps == stored.steps
+    assert float(resumed.objective) == pytest.approx(float(stored.objective), rel=0.01)
+    finished = jaxsdp.solve(problem, checkpoint=path)
+    assert finished.status in (Status.SOLVED, Status.RECOVERED) and finished.objective < stored.objective
+
+
 def test_too_few_masks_are_pointed_out(x32):
     # Twelve copies of one mask are too few as well.
     signal, operator, _ = instance((100,))
@@ -136,6 +160,7 @@ def test_noise_at_a_capped_rank_ends_soon_and_is_not_called_solved(x32):
 
 
 MASKS, ONES = simulate.masks(3, (4, 5)), np.ones((3, 4, 5))
+SCAN = operators.scanning(ONES[0], [[0, 0], [0, 1], [1, 1]])
 
 
 def build(masks=MASKS, intensities=ONES, **keywords):
@@ -166,6 +191,16 @@ def build(masks=MASKS, intensities=ONES, **keywords):
         (lambda: operators.ptychography(ONES[0], [[0, 9]], (8, 8)), r"shifts\[0\].*\(20, 25\) would hold"),
         (lambda: operators.ptychography(ONES[0], [0, 0.5], (8, 8)), r"shape \(L, 2\)"),
         (lambda: operators.coded_dct(MASKS), "real"),
+        (lambda: build(modes=0), "modes"),
+        (lambda: build(modes=2, nonnegative=True), "modes=1"),
+        (lambda: build(probe_modes=2), "only to ptychography"),
+        (lambda: operators.scanning(ONES[0], [[0, 9]], (8, 8)), r"positions\[0\]"),
+        (lambda: operators.scanning(ONES[0], [[0, 0], [1e-6, 0]]), "not in metres"),
+        (lambda: operators.scanning(ONES[0], [[0, 0], [900, 900]]), "cannot overlap"),
+        (lambda: operators.scanning(ONES[0], [[0, 0]], transfers=ONES), "transfers must have shape"),
+        (lambda: problems.phase_retrieval(SCAN, ONES, form="trace"), "only by the default solver"),
+        (lambda: jaxsdp.solve(problems.phase_retrieval(SCAN, ONES), jaxsdp.LowRank()), "default solver"),
+        (lambda: problems.phase_retrieval(operators.defocus_stack(MASKS), ONES, real=True), "do not apply"),
     ],
 )
 def test_bad_input_is_refused(make, message):

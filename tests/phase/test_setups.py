@@ -7,6 +7,7 @@ import scipy.ndimage
 from jaxsdp import operators, simulate
 from jaxsdp.phase.setups import frames
 from jaxsdp.phase.setups.base import Planes
+from tests import phase_cases
 from tests.cases import gaussian
 
 
@@ -18,6 +19,10 @@ def make(kind, rng, dtype):
         windows = np.stack([units[:, 2 + i : 6 + i, 3 + j : 6 + j] for i, j in shifts], axis=1)
         matrix = np.fft.ifft2(pupil * windows).reshape(9 * 8, -1).T
         return operators.ptychography(pupil, shifts, (9, 8)), matrix[:, np.abs(matrix).sum(axis=0) > 0]
+    if kind == "defocus":
+        transfers = gaussian(rng, (4, 5, 6), "complex").astype(dtype)
+        matrix = np.fft.ifft2(transfers * np.eye(30).reshape(-1, 1, 5, 6)).reshape(30, -1).T
+        return operators.defocus_stack(transfers), matrix
     shape = (7,) if kind.endswith("1") else (5, 6)
     units, axes = np.eye(np.prod(shape)).reshape(-1, 1, *shape), range(2, 2 + len(shape))
     if kind.startswith("dct"):
@@ -42,6 +47,7 @@ def make(kind, rng, dtype):
         ("ptychography", np.complex64, 2**25),
         ("ptychography", np.complex128, 2**25),
         ("ptychography", np.complex128, 1),
+        ("defocus", np.complex128, 2**25),
     ],
 )
 def test_each_operator_matches_its_dense_matrix_whole_and_in_groups(kind, dtype, limit, monkeypatch):
@@ -86,9 +92,39 @@ def test_a_fractional_shift_moves_the_pupil_and_the_pupil_has_its_gradient():
 
     factor, y = operator.from_signal(image)[:, None], rng.normal(size=(3, 30))
     planes = operator.to_planes(factor)
-    found = operator.add_gradient(planes, lambda _: (y, None), Planes(0 * planes, 0 * operator.pupil))[0].probe
+    found = operator.add_gradient(planes, lambda _: (y, None), Planes(0 * planes, 0 * operator.pupil))[
+        0
+    ].probe
     wanted = jax.jit(jax.grad(lambda pupil: y.ravel() @ operator.with_probe(pupil).measure(factor)))(pupil)
     np.testing.assert_allclose(2 * found.conj(), wanted, atol=1e-10)
+
+
+@pytest.mark.inner
+@pytest.mark.parametrize("transfers", [None, (), (5,)], ids=["far", "near", "near, each its own"])
+def test_a_scan_matches_its_formula_and_its_gradients_match_autodiff(transfers):
+    rng = np.random.default_rng(0)
+    image, probes = phase_cases.picture((20, 18)).astype(complex), gaussian(rng, (2, 8, 8), "complex")
+    transfers = None if transfers is None else np.exp(6j * rng.random((*transfers, 8, 8)))
+    places = rng.uniform(2, 8, (5, 2))
+    for positions, tolerance in ((places.round(), 1e-10), (places, 1e-2)):
+        operator = operators.scanning(probes, positions, image.shape, transfers=transfers)
+        wanted = phase_cases.scanned(image, probes, positions, transfers)
+        assert np.linalg.norm(simulate.intensities(operator, image) - wanted) < tolerance * np.linalg.norm(
+            wanted
+        )
+
+    planes, y = operator.to_planes(gaussian(rng, (operator.shape[1], 2), "complex")), rng.normal(size=(5, 64))
+    found = jax.jit(
+        lambda: operator.add_gradient(planes, lambda _: (y, None), Planes(0 * planes, 0 * probes))[0]
+    )()
+    value = jax.grad(lambda pair: (y * operator.with_probe(pair[1]).intensities(pair[0])).sum())
+    for ours, theirs in zip(found, jax.jit(value)((planes, probes)), strict=True):
+        np.testing.assert_allclose(2 * ours.conj(), theirs, atol=1e-8)
+
+
+def test_positions_far_from_zero_count_from_the_first():
+    for origin in (-7, 5000):
+        assert operators.scanning(np.ones((4, 4)), origin + np.array([[0, 0], [1, 2]])).signal_shape == (5, 6)
 
 
 def test_the_simulators():

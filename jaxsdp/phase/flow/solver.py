@@ -140,7 +140,11 @@ class AmplitudeFlow(Solver[FlowState]):
 def _sweeps(problem: Problem) -> bool:
     stack = Stack.of(problem)
     setup = stack.setup
-    return setup.habits.sweeps is not None and setup.frame_count > 1 and (stack.oversampling >= FEW or not setup.habits.is_convex)
+    return (
+        setup.habits.sweeps is not None
+        and setup.frame_count > 1
+        and (stack.oversampling >= FEW or not setup.habits.is_convex)
+    )
 
 
 def with_modes(problem: Problem, factor: Array, key: Array) -> Array:
