@@ -10,7 +10,7 @@ from jaxsdp.phase.setups.base import Habits
 from jaxsdp.phase.verdict import MOST_NOISE_RATIO, Quality
 from jaxsdp.phase.weighting import FEW
 
-# Another mode explains a poor fit if it leaves less than this share of the loss on the held-out readings.
+# More modes explain a poor fit if they leave less than this share of the loss on the held-out readings.
 _EXPLAINED = 0.7
 # A note names at most this many empty frames, so that it stays one line.
 _FRAMES_LISTED = 5
@@ -26,7 +26,7 @@ class Findings:
     floor: Array  # see `Statistics`
     moved: Array | None  # the root mean square of the corrections to the positions
     unseen: Array  # the number of unknowns that no valid reading depends on
-    lifted_share: Array  # of the loss on the held-out readings, what one more mode leaves; or NaN
+    lifted_share: Array  # of the loss on the held-out readings, what more modes leave; or NaN
     habits: Habits = field(metadata=STATIC)
     modes: int = field(metadata=STATIC)
 
@@ -36,9 +36,9 @@ def warning(findings: Findings, spread: float, disagreement: float) -> str:
     more = "More measurements would settle it"
     if not findings.is_finished:
         return "the signal is undetermined: the solve was stopped before the fit had converged"
-    if findings.disagrees:
+    if findings.disagrees and not _lacks_modes(findings):
         cause = f"another start fits equally well and differs by {disagreement:.0%}"
-    elif findings.is_spread:
+    elif findings.is_spread and not _lacks_modes(findings):
         cause = f"the rank exceeds {rank}, with {spread:.0%} of the trace beyond the signal"
     elif findings.quality.oversampling <= 2:
         cause = "no more numbers were measured than are unknown"
@@ -107,7 +107,7 @@ def _faults(findings: Findings) -> list[str]:
 def _likely_cause(findings: Findings) -> str:
     if _lacks_modes(findings):
         return (
-            f"partial coherence: one more mode explains {1 - findings.lifted_share:.0%} of the misfit on "
+            f"partial coherence: more modes explain {1 - findings.lifted_share:.0%} of the misfit on "
             f"readings that were held out, so ask for {findings.modes + 1} or more modes"
             + (f"; or {findings.habits.suspects}" if findings.habits.is_uneven else "")
         )

@@ -1,6 +1,7 @@
 """From a solution to the best fit of the signal's modes, which fits from other starts may dispute."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,8 +56,11 @@ def best_fit(problem: Problem, solution: Solution, key: Array, polish: bool, res
         state = _descended(problem, state, _MOST_STEPS) if polish else state
     fit = _judged(problem, state)
     disagreement = np.zeros((), problem.real)
-    for index in range(restarts):
-        if (rival := _rival(problem, fit, _restart_key(key, index))) is not None:
+    rivals = [functools.partial(_restarted, problem, _restart_key(key, index)) for index in range(restarts)]
+    if restarts and Stack.of(problem).setup.frame_count == 1 and (twin := _twin(problem, fit)) is not None:
+        rivals.append(functools.partial(state_at, problem, twin, key))
+    for start in rivals:
+        if (rival := _rival(problem, fit, start())) is not None:
             fit, disagreement = _compared(problem, fit, rival, disagreement, polish)
     misfit = _misfit(problem, solution.measurements)
     return Found(fit, solution._code, misfit, spread, disagreement, state.lifted_share)
@@ -93,15 +97,24 @@ def _judged(problem: Problem, state: FlowState) -> Fit:
     return state.fit if is_known else rounds.best_fit(problem, state)
 
 
-def _rival(problem: Problem, fit: Fit, key: Array) -> Fit | None:
-    """The fit from another start, or None as soon as it comes near the signal."""
+def _restarted(problem: Problem, key: Array) -> FlowState:
     recovery = dataclasses.replace(Stack.of(problem).recovery, start=None)
     without_start = dataclasses.replace(problem, application=recovery)  # type: ignore[arg-type]
     rival, _ = loop.start(
         AmplitudeFlow(), without_start, key, None, hasty=Haste.of(AmplitudeFlow(), problem).checks
     )
-    rival = _disturbed(rival)
-    if is_traced((problem, fit, key)):
+    return _disturbed(rival)
+
+
+@program()
+def _twin(problem: Problem, fit: Fit) -> Array | None:
+    twin = Stack.of(problem).setup.twin(fit.point.factor)
+    return None if twin is None else twin[None]
+
+
+def _rival(problem: Problem, fit: Fit, rival: FlowState) -> Fit | None:
+    """The fit from another start, or None as soon as it comes near the signal."""
+    if is_traced((problem, fit, rival)):
         return _judged(problem, _descended(problem, rival, _MOST_STEPS))
     while not (rival.finished or rival.pauses or int(rival.steps) >= _MOST_STEPS):
         rival = _descended(problem, rival, _COMPARED_EVERY + int(rival.steps) // 4)

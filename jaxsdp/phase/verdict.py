@@ -60,22 +60,23 @@ def unexplained(stack: Stack, sums: Tally) -> Array:
     return jnp.nan_to_num(jnp.sum(sums.held_loss) / guess, nan=jnp.inf, posinf=jnp.inf)
 
 
-def left_by_last_mode(stack: Stack, factor: Array, weighting: Weighting) -> Array:
-    """The loss on the held-out readings, over what it is if the last column gives a flat background instead.
+def left_by_more_modes(stack: Stack, factor: Array, weighting: Weighting) -> Array:
+    """The loss on the held-out readings, over what it is if the extra columns give a flat background instead.
 
     A column that only fits a background or noise predicts nothing, and does worse than that.
     """
     planes = stack.setup.to_planes(factor)
+    modes = stack.recovery.options.modes
 
     def visit(_: None, group: Group) -> tuple[None, list[Array]]:
-        others, last = group.setup.intensities(planes[:-1]), group.setup.intensities(planes[-1:])
-        guesses = others + last, others + jnp.mean(last, axis=1, keepdims=True)
+        others, extra = group.setup.intensities(planes[:modes]), group.setup.intensities(planes[modes:])
+        guesses = others + extra, others + jnp.mean(extra, axis=1, keepdims=True)
         is_tested = group.held & group.is_plausible(stack.recovery.statistics.level)
         found = (residuals(stack, group, weighting, z) for z in guesses)
         return None, frame_sums(*(jnp.where(is_tested & each.is_sound, each.values**2, 0) for each in found))
 
     with_mode, without = map(jnp.sum, stack.scan(visit, None, len(planes))[1])
-    return jnp.fmin(with_mode / without, 1)
+    return with_mode / without
 
 
 def assess(stack: Stack, sums: Tally, weighting: Weighting, coverage: Array, unexplained: Array) -> Quality:

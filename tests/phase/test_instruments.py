@@ -61,7 +61,7 @@ def test_a_poor_fit_is_not_replaced_by_a_worse_one():
     solution = jaxsdp.solve(
         problem, progress=lambda report: objectives.append((report.rank, report.objective))
     )
-    before = objectives[[rank for rank, _ in objectives].index(2) - 1][1]
+    before = objectives[[rank > 1 for rank, _ in objectives].index(True) - 1][1]
     assert solution.status == Status.STALLED and float(solution.objective) <= 1.001 * before
 
 

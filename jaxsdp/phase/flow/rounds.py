@@ -8,7 +8,7 @@ from jaxsdp.linalg.arrays import select
 from jaxsdp.model.problem import Problem
 from jaxsdp.phase import tally, verdict
 from jaxsdp.phase.flow import positions
-from jaxsdp.phase.flow.state import Fit, FlowState, new_descent, preconditioner_for
+from jaxsdp.phase.flow.state import Fit, FlowState, new_descent, preconditioner_for, top_columns
 from jaxsdp.phase.stack import Stack, Unknowns
 from jaxsdp.phase.tally import Tally
 
@@ -166,15 +166,21 @@ def review(problem: Problem, state: FlowState, tol: Array) -> FlowState:
 
 
 def review_lifted(problem: Problem, state: FlowState, tol: Array) -> FlowState:
-    """Raise the penalty on the extra column. Under the first, note how much that column explains."""
+    """Note how much the extra columns explain, and raise the penalty on them. Sweeps have none."""
     point = state.point
-    stack = Stack.of(problem, point)
-    share = verdict.left_by_last_mode(stack, point.factor, state.weighting)
-    share = jnp.where(state.weighting.holds_out, share, 1)
-    rounds = state.rounds + 1
+    ordered = top_columns(point.factor, point.factor.shape[1])
+    point = point._replace(
+        factor=jnp.where(
+            state.is_sweeping & (not Stack.of(problem).recovery.options.real), ordered, point.factor
+        )
+    )
+    share = verdict.left_by_more_modes(Stack.of(problem, point), point.factor, state.weighting)
+    rounds = state.rounds + (~state.is_sweeping).astype(jnp.int32)
     return state._replace(
+        point=point,
         descent=new_descent(point, problem.real),
-        lifted_share=jnp.where(state.rounds == 0, share, state.lifted_share),
+        is_sweeping=jnp.bool_(False),
+        lifted_share=jnp.where(state.weighting.holds_out, jnp.fmin(share, state.lifted_share), 1),
         rounds=rounds,
         finished=rounds >= _LIFTED_ROUNDS,
     )

@@ -39,6 +39,8 @@ from jaxsdp.solvers.base import Solver, Stall, Traits
 
 # A random column starts at this share of the length of the others.
 _NEW_LENGTH = 0.3
+# With this many readings for each unknown a poor fit gets two extra columns, which show more missing modes.
+_TWO_MORE = 12
 _STEPS_PER_WAIT = 8  # on an accelerator: see `loops`
 
 
@@ -77,7 +79,7 @@ class AmplitudeFlow(Solver[FlowState]):
             return loops.while_loop(goes_on, functools.partial(step, problem), state, run=run)
 
         def run_round(state: FlowState) -> FlowState:
-            if _sweeps(problem) and not is_lifted:
+            if _sweeps(problem):
                 state = run(sweep, True, state, 1)
             state = run(lbfgs_step, False, state, _STEPS_PER_WAIT)
             review = rounds.review_lifted if is_lifted else rounds.review
@@ -163,9 +165,11 @@ def with_modes(problem: Problem, factor: Array, key: Array) -> Array:
 def _lifted(problem: Problem, state: FlowState) -> FlowState:
     factor = state.point.factor
     root = jnp.sqrt(state.preconditioner.factor).astype(factor.dtype)
-    column = random.uniform(random.fold_in(state.key, state.steps), root.shape, factor.dtype)
-    column *= (_NEW_LENGTH * length(divide(factor, root)) / length(column)).astype(factor.dtype) * root
-    lifted = state_at(problem, jnp.hstack([factor, column])[None], state.key, state.point)
+    count = 2 if Stack.of(problem).oversampling >= _TWO_MORE else 1
+    columns = random.uniform(random.fold_in(state.key, state.steps), (len(factor), count), factor.dtype)
+    columns *= (_NEW_LENGTH * length(divide(factor, root)) / length(columns)).astype(factor.dtype) * root
+    lifted = state_at(problem, jnp.hstack([factor, columns])[None], state.key, state.point)
+    lifted = lifted._replace(is_sweeping=jnp.bool_(_sweeps(problem)))
     weighting = state.fit.weighting._replace(holds_out=lifted.weighting.holds_out)
     one = jnp.ones((), problem.real)
     return lifted._replace(weighting=weighting, kept=state.fit, lifted_share=one, steps=state.steps)
@@ -173,6 +177,6 @@ def _lifted(problem: Problem, state: FlowState) -> FlowState:
 
 @program()
 def _lowered(problem: Problem, state: FlowState) -> FlowState:
-    factor = state.point.factor[:, :-1]
+    factor = state.point.factor[:, : state.fit.point.factor.shape[1]]
     lowered = state_at(problem, factor[None], state.key, state.point)
     return lowered._replace(kept=state.kept, lifted_share=state.lifted_share, steps=state.steps)

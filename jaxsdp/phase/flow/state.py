@@ -54,7 +54,7 @@ class FlowState(NamedTuple):
     fit: Fit  # the latest
     is_judged: Array  # whether that is of this point
     kept: Fit  # the poor fit that was lifted, which stands unless a better one comes of it
-    lifted_share: Array  # `verdict.left_by_last_mode` for the extra column; NaN until there has been one
+    lifted_share: Array  # the least `verdict.left_by_more_modes`; NaN until the fit has been lifted
     rounds: Array
     pauses: Array
     finished: Array

@@ -120,6 +120,10 @@ class Setup(abc.ABC):
     def starts(self, stack: "Stack", key: Array) -> list[Array]:
         """First guesses (n,), of any length. The fit takes the one that is nearest to the frames."""
 
+    def twin(self, factor: Array) -> Array | None:
+        """Another factor that may well give the same frames."""
+        return None
+
     @abc.abstractmethod
     def to_planes(self, factor: Array) -> Array:
         """From (n, r)."""

@@ -77,6 +77,18 @@ class Masked(Frames):
         are_alike = jnp.sum(powers(self.masks.sum(axis=0)[None])) > _ALIKE * jnp.sum(powers(self.masks))
         return [flat, lax.cond(are_alike, lambda: spectral.start(stack, key), lambda: flat)]
 
+    def twin(self, factor: Array) -> Array | None:
+        """One pattern cannot tell a wave from its conjugate, reflected about the middle of the support."""
+        if self.frame_count > 1 or not self.is_far_field:
+            return None
+        mask = self.masks[:1]
+        support = (mask[0] != 0).astype(factor.real.dtype)
+        waves = (mask * self.to_planes(factor)).conj()
+        for axis, places in enumerate(jnp.indices(support.shape, support.dtype, sparse=True), start=1):
+            twice_middle = jnp.round(2 * jnp.sum(places * support) / jnp.sum(support)).astype(jnp.int32)
+            waves = jnp.roll(jnp.flip(waves, axis), twice_middle + 1, axis)
+        return self.from_planes(divide(waves, mask))
+
     def _input_output(self, stack: "Stack", key: Array) -> Array:
         """Fienup's hybrid input-output method, for one pattern of an object within a support.
 
