@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxsdp.model.operators.sharded import ShardedMasks
 
 import jaxsdp
 from bench import gpu_compiler, hlo
@@ -18,6 +17,7 @@ from jaxsdp import io, operators, problems
 from jaxsdp.driver import choice, loop
 from jaxsdp.linalg import mesh, platforms
 from jaxsdp.model.graph import random_graph
+from jaxsdp.phase.setups.sharded import Sharded
 
 _MASKS = 12
 _TIMED_STEPS = 48
@@ -199,9 +199,12 @@ def _split_image(side: int, masks: int, devices: Any) -> jaxsdp.Problem:
     problem = _image(side, masks)
     whole: Any = problem.matrices.operator
     if devices.size > 1:
-        operator = ShardedMasks(whole.masks, whole.axes, whole.cosine, devices)
+        operator = Sharded(whole, jnp.ones(masks, bool), devices)
+        recovery: Any = problem.application
         problem = dataclasses.replace(
-            problem, domain=dataclasses.replace(problem.matrices, operator=operator)
+            problem,
+            domain=dataclasses.replace(problem.matrices, operator=operator),
+            application=dataclasses.replace(recovery, mesh=devices),
         )
     return _placed(
         problem, devices, lambda leaf: 0 if leaf.shape[:1] in ((masks,), (masks * side**2,)) else None

@@ -114,7 +114,7 @@ def _recover_scan(scan: Scan, probe_modes: int | None) -> Any:
 
 def _frames_of(scan: Scan, signal: problems.Signal) -> np.ndarray:
     found = np.asarray(signal.value)
-    operator = operators.scanning(signal.probe, scan.positions, found.shape, transfers=scan.transfers)
+    operator = operators.scanning(signal.probe, signal.positions, found.shape, transfers=scan.transfers)
     return simulate.intensities(operator, found)
 
 

@@ -43,7 +43,8 @@ def warning(findings: Findings, spread: float, disagreement: float) -> str:
     elif findings.quality.oversampling <= 2:
         cause = "no more numbers were measured than are unknown"
     else:
-        return f"the signal is undetermined: {_poor_fit(findings.quality)}. Likely cause: {_likely_cause(findings)}"
+        cause = _poor_fit(findings.quality)
+        return f"the signal is undetermined: {cause}. Likely cause: {_likely_cause(findings)}"
     if findings.quality.oversampling < FEW:
         return f"the signal is undetermined: {cause}. Likely cause: {_too_few(findings)}. {more}"
     if findings.is_poor:
@@ -54,9 +55,7 @@ def warning(findings: Findings, spread: float, disagreement: float) -> str:
 def notes(findings: Findings) -> tuple[str, ...]:
     found = _faults(findings)
     if findings.floor:
-        found.append(
-            f"a coarse camera: its darkest frame is flat, so {findings.floor:+.2g} more was taken as background"
-        )
+        found.append(f"a coarse camera: its darkest frame adds {findings.floor:.2g} to the background")
     if findings.moved:
         found.append(f"the positions were off by {findings.moved:.2g} pixels on average, and were corrected")
     # Ptychography always has parts that no window reaches.
@@ -119,4 +118,5 @@ def _likely_cause(findings: Findings) -> str:
 
 def _too_few(findings: Findings) -> str:
     ratio = findings.quality.oversampling
-    return f"too few {findings.habits.frames}, with {ratio:.2g} readings for each complex unknown where 6 are safe"
+    what = findings.habits.frames
+    return f"too few {what}, with {ratio:.2g} readings for each complex unknown where 6 are safe"

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +45,7 @@ class Found(NamedTuple):
 def best_fit(problem: Problem, solution: Solution, key: Array, polish: bool, restarts: int) -> Found:
     state = solution.state
     factor = jnp.asarray(solution._factor, problem.domain.dtype)
-    spread = np.zeros((), problem.real)
+    spread: Any = np.zeros((), problem.real)
     has_fit = isinstance(state, FlowState) and state.fit is not None and _has_modes(problem, state)
     # The solver's own fit is as polished as the limits of its solve allowed.
     if not has_fit or rounds.is_lifted(state):
@@ -55,7 +55,7 @@ def best_fit(problem: Problem, solution: Solution, key: Array, polish: bool, res
         state = fresh._replace(kept=state.kept, lifted_share=state.lifted_share) if has_fit else fresh
         state = _descended(problem, state, _MOST_STEPS) if polish else state
     fit = _judged(problem, state)
-    disagreement = np.zeros((), problem.real)
+    disagreement: Any = np.zeros((), problem.real)
     rivals = [functools.partial(_restarted, problem, _restart_key(key, index)) for index in range(restarts)]
     if restarts and Stack.of(problem).setup.frame_count == 1 and (twin := _twin(problem, fit)) is not None:
         rivals.append(functools.partial(state_at, problem, twin, key))

@@ -118,7 +118,7 @@ def phase_retrieval(
         assert isinstance(operator, Frames) and operator.probe is not None
         operator = operator.with_probe(_with_modes(operator.probe, probe_modes))
     if options.fit_probe and isinstance(operator, Scanning):
-        setup = operator = operator.moved(np.zeros((1, 2), real_type))  # so that it has fractions to correct
+        setup = operator = operator.moved(jnp.zeros((1, 2), real_type))  # so that it has fractions to correct
     start = None if start is None else _as_start(start, setup, real_type)
     found, problem = _build(operator, readings, jnp.asarray(trace_weight, real_type), options)
     # What was given is put in here, since compiled code would return a copy of it.

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import pytree
-from jaxsdp.model.domains.base import Domain
+from jaxsdp.model.domains.base import Domain, Search
 from jaxsdp.model.losses import Smooth
 from jaxsdp.model.targets import Target
 from jaxsdp.phase.setups.frames import Frames
@@ -51,10 +51,14 @@ class Signals(Domain):
         first = self.setup.take(jnp.zeros(1, jnp.int32)).intensities(planes)
         return [self.marks, first, self.setup.coverage(random.probe(self.m, self.marks.dtype))]
 
-    def _refuse(self, *arguments: object) -> NoReturn:
+    def start(self, target: Target, key: Array) -> NoReturn:
         raise ValueError(NO_CONVEX_FORM)
 
-    start = best = slack = _refuse
+    def best(self, target: Target, sign: int, y: Array, search: Search) -> NoReturn:
+        raise ValueError(NO_CONVEX_FORM)
+
+    def slack(self, target: Target, sign: int, y: Array, z: Array) -> NoReturn:
+        raise ValueError(NO_CONVEX_FORM)
 
 
 @pytree

@@ -20,7 +20,7 @@ from jaxsdp.model.status import Status
 from jaxsdp.model.targets import Interval
 from jaxsdp.phase.by_frame import NO_CONVEX_FORM, Signals
 from jaxsdp.phase.flow.solver import AmplitudeFlow
-from jaxsdp.phase.recovery import Readings, Recovery
+from jaxsdp.phase.recovery import Recovery
 from jaxsdp.phase.setups.base import Setup
 from jaxsdp.phase.setups.frames import Frames
 from jaxsdp.phase.setups.sharded import Sharded
@@ -104,16 +104,16 @@ class PhaseRetrieval(Recovery, Application):
 
         is_real = by_frames(np.ones(given, bool))
         setup = setup.with_frames(jax.tree.map(lambda array: by_frames(array, mode="edge"), setup.per_frame))
-        values, valid, background = self.readings
+        valid: Any = self.readings.valid
         if count > given:
             valid = np.ones((1, 1), bool) if valid is None else valid
             valid = np.broadcast_to(valid, (given, valid.shape[1]))
         readings = jax.tree.map(
             lambda array: by_frames(array) if len(array) == given else array,
-            Readings(values, valid, background),
+            self.readings._replace(valid=valid),
         )
         names = "means", "brightness", "level", "offset", "dark_variance"
-        filled = {
+        filled: dict[str, Any] = {
             name: meshes.padded(getattr(self.statistics, name), 0, count, mode="edge") for name in names
         }
         options = self.options._replace(is_complete=self.options.is_complete and count == given)

@@ -86,7 +86,7 @@ def _aligned_copy(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def _as_valid(valid: Any, shape: tuple[int, ...]) -> Any:
-    if getattr(valid, "dtype", None) != bool:
+    if not np.issubdtype(getattr(valid, "dtype", float), np.bool_):
         valid = inputs.as_array("valid", valid)
         if not is_traced(valid) and np.any((valid != 0) & (valid != 1)):
             raise ValueError("valid must be booleans, true for a pixel that can be trusted")

@@ -89,8 +89,8 @@ def _floor(darkest: Group, step: Array, is_subtracted: Array) -> tuple[Array, Ar
     """Whether the camera is coarse, and what is then taken from all readings beside the background.
 
     Such a camera's darkest frame is flat to within a step, and shows the background better than any number
-    that was given. The least light that is left in the dark frames would be fitted as speckle. So the floor is
-    that frame's mean, plus the half step that a level can hide.
+    that was given. The least light that is left in the dark frames would be fitted as speckle. So the floor
+    is that frame's mean, plus the half step that a level can hide.
     """
     count = jnp.sum(darkest.usable.astype(step.dtype))
     b = divide(darkest.b, step)

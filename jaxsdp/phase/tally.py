@@ -28,7 +28,7 @@ class Tally(NamedTuple):
     """Sums over each frame. r is the residual √(z + c) − √(b + c), and e is (b − z) / (z + c)."""
 
     # Over the readings that the fit uses.
-    count: Array
+    used: Array
     size: Array  # |r|
     loss: Array  # r²
     energy: Array  # z² / (z + c): the size against which the loss is small or large
@@ -55,41 +55,61 @@ class Tally(NamedTuple):
 
 def of(stack: Stack, factor: Array, weighting: Weighting, probe: Array | None) -> tuple[Tally, Planes]:
     """With the loss's mean curvature in each unknown, and in each pixel of a `probe` that is fitted."""
-    statistics = stack.recovery.statistics
     planes = stack.setup.to_planes(factor)
 
     def visit(coverage: Planes, group: Group) -> tuple[Planes, Tally]:
-        z = group.setup.intensities(planes)
-        fit = weightings.residuals(stack, group, weighting, z)
-        is_plausible = group.is_plausible(statistics.level)
-        r = fit.values
-        c = group.of(weighting.offset)
-        b = jnp.maximum(group.b, 0)
-        precision = 1 / (z + c)
-        e = (group.b - z) * precision
-        is_dark = z < c
-        of_used = jnp.ones_like(z), jnp.abs(r), r * r, z * (z * precision), b / (b + c), e, precision
-        of_used += e * e * (z + c), jnp.where(is_dark, e * e, 0), jnp.where(is_dark, (c * precision) ** 2, 0)
-
-        is_hot = fit.is_far & (r < 0)
-        at_largest = (group.raw == statistics.largest) & ~is_hot
-        is_outlier = fit.is_far & fit.is_fitted
-        of_usable = jnp.ones_like(z), r * r, z, jnp.where(is_hot, 0, group.b), is_outlier, at_largest
-        of_usable += (jnp.where(at_largest, r, 0),)
-
-        mean = group.of(statistics.means)
-        pattern = mean * divide(statistics.pattern[:1] - b, statistics.pattern[1:] - mean)
-        model_light, light = frame_sums(*(jnp.where(is_plausible, each, 0) for each in (z, b)))
-        guesses = divide(light, model_light)[:, None] * z, mean, jnp.abs(pattern)
-        of_held = [weightings.residuals(stack, group, weighting, guess).values ** 2 for guess in guesses]
-        is_held = group.held & fit.is_sound & is_plausible
-
-        parts = (fit.used, of_used), (group.usable, of_usable), (is_held, of_held)
-        sums = Tally(*frame_sums(*(jnp.where(kept, term, 0) for kept, terms in parts for term in terms)))
-        return group.setup.add_coverage(planes, sums.curvature / z.shape[1], coverage), sums
+        terms = _terms(stack, group, weighting, group.setup.intensities(planes))
+        sums = Tally(*frame_sums(*terms))
+        return group.setup.add_coverage(planes, sums.curvature / group.b.shape[1], coverage), sums
 
     coverage, sums = stack.scan(visit, stack.no_coverage(probe), factor.shape[1])
     return sums, coverage._replace(signal=jnp.maximum(stack.setup.from_planes(coverage.signal), 0))
+
+
+def _terms(stack: Stack, group: Group, weighting: Weighting, z: Array) -> Tally:
+    """For each reading."""
+    statistics = stack.recovery.statistics
+    fit = weightings.residuals(stack, group, weighting, z)
+    r = fit.values
+    c = group.of(weighting.offset)
+    b = jnp.maximum(group.b, 0)
+    precision = 1 / (z + c)
+    e = (group.b - z) * precision
+    is_dark = fit.used & (z < c)
+    is_hot = fit.is_far & (r < 0)
+    at_largest = group.usable & (group.raw == statistics.largest) & ~is_hot
+    is_plausible = group.is_plausible(statistics.level)
+
+    def held_loss(guess: Array) -> Array:
+        is_tested = group.held & fit.is_sound & is_plausible
+        return jnp.where(is_tested, weightings.residuals(stack, group, weighting, guess).values ** 2, 0)
+
+    mean = group.of(statistics.means)
+    model_light, light = frame_sums(jnp.where(is_plausible, z, 0), jnp.where(is_plausible, b, 0))
+    return Tally(
+        used=fit.used,
+        size=jnp.where(fit.used, jnp.abs(r), 0),
+        loss=jnp.where(fit.used, r * r, 0),
+        energy=jnp.where(fit.used, z * (z * precision), 0),
+        curvature=jnp.where(fit.used, b / (b + c), 0),
+        excess=jnp.where(fit.used, e, 0),
+        precision=jnp.where(fit.used, precision, 0),
+        squares=jnp.where(fit.used, e * e * (z + c), 0),
+        dark_squares=jnp.where(is_dark, e * e, 0),
+        dark_precision=jnp.where(is_dark, (c * precision) ** 2, 0),
+        usable=group.usable,
+        whole_loss=jnp.where(group.usable, r * r, 0),
+        predicted=jnp.where(group.usable, z, 0),
+        light=jnp.where(is_hot, 0, group.b),
+        outliers=fit.is_far & fit.is_fitted,
+        at_largest=at_largest,
+        shortfall=jnp.where(at_largest, r, 0),
+        held_loss=held_loss(divide(light, model_light)[:, None] * z),
+        flat_loss=held_loss(mean),
+        pattern_loss=held_loss(
+            jnp.abs(mean * divide(statistics.pattern[:1] - b, statistics.pattern[1:] - mean))
+        ),
+    )
 
 
 def revised(stack: Stack, sums: Tally, last: Weighting, predicts: Array) -> Weighting:
@@ -115,7 +135,7 @@ def _deviations(stack: Stack, sums: Tally, offset: Array) -> Array:
     """A standard deviation (frames,) of the residuals that a few outliers do not inflate much."""
     recovery = stack.recovery
     # Noise is alike in all frames, while errors of the model grow with a frame's brightness.
-    mean = jnp.maximum(divide(sums.size, sums.count), divide(jnp.sum(sums.size), jnp.sum(sums.count)))
+    mean = jnp.maximum(divide(sums.size, sums.used), divide(jnp.sum(sums.size), jnp.sum(sums.used)))
     z = jnp.sum(sums.predicted) / jnp.sum(sums.usable)
     least = jnp.finfo(z.dtype).eps ** 0.5 * z / jnp.sqrt(z + offset)
     if not recovery.options.least_squares:

@@ -83,7 +83,7 @@ def assess(stack: Stack, sums: Tally, weighting: Weighting, coverage: Array, une
     """`unexplained` is from when the readings were last held out."""
     total = Tally(*jnp.stack(sums).sum(axis=1))
     seen = jnp.mean((coverage > 0).astype(stack.real))
-    oversampling = stack.oversampling * total.count / float(stack.setup.shape[0]) / seen
+    oversampling = stack.oversampling * total.used / float(stack.setup.shape[0]) / seen
     amplitude_loss = total.loss / total.energy
     noise_ratio, bright_ratio = _noise_ratios(stack, sums, weighting.offset, oversampling)
 
@@ -125,7 +125,7 @@ def _noise_ratios(stack: Stack, sums: Tally, offset: Array, oversampling: Array)
     """
     statistics = stack.recovery.statistics
     is_counted, deviation = statistics.is_counted, statistics.dark_deviation
-    photons = sums.count + (statistics.dark_variance - offset) * sums.precision
+    photons = sums.used + (statistics.dark_variance - offset) * sums.precision
     expected = jnp.where(is_counted, photons, deviation * (deviation * sums.precision))
     everywhere = jnp.sum(sums.squares) / jnp.sum(expected)
     in_the_dark = jnp.sum(sums.dark_squares) / jnp.sum(sums.dark_precision * (deviation / offset) ** 2)

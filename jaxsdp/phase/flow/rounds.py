@@ -65,8 +65,8 @@ def _has_converged(problem: Problem, state: FlowState) -> Array:
     relative_loss = descent.loss / state.energy
     quality = state.fit.quality
     is_poor = ~(quality.unexplained <= verdict.MOST_UNEXPLAINED)
-    enough = _FINAL_PROGRESS * n / m * setup.habits.least_curvature
-    enough *= jnp.where(is_poor, _PLATEAU_PATIENCE, jnp.ones_like(relative_loss))
+    patience = jnp.where(is_poor, _PLATEAU_PATIENCE, jnp.ones_like(relative_loss))
+    enough = _FINAL_PROGRESS * n / m * setup.habits.least_curvature * patience
     if setup.habits.model_error:
         noise = quality.amplitude_loss / quality.noise_ratio
         excess = jnp.where(
@@ -146,6 +146,9 @@ def review(problem: Problem, state: FlowState, tol: Array) -> FlowState:
     has_settled = ~changed & _has_converged(problem, state._replace(fit=fit))
     is_tested = ~jnp.isnan(fit.quality.unexplained)
     holds_out = jnp.where(has_settled, ~is_tested & ~last.holds_out, last.holds_out) & ~is_nearly_solved
+    if stack.setup.habits.model_error:
+        # Little changes after the sweeps, so their test stands if it is passed.
+        holds_out &= ~(state.is_sweeping & ~has_moved & (fit.quality.unexplained <= verdict.MOST_UNEXPLAINED))
     weighting = weighting._replace(holds_out=holds_out)
     pauses = state.pauses + is_nearly_solved.astype(jnp.int32)
     finished = (has_settled & ~last.holds_out & is_tested) | (pauses >= _MOST_PAUSES) | ~jnp.isfinite(loss)

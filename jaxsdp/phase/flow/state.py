@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import factorisations
@@ -75,17 +74,17 @@ def top_columns(factor: Array, count: int) -> Array:
 
 @jax.jit
 def state_at(problem: Problem, factors: Array, key: Array, earlier: Unknowns | None = None) -> FlowState:
-    """The state at the best multiple of the best of some factors (count, n, r), with an earlier instrument."""
+    """The state at the best multiple of the best of some factors (count, n, r), with an earlier probe."""
     given = Stack.of(problem)
     recovery = given.recovery
     point = Unknowns(factors[0], None)
     if recovery.options.fit_probe:
         probe, positions = given.setup.probe, given.setup.positions
         point = Unknowns(factors[0], probe, None if positions is None else jnp.zeros_like(positions))
-        if earlier is not None and list(map(np.shape, earlier[1:])) == list(map(np.shape, point[1:])):
-            point = Unknowns(
-                point.factor, *jax.tree.map(lambda a, b: a.astype(b.dtype), earlier[1:], point[1:])
-            )
+        for name in ("pupil", "moves") if earlier is not None else ():
+            old, new = getattr(earlier, name), getattr(point, name)
+            if old is not None and new is not None and old.shape == new.shape:
+                point = point._replace(**{name: old.astype(new.dtype)})
     stack = Stack.of(problem, point)
     weighting = weightings.initial(stack)
 
@@ -96,7 +95,8 @@ def state_at(problem: Problem, factors: Array, key: Array, earlier: Unknowns | N
 
     zero = jnp.zeros((), stack.real)
     no = jnp.bool_(False)
-    quality = Quality(*[zero * jnp.nan] * 8, empty_frames=weighting.is_empty, is_exact=no, is_good=no)
+    quality = Quality._make([zero * jnp.nan] * len(Quality._fields))
+    quality = quality._replace(empty_frames=weighting.is_empty, is_exact=no, is_good=no)
     modes = point._replace(factor=point.factor[:, : recovery.options.modes])
     fit = Fit(point=modes, tested=modes, weighting=weighting, coverage=coverage, quality=quality)
     return FlowState(
@@ -140,8 +140,8 @@ def _scaled(stack: Stack, factor: Array) -> tuple[Array, Array, Array, Array]:
     coverage, sums = stack.scan(visit, stack.no_coverage(), factor.shape[1])
     product, square, energy = map(jnp.sum, sums)
     overlap = jnp.nan_to_num(divide(product, jnp.sqrt(square)))
-    coverage = jnp.maximum(stack.setup.from_planes(coverage.signal), 0)
-    return divide(product, square).astype(factor.dtype) * factor, overlap, energy, coverage
+    seen = jnp.maximum(stack.setup.from_planes(coverage.signal), 0)
+    return divide(product, square).astype(factor.dtype) * factor, overlap, energy, seen
 
 
 def new_descent(point: Unknowns, real: jnp.dtype) -> Descent:

@@ -69,7 +69,7 @@ class Scanning(Frames):
 
     @property
     def per_frame(self) -> tuple[Windows, Array | None]:
-        return self.windows, self.transfers if np.ndim(self.transfers) > 2 else None
+        return self.windows, None if self.transfers is None or self.transfers.ndim == 2 else self.transfers
 
     def with_frames(self, per_frame: tuple[Windows, Array | None]) -> Self:
         placed, transfers = per_frame
@@ -172,7 +172,7 @@ def lay_out(probe: Any, positions: Any, shape: Any, transfers: Any) -> Scanning:
         raise ValueError(f"probe must be (h, w) or (K, h, w), and not all zero; its shape is {probe.shape}")
     if positions.shape[1:] != (2,) or not positions.size or jnp.iscomplexobj(positions):
         raise ValueError(
-            f"positions must be real, of shape (L, 2), a row and a column for each frame, not {positions.shape}"
+            f"positions must be real and (L, 2), a row and a column for each frame, not {positions.shape}"
         )
     frame = probe.shape[-2:]
     if transfers is not None:
