@@ -69,7 +69,8 @@ def sparse(A: Any) -> Operator:
     """A(X)ᵢ = tr(Aᵢ X), for sparse Hermitian matrices Aᵢ.
 
     Args:
-        A: a list of m Hermitian SciPy sparse matrices (n, n), or a BCOO array (m, n, n) whose data may be
+        A: a list of m Hermitian SciPy sparse matrices (n, n); one SciPy sparse table (m, n²), whose rows
+            are those matrices ravelled, or (m, n, n); or a BCOO array (m, n, n) whose data may be
             traced. Of a BCOO array the Hermitian part is used.
 
     Example:

@@ -29,6 +29,8 @@ from jaxsdp.solvers.interior_point.solver import InteriorPoint, InteriorPointSta
 from jaxsdp.solvers.low_rank.method import fixed_rank
 from jaxsdp.solvers.low_rank.solver import LowRank, WideLowRank
 from jaxsdp.solvers.low_rank.solver import takes as low_rank_takes
+from jaxsdp.solvers.low_rank.structured.recognition import structure_of
+from jaxsdp.solvers.low_rank.structured.solver import StructuredLowRank
 from jaxsdp.solvers.mirror_prox.solver import MirrorProx
 
 # Operations in one step: a few tenths of a second on a CPU, and several seconds. An accelerator is limited by
@@ -102,6 +104,13 @@ def default(problem: Problem) -> Choice:
     return _by_cost(problem)
 
 
+def named(problem: Problem, solver: Solver[Any]) -> Choice:
+    """The user's solver. On a large problem, `LowRank` first takes the form that keeps its structure."""
+    if type(solver) is not LowRank or problem.n <= DENSE_ORDER or structure_of(problem) is None:
+        return Choice(solver)
+    return Choice(solver, StructuredLowRank(rank=solver.rank, max_rank=solver.max_rank))
+
+
 def _for_unit_diagonal(problem: Problem) -> Choice:
     """float32 cannot prove a value far below its terms, as a QUBO or a C that is learned often has."""
     needs_width = problem.cancels and problem.real == np.float32
@@ -134,6 +143,15 @@ def _by_cost(problem: Problem) -> Choice:
     if not (operator.has_entries or isinstance(problem.target, Joined)):
         splitting = math.inf  # whoever gives an operator as a function expects no dense X
 
+    if newton > _CHEAP and (structure := structure_of(problem)) is not None:
+        reason = f"since {structure.manifold.constraints.size:,} constraints can be kept exactly"
+        return _by_operations(problem, newton, splitting)._replace(
+            trial=StructuredLowRank(), trial_steps=math.inf, reason=reason
+        )
+    return _by_operations(problem, newton, splitting)
+
+
+def _by_operations(problem: Problem, newton: float, splitting: float) -> Choice:
     # No solution needs more than √(2m) columns.
     order = max(order for _, order in stack_shapes(problem))
     is_thin = (2 * problem.domain.m) ** 0.5 < _THIN * order

@@ -47,10 +47,10 @@ class Clock:
         seconds = np.clip(_FEWEST_STEPS * self.step_seconds, _SLICE_SECONDS, _LONGEST_SLICE_SECONDS)
         return max(int(min(seconds, self.remaining()) / self.step_seconds), 1)
 
-    def proof_steps(self) -> int:
-        # A step multiplies a whole block, and costs several of Lanczos's single products.
+    def proof_steps(self, products: int) -> int:
+        """For a solver whose step costs so many of Lanczos's products."""
         seconds = max(self.remaining(), 0) + _GRACE_SECONDS
-        return int(np.clip(3 * seconds / self.step_seconds, _GRACE_STEPS, np.iinfo(np.int32).max))
+        return int(np.clip(products * seconds / self.step_seconds, _GRACE_STEPS, np.iinfo(np.int32).max))
 
     def _agreed(self, value: float) -> float:
         return value if self._shared is None else mesh.largest(value, self._shared)

@@ -241,7 +241,9 @@ class Run:
             if self.is_watched
             else 0
         )
-        request = schedule.request(np, self.plan, int(least), self.watch.clock.proof_steps())
+        request = schedule.request(
+            np, self.plan, int(least), self.watch.clock.proof_steps(self.solver.traits.products)
+        )
         solution, diagnostics = self._certified(request)
         if not self.confirms_rays and diagnostics.suspects_ray:
             self.confirms_rays = True

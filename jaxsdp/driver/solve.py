@@ -80,7 +80,7 @@ def solve(
     given = problem
     if problem.alternative is not None:
         problem = choice.relaxation(problem, solver, _measurements_so_far(init, checkpoint))
-    chosen = choice.default(problem) if solver is None else choice.Choice(solver)
+    chosen = choice.default(problem) if solver is None else choice.named(problem, solver)
     arguments.check_objects(problem, chosen.solver, init)
     arguments.check_time_limit(time_limit)
     arguments.check_functions(callback=callback, stop=stop)

@@ -5,6 +5,7 @@ factor then follows block by block, from Lₖ Lₖ* = Aₖₖ − F F* with F = 
 is kept. Grids and meshes have such an order, and they are the graphs on which Lanczos is slowest.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -52,6 +53,13 @@ def lay_out(tiling: Tiling, values: np.ndarray, rounded_up: Callable[[int], int]
     slab, _, lane = np.unravel_index(entries, values.shape)
     rows = np.asarray(tiling.rows)[np.asarray(tiling.slab_tile)[slab], lane]
     columns = np.asarray(tiling.columns).ravel()[entries]
+    return of_entries(n, rows, columns, entries, rounded_up)
+
+
+def of_entries(
+    n: int, rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, rounded_up: Callable[[int], int]
+) -> Band | None:
+    """The same from both triangles, where `entries` index the values. Those at one place add up."""
     pattern = scipy.sparse.csr_array((np.ones(entries.size, bool), (rows, columns)), (n, n))
     order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
     position = np.argsort(order)
@@ -85,15 +93,7 @@ def lay_out(tiling: Tiling, values: np.ndarray, rounded_up: Callable[[int], int]
 def is_definite(band: Band, values: Array, diagonal: Array) -> Array:
     """Whether Cholesky's method succeeds on the Hermitian matrix with these entries. It stops if it fails."""
     count, width = band.rows.shape
-    diagonals = diagonal.at[band.rows].get(mode="fill", fill_value=1)
-
-    def panel(index: Array | int) -> tuple[Array, Array]:
-        flat = jnp.zeros(width * band.terms, values.dtype)
-        entries = take(values.ravel(), band.entries[index])
-        flat = flat.at[band.places[index]].set(entries, mode="drop", wrap_negative_indices=False)
-        both = flat.reshape(width, band.terms)
-        return both[:, :width], both[:, -width:] + blocks.from_diagonal(diagonals[index])
-
+    panel = functools.partial(_panel, band, values, diagonal)
     if count == 1:
         return has_succeeded(factorisations.cholesky(panel(0)[1]))
 
@@ -106,6 +106,76 @@ def is_definite(band: Band, values: Array, diagonal: Array) -> Array:
     first = jnp.uint32(0), jnp.eye(width, dtype=values.dtype)
     _, last = lax.while_loop(lambda carry: (carry[0] < count) & has_succeeded(carry[1]), eliminate, first)
     return has_succeeded(last)
+
+
+def _panel(band: Band, values: Array, diagonal: Array, index: Array | int) -> tuple[Array, Array]:
+    """Aₖ,ₖ₋₁, and the lower triangle of Aₖₖ."""
+    width = band.rows.shape[1]
+    flat = jnp.zeros(width * band.terms, values.dtype)
+    entries = take(values.ravel(), band.entries[index])
+    flat = flat.at[band.places[index]].add(entries, mode="drop", wrap_negative_indices=False)
+    both = flat.reshape(width, band.terms)
+    own = diagonal.at[band.rows[index]].get(mode="fill", fill_value=1)
+    return both[:, :width], both[:, -width:] + blocks.from_diagonal(own)
+
+
+def row_sums(band: Band, values: Array, n: int) -> Array:
+    """Of the real symmetric matrix with these entries off its diagonal."""
+    count, width = band.rows.shape
+    row, column = jnp.divmod(band.places, jnp.uint32(band.terms))
+    entries = jnp.where(row < width, take(values, band.entries), 0)
+    ends = width * jnp.arange(1, count + 1, dtype=jnp.uint32)[:, None]
+    places = jnp.stack([ends - width + row, ends + column - band.terms])
+    rows = band.rows.ravel().at[places].get(mode="clip")
+    return jnp.zeros(n, values.dtype).at[rows].add(jnp.stack([entries, entries]), mode="drop")
+
+
+@pytree
+class Factor:
+    """A real matrix as L D Lᵀ, for a block diagonal D and a block bidiagonal L with identity blocks."""
+
+    rows: Array  # as in `Band`
+    places: Array  # (n,): the inverse
+    inverses: Array  # (blocks, width, width): of D's blocks
+    couplings: Array  # likewise: Lₖ,ₖ₋₁
+
+
+def factorise(band: Band, values: Array, diagonal: Array) -> Factor:
+    """The last inverse is NaN unless the matrix is definite."""
+    count, width = band.rows.shape
+    identity = jnp.eye(width, dtype=values.dtype)
+
+    def eliminate(last: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+        left, centre = _panel(band, values, diagonal, index)
+        coupling = factorisations.solve_lower(last, left.T * (count > 1))
+        factor = factorisations.cholesky(centre - matmul(coupling.T, coupling))
+        return factor, (factorisations.solve_lower(factor, identity), coupling)
+
+    _, (roots, couplings) = lax.scan(eliminate, identity, jnp.arange(count, dtype=jnp.uint32))
+    places = jnp.argsort(band.rows.ravel())[: len(diagonal)].astype(jnp.uint32)
+    return Factor(
+        band.rows, places, matmul(roots.mT, roots), matmul(couplings.mT, jnp.roll(roots, 1, axis=0))
+    )
+
+
+def solve(factor: Factor, block: Array) -> Array:
+    """The matrix's inverse times a block (n, r)."""
+    parts = block.at[factor.rows].get(mode="fill", fill_value=0)
+
+    def forward(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        coupling, part = row
+        found = part - matmul(coupling, last)
+        return found, found
+
+    def backward(passed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        coupling, part = row
+        found = part - passed
+        return matmul(found.T, coupling).T, found
+
+    zeros = jnp.zeros_like(parts[0])
+    parts = matmul(factor.inverses, lax.scan(forward, zeros, (factor.couplings, parts))[1])
+    parts = lax.scan(backward, zeros, (factor.couplings, parts), reverse=True)[1]
+    return take(parts.reshape(-1, block.shape[1]), factor.places)
 
 
 def has_succeeded(factor: Array) -> Array:

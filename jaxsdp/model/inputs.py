@@ -1,5 +1,6 @@
 """Checks on the arrays that users give. Concrete mistakes raise; traced ones become NaN, and so a status."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -98,19 +99,10 @@ def hermitian(name: str, matrices: Any) -> Any:
 
 
 def sparse_entries(name: str, A: Any) -> tuple[int, int, Coordinates]:
-    """m, n and the entries of a list of Hermitian SciPy matrices."""
-    if scipy.sparse.issparse(A) or not len(A):
-        raise ValueError(f"{name} must be a list with one sparse matrix for each measurement")
-    parts = [part.tocoo() if scipy.sparse.issparse(part) else scipy.sparse.coo_array(part) for part in A]
-    m = len(parts)
-    n = parts[0].shape[0]
-    for index, part in enumerate(parts):
-        if part.shape != (n, n):
-            raise ValueError(f"{name}[{index}] must have shape {(n, n)}, not {part.shape}")
-    which = np.repeat(np.arange(m), [part.nnz for part in parts])
-    rows = np.concatenate([part.row for part in parts]).astype(np.int64)
-    columns = np.concatenate([part.col for part in parts]).astype(np.int64)
-    values = as_array(name, np.concatenate([part.data for part in parts]))
+    """m, n and the entries of Hermitian SciPy matrices, given as a list or as one table."""
+    m, n, which, rows, columns, data = _of_table(name, A) if scipy.sparse.issparse(A) else _of_list(name, A)
+    rows, columns = rows.astype(np.int64), columns.astype(np.int64)
+    values = as_array(name, data)
 
     # All the matrices are checked at once, as the rows of one. Its columns are the places in use.
     places, column = np.unique(np.concatenate([rows * n + columns, columns * n + rows]), return_inverse=True)
@@ -124,6 +116,36 @@ def sparse_entries(name: str, A: Any) -> tuple[int, int, Coordinates]:
     upper = rows <= columns
     which = both.row[upper].astype(np.int64)
     return m, n, Coordinates(which=which, rows=rows[upper], columns=columns[upper], values=both.data[upper])
+
+
+def _of_list(name: str, A: Any) -> tuple[Any, ...]:
+    if not len(A):
+        raise ValueError(f"{name} must be a list with one sparse matrix for each measurement")
+    parts = [part.tocoo() if scipy.sparse.issparse(part) else scipy.sparse.coo_array(part) for part in A]
+    n = parts[0].shape[0]
+    for index, part in enumerate(parts):
+        if part.shape != (n, n):
+            raise ValueError(f"{name}[{index}] must have shape {(n, n)}, not {part.shape}")
+    which = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
+    return (
+        len(parts),
+        n,
+        which,
+        *(np.concatenate([getattr(part, each) for part in parts]) for each in ("row", "col", "data")),
+    )
+
+
+def _of_table(name: str, A: Any) -> tuple[Any, ...]:
+    """A square matrix is more likely one Aᵢ that lacks its list."""
+    n = math.isqrt(math.prod(A.shape[1:]))
+    if A.shape[1:] not in ((n * n,), (n, n)) or A.shape == (n * n, n * n) or not A.shape[0]:
+        raise ValueError(
+            f"{name} must be a list with one sparse matrix for each measurement, or a table (m, n²) with a "
+            f"ravelled matrix in each row, not of shape {A.shape}"
+        )
+    table = A.tocoo()
+    which, *places = table.coords
+    return A.shape[0], n, which, *(places if len(places) == 2 else np.divmod(places[0], n)), table.data
 
 
 def is_jax_sparse(value: Any) -> bool:

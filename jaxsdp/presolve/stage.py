@@ -95,6 +95,7 @@ def presolve(
     if not is_traced and (wide := widening.step_for(problem, solver)):
         steps = (wide,)
         problem = wide.problem
+    transform &= solver.traits.is_equilibrated
     if transform and arrays.is_traced(problem):
         steps += _traced_steps(problem, solver)
     elif transform:

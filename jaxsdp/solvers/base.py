@@ -34,6 +34,7 @@ class Traits(NamedTuple):
     check_growth: float = 2  # the most that the step count is multiplied by from one check to the next
     patience: int = 4  # this many times the steps without halving the gap is a stall
     step_cost: float = 1  # a first guess at the time of a step, in passes over a factor
+    products: int = 3  # of Lanczos, that take as long as one step on a whole block
     watched_steps: int = 2**30  # the most steps between checks while progress is shown
     stays_in_span: bool = False  # whether steps cannot raise the rank of X
     accepts_padding: bool = False  # whether rows of zeros may be added to C, and cut from the state again
@@ -43,6 +44,7 @@ class Traits(NamedTuple):
     asks_for_checks: bool = False  # whether it says when it is done or stuck, and so needs no schedule
     in_turn_order: int = 48  # from this order, a small CPU does better with one member of a batch at a time
     hasty_size: int = 0  # up to this many numbers in a problem, its steps gain little from optimised code
+    is_equilibrated: bool = True  # whether presolve is to scale the rows of X for it
     seeks_bound: bool = True  # whether its bounds are worth showing
     uses_trace: bool = True  # whether its steps rely on a trace that the constraints imply
     scales_by_b: bool = (

@@ -60,8 +60,9 @@ def sdp(
     Args:
         C: a Hermitian matrix, dense, SciPy sparse or BCOO; or None for zero. For a block diagonal X, a tuple
             with a matrix for each block, or a vector for a block of nonnegative scalars.
-        A: a dense or BCOO array (m, n, n), a list of SciPy sparse matrices, one of `jaxsdp.operators`, or
-            None. With blocks, a tuple with an array or a list for each, or a matrix (m, k) for k scalars.
+        A: a dense or BCOO array (m, n, n), a list of SciPy sparse matrices or one table (m, n²) of them, one
+            of `jaxsdp.operators`, or None. With blocks, a tuple with an array or a list for each, or a matrix
+            (m, k) for k scalars.
         b: a vector (m,), an `Interval` or a `Ball`; or a `Loss` or `LeastSquares`, which is added to the
             objective, or subtracted when maximising. None if A is.
         maximize: the sense of the objective.

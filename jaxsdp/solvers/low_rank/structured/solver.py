@@ -1,0 +1,368 @@
+"""StructuredLowRank: trust-region steps on a manifold, within the method of multipliers.
+
+The multipliers move whenever a step leaves far less to gain than their own move would. The solver asks for a
+check when it has converged, or when the violation no longer falls. If that check fails, it goes on more
+accurately, and with more columns if all are in use.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsdp.certificate import feasibility
+from jaxsdp.certificate.iterate import Iterate
+from jaxsdp.certificate.verifiers import MatrixFree
+from jaxsdp.compilation.programs import program
+from jaxsdp.linalg import banded, eigenvalue_bounds, factorisations, memory, random
+from jaxsdp.linalg.arrays import accurate_sum, divide, inner, matmul, row_inner, scale_rows
+from jaxsdp.model.problem import Problem
+from jaxsdp.model.solution import Solution
+from jaxsdp.model.status import RUNNING, Status
+from jaxsdp.solvers.base import DEFAULT_TOL, Solver, Stall, Traits
+from jaxsdp.solvers.low_rank import ascent
+from jaxsdp.solvers.low_rank import rank as ranks
+from jaxsdp.solvers.low_rank.structured import banded_slack, lagrangian, recognition, trust_region
+from jaxsdp.solvers.low_rank.structured.lagrangian import Multipliers, Point, Structured
+
+# The first rank; or the second number, beyond so many constraints. Each rank has to be compiled, so the next
+# is this many times the last.
+_FIRST_RANK = 8
+_LEAN_RANK = 4
+_MANY_CONSTRAINTS = 2**18
+_RANK_GROWTH = 3
+_BYTES_PER_ENTRY = 256  # of the memory that growth leaves to each entry of the factor
+# A column is spare if its squared length is below this share of the longest one's.
+_SPARE = 1e-4
+# New columns start at this share of the length of the rows.
+_NEW_SHARE = 0.03
+_INVERSE_ITERATIONS = 4
+# The steps have converged once what is left to gain is this share of the tolerance. Each failed check
+# multiplies it by the next number, and after so many the solver gives up.
+_FIRST_ACCURACY = 0.01
+_TIGHTENING = 0.03
+_MOST_FAILURES = 5
+# The violation may take the first share of the tolerance, and its price the second.
+_FEASIBLE_SHARE = 0.9
+_VIOLATION_SHARE = 0.15
+# The multipliers move once a step leaves this share of what their move is worth.
+_INNER_SHARE = 0.3
+# If the violation has then not fallen to this share, the penalty grows by the next factor, and in all by at
+# most the third.
+_ENOUGH = 0.5
+_PENALTY_GROWTH = 2.0
+_MOST_PENALTY = 1e6
+# The rank is reconsidered after so many steps, or after the second number if the violation does not halve.
+_PATIENCE = 100
+_PATIENCE_WITH_MULTIPLIERS = 20
+# The weight of a linear constraint grows to this multiple of what seems needed, by at most the next factor.
+_WEIGHT_MARGIN = 1.3
+_MOST_WEIGHT_GROWTH = 30
+# Until a check has failed, a column is dropped if its squared length is below this share of the longest one's,
+# and one step has multiplied it by less than the next number.
+_FADING = 0.03
+_FADING_RATE = 0.6
+
+
+class StructuredState(NamedTuple):
+    point: Point
+    multipliers: Multipliers
+    radius: Array
+    violation: Array  # at the multipliers' last move
+    record: Array  # the relative violation when it last halved
+    tol: Array
+    failures: Array  # checks that failed at this rank
+    age: Array  # steps since the last, or since that record
+    wants_check: Array
+    steps: Array
+    key: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StructuredLowRank(Solver[StructuredState]):
+    """The form that `LowRank` takes on the host, for a problem that has a `recognition.Structure`."""
+
+    rank: int | None = None
+    max_rank: int | None = None
+
+    traits = Traits(step_cost=100, products=1000, wants_float64=True, is_equilibrated=False)
+
+    def prepare(self, problem: Problem) -> Problem:
+        structure = recognition.structure_of(problem)
+        assert structure is not None
+        fields = {each.name: getattr(problem, each.name) for each in dataclasses.fields(problem)}
+        slack = banded_slack.lay_out(problem) if structure.semidefinite is None else None
+        prepared = Structured(**fields, structure=structure, banded_slack=slack)
+        if slack is None or structure.others is not None:
+            return prepared
+        factor = _cost_factor(prepared, np.False_)
+        if not np.isfinite(np.asarray(factor.inverses)[-1, -1, -1]):
+            return prepared
+        free = None if np.all(np.asarray(structure.manifold.squares)) else _cost_factor(prepared, np.True_)
+        return dataclasses.replace(prepared, cost_factor=factor, free_factor=free)
+
+    def init(self, problem: Problem, key: Array) -> StructuredState:
+        assert isinstance(problem, Structured)
+        manifold = problem.structure.manifold
+        factor = random.uniform(key, (problem.n, self.start_rank(problem)), problem.real)
+        factor *= jnp.sqrt(jnp.mean(manifold.squares))
+        if problem.cost_factor is not None and manifold.block_size > 1:
+            factor = _synchronised(problem, factor)
+        return _state_at(problem, factor, lagrangian.first_multipliers(problem), jnp.int32(0), key)
+
+    def step(self, problem: Problem, state: StructuredState) -> StructuredState:
+        assert isinstance(problem, Structured)
+        point, radius, remaining = trust_region.step(problem, state.multipliers, state.point, state.radius)
+        if state.multipliers.y is not None:
+            point = _without_fading_columns(problem, state.point, point, may_drop=state.failures == 0)
+        state = state._replace(point=point, radius=radius, age=state.age + 1, steps=state.steps + 1)
+        state = _with_moved_multipliers(problem, state, remaining)
+        is_stuck = state.age >= (_PATIENCE if state.multipliers.y is None else _PATIENCE_WITH_MULTIPLIERS)
+        return state._replace(wants_check=state.wants_check | is_stuck)
+
+    def advance(
+        self, problem: Problem, state: StructuredState, count: Array, tol: Array
+    ) -> tuple[StructuredState, Array]:
+        end = state.steps + count
+        state = lax.while_loop(
+            lambda state: (state.steps < end) & ~state.wants_check,
+            functools.partial(self.step, problem),
+            state._replace(tol=tol),
+        )
+        return state, state.wants_check
+
+    def iterate(self, problem: Problem, state: StructuredState) -> Iterate:
+        assert isinstance(problem, Structured)
+        point = state.point
+        factor = point.factor
+        manifold = problem.structure.manifold
+        constant = lagrangian.constant_cost(problem)
+        cost_product = scale_rows(constant, factor) - problem.sign * point.cost_product
+        cost_value = accurate_sum(row_inner(factor, cost_product))
+        block_multipliers = lagrangian.model_at(problem, state.multipliers, point).block_multipliers
+        block_multipliers -= problem.sign * constant[:, None] * manifold.identity
+        y = lagrangian.next_y(problem, state.multipliers, point) + lagrangian.weights(
+            problem, state.multipliers
+        )
+        y -= manifold.as_adjoint(block_multipliers, problem.domain.m)
+        if problem.banded_slack is not None and not problem.is_bounded:
+            y = _made_feasible(problem, y, state.tol * jnp.abs(cost_value + problem.offset))
+        return Iterate(
+            cost_value=cost_value,
+            z=problem.matrices.operator.measure(factor) if point.z is None else point.z,
+            y=problem.sign * y,
+            size=inner(factor, factor),
+            factor=factor,
+            cost_product=cost_product,
+            verifier=problem.banded_slack or MatrixFree(),
+            ending=jnp.where(state.wants_check, Status.STALLED.value, RUNNING),
+        )
+
+    def warm_start(self, problem: Problem, earlier: Solution, key: Array) -> StructuredState:
+        assert isinstance(problem, Structured)
+        if earlier._factor is None:
+            raise ValueError("init carries no factor, so LowRank cannot start from it")
+        factor = earlier._factor.real.astype(problem.real)[:, : self._most_rank(problem)]
+        factor = jnp.pad(factor, [(0, 0), (0, max(self.start_rank(problem) - factor.shape[1], 0))])
+        # A block of the earlier factor may have dependent rows.
+        factor += jnp.finfo(problem.real).eps ** 0.5 * random.uniform(key, factor.shape, factor.dtype)
+        multipliers = lagrangian.first_multipliers(problem)
+        if isinstance(earlier.state, StructuredState) and earlier.state.multipliers is not None:
+            multipliers = earlier.state.multipliers
+        elif problem.structure.others is not None:
+            y = problem.sign * earlier.y.astype(problem.real)
+            multipliers = multipliers._replace(y=jnp.where(problem.structure.others, y, 0))
+        return _state_at(problem, factor, multipliers, earlier.steps, key)
+
+    def for_checkpoint(self, state: StructuredState) -> StructuredState:
+        return StructuredState._make([None] * len(state))._replace(multipliers=state.multipliers)
+
+    def adapt(
+        self, problem: Problem, state: StructuredState, tol: float, stall: Stall | None
+    ) -> StructuredState | None:
+        """After a failed check: more columns if all are in use, or else new directions for the spare ones."""
+        if stall is None or not state.wants_check:
+            return None
+        factor = np.asarray(state.point.factor)
+        fixed = factor[np.asarray(problem.structure.manifold.squares) > 0]  # type: ignore[attr-defined]
+        lengths, axes = np.linalg.eigh(fixed.T @ fixed)
+        rank = factor.shape[1]
+        kept = factor @ axes[:, lengths > _SPARE * lengths[-1]]
+        grown = min(_RANK_GROWTH * rank, self._most_rank(problem)) if kept.shape[1] == rank else rank
+        failures = np.int32(0 if grown > rank else int(state.failures) + 1)
+        if failures >= _MOST_FAILURES:
+            return None
+        zero = np.int32(0)
+        state = state._replace(failures=failures, age=zero, wants_check=np.False_)  # type: ignore[arg-type]
+        if grown == rank and (kept.shape[1] == rank or (failures % 2 and state.multipliers.y is None)):
+            return state  # accuracy is what most often lacks
+        columns = np.asarray(_ascent_columns(self, problem, state))[:, : grown - kept.shape[1]]
+        lacking = grown - kept.shape[1] - columns.shape[1]
+        noise = np.random.default_rng(int(state.steps)).normal(size=(problem.n, lacking))
+        columns = np.hstack([columns / np.linalg.norm(columns, axis=0), _NEW_SHARE * noise / problem.n**0.5])
+        columns *= _NEW_SHARE * np.linalg.norm(fixed)
+        return _restarted(problem, state._replace(point=None), np.hstack([kept, columns]))  # type: ignore[arg-type]
+
+    def start_rank(self, problem: Problem) -> int:
+        default = _LEAN_RANK if problem.domain.m > _MANY_CONSTRAINTS else _FIRST_RANK
+        return max(min(self.rank or default, self._most_rank(problem)), _block_size(problem))
+
+    def _most_rank(self, problem: Problem) -> int:
+        affordable = max(memory.entries(_BYTES_PER_ENTRY) // problem.n, self.rank or _FIRST_RANK)
+        return max(min(self.max_rank or affordable, ranks.sufficient(problem)), _block_size(problem))
+
+
+def _block_size(problem: Problem) -> int:
+    assert isinstance(problem, Structured)
+    return problem.structure.manifold.block_size
+
+
+def _state_at(
+    problem: Structured, factor: Array, multipliers: Multipliers, steps: Array, key: Array
+) -> StructuredState:
+    zero = jnp.zeros((), problem.real)
+    return StructuredState(
+        point=lagrangian.point_at(problem, factor),
+        multipliers=multipliers,
+        radius=zero,
+        violation=zero + jnp.inf,
+        record=zero + jnp.inf,
+        tol=zero + DEFAULT_TOL,
+        failures=jnp.int32(0),
+        age=jnp.int32(0),
+        wants_check=jnp.bool_(False),
+        steps=steps,
+        key=key,
+    )
+
+
+def _without_fading_columns(problem: Structured, before: Point, point: Point, may_drop: Array) -> Point:
+    """A column that only a penalty pushes to zero gets there slowly, since f is quartic in it."""
+    lengths, axes = factorisations.eigh(matmul(point.factor.T, point.factor))
+    earlier = jnp.sum(matmul(before.factor, axes) ** 2, axis=0)
+    is_there = lengths > jnp.finfo(lengths.dtype).eps ** 0.75 * lengths[-1]
+    is_fading = is_there & (lengths < _FADING * lengths[-1]) & (lengths < _FADING_RATE * earlier)
+
+    def dropped() -> Point:
+        return lagrangian.point_at(problem, matmul(point.factor, matmul(axes * ~is_fading, axes.T)))
+
+    return lax.cond(may_drop & jnp.any(is_fading), dropped, lambda: point)
+
+
+def _with_moved_multipliers(problem: Structured, state: StructuredState, remaining: Array) -> StructuredState:
+    """Or with a wish for a check, if there is no need to move them."""
+    point, multipliers = state.point, state.multipliers
+    value = jnp.abs(lagrangian.objective(problem, point))
+    allowed = state.tol * value + (0 if problem.atol is None else problem.atol)
+    strictness = _TIGHTENING ** state.failures.astype(value.dtype)
+    rounding = lagrangian.rounding(problem, point)
+    has_converged = remaining <= jnp.maximum(_FIRST_ACCURACY * strictness * allowed, rounding)
+    if point.z is None:
+        return state._replace(wants_check=has_converged)
+
+    excess = point.z - problem.target.project(point.z)
+    y = lagrangian.next_y(problem, multipliers, point)
+    share = _VIOLATION_SHARE * strictness**0.25
+    held = jnp.sum(lagrangian.weights(problem, multipliers) * excess)
+    trace = inner(point.factor, point.factor)
+    residual = feasibility.primal_residual(problem, point.z, trace)
+    worst = jnp.maximum(residual, feasibility.worst_constraint(problem, point.z, trace, point.factor))
+    is_feasible = (worst <= _FEASIBLE_SHARE * state.tol) & (
+        jnp.abs(jnp.sum(y * excess)) <= share * allowed + rounding
+    )
+    is_held = held <= _VIOLATION_SHARE * allowed + rounding
+    is_done = is_feasible & is_held & (has_converged | (value == 0))
+
+    first = lagrangian.first_multipliers(problem)
+    if problem.structure.semidefinite is not None:
+        # What the penalty leaves falls in inverse proportion to its weight.
+        is_light = (~is_held | (~is_feasible & (multipliers.y is None))) & (remaining <= _INNER_SHARE * held)
+        needed = jnp.maximum(divide(held, _VIOLATION_SHARE * allowed), jnp.sqrt(worst / state.tol))
+        growth = jnp.clip(_WEIGHT_MARGIN * needed, _PENALTY_GROWTH, _MOST_WEIGHT_GROWTH)
+        weight = jnp.minimum(growth * multipliers.weight, _MOST_PENALTY * first.weight)
+        multipliers = multipliers._replace(weight=jnp.where(is_light, weight, multipliers.weight))
+    if multipliers.y is None:
+        return state._replace(multipliers=multipliers, wants_check=is_done)
+
+    worth = jnp.sum(divide((y - multipliers.y) ** 2, 2 * lagrangian.penalties(problem, multipliers)))
+    moves = (remaining <= jnp.maximum(_INNER_SHARE * worth, rounding)) & ~is_done
+    violation = jnp.sqrt(worth / multipliers.penalty)
+    has_halved = (residual < state.record / 2) & ~is_feasible
+    has_missed = moves & (violation > _ENOUGH * state.violation) & ~is_feasible
+    penalty = jnp.minimum(_PENALTY_GROWTH * multipliers.penalty, _MOST_PENALTY * first.penalty)
+    return state._replace(
+        multipliers=multipliers._replace(
+            y=jnp.where(moves, y, multipliers.y), penalty=jnp.where(has_missed, penalty, multipliers.penalty)
+        ),
+        radius=jnp.where(moves, jnp.maximum(state.radius, jnp.sqrt(worth)), state.radius),
+        violation=jnp.where(moves, violation, state.violation),
+        record=jnp.where(has_halved, residual, state.record),
+        age=jnp.where(has_halved, 0, state.age),
+        wants_check=is_done,
+    )
+
+
+def _synchronised(problem: Structured, noise: Array) -> Array:
+    """A start for blocks that the cost ties together, as it does rotations.
+
+    The first block is spread to the others by least squares. Inverse iterations follow, each from the nearest
+    orthogonal blocks. Plain eigenvectors would not do: in a flat pose graph the lowest are all vertical.
+    """
+    manifold = problem.structure.manifold
+    size = manifold.block_size
+    is_fixed = (manifold.squares > 0).astype(noise.dtype)
+    anchor = manifold.partners[jnp.argmax(manifold.is_tied[:, -1])]
+
+    def iterate(_: Array, vectors: Array) -> Array:
+        assert problem.cost_factor is not None
+        vectors = scale_rows(is_fixed, banded.solve(problem.cost_factor, vectors))
+        values, axes = factorisations.eigh(matmul(vectors.T, vectors))
+        stretches = lax.rsqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps * values[-1]))
+        return manifold.nearest(matmul(vectors, axes) * stretches)
+
+    # The noise reaches any blocks that are not connected to the first.
+    first = (jnp.finfo(noise.dtype).eps * noise[:, :size]).at[anchor].set(jnp.eye(size, dtype=noise.dtype))
+    vectors = lax.fori_loop(0, _INVERSE_ITERATIONS, iterate, first)
+    return jnp.hstack([vectors, _NEW_SHARE**2 * noise[:, size:]])
+
+
+def _made_feasible(problem: Structured, y: Array, allowed: Array) -> Array:
+    """With the multipliers of the fixed rows raised until Cholesky's test passes, as cheaply as may be."""
+    manifold, slack = problem.structure.manifold, problem.banded_slack
+    assert slack is not None
+    identity = manifold.as_adjoint(manifold.identity, y.size)
+    allowed += 0 if problem.atol is None else problem.atol
+    norm = jnp.max(problem.cost.row_sums)
+    aim = jnp.maximum(allowed / 2 / jnp.sum(manifold.squares), jnp.finfo(y.dtype).eps * norm)
+    nothing = jnp.zeros(problem.n, y.dtype)
+    found = eigenvalue_bounds.bracket_by_tests(
+        lambda level: slack.is_negative(y + level * identity, nothing), aim / 4, aim=aim, norm=norm
+    )
+    return y + jnp.where(jnp.isfinite(found.upper), found.upper, 0) * identity
+
+
+@program(is_brief=False)
+def _cost_factor(problem: Structured, of_free_rows: Array) -> banded.Factor:
+    assert problem.banded_slack is not None
+    return problem.banded_slack.cost_factor(problem, problem.structure.manifold.squares > 0, of_free_rows)
+
+
+@program(0, is_brief=False)
+def _ascent_columns(solver: StructuredLowRank, problem: Structured, state: StructuredState) -> Array:
+    """The slack's top eigenvectors, as many as U has columns."""
+    n, rank = state.point.factor.shape
+    noise = random.uniform(
+        random.fold_in(state.key, state.steps), (n, min(rank, n - rank) or 1), problem.real
+    )
+    unproved = dataclasses.replace(problem, banded_slack=None)
+    return ascent.top_eigenvectors(problem, solver.iterate(unproved, state), noise)[1]
+
+
+@program()
+def _restarted(problem: Structured, state: StructuredState, factor: Array) -> StructuredState:
+    return _state_at(problem, factor, state.multipliers, state.steps, state.key)._replace(
+        failures=state.failures
+    )
