@@ -38,6 +38,7 @@ HEAVIEST = [
     "driver/test_devices.py",
     "solvers/test_interior_point.py",
     "cvxpy/test_layer.py",
+    "solvers/test_structured.py",
     "solvers/test_admm.py",
     "solvers/test_cgal.py",
     "certificate/test_verdicts.py",

@@ -106,7 +106,7 @@ def default(problem: Problem) -> Choice:
 
 def named(problem: Problem, solver: Solver[Any]) -> Choice:
     """The user's solver. On a large problem, `LowRank` first takes the form that keeps its structure."""
-    if type(solver) is not LowRank or problem.n <= DENSE_ORDER or structure_of(problem) is None:
+    if type(solver) is not LowRank or problem.n <= DENSE_ORDER or not _keeps_enough(problem):
         return Choice(solver)
     return Choice(solver, StructuredLowRank(rank=solver.rank, max_rank=solver.max_rank))
 
@@ -143,12 +143,25 @@ def _by_cost(problem: Problem) -> Choice:
     if not (operator.has_entries or isinstance(problem.target, Joined)):
         splitting = math.inf  # whoever gives an operator as a function expects no dense X
 
-    if newton > _CHEAP and (structure := structure_of(problem)) is not None:
-        reason = f"since {structure.manifold.constraints.size:,} constraints can be kept exactly"
-        return _by_operations(problem, newton, splitting)._replace(
-            trial=StructuredLowRank(), trial_steps=math.inf, reason=reason
-        )
-    return _by_operations(problem, newton, splitting)
+    dense = _by_operations(problem, newton, splitting)
+    if newton <= _CHEAP or (structure := structure_of(problem)) is None:
+        return dense
+    # With no limit on the trace only a band proves a bound, and a linear constraint on the factor has none.
+    is_provable = problem.is_bounded or structure.semidefinite is None or newton == math.inf
+    if not (newton == splitting == math.inf or (is_provable and _keeps_enough(problem))):
+        return dense
+    reason = f"since {structure.manifold.constraints.size:,} constraints can be kept exactly"
+    return dense._replace(trial=StructuredLowRank(), trial_steps=math.inf, reason=reason)
+
+
+def _keeps_enough(problem: Problem) -> bool:
+    """Whether no multipliers are left to be found, which a trust-region method does only slowly."""
+    if (structure := structure_of(problem)) is None:
+        return False
+    is_fixed = np.asarray(structure.manifold.squares) > 0
+    cost = problem.cost
+    varies = np.where(is_fixed, np.asarray(cost.field_sizes), np.asarray(cost.row_sums))
+    return structure.others is None or not varies.any()
 
 
 def _by_operations(problem: Problem, newton: float, splitting: float) -> Choice:

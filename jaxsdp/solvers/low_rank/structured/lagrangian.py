@@ -25,6 +25,8 @@ Linear = Callable[[Array], Array]
 # Where the cost is constant on the manifold, this share of its size stands for its curvature. The
 # multipliers then stay too small to spoil the bound.
 _FLAT_COST = 1e-8
+# The first penalty curves f this many times as much as the cost does. A weaker one lets the rank collapse.
+_FIRST_PENALTY = 10
 # The multipliers of a row's constraints have either sign, and give it this share of their sum as curvature.
 _SLACK_SHARE = 0.2
 # No row has less than this share of the mean curvature.
@@ -98,15 +100,19 @@ def cost_curvatures(problem: Structured) -> Array:
     return jnp.where(problem.structure.manifold.squares > 0, cost.off_diagonal_sums, cost.row_sums)
 
 
+def is_flat(problem: Structured) -> Array:
+    """Whether the cost is constant on the manifold, so that any feasible point is optimal."""
+    return jnp.all(cost_curvatures(problem) == 0)
+
+
 def first_multipliers(problem: Structured) -> Multipliers:
-    """Penalties that curve f about as much as the cost does."""
     structure = problem.structure
     size = jnp.mean(problem.cost.row_sums)
     curvature = jnp.maximum(jnp.mean(cost_curvatures(problem)), _FLAT_COST * jnp.where(size > 0, size, 1))
     if structure.others is None:
         return Multipliers(y=None, penalty=curvature, weight=curvature)
     per_row = jnp.maximum(jnp.sum(structure.others.astype(size.dtype)) / problem.n, 1)
-    penalty = curvature / (per_row * jnp.mean(structure.manifold.squares))
+    penalty = _FIRST_PENALTY * curvature / (per_row * jnp.mean(structure.manifold.squares))
     return Multipliers(y=problem.domain.zeros(), penalty=penalty, weight=curvature)
 
 

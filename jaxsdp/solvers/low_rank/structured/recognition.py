@@ -21,9 +21,11 @@ from jaxsdp.solvers.low_rank.structured.manifold import Manifold
 
 # The largest block. A step passes over the factor this many times.
 _LARGEST_BLOCK = 6
-# A sparse Aᵢ is tested for definiteness if it has up to this many entries. So many are tested at most.
+# The spectrum of an Aᵢ is found if it has up to this many entries. So many are tested at most, to this
+# relative accuracy. A wrong answer would cost only time.
 _TESTED_ENTRIES = 256
 _MOST_TESTED = 1000
+_SEMIDEFINITE = 1e-10
 
 
 class Structure(NamedTuple):
@@ -54,8 +56,9 @@ def _found(problem: Problem) -> Structure | None:
     assert ends is not None
     m, n = problem.matrices.operator.shape
     lower, upper = (np.broadcast_to(np.asarray(end), m) for end in ends)
-    entries, signs, is_listed = _read(problem.matrices.operator)
+    entries, constants, signs = _read(problem.matrices.operator)
     sizes = np.bincount(entries.which, minlength=m)
+    is_listed = constants == 0
     is_single = (sizes == 1) & is_listed & (lower == upper)
     is_candidate = is_single[entries.which] & (
         (entries.rows == entries.columns) | (lower[entries.which] == 0)
@@ -68,9 +71,9 @@ def _found(problem: Problem) -> Structure | None:
     is_open[np.asarray(manifold.constraints)] = False
     is_zero = is_open & (lower == 0) & (upper == 0)
     has_diagonal = np.bincount(entries.which[entries.rows == entries.columns], minlength=m) > 0
-    tested = np.flatnonzero(is_zero & is_listed & has_diagonal & (sizes <= _TESTED_ENTRIES))[:_MOST_TESTED]
+    tested = np.flatnonzero(is_zero & (has_diagonal | ~is_listed))[:_MOST_TESTED]
     few = entries.where(np.isin(entries.which, tested))
-    signs[tested] = [_sign(few.where(few.which == index)) for index in tested]
+    signs[tested] = [_sign(n, few.where(few.which == index), constants[index]) for index in tested]
     signs = np.where(is_zero, signs, 0).astype(problem.real)
     others = is_open & (signs == 0)
     return jax.device_put(
@@ -79,39 +82,43 @@ def _found(problem: Problem) -> Structure | None:
 
 
 def _read(operator: Operator) -> tuple[Coordinates, np.ndarray, np.ndarray]:
-    """The entries that are listed; the sign of each Aᵢ that is plainly semidefinite; and which are listed."""
+    """The stored entries, the constant that is added to all of each Aᵢ, and the signs that are plain to see."""
     m = operator.shape[0]
     if isinstance(operator, Stack):
-        lists, signs, listed = zip(*map(_read, operator.parts), strict=True)
+        lists, constants, signs = zip(*map(_read, operator.parts), strict=True)
         starts = np.cumsum([0, *map(len, signs)])
         moved = (each._replace(which=each.which + start) for each, start in zip(lists, starts, strict=False))
-        return Coordinates.joined(moved), np.concatenate(signs), np.concatenate(listed)
+        return Coordinates.joined(moved), np.concatenate(constants), np.concatenate(signs)
+    constant, sign = np.zeros(m), np.zeros(m)
+    if isinstance(operator, LowRankTerms):
+        weights = np.asarray(operator.weights)
+        sign = (weights >= 0).all(axis=1).astype(float) - (weights <= 0).all(axis=1)
     if not operator.has_entries:
-        signs = np.zeros(m)
-        if isinstance(operator, LowRankTerms):
-            weights = np.asarray(operator.weights)
-            signs = (weights >= 0).all(axis=1).astype(float) - (weights <= 0).all(axis=1)
-        return Coordinates(*np.zeros((3, 0), np.int64), np.zeros(0)), signs, np.zeros(m, bool)
-    constants = np.zeros(m)
+        nowhere = np.zeros(0, np.int64)
+        return Coordinates(nowhere, nowhere, nowhere, np.zeros(0)), constant, sign
     if isinstance(operator, Sparse) and operator.constants is not None:
-        constants = np.asarray(operator.constants)
+        constant = np.asarray(operator.constants)
         operator = dataclasses.replace(operator, constants=None)
     entries = operator.coordinates()
-    entries = entries if entries.values.all() else entries.where(entries.values != 0)
-    return (
-        entries,
-        np.where(np.bincount(entries.which, minlength=m) == 0, np.sign(constants), 0),
-        constants == 0,
-    )
+    return entries if entries.values.all() else entries.where(entries.values != 0), constant, sign
 
 
-def _sign(entries: Coordinates) -> int:
-    """Of a small matrix that is semidefinite to within rounding; otherwise 0."""
-    rows, places = np.unique([entries.rows, entries.columns], return_inverse=True)
-    upper = scipy.sparse.coo_array((entries.values, places.reshape(2, -1)), (rows.size,) * 2).toarray()
-    values = np.linalg.eigvalsh(upper, "U")
-    rounding = rows.size * np.finfo(values.dtype).eps * np.abs(values).max()
-    return int(values[0] >= -rounding) - int(values[-1] <= rounding)
+def _sign(n: int, entries: Coordinates, constant: float) -> int:
+    """Of a matrix that is seen to be semidefinite: a small one, or one of rank one. Otherwise 0."""
+    _, rows, columns, values = entries.mirrored()
+    if not constant and values.size <= _TESTED_ENTRIES:
+        used, places = np.unique([rows, columns], return_inverse=True)
+        matrix = scipy.sparse.coo_array((values, tuple(places.reshape(2, -1))), (used.size,) * 2)
+        spectrum = np.linalg.eigvalsh(matrix.toarray())
+        rounding = _SEMIDEFINITE * np.abs(spectrum).max()
+        return int(spectrum[0] >= -rounding) - int(spectrum[-1] <= rounding)
+    # Only at rank one is the Rayleigh quotient of an image as large as the Frobenius norm.
+    matrix = scipy.sparse.csr_array((values, (rows, columns)), (n, n))
+    norm = np.sqrt(np.sum((matrix.data + constant) ** 2) + (n * n - matrix.nnz) * constant**2)
+    probe = np.random.default_rng(0).normal(size=n)
+    image = matrix @ probe + constant * probe.sum()
+    quotient = (image @ (matrix @ image) + constant * image.sum() ** 2) / (image @ image)
+    return int(np.sign(quotient)) * int(abs(quotient) >= (1 - _SEMIDEFINITE) * norm)
 
 
 def _manifold(n: int, entries: Coordinates, b: np.ndarray, real: np.dtype) -> Manifold:

@@ -48,8 +48,10 @@ _MOST_FAILURES = 5
 # The violation may take the first share of the tolerance, and its price the second.
 _FEASIBLE_SHARE = 0.9
 _VIOLATION_SHARE = 0.15
-# The multipliers move once a step leaves this share of what their move is worth.
+# The multipliers move once a step leaves this share of what their move is worth; and unless the cost is flat,
+# after so many steps in any case.
 _INNER_SHARE = 0.3
+_EPOCH = 6
 # If the violation has then not fallen to this share, the penalty grows by the next factor, and in all by at
 # most the third.
 _ENOUGH = 0.5
@@ -57,12 +59,12 @@ _PENALTY_GROWTH = 2.0
 _MOST_PENALTY = 1e6
 # The rank is reconsidered after so many steps, or after the second number if the violation does not halve.
 _PATIENCE = 100
-_PATIENCE_WITH_MULTIPLIERS = 20
+_PATIENCE_WITH_MULTIPLIERS = 30
 # The weight of a linear constraint grows to this multiple of what seems needed, by at most the next factor.
 _WEIGHT_MARGIN = 1.3
 _MOST_WEIGHT_GROWTH = 30
-# Until a check has failed, a column is dropped if its squared length is below this share of the longest one's,
-# and one step has multiplied it by less than the next number.
+# With a flat cost, and until a check has failed, a column is dropped if its squared length is below this share
+# of the longest one's, and one step has multiplied it by less than the next number.
 _FADING = 0.03
 _FADING_RATE = 0.6
 
@@ -72,6 +74,7 @@ class StructuredState(NamedTuple):
     multipliers: Multipliers
     radius: Array
     violation: Array  # at the multipliers' last move
+    moved: Array  # the steps then
     record: Array  # the relative violation when it last halved
     tol: Array
     failures: Array  # checks that failed at this rank
@@ -117,7 +120,9 @@ class StructuredLowRank(Solver[StructuredState]):
         assert isinstance(problem, Structured)
         point, radius, remaining = trust_region.step(problem, state.multipliers, state.point, state.radius)
         if state.multipliers.y is not None:
-            point = _without_fading_columns(problem, state.point, point, may_drop=state.failures == 0)
+            point = _without_fading_columns(
+                problem, state.point, point, (state.failures == 0) & lagrangian.is_flat(problem)
+            )
         state = state._replace(point=point, radius=radius, age=state.age + 1, steps=state.steps + 1)
         state = _with_moved_multipliers(problem, state, remaining)
         is_stuck = state.age >= (_PATIENCE if state.multipliers.y is None else _PATIENCE_WITH_MULTIPLIERS)
@@ -229,6 +234,7 @@ def _state_at(
         multipliers=multipliers,
         radius=zero,
         violation=zero + jnp.inf,
+        moved=steps,
         record=zero + jnp.inf,
         tol=zero + DEFAULT_TOL,
         failures=jnp.int32(0),
@@ -288,17 +294,22 @@ def _with_moved_multipliers(problem: Structured, state: StructuredState, remaini
         return state._replace(multipliers=multipliers, wants_check=is_done)
 
     worth = jnp.sum(divide((y - multipliers.y) ** 2, 2 * lagrangian.penalties(problem, multipliers)))
-    moves = (remaining <= jnp.maximum(_INNER_SHARE * worth, rounding)) & ~is_done
+    is_minimised = remaining <= jnp.maximum(_INNER_SHARE * worth, rounding)
+    is_due = (state.steps - state.moved >= _EPOCH) & ~lagrangian.is_flat(problem)
+    moves = (is_minimised | is_due) & ~is_done
     violation = jnp.sqrt(worth / multipliers.penalty)
     has_halved = (residual < state.record / 2) & ~is_feasible
-    has_missed = moves & (violation > _ENOUGH * state.violation) & ~is_feasible
-    penalty = jnp.minimum(_PENALTY_GROWTH * multipliers.penalty, _MOST_PENALTY * first.penalty)
+    # A penalty that the steps cannot keep up with is too stiff.
+    growth = jnp.where((violation > _ENOUGH * state.violation) & ~is_feasible, _PENALTY_GROWTH, 1)
+    growth = jnp.where(is_minimised, growth, _PENALTY_GROWTH**-0.5)
+    penalty = jnp.clip(growth * multipliers.penalty, first.penalty, _MOST_PENALTY * first.penalty)
     return state._replace(
         multipliers=multipliers._replace(
-            y=jnp.where(moves, y, multipliers.y), penalty=jnp.where(has_missed, penalty, multipliers.penalty)
+            y=jnp.where(moves, y, multipliers.y), penalty=jnp.where(moves, penalty, multipliers.penalty)
         ),
         radius=jnp.where(moves, jnp.maximum(state.radius, jnp.sqrt(worth)), state.radius),
         violation=jnp.where(moves, violation, state.violation),
+        moved=jnp.where(moves, state.steps, state.moved),
         record=jnp.where(has_halved, residual, state.record),
         age=jnp.where(has_halved, 0, state.age),
         wants_check=is_done,
