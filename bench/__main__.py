@@ -15,6 +15,7 @@ from bench import (
     gradients,
     hard,
     kernels,
+    large,
     layers,
     maxcut,
     phase,
@@ -41,6 +42,7 @@ SUITES = {
         phase,
         sdplib,
         hard,
+        large,
         fallbacks,
         verdicts,
         layers,
@@ -88,9 +90,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--parts", nargs="+", metavar="PART", help="of that suite; by default its main ones")
     add("--full", action="store_true", help="run every part")
     add("--peers", nargs="*", choices=names, default=names, help="default: all that are found")
-    add("--timeout", type=float, help="seconds allowed to a peer (default: 60; in a quick run, 5)")
+    add(
+        "--timeout",
+        type=float,
+        help="seconds allowed to a peer (default: 60; in a quick run, 5), and in large to jaxsdp too",
+    )
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="holds the public instances")
-    add("--only", nargs="+", metavar="NAME", help="instances of sdplib, hard, qap and scale (default: all)")
+    add(
+        "--only",
+        nargs="+",
+        metavar="NAME",
+        help="instances of sdplib, hard, large, qap and scale (default: all)",
+    )
     add("--time-limit", type=float, help="for qap (default: 60; in a quick run, 5)")
     add(
         "--trials",
@@ -113,6 +124,7 @@ def main() -> int:
     if options.parts and not (options.suite and set(options.parts) <= set(SUITES[options.suite].PARTS)):
         parser.error("--parts needs a suite, and the names of its parts")
     is_quick = not (options.suite or options.full)
+    options.given_timeout = options.timeout
     options.timeout, options.time_limit = (
         given or (5 if is_quick else 60) for given in (options.timeout, options.time_limit)
     )

@@ -73,20 +73,25 @@ def _mixing(graph: Graph, tol: float, folder: Path) -> list[object]:
     ]
 
 
-def _sdplr(graph: Graph, tol: float, folder: Path) -> list[object]:
-    """Its default rank, √(2n), is much slower than 20, and only a starting point can set another."""
-    n, settings, start = graph.vertices, folder / "sdplr.params", folder / "sdplr.start"
-    settings.write_text(f"Feasibility tolerance : {100 * tol:g}\n")
-    most = min(math.isqrt(2 * n) + 1, n)
+def sdplr_start(n: int, m: int, folder: Path) -> Path:
+    """SDPLR's default rank, √(2m), is much slower than 20, and only a starting point can set another."""
+    start = folder / "sdplr.start"
+    most = min(math.isqrt(2 * m) + 1, n)
     rank = min(20, most)
     counters = "".join(
         f"special {name} 0\n" for name in ("majiter", "iter", "lambdaupdate", "CG", "curr_CG", "totaltime")
     )
     with start.open("w") as file:
-        file.write(f"dual variable {n}\n" + "0\n" * n + f"primal variable 1 s {n} {most} {rank}\n")
+        file.write(f"dual variable {m}\n" + "0\n" * m + f"primal variable 1 s {n} {most} {rank}\n")
         np.savetxt(file, np.random.default_rng(0).triangular(-1, 0, 1, n * rank), "%.4f")
         file.write(f"{counters}special sigma {1 / n}\nspecial scale 1\n")
-    return [_sdpa(graph, folder), settings, start]
+    return start
+
+
+def _sdplr(graph: Graph, tol: float, folder: Path) -> list[object]:
+    settings = folder / "sdplr.params"
+    settings.write_text(f"Feasibility tolerance : {100 * tol:g}\n")
+    return [_sdpa(graph, folder), settings, sdplr_start(graph.vertices, graph.vertices, folder)]
 
 
 def _lorads(graph: Graph, tol: float, folder: Path) -> list[object]:
