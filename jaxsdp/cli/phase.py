@@ -1,6 +1,7 @@
 """`jaxsdp phase`."""
 
 import argparse
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -100,6 +101,8 @@ def run(arguments: argparse.Namespace) -> int:
     if signal.warning:
         session.say(f"warning: {signal.warning}")
     stored = _stored(signal) | geometry
+    del problem, setup  # drawing needs the memory of the frames
+    solution = dataclasses.replace(solution, state=None)
     is_poor = solution.status == jaxsdp.Status.STALLED and not signal.determined
     advice = "The fit stopped well above the noise. The picture is not to be trusted." if is_poor else None
     return session.finish(title, solution, summary, figures, stored, advice=advice)

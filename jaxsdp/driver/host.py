@@ -268,7 +268,8 @@ class Run:
 
     def _adapt(self, stall: Stall | None) -> bool:
         """Whether the solver had another state to offer."""
-        adapted = self.solver.adapt(self.problem, self.state, float(self.tol), stall)
+        with self.own_precision():
+            adapted = self.solver.adapt(self.problem, self.state, float(self.tol), stall)
         if adapted is not None:
             self.state = adapted
             self.is_state_shared = True

@@ -7,6 +7,7 @@ is kept. Grids and meshes have such an order, and they are the graphs on which L
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -151,7 +152,8 @@ def factorise(band: Band, values: Array, diagonal: Array) -> Factor:
         factor = factorisations.cholesky(centre - matmul(coupling.T, coupling))
         return factor, (factorisations.solve_lower(factor, identity), coupling)
 
-    _, (roots, couplings) = lax.scan(eliminate, identity, jnp.arange(count, dtype=jnp.uint32))
+    found: Any = lax.scan(eliminate, identity, jnp.arange(count, dtype=jnp.uint32))[1]
+    roots, couplings = found
     places = jnp.argsort(band.rows.ravel())[: len(diagonal)].astype(jnp.uint32)
     return Factor(
         band.rows, places, matmul(roots.mT, roots), matmul(couplings.mT, jnp.roll(roots, 1, axis=0))

@@ -16,7 +16,8 @@ from jaxsdp.linalg.arrays import pytree, unsigned
 from jaxsdp.linalg.eigenvalue_bounds import CHOLESKY_ROUNDINGS, Bracket
 from jaxsdp.model.domains.base import EigenvalueBound, EigenvalueQuery, Slack
 from jaxsdp.model.domains.semidefinite import MatrixSlack
-from jaxsdp.model.matrices import DiagonalMatrix, SparseMatrix
+from jaxsdp.model.domains.top_eigenvalue import DENSE_ORDER
+from jaxsdp.model.matrices import DenseMatrix, DiagonalMatrix, SparseMatrix
 from jaxsdp.model.operators.explicit import Sparse
 from jaxsdp.model.problem import Problem
 
@@ -100,12 +101,17 @@ def lay_out(problem: Problem) -> BandedSlack | None:
     has_dense_part = any(
         getattr(part, "constants", None) is not None for part in getattr(operator, "parts", [operator])
     )
-    if not (operator.has_entries and isinstance(cost, SparseMatrix | DiagonalMatrix)) or has_dense_part:
+    if (
+        not (operator.has_entries and isinstance(cost, SparseMatrix | DiagonalMatrix | DenseMatrix))
+        or has_dense_part
+    ):
         return None
     if isinstance(operator, Sparse) and operator.rows.size > _MOST_PER_ROW * n / 2:
         return None
     entries = operator.coordinates()
     of_cost = cost.to_scipy().tocoo()
+    if of_cost.nnz > _MOST_PER_ROW * n and n > DENSE_ORDER:
+        return None
     is_upper = of_cost.row <= of_cost.col
     rows = np.append(entries.rows, of_cost.row[is_upper])
     columns = np.append(entries.columns, of_cost.col[is_upper])

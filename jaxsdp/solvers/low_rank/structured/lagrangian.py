@@ -205,7 +205,7 @@ def _inverse_curvature(problem: Structured, factor: Array, y: Array | float, act
     if active is None:
         rows += _LEAST_CURVATURE * jnp.mean(rows)
         return lambda direction: direction / jnp.where(rows > 0, rows, 1)[:, None]
-    rows += _SLACK_SHARE * operator.adjoint_sizes(y)
+    rows += _SLACK_SHARE * operator.adjoint_sizes(jnp.asarray(y))
     lengths, axes = factorisations.eigh(matmul(factor.T, factor) / problem.n)
     stiffness = operator.adjoint_sizes(active * operator.frobenius_norms())
     curvatures = rows[:, None] + stiffness[:, None] * jnp.maximum(lengths, 0)[None]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import weakref
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -74,15 +74,15 @@ def _found(problem: Problem) -> Structure | None:
     tested = np.flatnonzero(is_zero & (has_diagonal | ~is_listed))[:_MOST_TESTED]
     few = entries.where(np.isin(entries.which, tested))
     signs[tested] = [_sign(n, few.where(few.which == index), constants[index]) for index in tested]
-    signs = np.where(is_zero, signs, 0).astype(problem.real)
-    others = is_open & (signs == 0)
+    semidefinite: Any = np.where(is_zero, signs, 0).astype(problem.real)
+    others: Any = is_open & (semidefinite == 0)
     return jax.device_put(
-        Structure(manifold, signs if signs.any() else None, others if others.any() else None)
+        Structure(manifold, semidefinite if semidefinite.any() else None, others if others.any() else None)
     )
 
 
 def _read(operator: Operator) -> tuple[Coordinates, np.ndarray, np.ndarray]:
-    """The stored entries, the constant that is added to all of each Aᵢ, and the signs that are plain to see."""
+    """The stored entries, the constant that is added to all of each Aᵢ, and the signs of low-rank ones."""
     m = operator.shape[0]
     if isinstance(operator, Stack):
         lists, constants, signs = zip(*map(_read, operator.parts), strict=True)
@@ -125,7 +125,7 @@ def _manifold(n: int, entries: Coordinates, b: np.ndarray, real: np.dtype) -> Ma
     """From constraints on one entry each. A block's entries must all be given."""
     entries = entries.where(np.unique(entries.rows * n + entries.columns, return_index=True)[1])
     diagonal = entries.where((entries.rows == entries.columns) & (b[entries.which] * entries.values > 0))
-    squares = np.zeros(n, real)
+    squares: Any = np.zeros(n, real)
     squares[diagonal.rows] = b[diagonal.which] / diagonal.values
     is_fixed = squares > 0
 
@@ -144,14 +144,14 @@ def _manifold(n: int, entries: Coordinates, b: np.ndarray, real: np.dtype) -> Ma
     order = np.argsort(labels, kind="stable")
     firsts = (np.cumsum(sizes) - sizes)[labels]
     places = np.arange(sizes.max())
-    is_member = places < sizes[labels][:, None]
+    is_member: Any = places < sizes[labels][:, None]
     partners = np.where(is_member, order[np.minimum(firsts[:, None] + places, n - 1)], np.arange(n)[:, None])
     position = np.argsort(order) - firsts
     kept = Coordinates.joined([diagonal, zeros])
     return Manifold(
         partners=unsigned(partners),
         is_tied=is_member & is_fixed[:, None],
-        squares=squares,  # type: ignore[arg-type]
+        squares=squares,
         constraints=unsigned(kept.which),
         places=unsigned(kept.rows * places.size + position[kept.columns]),
         coefficients=kept.values.astype(real),  # type: ignore[arg-type]

@@ -63,8 +63,8 @@ _PATIENCE_WITH_MULTIPLIERS = 30
 # The weight of a linear constraint grows to this multiple of what seems needed, by at most the next factor.
 _WEIGHT_MARGIN = 1.3
 _MOST_WEIGHT_GROWTH = 30
-# With a flat cost, and until a check has failed, a column is dropped if its squared length is below this share
-# of the longest one's, and one step has multiplied it by less than the next number.
+# With a flat cost, and until a check has failed, a column is dropped if its squared length is below this
+# share of the longest one's, and one step has multiplied it by less than the next number.
 _FADING = 0.03
 _FADING_RATE = 0.6
 

@@ -19,8 +19,8 @@ _LEAST_FORCING = 0.003
 _FORCING = 0.1
 _MOST_PRODUCTS = 300
 _PRODUCTS_PER_WAIT = 4  # on an accelerator: see `loops`
-# A step is taken if it gives the first share of the decrease that the model predicts. The radius shrinks below
-# the second, and grows above the third.
+# A step is taken if it gives the first share of the decrease that the model predicts. The radius shrinks
+# below the second, and grows above the third.
 _ACCEPTED = 0.05
 _POOR = 0.25
 _GOOD = 0.75
@@ -43,7 +43,7 @@ class _Search(NamedTuple):
     products: Array  # (3,): step · step, step · direction and direction · direction
     decrease: Array
     is_cut: Array
-    count: Array
+    steps: Array
 
 
 def step(problem: Structured, multipliers: Multipliers, point: Point, radius: Array) -> Outcome:
@@ -73,7 +73,7 @@ def _truncated_cg(model: Model, radius: Array, value: Array | float) -> tuple[_S
     forcing = jnp.where(value > 0, jnp.clip(divide(first, value) ** 0.5, _LEAST_FORCING, _FORCING), _FORCING)
 
     def goes_on(search: _Search) -> Array:
-        return ~search.is_cut & (search.square > forcing**2 * first) & (search.count < _MOST_PRODUCTS)
+        return ~search.is_cut & (search.square > forcing**2 * first) & (search.steps < _MOST_PRODUCTS)
 
     def iterate(search: _Search) -> _Search:
         image = model.hessian(search.direction)
@@ -95,7 +95,7 @@ def _truncated_cg(model: Model, radius: Array, value: Array | float) -> tuple[_S
             products=jnp.stack(products),
             decrease=search.decrease + alpha * (2 * search.square - alpha * curvature),
             is_cut=is_cut,
-            count=search.count + 1,
+            steps=search.steps + 1,
         )
 
     zero = jnp.zeros_like(first)
@@ -107,6 +107,6 @@ def _truncated_cg(model: Model, radius: Array, value: Array | float) -> tuple[_S
         products=jnp.stack([zero, zero, first]),
         decrease=zero,
         is_cut=jnp.bool_(False),
-        count=jnp.int32(0),
+        steps=jnp.int32(0),
     )
     return loops.while_loop(goes_on, iterate, start, run=_PRODUCTS_PER_WAIT), radius
