@@ -1,32 +1,37 @@
 """StructuredLowRank: trust-region steps on a manifold, within the method of multipliers.
 
-The multipliers move whenever a step leaves far less to gain than their own move would. The solver asks for a
-check when it has converged, or when the violation no longer falls. If that check fails, it goes on more
-accurately, and with more columns if all are in use.
+The solver asks for a check when it has converged, or when the violation no longer falls. If that check fails,
+it goes on more accurately, and with more columns if all are in use.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp.certificate import feasibility
 from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.certificate.verifiers import MatrixFree
 from jaxsdp.compilation.programs import program
 from jaxsdp.linalg import banded, eigenvalue_bounds, factorisations, memory, random
-from jaxsdp.linalg.arrays import accurate_sum, divide, inner, matmul, row_inner, scale_rows
+from jaxsdp.linalg.arrays import accurate_sum, inner, matmul, row_inner, scale_rows
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import RUNNING, Status
-from jaxsdp.solvers.base import DEFAULT_TOL, Solver, Stall, Traits
+from jaxsdp.solvers.base import Solver, Stall, Traits
 from jaxsdp.solvers.low_rank import ascent
 from jaxsdp.solvers.low_rank import rank as ranks
-from jaxsdp.solvers.low_rank.structured import banded_slack, lagrangian, recognition, trust_region
-from jaxsdp.solvers.low_rank.structured.lagrangian import Multipliers, Point, Structured
+from jaxsdp.solvers.low_rank.structured import (
+    banded_slack,
+    lagrangian,
+    multiplier_rules,
+    recognition,
+    trust_region,
+)
+from jaxsdp.solvers.low_rank.structured.lagrangian import Point, Structured
+from jaxsdp.solvers.low_rank.structured.start import synchronised
+from jaxsdp.solvers.low_rank.structured.state import StructuredState, state_at
 
 # The first rank; or the second number, beyond so many constraints. Each rank has to be compiled, so the next
 # is this many times the last.
@@ -39,49 +44,15 @@ _BYTES_PER_ENTRY = 256  # of the memory that growth leaves to each entry of the 
 _SPARE = 1e-4
 # New columns start at this share of the length of the rows.
 _NEW_SHARE = 0.03
-_INVERSE_ITERATIONS = 4
-# The steps have converged once what is left to gain is this share of the tolerance. Each failed check
-# multiplies it by the next number, and after so many the solver gives up.
-_FIRST_ACCURACY = 0.01
-_TIGHTENING = 0.03
+# The solver gives up after so many failed checks at one rank.
 _MOST_FAILURES = 5
-# The violation may take the first share of the tolerance, and its price the second.
-_FEASIBLE_SHARE = 0.9
-_VIOLATION_SHARE = 0.15
-# The multipliers move once a step leaves this share of what their move is worth; and unless the cost is flat,
-# after so many steps in any case.
-_INNER_SHARE = 0.3
-_EPOCH = 6
-# If the violation has then not fallen to this share, the penalty grows by the next factor, and in all by at
-# most the third.
-_ENOUGH = 0.5
-_PENALTY_GROWTH = 2.0
-_MOST_PENALTY = 1e6
 # The rank is reconsidered after so many steps, or after the second number if the violation does not halve.
 _PATIENCE = 100
 _PATIENCE_WITH_MULTIPLIERS = 30
-# The weight of a linear constraint grows to this multiple of what seems needed, by at most the next factor.
-_WEIGHT_MARGIN = 1.3
-_MOST_WEIGHT_GROWTH = 30
 # With a flat cost, and until a check has failed, a column is dropped if its squared length is below this
 # share of the longest one's, and one step has multiplied it by less than the next number.
 _FADING = 0.03
 _FADING_RATE = 0.6
-
-
-class StructuredState(NamedTuple):
-    point: Point
-    multipliers: Multipliers
-    radius: Array
-    violation: Array  # at the multipliers' last move
-    moved: Array  # the steps then
-    record: Array  # the relative violation when it last halved
-    tol: Array
-    failures: Array  # checks that failed at this rank
-    age: Array  # steps since the last, or since that record
-    wants_check: Array
-    steps: Array
-    key: Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -113,8 +84,8 @@ class StructuredLowRank(Solver[StructuredState]):
         factor = random.uniform(key, (problem.n, self.start_rank(problem)), problem.real)
         factor *= jnp.sqrt(jnp.mean(manifold.squares))
         if problem.cost_factor is not None and manifold.block_size > 1:
-            factor = _synchronised(problem, factor)
-        return _state_at(problem, factor, lagrangian.first_multipliers(problem), jnp.int32(0), key)
+            factor = synchronised(problem, factor)
+        return state_at(problem, factor, lagrangian.first_multipliers(problem), jnp.int32(0), key)
 
     def step(self, problem: Problem, state: StructuredState) -> StructuredState:
         assert isinstance(problem, Structured)
@@ -124,7 +95,7 @@ class StructuredLowRank(Solver[StructuredState]):
                 problem, state.point, point, (state.failures == 0) & lagrangian.is_flat(problem)
             )
         state = state._replace(point=point, radius=radius, age=state.age + 1, steps=state.steps + 1)
-        state = _with_moved_multipliers(problem, state, remaining)
+        state = multiplier_rules.after_step(problem, state, remaining)
         is_stuck = state.age >= (_PATIENCE if state.multipliers.y is None else _PATIENCE_WITH_MULTIPLIERS)
         return state._replace(wants_check=state.wants_check | is_stuck)
 
@@ -149,9 +120,8 @@ class StructuredLowRank(Solver[StructuredState]):
         cost_value = accurate_sum(row_inner(factor, cost_product))
         block_multipliers = lagrangian.model_at(problem, state.multipliers, point).block_multipliers
         block_multipliers -= problem.sign * constant[:, None] * manifold.identity
-        y = lagrangian.next_y(problem, state.multipliers, point) + lagrangian.weights(
-            problem, state.multipliers
-        )
+        y = lagrangian.next_y(problem, state.multipliers, point)
+        y += lagrangian.weights(problem, state.multipliers)
         y -= manifold.as_adjoint(block_multipliers, problem.domain.m)
         if problem.banded_slack is not None and not problem.is_bounded:
             y = _made_feasible(problem, y, state.tol * jnp.abs(cost_value + problem.offset))
@@ -180,7 +150,7 @@ class StructuredLowRank(Solver[StructuredState]):
         elif problem.structure.others is not None:
             y = problem.sign * earlier.y.astype(problem.real)
             multipliers = multipliers._replace(y=jnp.where(problem.structure.others, y, 0))
-        return _state_at(problem, factor, multipliers, earlier.steps, key)
+        return state_at(problem, factor, multipliers, earlier.steps, key)
 
     def for_checkpoint(self, state: StructuredState) -> StructuredState:
         return StructuredState._make([None] * len(state))._replace(multipliers=state.multipliers)
@@ -225,26 +195,6 @@ def _block_size(problem: Problem) -> int:
     return problem.structure.manifold.block_size
 
 
-def _state_at(
-    problem: Structured, factor: Array, multipliers: Multipliers, steps: Array, key: Array
-) -> StructuredState:
-    zero = jnp.zeros((), problem.real)
-    return StructuredState(
-        point=lagrangian.point_at(problem, factor),
-        multipliers=multipliers,
-        radius=zero,
-        violation=zero + jnp.inf,
-        moved=steps,
-        record=zero + jnp.inf,
-        tol=zero + DEFAULT_TOL,
-        failures=jnp.int32(0),
-        age=jnp.int32(0),
-        wants_check=jnp.bool_(False),
-        steps=steps,
-        key=key,
-    )
-
-
 def _without_fading_columns(problem: Structured, before: Point, point: Point, may_drop: Array) -> Point:
     """A column that only a penalty pushes to zero gets there slowly, since f is quartic in it."""
     lengths, axes = factorisations.eigh(matmul(point.factor.T, point.factor))
@@ -256,88 +206,6 @@ def _without_fading_columns(problem: Structured, before: Point, point: Point, ma
         return lagrangian.point_at(problem, matmul(point.factor, matmul(axes * ~is_fading, axes.T)))
 
     return lax.cond(may_drop & jnp.any(is_fading), dropped, lambda: point)
-
-
-def _with_moved_multipliers(problem: Structured, state: StructuredState, remaining: Array) -> StructuredState:
-    """Or with a wish for a check, if there is no need to move them."""
-    point, multipliers = state.point, state.multipliers
-    value = jnp.abs(lagrangian.objective(problem, point))
-    allowed = state.tol * value + (0 if problem.atol is None else problem.atol)
-    strictness = _TIGHTENING ** state.failures.astype(value.dtype)
-    rounding = lagrangian.rounding(problem, point)
-    has_converged = remaining <= jnp.maximum(_FIRST_ACCURACY * strictness * allowed, rounding)
-    if point.z is None:
-        return state._replace(wants_check=has_converged)
-
-    excess = point.z - problem.target.project(point.z)
-    y = lagrangian.next_y(problem, multipliers, point)
-    share = _VIOLATION_SHARE * strictness**0.25
-    held = jnp.sum(lagrangian.weights(problem, multipliers) * excess)
-    trace = inner(point.factor, point.factor)
-    residual = feasibility.primal_residual(problem, point.z, trace)
-    worst = jnp.maximum(residual, feasibility.worst_constraint(problem, point.z, trace, point.factor))
-    is_feasible = (worst <= _FEASIBLE_SHARE * state.tol) & (
-        jnp.abs(jnp.sum(y * excess)) <= share * allowed + rounding
-    )
-    is_held = held <= _VIOLATION_SHARE * allowed + rounding
-    is_done = is_feasible & is_held & (has_converged | (value == 0))
-
-    first = lagrangian.first_multipliers(problem)
-    if problem.structure.semidefinite is not None:
-        # What the penalty leaves falls in inverse proportion to its weight.
-        is_light = (~is_held | (~is_feasible & (multipliers.y is None))) & (remaining <= _INNER_SHARE * held)
-        needed = jnp.maximum(divide(held, _VIOLATION_SHARE * allowed), jnp.sqrt(worst / state.tol))
-        growth = jnp.clip(_WEIGHT_MARGIN * needed, _PENALTY_GROWTH, _MOST_WEIGHT_GROWTH)
-        weight = jnp.minimum(growth * multipliers.weight, _MOST_PENALTY * first.weight)
-        multipliers = multipliers._replace(weight=jnp.where(is_light, weight, multipliers.weight))
-    if multipliers.y is None:
-        return state._replace(multipliers=multipliers, wants_check=is_done)
-
-    worth = jnp.sum(divide((y - multipliers.y) ** 2, 2 * lagrangian.penalties(problem, multipliers)))
-    is_minimised = remaining <= jnp.maximum(_INNER_SHARE * worth, rounding)
-    is_due = (state.steps - state.moved >= _EPOCH) & ~lagrangian.is_flat(problem)
-    moves = (is_minimised | is_due) & ~is_done
-    violation = jnp.sqrt(worth / multipliers.penalty)
-    has_halved = (residual < state.record / 2) & ~is_feasible
-    # A penalty that the steps cannot keep up with is too stiff.
-    growth = jnp.where((violation > _ENOUGH * state.violation) & ~is_feasible, _PENALTY_GROWTH, 1)
-    growth = jnp.where(is_minimised, growth, _PENALTY_GROWTH**-0.5)
-    penalty = jnp.clip(growth * multipliers.penalty, first.penalty, _MOST_PENALTY * first.penalty)
-    return state._replace(
-        multipliers=multipliers._replace(
-            y=jnp.where(moves, y, multipliers.y), penalty=jnp.where(moves, penalty, multipliers.penalty)
-        ),
-        radius=jnp.where(moves, jnp.maximum(state.radius, jnp.sqrt(worth)), state.radius),
-        violation=jnp.where(moves, violation, state.violation),
-        moved=jnp.where(moves, state.steps, state.moved),
-        record=jnp.where(has_halved, residual, state.record),
-        age=jnp.where(has_halved, 0, state.age),
-        wants_check=is_done,
-    )
-
-
-def _synchronised(problem: Structured, noise: Array) -> Array:
-    """A start for blocks that the cost ties together, as it does rotations.
-
-    The first block is spread to the others by least squares. Inverse iterations follow, each from the nearest
-    orthogonal blocks. Plain eigenvectors would not do: in a flat pose graph the lowest are all vertical.
-    """
-    manifold = problem.structure.manifold
-    size = manifold.block_size
-    is_fixed = (manifold.squares > 0).astype(noise.dtype)
-    anchor = manifold.partners[jnp.argmax(manifold.is_tied[:, -1])]
-
-    def iterate(_: Array, vectors: Array) -> Array:
-        assert problem.cost_factor is not None
-        vectors = scale_rows(is_fixed, banded.solve(problem.cost_factor, vectors))
-        values, axes = factorisations.eigh(matmul(vectors.T, vectors))
-        stretches = lax.rsqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps * values[-1]))
-        return manifold.nearest(matmul(vectors, axes) * stretches)
-
-    # The noise reaches any blocks that are not connected to the first.
-    first = (jnp.finfo(noise.dtype).eps * noise[:, :size]).at[anchor].set(jnp.eye(size, dtype=noise.dtype))
-    vectors = lax.fori_loop(0, _INVERSE_ITERATIONS, iterate, first)
-    return jnp.hstack([vectors, _NEW_SHARE**2 * noise[:, size:]])
 
 
 def _made_feasible(problem: Structured, y: Array, allowed: Array) -> Array:
@@ -374,6 +242,6 @@ def _ascent_columns(solver: StructuredLowRank, problem: Structured, state: Struc
 
 @program()
 def _restarted(problem: Structured, state: StructuredState, factor: Array) -> StructuredState:
-    return _state_at(problem, factor, state.multipliers, state.steps, state.key)._replace(
+    return state_at(problem, factor, state.multipliers, state.steps, state.key)._replace(
         failures=state.failures
     )
