@@ -131,7 +131,11 @@ def test_a_released_checkpoint_resumes_where_it_stopped_and_goes_on(name, tmp_pa
     stored = jaxsdp.io.read_result(path).solution
     resumed = jaxsdp.solve(problem, max_steps=0, checkpoint=path)
     assert resumed.steps == stored.steps
-    assert float(resumed.objective) == pytest.approx(float(stored.objective), rel=0.01)
+    # A resumed factor is scaled to fit best. Without its pupil the objective would be far higher.
+    assert (
+        error(*(np.asarray(each.factor) / np.linalg.norm(each.factor) for each in (resumed, stored))) < 1e-6
+    )
+    assert resumed.objective <= 1.01 * stored.objective
     finished = jaxsdp.solve(problem, checkpoint=path)
     assert finished.status in (Status.SOLVED, Status.RECOVERED) and finished.objective < stored.objective
 
