@@ -70,7 +70,8 @@ class BandedSlack(Verifier):
         diagonal = shifts + self._on_diagonal(terms, len(shifts))
         # Cholesky's error goes by the diagonal. So does that of forming a definite matrix, but for its terms
         # that cancel, and those are the constraints'.
-        roundings = eigenvalue_bounds.dense_roundings(self.band.terms, terms.dtype, CHOLESKY_ROUNDINGS)
+        width = self.band.rows.shape[1]  # the factor stays in the band, so no sum has more terms
+        roundings = eigenvalue_bounds.dense_roundings(width, terms.dtype, CHOLESKY_ROUNDINGS)
         cancelled = jnp.abs(shifts) + banded.row_sums(self.band, jnp.abs(terms), len(shifts))
         cancelled += self._on_diagonal(jnp.abs(terms), len(shifts))
         errors = roundings * jnp.abs(diagonal) + (1 + self.most_terms) * cancelled

@@ -44,6 +44,8 @@ _BYTES_PER_ENTRY = 256  # of the memory that growth leaves to each entry of the 
 _SPARE = 1e-4
 # New columns start at this share of the length of the rows.
 _NEW_SHARE = 0.03
+# Where free rows leave the trace unlimited, the proof may take this share of the tolerance.
+_SHIFT_SHARE = 0.9
 # The solver gives up after so many failed checks at one rank.
 _MOST_FAILURES = 5
 # The rank is reconsidered after so many steps, or after the second number if the violation does not halve.
@@ -215,10 +217,10 @@ def _made_feasible(problem: Structured, y: Array, allowed: Array) -> Array:
     identity = manifold.as_adjoint(manifold.identity, y.size)
     allowed += 0 if problem.atol is None else problem.atol
     norm = jnp.max(problem.cost.row_sums)
-    aim = jnp.maximum(allowed / 2 / jnp.sum(manifold.squares), jnp.finfo(y.dtype).eps * norm)
+    aim = jnp.maximum(_SHIFT_SHARE * allowed / jnp.sum(manifold.squares), jnp.finfo(y.dtype).eps * norm)
     nothing = jnp.zeros(problem.n, y.dtype)
     found = eigenvalue_bounds.bracket_by_tests(
-        lambda level: slack.is_negative(y + level * identity, nothing), aim / 4, aim=aim, norm=norm
+        lambda level: slack.is_negative(y + level * identity, nothing), aim / 8, aim=aim, norm=norm
     )
     return y + jnp.where(jnp.isfinite(found.upper), found.upper, 0) * identity
 
