@@ -56,13 +56,16 @@ def test_modes_are_suggested_and_then_found_with_their_powers():
 
 
 def test_a_poor_fit_is_not_replaced_by_a_worse_one():
-    objectives = []
-    problem = problems.phase_retrieval(operators.coded_diffraction(MASKS), COUNTS[::-1], noise="poisson")
-    solution = jaxsdp.solve(
-        problem, progress=lambda report: objectives.append((report.rank, report.objective))
-    )
-    before = objectives[[rank > 1 for rank, _ in objectives].index(True) - 1][1]
-    assert solution.status == Status.STALLED and float(solution.objective) <= 1.001 * before
+    def loss(factor):
+        return np.sum(
+            (np.sqrt(frames_of(factor.reshape(SHAPE)) + 3 / 8) - np.sqrt(COUNTS[::-1] + 3 / 8)) ** 2
+        )
+
+    factors = []
+    problem = problems.phase_retrieval(operators.coded_diffraction(MASKS), COUNTS[::-1])
+    solution = jaxsdp.solve(problem, callback=lambda each: factors.append(each.factor))
+    before = factors[[each.shape[1] > 1 for each in factors].index(True) - 1]
+    assert solution.status == Status.STALLED and loss(solution.factor) <= 1.0001 * loss(before)
 
 
 @pytest.mark.parametrize("seed", range(3))
