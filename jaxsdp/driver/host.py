@@ -22,7 +22,7 @@ from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.handover import Trial
 from jaxsdp.driver.plan import Attempt, Form
 from jaxsdp.driver.precompile import Haste
-from jaxsdp.linalg import platforms
+from jaxsdp.linalg import memory, platforms
 from jaxsdp.linalg.eigenvalue_bounds import FEWEST_STEPS
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -42,6 +42,8 @@ _MOST_WATCHED_STEPS = 400
 _LEAST_GAP_OUTSIDE = 0.1
 # If the user's data show more error than the solver's, its tolerance is multiplied by this, and it goes on.
 _TIGHTENING = 0.1
+# From this many rows on, the set-up has freed enough memory to be worth some milliseconds to return.
+_RELEASING_ROWS = 2**18
 
 
 class Watch(NamedTuple):
@@ -114,6 +116,8 @@ class Run:
         with precompile.pieces(solver, problem, key, earlier, tol, request, self.haste):
             self.state, self.proof = loop.start(solver, problem, key, earlier, hasty=self.haste.checks)
         self._adapt(None)
+        if max(problem.n, problem.domain.m) >= _RELEASING_ROWS:
+            memory.release()
 
     def finish(self, trial: Trial | None = None) -> Result:
         """A solver that is on `trial` may be ended early."""

@@ -43,6 +43,12 @@ def entries(bytes_each: int, memory: float | None = None) -> int:
     return 2 ** int(math.log2((memory or available()) / bytes_each))
 
 
+def release() -> None:
+    """Return freed arrays to the system. glibc keeps those below 32 MB, and a set-up frees dozens."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 def _of_device() -> float | None:
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
 

@@ -12,7 +12,7 @@ from dataclasses import field
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp.linalg import banded, factorisations
 from jaxsdp.linalg.arrays import divide, inner, matmul, pytree, row_inner, scale_rows
@@ -179,8 +179,10 @@ def model_at(problem: Structured, multipliers: Multipliers, point: Point) -> Mod
     def hessian(direction: Array) -> Array:
         image = adjoint(direction) + varying_cost(problem, direction)
         if active is not None:
-            change = 2 * operator.measure_pair(operator.lift(factor), operator.lift(direction))
-            image += operator.adjoint(active * change)(factor)
+            # Without the barrier, XLA keeps a row of U for every entry of A while CG runs.
+            rows, direction = lax.optimization_barrier((factor, direction))
+            change = 2 * operator.measure_pair(operator.lift(rows), operator.lift(direction))
+            image += operator.adjoint(active * change)(rows)
         return manifold.tangent(factor, image - manifold.times(block_multipliers, direction))
 
     inverse = _inverse_curvature(problem, factor, y, active)
