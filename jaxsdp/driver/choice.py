@@ -148,9 +148,12 @@ def _by_cost(problem: Problem) -> Choice:
         return dense
     # With no limit on the trace only a band proves a bound, and a linear constraint on the factor has none.
     is_provable = problem.is_bounded or structure.semidefinite is None or newton == math.inf
-    if not (newton == splitting == math.inf or (is_provable and _keeps_enough(problem))):
+    # Under a trace, L-BFGS finds the other constraints' multipliers sooner.
+    is_last_resort = newton == splitting == math.inf and structure.manifold.trace is None
+    if not (is_last_resort or (is_provable and _keeps_enough(problem))):
         return dense
-    reason = f"since {structure.manifold.constraints.size:,} constraints can be kept exactly"
+    kept = structure.manifold.constraints.size + (structure.manifold.trace is not None)
+    reason = f"since {kept:,} of the constraints can be kept exactly"
     return dense._replace(trial=StructuredLowRank(), trial_steps=math.inf, reason=reason)
 
 

@@ -112,7 +112,7 @@ def first_multipliers(problem: Structured) -> Multipliers:
     if structure.others is None:
         return Multipliers(y=None, penalty=curvature, weight=curvature)
     per_row = jnp.maximum(jnp.sum(structure.others.astype(size.dtype)) / problem.n, 1)
-    penalty = _FIRST_PENALTY * curvature / (per_row * jnp.mean(structure.manifold.squares))
+    penalty = _FIRST_PENALTY * curvature / (per_row * jnp.mean(structure.manifold.mean_squares))
     return Multipliers(y=problem.domain.zeros(), penalty=penalty, weight=curvature)
 
 

@@ -17,7 +17,7 @@ from jaxsdp.model.operators.composite import Stack
 from jaxsdp.model.operators.explicit import LowRankTerms, Sparse
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.targets import Equality, Interval
-from jaxsdp.solvers.low_rank.structured.manifold import Manifold
+from jaxsdp.solvers.low_rank.structured.manifold import Manifold, Trace
 
 # The largest block. A step passes over the factor this many times.
 _LARGEST_BLOCK = 6
@@ -39,11 +39,15 @@ _KNOWN: "weakref.WeakKeyDictionary[Problem, Structure | None]" = weakref.WeakKey
 
 
 def structure_of(problem: Problem) -> Structure | None:
-    """None unless the data are real and concrete, and they fix the lengths of at least half of U's rows."""
+    """None unless the data are real and concrete, and they hold at least half of U's rows."""
     domain = problem.domain
     if type(domain) is not Semidefinite or type(problem.target) not in (Equality, Interval):
         return None
-    if is_traced(problem) or domain.trace is not None or np.dtype(domain.dtype).kind == "c":
+    if (
+        is_traced(problem)
+        or (domain.trace is not None and domain.shrinks)
+        or np.dtype(domain.dtype).kind == "c"
+    ):
         return None
     if problem not in _KNOWN:
         with jax.ensure_compile_time_eval():
@@ -64,11 +68,18 @@ def _found(problem: Problem) -> Structure | None:
         (entries.rows == entries.columns) | (lower[entries.which] == 0)
     )
     manifold = _manifold(n, entries.where(is_candidate), lower, problem.real)
-    if 2 * np.count_nonzero(manifold.squares) < n:
-        return None
-
     is_open = np.ones(m, bool)
     is_open[np.asarray(manifold.constraints)] = False
+    trace = _trace(
+        problem, np.asarray(manifold.squares), entries, is_open & is_listed & (lower == upper), lower
+    )
+    if trace is None and problem.matrices.trace is not None:
+        return None
+    manifold = dataclasses.replace(manifold, trace=trace)
+    if 2 * np.count_nonzero(manifold.mean_squares) < n:
+        return None
+    if trace is not None:
+        is_open[trace.constraint] = False
     is_zero = is_open & (lower == 0) & (upper == 0)
     has_diagonal = np.bincount(entries.which[entries.rows == entries.columns], minlength=m) > 0
     tested = np.flatnonzero(is_zero & (has_diagonal | ~is_listed))[:_MOST_TESTED]
@@ -79,6 +90,31 @@ def _found(problem: Problem) -> Structure | None:
     return jax.device_put(
         Structure(manifold, semidefinite if semidefinite.any() else None, others if others.any() else None)
     )
+
+
+def _trace(
+    problem: Problem, squares: np.ndarray, entries: Coordinates, is_candidate: np.ndarray, b: np.ndarray
+) -> Trace | None:
+    """The domain's own, or else the equality that adds up the most Xᵢᵢ. None if it leaves no row to share."""
+    summed = np.ones_like(squares)
+    constraint, coefficient = np.zeros(0, np.uint32), np.zeros(0, squares.dtype)
+    total: Any = problem.matrices.trace
+    if total is None:
+        diagonal = entries.where(entries.rows == entries.columns)
+        counts = np.bincount(diagonal.which, minlength=b.size)
+        counts *= is_candidate & (counts == np.bincount(entries.which, minlength=b.size))
+        if counts.max(initial=0) < 2:
+            return None
+        terms = diagonal.where(diagonal.which == counts.argmax())
+        if np.ptp(terms.values):
+            return None
+        summed = np.bincount(terms.rows, minlength=squares.size).astype(squares.dtype)
+        constraint, coefficient = terms.which[:1].astype(np.uint32), terms.values[:1].astype(squares.dtype)
+        total = b[constraint[0]] / coefficient[0]
+    shared = summed * (squares == 0)
+    left = squares.dtype.type(float(total) - summed @ squares)
+    found: Any = summed, shared, left, constraint, coefficient
+    return Trace(*found) if left > 0 and shared.any() else None
 
 
 def _read(operator: Operator) -> tuple[Coordinates, np.ndarray, np.ndarray]:

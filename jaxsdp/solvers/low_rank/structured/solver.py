@@ -72,7 +72,7 @@ class StructuredLowRank(Solver[StructuredState]):
         fields = {each.name: getattr(problem, each.name) for each in dataclasses.fields(problem)}
         slack = banded_slack.lay_out(problem) if structure.semidefinite is None else None
         prepared = Structured(**fields, structure=structure, banded_slack=slack)
-        if slack is None or structure.others is not None:
+        if slack is None or structure.others is not None or structure.manifold.trace is not None:
             return prepared
         factor = _cost_factor(prepared, np.False_)
         if not np.isfinite(np.asarray(factor.inverses)[-1, -1, -1]):
@@ -84,7 +84,7 @@ class StructuredLowRank(Solver[StructuredState]):
         assert isinstance(problem, Structured)
         manifold = problem.structure.manifold
         factor = random.uniform(key, (problem.n, self.start_rank(problem)), problem.real)
-        factor *= jnp.sqrt(jnp.mean(manifold.squares))
+        factor *= jnp.sqrt(jnp.mean(manifold.mean_squares))
         if problem.cost_factor is not None and manifold.block_size > 1:
             factor = synchronised(problem, factor)
         return state_at(problem, factor, lagrangian.first_multipliers(problem), jnp.int32(0), key)
@@ -164,7 +164,7 @@ class StructuredLowRank(Solver[StructuredState]):
         if stall is None or not state.wants_check:
             return None
         factor = np.asarray(state.point.factor)
-        fixed = factor[np.asarray(problem.structure.manifold.squares) > 0]  # type: ignore[attr-defined]
+        fixed = factor[np.asarray(problem.structure.manifold.mean_squares) > 0]  # type: ignore[attr-defined]
         lengths, axes = np.linalg.eigh(fixed.T @ fixed)
         rank = factor.shape[1]
         kept = factor @ axes[:, lengths > _SPARE * lengths[-1]]
@@ -214,10 +214,13 @@ def _made_feasible(problem: Structured, y: Array, allowed: Array) -> Array:
     """With the multipliers of the fixed rows raised until Cholesky's test passes, as cheaply as may be."""
     manifold, slack = problem.structure.manifold, problem.banded_slack
     assert slack is not None
-    identity = manifold.as_adjoint(manifold.identity, y.size)
+    held = (
+        manifold.identity if manifold.trace is None else manifold.identity.at[:, 0].add(manifold.trace.shared)
+    )
+    identity = manifold.as_adjoint(held, y.size)
     allowed += 0 if problem.atol is None else problem.atol
     norm = jnp.max(problem.cost.row_sums)
-    aim = jnp.maximum(_SHIFT_SHARE * allowed / jnp.sum(manifold.squares), jnp.finfo(y.dtype).eps * norm)
+    aim = jnp.maximum(_SHIFT_SHARE * allowed / jnp.sum(manifold.mean_squares), jnp.finfo(y.dtype).eps * norm)
     nothing = jnp.zeros(problem.n, y.dtype)
     found = eigenvalue_bounds.bracket_by_tests(
         lambda level: slack.is_negative(y + level * identity, nothing), aim / 8, aim=aim, norm=norm
