@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 from bench.report import Report
-from tests import planted
+from tests import planted, planted_manifolds
 from tests.verdicts import DEFAULT_TOL, PLANS, Limit, Outcome, all_limits, failures, solved_share, sweep
 
 _MIN_SOLVED_SHARE = 0.95
@@ -46,19 +46,37 @@ def _report_targets(report: Report, outcomes: Sequence[Outcome]) -> None:
         report.target(share >= _MIN_SOLVED_SHARE, text)
 
 
-def _run(report: Report, rounds: int) -> None:
+def _report_families(report: Report, swept: Sequence[Outcome]) -> None:
+    for family in dict.fromkeys(outcome.family for outcome in swept):
+        group = [outcome for outcome in swept if outcome.family == family]
+        false_bounds = sum(outcome.is_false_bound for outcome in group)
+        false_verdicts = sum(outcome.is_false_verdict for outcome in group)
+        share = f"{solved_share(group):.0%}"
+        report.row(group[0].solver, group[0].bits, family, len(group), false_bounds, false_verdicts, share)
+
+
+def _table(report: Report) -> None:
     title = f"Planted optima; the share solved is of the full runs at {DEFAULT_TOL:g}"
     report.table(title, "solver", "bits", "family", "instances", "false bounds", "false verdicts", "solved")
+
+
+def manifolds(options: argparse.Namespace, report: Report) -> None:
+    _table(report)
+    limits = all_limits(64)[:-1]  # the planted values are not exact enough to judge the tightest
+    outcomes = planted_manifolds.sweep(planted_manifolds.KINDS, range(options.trials or 10), limits)
+    _report_families(report, outcomes)
+    if failed := failures(outcomes):
+        _report_failures(report, failed)
+    report.target(not failed, f"no false bound or verdict on a manifold: {len(failed)} in {len(outcomes)}")
+
+
+def _run(report: Report, rounds: int) -> None:
+    _table(report)
     seeds = itertools.count()
     outcomes = []
     for solver, bits in itertools.product(PLANS, (32, 64)):
         swept = _sweep_plan(solver, bits, rounds, seeds)
-        for family in dict.fromkeys(outcome.family for outcome in swept):
-            group = [outcome for outcome in swept if outcome.family == family]
-            false_bounds = sum(outcome.is_false_bound for outcome in group)
-            false_verdicts = sum(outcome.is_false_verdict for outcome in group)
-            share = f"{solved_share(group):.0%}"
-            report.row(solver, bits, family, len(group), false_bounds, false_verdicts, share)
+        _report_families(report, swept)
         outcomes += swept
     if failed := failures(outcomes):
         _report_failures(report, failed)
@@ -73,6 +91,6 @@ def instances(options: argparse.Namespace, report: Report) -> None:
     _run(report, rounds=_ROUNDS)
 
 
-PARTS = {"sample": sample, "instances": instances}
+PARTS = {"sample": sample, "instances": instances, "manifolds": manifolds}
 QUICK = ["sample"]
-DEFAULT = ["instances"]
+DEFAULT = ["instances", "manifolds"]

@@ -9,84 +9,46 @@ from jaxsdp import Status, operators
 from jaxsdp.driver import choice
 from jaxsdp.solvers.low_rank.structured.recognition import structure_of
 from jaxsdp.solvers.low_rank.structured.solver import StructuredLowRank
-
-ORDER, RANK = 72, 3
-KINDS = ["diagonal", "blocks", "free rows", "semidefinite", "others"]
-
-
-def unit(i, j):
-    matrix = np.zeros((ORDER, ORDER))
-    matrix[i, j] = matrix[j, i] = 1
-    return matrix
-
-
-def planted(kind, seed=0):
-    """C, the Aᵢ, b and the least value. The slack is a sum of squares of short relations among U's rows."""
-    rng = np.random.default_rng(seed)
-    U = rng.normal(size=(ORDER, RANK))
-    places = [(i, i) for i in range(ORDER)]
-    if kind in ("blocks", "free rows"):
-        starts = [first for first in range(0, ORDER, 3) if kind == "blocks" or first % 9]
-        for first in starts:
-            U[first : first + 3] = np.linalg.qr(U[first : first + 3])[0] * rng.uniform(1, 2, (3, 1))
-        places = [(first + i, first + j) for first in starts for i in range(3) for j in range(i, 3)]
-    if kind == "others":
-        places += [(i, i + 2) for i in range(0, ORDER - 2, 5)]
-    A = [unit(*place) for place in places]
-    if kind == "semidefinite":
-        U -= U.mean(axis=0)
-        A.append(np.ones((ORDER, ORDER)))
-    A = np.array(A)
-    b = np.einsum("kij,ij->k", A, U @ U.T)
-    b[np.abs(b) < 1e-10] = 0
-
-    slack = np.zeros((ORDER, ORDER))
-    for first in range(ORDER - 7):
-        relations = np.linalg.svd(U[first : first + 8])[0][:, RANK:]
-        slack[first : first + 8, first : first + 8] += relations @ relations.T
-    y = np.where(b != 0, rng.uniform(0.001, 0.002, len(b)), 0)
-    return slack + np.tensordot(y, A, 1), A, b, y @ b
-
-
-def stated(C, A, b):
-    return jaxsdp.sdp(scipy.sparse.csr_array(C), scipy.sparse.csr_array(A.reshape(len(A), -1)), b)
+from tests.planted_manifolds import KINDS, ORDER, instance
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_is_recognised_and_solved_and_no_bound_on_the_way_is_false(kind):
-    C, A, b, value = planted(kind)
-    problem = stated(C, A, b)
+    C, A, b, trace, value = planted = instance(kind)
+    problem = planted.problem()
     structure = structure_of(problem)
     assert structure.manifold.block_size == (3 if kind in ("blocks", "free rows") else 1)
     assert (structure.semidefinite is not None, structure.others is not None) == (
         kind == "semidefinite",
         kind == "others",
     )
+    assert (structure.manifold.trace is not None) == ("trace" in kind)
     for steps in (0, 1, 3, 10, None):
         solution = jaxsdp.solve(problem, StructuredLowRank(), max_steps=steps)
         assert solution.bound <= value * (1 + 1e-9)
-        if np.isfinite(solution.bound):
+        if np.isfinite(solution.bound) and trace is None:
             y = np.asarray(solution.y)
             assert np.linalg.eigvalsh(C - np.tensordot(y, A, 1))[0] >= -1e-12
             assert float(solution.bound) == pytest.approx(y @ b, rel=1e-6)
     assert solution.solved and solution.gap <= 1e-4
     assert float(solution.objective) == pytest.approx(value, rel=3e-4)
     np.testing.assert_allclose(np.einsum("kij,ij->k", A, solution.matrix()), b, atol=1e-2)
+    assert trace is None or np.trace(solution.matrix()) == pytest.approx(trace)
 
 
 def test_free_rows_along_which_the_cost_falls_get_no_bound():
-    C, A, b, _ = planted("free rows")
-    C[0, 0] = -0.1
-    solution = jaxsdp.solve(stated(C, A, b), StructuredLowRank(), max_steps=30)
+    planted = instance("free rows")
+    planted.C[0, 0] = -0.1
+    solution = jaxsdp.solve(planted.problem(), StructuredLowRank(), max_steps=30)
     assert not solution.solved and solution.bound == -np.inf
 
 
 def test_a_solve_goes_on_from_its_checkpoint(tmp_path):
-    C, A, b, value = planted("others")
-    problem, path = stated(C, A, b), tmp_path / "run.npz"
+    planted = instance("others")
+    problem, path = planted.problem(), tmp_path / "run.npz"
     assert jaxsdp.solve(problem, StructuredLowRank(), max_steps=8, checkpoint=path).status == Status.MAX_STEPS
     solution = jaxsdp.solve(problem, StructuredLowRank(), checkpoint=path)
-    assert solution.solved and float(solution.objective) == pytest.approx(value, rel=3e-4)
+    assert solution.solved and float(solution.objective) == pytest.approx(planted.value, rel=3e-4)
 
 
 def test_the_plan_sends_a_completion_there_first_and_its_rank_grows(x32):
@@ -105,7 +67,7 @@ def test_the_plan_sends_a_completion_there_first_and_its_rank_grows(x32):
 
 
 def test_a_table_of_constraints_is_the_list_of_its_rows():
-    _, A, _, _ = planted("others")
+    A = instance("others").A
     U = np.random.default_rng(0).normal(size=(ORDER, 2))
     table = scipy.sparse.csr_array(A.reshape(len(A), -1))
     np.testing.assert_allclose(operators.sparse(table).measure(U), np.einsum("kij,ij->k", A, U @ U.T))
