@@ -30,7 +30,7 @@ class Iterate:
     x: Any = None  # the point itself, in a domain of vectors
 
     # Hints for the eigenvalue search. They change its cost, and never its validity.
-    cost_product: Array | None = None  # C · factor, if X is exactly factor · factor*
+    cost_product: Array | None = None  # C · factor, or its first columns, if X is exactly factor · factor*
     warm: Array | None = None  # (n, k), near the slack's top eigenvectors
 
     # About the gap that X would have if the value had no constant part. The steps go on until it is within

@@ -42,8 +42,6 @@ _MOST_WATCHED_STEPS = 400
 _LEAST_GAP_OUTSIDE = 0.1
 # If the user's data show more error than the solver's, its tolerance is multiplied by this, and it goes on.
 _TIGHTENING = 0.1
-# From this many rows on, the set-up has freed enough memory to be worth some milliseconds to return.
-_RELEASING_ROWS = 2**18
 
 
 class Watch(NamedTuple):
@@ -99,6 +97,7 @@ class Run:
             problem, solver, transform=transform, reduce=reduce, classes=watch.checkpoint is None
         )
         problem = self.presolved.problem
+        memory.release(problem.n + problem.domain.m)
         if self.tolerance.atol is not None:
             problem = dataclasses.replace(problem, atol=problem.real.type(self.tolerance.atol))
         self.problem = problem = solver.with_constants(problem)
@@ -116,8 +115,7 @@ class Run:
         with precompile.pieces(solver, problem, key, earlier, tol, request, self.haste):
             self.state, self.proof = loop.start(solver, problem, key, earlier, hasty=self.haste.checks)
         self._adapt(None)
-        if max(problem.n, problem.domain.m) >= _RELEASING_ROWS:
-            memory.release()
+        memory.release(problem.n + problem.domain.m)
 
     def finish(self, trial: Trial | None = None) -> Result:
         """A solver that is on `trial` may be ended early."""
@@ -188,6 +186,7 @@ class Run:
         with self.own_precision():
             self.state, wants_check = advance(self.solver, self.problem, self.state, count, self.tol)
         self.is_state_shared = False
+        memory.release(self.problem.n + self.problem.domain.m)
         return wants_check
 
     def _save_if_due(self) -> None:
@@ -234,6 +233,7 @@ class Run:
         arguments = self.solver, self.problem, self.state, self.proof, self.tol, request
         with self.own_precision():
             solution, diagnostics = loop.check(*arguments, self.haste.checks, self.confirms_rays)
+        memory.release(self.problem.n + self.problem.domain.m)
         if self.uncounted_steps:
             steps = jax.device_put(np.int32(int(solution.steps) + self.uncounted_steps))
             solution = dataclasses.replace(solution, steps=steps)

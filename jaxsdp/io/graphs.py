@@ -91,6 +91,9 @@ def read_graph(
 
 def _read(source: Source, format: str | None, merge: str | None, choice: Choice) -> tuple[Graph, str]:
     format = format or binary_format(source)
+    may_be_gset = format == "gset" or (format is None and source.ending != ".mtx")
+    if may_be_gset and choice is None and (graph := gset.read_in_pieces(source, merge)) is not None:
+        return graph, "gset"
     text = None
     if format not in ("npz", "npy", "mat"):
         text = Text(source)

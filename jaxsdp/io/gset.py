@@ -1,11 +1,53 @@
 """The Gset and Biq Mac format: a header `vertices edges`, then one `i j weight` to a line, counted from 1."""
 
+import re
+
+import numpy as np
+
 from jaxsdp.io import edges
+from jaxsdp.io.source import Source
 from jaxsdp.io.text import Line, Text
-from jaxsdp.io.words import count
-from jaxsdp.model.graph import Graph
+from jaxsdp.io.words import Words, count, pieces
+from jaxsdp.model.graph import ConflictingEdge, Graph, from_edges
 
 _FIELDS = ("i", "j", "weight")
+_PLAIN_HEADER = re.compile(rb"([1-9]\d{0,8}) ([1-9]\d{0,9}) *\r?\n")
+_SHORTEST_LINE = len("1 2 1\n")
+# A smaller file costs little to split into words all at once.
+_LEAST_BYTES_IN_PIECES = 2**20
+
+
+def read_in_pieces(source: Source, merge: str | None) -> Graph | None:
+    """A large file that is nothing but a header and its edges, with no table of all its words.
+
+    None for any other. `read` then takes it, and finds the line of a fault.
+    """
+    header = _PLAIN_HEADER.match(source.data)
+    if header is None or len(source.data) < _LEAST_BYTES_IN_PIECES:
+        return None
+    n, promised = map(int, header.groups())
+    if promised * _SHORTEST_LINE > len(source.data):
+        return None
+    heads, tails, weights = np.empty(promised, np.int32), np.empty(promised, np.int32), np.empty(promised)
+    done = 0
+    for _, chars in pieces(source.data, header.end()):
+        words = Words(chars.tobytes(), ".")
+        if not (np.isin(np.diff(words.before), (0, len(_FIELDS))).all() and np.isfinite(words.values).all()):
+            return None
+        table = words.values.reshape(-1, len(_FIELDS))
+        if done + len(table) > promised or edges.not_vertices(table[:, :2], n).any():
+            return None
+        part = slice(done, done + len(table))
+        heads[part], tails[part], weights[part] = table[:, 0] - 1, table[:, 1] - 1, table[:, 2]
+        done = part.stop
+    if done < promised:
+        return None
+    source.check_size(1, n, "vertices")
+    try:
+        graph = from_edges(n, heads, tails, weights, merge)
+    except ConflictingEdge:
+        return None
+    return edges.noted(graph, *edges.check_diagonal(source, n, (heads, tails, weights), is_matrix=True))
 
 
 def read(text: Text, merge: str | None) -> Graph:

@@ -50,9 +50,8 @@ def count(word: str) -> int | None:
     return int(value) if value is not None and value >= 0 and value.is_integer() else None
 
 
-def pieces(data: bytes) -> Iterator[tuple[int, np.ndarray]]:
+def pieces(data: bytes, start: int = 0) -> Iterator[tuple[int, np.ndarray]]:
     """The offsets and bytes of runs of whole lines, each with its last line end."""
-    start = 0
     while start < len(data):
         end = data.find(b"\n", start + _BYTES) + 1 or len(data)
         piece = data[start:end]

@@ -20,9 +20,9 @@ from jaxsdp.linalg.arrays import divide, inner, matmul
 
 Product = Callable[[Array], Array]
 
-# From this length on, a stored basis is kept in single precision. It is then most of the memory in use, and
-# rounding it moves the Ritz vector's Rayleigh quotient by only eps².
-_SINGLE_PRECISION_LENGTH = 2**18
+# From this length on, a stored basis is kept in bfloat16, or in complex64. It is then most of the memory in
+# use, and rounding it moves the Ritz vector's Rayleigh quotient by only eps², or 3e-6 of the matrix's norm.
+_LOW_PRECISION_LENGTH = 2**18
 # A β below this many eps times the norm of the tridiagonal matrix is a breakdown.
 _BREAKDOWN_ROUNDINGS = 8
 # Ritz values within this many breakdown thresholds of the largest count as copies of it.
@@ -73,8 +73,8 @@ def largest_eigenpair(
     """
     first = begin(start)
     basis_dtype = start.dtype
-    if start.size >= _SINGLE_PRECISION_LENGTH:
-        basis_dtype = jnp.dtype(jnp.complex64 if jnp.iscomplexobj(start) else jnp.float32)
+    if start.size >= _LOW_PRECISION_LENGTH:
+        basis_dtype = jnp.dtype(jnp.complex64 if jnp.iscomplexobj(start) else jnp.bfloat16)
 
     def forward(last: Recurrence, _: None) -> tuple[Recurrence, tuple[Array, Array, Array | None]]:
         new = extend(product, last)
@@ -84,8 +84,15 @@ def largest_eigenpair(
     _, (alphas, betas, basis) = lax.scan(forward, first, length=steps)
     value, coefficients = _largest_ritz_pair(alphas, betas)
 
-    if basis is not None:
-        vector = matmul(coefficients.astype(basis.dtype), basis).astype(start.dtype)
+    if basis is not None and basis.dtype == start.dtype:
+        vector = matmul(coefficients.astype(basis.dtype), basis)
+    elif basis is not None:
+        # A matrix product would first widen the whole basis.
+        def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+            coefficient, stored = row
+            return total + coefficient * stored.astype(total.dtype), None
+
+        vector, _ = lax.scan(add, first.behind, (coefficients, basis))
     else:
         # The recorded α and β are replayed, so the second pass needs no inner products.
         def replay(last: _Replay, row: Array) -> tuple[_Replay, None]:

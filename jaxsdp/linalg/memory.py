@@ -15,6 +15,8 @@ _GIGABYTE = 1e9
 _ABSENT_ACCELERATOR = 80e9
 # Where nothing tells the size of the machine.
 _UNKNOWN_HOST = 16e9
+# From this many rows on, enough memory is freed to be worth some milliseconds to return.
+_RELEASING_ROWS = 2**18
 # The limits of a container, under cgroup v2 and v1. Without one, they hold "max" or a huge number.
 _CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -43,9 +45,9 @@ def entries(bytes_each: int, memory: float | None = None) -> int:
     return 2 ** int(math.log2((memory or available()) / bytes_each))
 
 
-def release() -> None:
-    """Return freed arrays to the system. glibc keeps those below 32 MB, and a set-up frees dozens."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+def release(rows: int) -> None:
+    """After work on so many rows, return freed arrays to the system. glibc keeps those below 32 MB."""
+    if rows >= _RELEASING_ROWS and sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 

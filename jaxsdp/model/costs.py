@@ -18,6 +18,8 @@ from jaxsdp.model.matrices import ConstantPlus, DenseMatrix, DiagonalMatrix, Mat
 # Up to this order, or from this share of nonzeros, dense products beat gathers.
 _DENSE_ORDER = 128
 _DENSE_SHARE = 0.2
+# The norms of so many rows are found at a time, so that a large matrix is never copied whole.
+_ROWS_AT_ONCE = 2**16
 
 
 def prevailing(values: np.ndarray, places: int, n: int) -> float:
@@ -144,12 +146,15 @@ def _is_dense(n: int, entries: int) -> bool:
 
 def _row_fields(diagonal: np.ndarray, off_diagonal: scipy.sparse.csr_array) -> dict[str, np.ndarray]:
     """The fields of a `Matrix` that have one number for each row."""
-
-    def sum_rows(entries: np.ndarray) -> np.ndarray:
-        pattern = (entries, off_diagonal.indices, off_diagonal.indptr)
-        return scipy.sparse.csr_array(pattern, shape=off_diagonal.shape) @ np.ones(diagonal.size)
-
-    unit = np.abs(off_diagonal.data).max(initial=0) or 1
-    sums = sum_rows(np.abs(off_diagonal.data)) + np.abs(diagonal)
-    lengths = unit * np.sqrt(sum_rows(np.abs(off_diagonal.data / unit) ** 2))
+    sums = np.abs(diagonal).astype(np.float64)
+    lengths = np.zeros(diagonal.size)
+    pointers = off_diagonal.indptr
+    for first in range(0, diagonal.size, _ROWS_AT_ONCE):
+        ends = pointers[first : first + _ROWS_AT_ONCE + 1]
+        sizes = np.abs(off_diagonal.data[ends[0] : ends[-1]]).astype(np.float64, copy=False)
+        count = ends.size - 1
+        rows = np.repeat(np.arange(count), np.diff(ends))
+        unit = sizes.max(initial=0) or 1  # so that the squares neither overflow nor vanish
+        sums[first : first + count] += np.bincount(rows, sizes, count)
+        lengths[first : first + count] = unit * np.sqrt(np.bincount(rows, (sizes / unit) ** 2, count))
     return {"diagonal": diagonal, "row_sums": sums, "field_sizes": lengths}

@@ -68,9 +68,9 @@ def from_edges(
 
     is_new = np.ones(order.size, bool)
     is_new[1:] = (low[1:] != low[:-1]) | (high[1:] != high[:-1])
-    starts = np.flatnonzero(is_new)
-    repeats = order.size - starts.size
+    repeats = order.size - np.count_nonzero(is_new)
     if repeats:
+        starts = np.flatnonzero(is_new)
         listings = np.diff(starts, append=order.size)
         if merge is None:
             _refuse_conflicts(order, weights, starts, listings)
@@ -82,15 +82,14 @@ def from_edges(
         low = low[starts]
         high = high[starts]
 
-    del order, starts, is_new  # the sum below is the peak of memory
     index = np.int32 if 2 * max(n, low.size) < _INT32_LIMIT else np.int64
-    upper = scipy.sparse.csr_array(
-        (weights, (low.astype(index, copy=False), high.astype(index, copy=False))), shape=(n, n)
-    )
+    pointers = np.searchsorted(low, np.arange(n + 1, dtype=low.dtype)).astype(index)
+    del order, is_new, low  # the sum below is the peak of memory
+    upper = scipy.sparse.csr_array((weights, high.astype(index, copy=False), pointers), shape=(n, n))
     joined = f"merged by their {merge}" if merge else "counted once"
     counts = {"self-loops dropped": loops, f"edges listed again, {joined}": repeats}
     notes = tuple(f"{what}: {count:,}" for what, count in counts.items() if count)
-    return Graph(adjacency=upper + upper.T, edges=low.size, notes=notes)
+    return Graph(adjacency=upper + upper.T, edges=high.size, notes=notes)
 
 
 def _sorted_edges(n: int, heads: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

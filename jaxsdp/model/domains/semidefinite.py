@@ -246,8 +246,9 @@ class Semidefinite(Domain):
         if self._cholesky_terms() is not None:
             is_below = functools.partial(slack.is_below, query.centre)
         if query.factor is not None and query.cost_product is not None:
-            image = slack.product(query.factor, query.cost_product) - query.centre * query.factor
-            forecast = eigenvalue_bounds.largest_in_span(query.factor, image, slack.weights)
+            span = query.factor[:, : query.cost_product.shape[1]]
+            image = slack.product(span, query.cost_product) - query.centre * span
+            forecast = eigenvalue_bounds.largest_in_span(span, image, slack.weights)
             if is_below is not None and self.n <= DENSE_ORDER:
                 return top_eigenvalue.small_by_cholesky(is_below, slack, query, forecast)
             if is_below is None and top_eigenvalue.suits_deflation(self.cost, query.factor):

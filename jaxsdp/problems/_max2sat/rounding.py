@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import random
-from jaxsdp.linalg.arrays import accurate_sum, check_count, pytree
+from jaxsdp.linalg.arrays import accurate_sum, check_count, divide, pytree
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model.matrices import Matrix
 from jaxsdp.model.problem import Problem
@@ -83,7 +83,8 @@ def round_formula(
 def _round(clauses: Clauses, cost: Matrix, vectors: Array, key: Array, sweeps: Array) -> Truth:
     tries, chains = local_search.counts(cost.n)
     candidates = local_search.from_hyperplanes(vectors, random.fold_in(key, 0), tries)
-    rounded = local_search.best(local_search.working_copy(cost), candidates, chains)
+    scale = divide(1, local_search.typical_field(cost))
+    rounded = local_search.best(local_search.working_copy(cost, scale), candidates, chains)
 
     def best_repaired(signs: Array) -> tuple[Array, Array]:
         """The best column, once repaired, and its weight."""

@@ -66,9 +66,9 @@ def typical_field(cost: Matrix) -> Array:
     return jnp.exp(divide(jnp.sum(logs), jnp.sum(present, dtype=logs.dtype)))
 
 
-def working_copy(cost: Matrix, sign: int = 1) -> Matrix:
-    """The matrix in float32, times the sign, and scaled so that the typical field has size one."""
-    return cost.rescaled(divide(sign, typical_field(cost)), jnp.dtype(jnp.float32)).for_sweeps()
+def working_copy(cost: Matrix, scale: Array) -> Matrix:
+    """The matrix in float32, times a scale that is ±1 over its `typical_field`."""
+    return cost.rescaled(scale, jnp.dtype(jnp.float32))
 
 
 def from_hyperplanes(factor: Array, key: Array, tries: int) -> Array:

@@ -53,7 +53,10 @@ def maxcut(graph: Any, *, weights: Any = None) -> Problem:
     if is_traced(graph):
         return problem_of(*_traced_cost(graph))
     adjacency = checked(graph)
-    cost = costs.from_scipy(adjacency.sum(axis=1) / 4, adjacency * -0.25, split=False)
+    entries = adjacency.data.astype(jnp.result_type(float))
+    entries *= -0.25
+    off_diagonal = scipy.sparse.csr_array((entries, adjacency.indices, adjacency.indptr), adjacency.shape)
+    cost = costs.from_scipy(adjacency.sum(axis=1) / 4, off_diagonal, split=False)
     return problem_of(cost, negligible(np, adjacency.data))
 
 

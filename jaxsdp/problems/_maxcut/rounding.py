@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsdp.compilation.programs import program
 from jaxsdp.linalg import random
-from jaxsdp.linalg.arrays import accurate_sum, is_number, is_traced, pytree
+from jaxsdp.linalg.arrays import accurate_sum, divide, is_number, is_traced, pytree
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs, matrices
 from jaxsdp.model.domains.semidefinite import Semidefinite
@@ -112,8 +112,8 @@ def round_cut(
     vectors = padding.resized(vectors, problem.n, cost.n, axes=1)
     diagonal = padding.resized(diagonal, problem.n, cost.n, axes=1)
     hasty = padding.is_least(problem) or None
-    working, rounded = _choose(method, tries, chains, problem.sign, cost, vectors, diagonal, key, hasty=hasty)
-    polished = _anneal(working, rounded, key, sweeps)
+    scale, rounded = _choose(method, tries, chains, problem.sign, cost, vectors, diagonal, key, hasty=hasty)
+    polished = _anneal(cost, scale, rounded, key, sweeps)
     cut = _best_cuts(problem.sign, cost, offset, rounded, polished, hasty=hasty)
     return padding.resized(cut, cost.n, problem.n)
 
@@ -163,8 +163,8 @@ def compile_rounding(problem: Problem, rank: int) -> None:
     key = random.as_key(0)
     choosing = "hyperplanes", tries, chains, problem.sign, cost, factor, None, key
     _choose.lower(*choosing).compile()
-    working, spins = _choose.eval_shape(*choosing)
-    _anneal.lower(working, spins, key, 0).compile()
+    scale, spins = _choose.eval_shape(*choosing)
+    _anneal.lower(cost, scale, spins, key, 0).compile()
     _best_cuts.lower(problem.sign, cost, problem.offset, spins, spins).compile()
 
 
@@ -179,10 +179,10 @@ def _choose(
     vectors: Array,
     diagonal: Array | None,
     key: Array,
-) -> tuple[matrices.Matrix, Array]:
-    """A working copy of the cost, and the best roundings."""
-    working, vectors, diagonal = jax.lax.stop_gradient((cost, vectors, diagonal))
-    working = local_search.working_copy(_real_part(working), sign)
+) -> tuple[Array, Array]:
+    """The scale of a working copy of the cost, and the best roundings."""
+    vectors, diagonal = jax.lax.stop_gradient((vectors, diagonal))
+    scale = divide(sign, local_search.typical_field(jax.lax.stop_gradient(cost)))
     if jnp.iscomplexobj(vectors):
         vectors = jnp.hstack([vectors.real, vectors.imag])
     if diagonal is not None:
@@ -191,17 +191,28 @@ def _choose(
         candidates = local_search.from_eigenvectors(vectors)
     else:
         candidates = local_search.from_hyperplanes(vectors, random.fold_in(key, 0), tries)
-    return working, local_search.best(working, candidates, chains)
+    return scale, local_search.best(_working_copy(cost, scale), candidates, chains)
 
 
 @program(is_brief=False)
-def _anneal(working: matrices.Matrix, spins: Array, key: Array, sweeps: Array) -> Array:
-    return local_search.anneal(working, spins, random.fold_in(key, 1), sweeps)
+def _anneal(cost: matrices.Matrix, scale: Array, spins: Array, key: Array, sweeps: Array) -> Array:
+    return local_search.anneal(_working_copy(cost, scale).for_sweeps(), spins, random.fold_in(key, 1), sweeps)
+
+
+def _working_copy(cost: matrices.Matrix, scale: Array) -> matrices.Matrix:
+    """Each program makes its own. As a result of one, it would be a copy of the indices too."""
+    return local_search.working_copy(_real_part(jax.lax.stop_gradient(cost)), scale)
 
 
 def _real_part(cost: matrices.Matrix) -> matrices.Matrix:
     """Real signs see nothing else of C."""
     return cost.mapped(jnp.real) if jnp.iscomplexobj(cost.values) else cost
+
+
+@program()
+def to_outside(cost: matrices.Matrix, inside: Array) -> Array:
+    """The weight from each vertex to those that are not inside. Off the diagonal, C = −W / 4."""
+    return cost.off_diagonal_product(jnp.where(inside, jnp.int8(0), jnp.int8(-4)))
 
 
 @program(0)
@@ -210,9 +221,7 @@ def _best_cuts(sign: int, cost: matrices.Matrix, offset: Array, rounded: Array, 
     chains = rounded.shape[1]
     # Only the cut edges are added up: sᵀ C s would lose a light cut among heavy edges that are not in it.
     inside = jnp.hstack([rounded, polished]) > 0
-    # Off the diagonal C = −W / 4, so this product is the weight from each vertex to the outside.
-    to_outside = cost.off_diagonal_product(jnp.where(inside, jnp.int8(0), jnp.int8(-4)))
-    weights = accurate_sum(jnp.where(inside, to_outside, 0))
+    weights = accurate_sum(jnp.where(inside, to_outside(cost, inside), 0))
     # What is left is 1ᵀ C 1. The rows of a Laplacian add up to zero, and their rounding is left out.
     rows = cost @ jnp.ones(cost.n, cost.diagonal.dtype)
     is_laplacian = jnp.all(jnp.abs(rows) <= (cost.chain + 2) * jnp.finfo(rows.dtype).eps * cost.row_sums)

@@ -4,10 +4,11 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp.certificate.iterate import Iterate
 from jaxsdp.linalg.arrays import accurate_sum, divide, length, row_inner, scale_rows, unit_rows
+from jaxsdp.model.matrices import Matrix
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.low_rank import rank as ranks
@@ -21,8 +22,11 @@ _START_RANK = 24
 # Between these orders it is the next number. Planar graphs outgrow 24 there, and memory is no concern yet.
 _MIDDLE_ORDERS = range(3585, 2**14 + 1)
 _MIDDLE_RANK = 32
-# On random graphs the gap falls like rank^(−3/2), until the rank is about this multiple of √n. Growth aims at
-# the tolerance over the next number, and multiplies the rank by no more than the last.
+# Beyond this many entries in U, a check keeps only the first columns of C U, and forecasts from their span.
+_WHOLE_PRODUCT_ENTRIES = 2**25
+# On random graphs the gap falls like this power of the rank, until the rank is about the next multiple of √n.
+# Growth aims at the tolerance over the third number, and multiplies the rank by no more than the last.
+_GAP_POWER = 1.5
 _SATURATING_RANK = 0.3
 _GAP_MARGIN = 2.4
 _MOST_GROWTH = 4
@@ -39,6 +43,19 @@ def fixed_rank(n: int) -> int | None:
         ranks.rounded_up(_SATURATING_RANK * n**0.5), ranks.rounded_down(_START_ENTRIES // n), 2 * _START_RANK
     )
     return rank if rank > _START_RANK else None
+
+
+def _diagonal_of_product(cost: Matrix, factor: Array, known: Array) -> Array:
+    """diag(C U U*), given the first columns of C U. The others are made a few at a time."""
+    done = known.shape[1]
+
+    def add_columns(index: Array, total: Array) -> Array:
+        columns = lax.dynamic_slice_in_dim(factor, done + index * ranks.STRIDE, ranks.STRIDE, axis=1)
+        return total + row_inner(columns, cost @ columns)
+
+    diagonal = row_inner(factor[:, :done], known)
+    groups = (factor.shape[1] - done) // ranks.STRIDE
+    return lax.fori_loop(0, groups, add_columns, diagonal) if groups else diagonal
 
 
 class LowRankState(NamedTuple):
@@ -110,15 +127,16 @@ class OnUnitRows(Method):
     def iterate(self, problem: Problem, state: LowRankState) -> Iterate:
         """At a stationary point C U = Diag(y) U, so the multipliers are yᵢ = <uᵢ, (C U)ᵢ>."""
         factor = unit_rows(state.factor.astype(problem.cost.dtype))
+        roughness = None  # a builder's value has no part that is constant by accident
         if problem.negligible is None:
             field = problem.cost.off_diagonal_product(factor)
             cost_product = field + scale_rows(problem.cost.diagonal, factor)
             gradient = field - scale_rows(row_inner(factor, field), factor)
             roughness = divide(length(gradient), length(field)) ** 2 / _STATIONARY_SHARE
         else:
-            cost_product = problem.cost @ factor
-            roughness = None  # a builder's value has no part that is constant by accident
-        y = row_inner(factor, cost_product)
+            is_large = factor.size > _WHOLE_PRODUCT_ENTRIES and factor.shape[1] % ranks.STRIDE == 0
+            cost_product = problem.cost @ (factor[:, :_START_RANK] if is_large else factor)
+        y = _diagonal_of_product(problem.cost, factor, cost_product)
         return Iterate(
             cost_value=accurate_sum(y),
             z=row_inner(factor, factor),
@@ -135,8 +153,7 @@ class OnUnitRows(Method):
         return min(ranks.rounded_down(_START_ENTRIES // problem.n), _START_RANK)
 
     def grown_rank(self, problem: Problem, rank: int, gap_over_tol: float) -> int:
-        # gap ∝ rank^(−3/2), solved for the rank.
-        needed = rank * (_GAP_MARGIN * gap_over_tol) ** (2 / 3)
+        needed = rank * (_GAP_MARGIN * gap_over_tol) ** (1 / _GAP_POWER)
         wanted = min(needed, _SATURATING_RANK * problem.n**0.5, _MOST_GROWTH * rank)
         return max(
             super().grown_rank(problem, rank, gap_over_tol), ranks.STRIDE * round(wanted / ranks.STRIDE)
