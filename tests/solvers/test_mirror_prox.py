@@ -14,9 +14,9 @@ from tests import reference
 from tests.cases import best, case
 
 
-def check_every_report(problem, value, tol=1e-3):
+def check_every_report(problem, value, tol=1e-3, distance="euclidean"):
     reports = []
-    solution = jaxsdp.solve(problem, MirrorProx(), tol=tol, progress=reports.append)
+    solution = jaxsdp.solve(problem, MirrorProx(distance=distance), tol=tol, progress=reports.append)
     assert solution.solved and len(reports) > 1
     for report in reports:
         assert report.objective - 1e-6 * abs(value) <= value <= report.bound + 1e-6 * abs(value)
@@ -37,6 +37,21 @@ def test_theta_is_bracketed_at_every_report():
     check_every_report(
         problems.lovasz_theta(graph), best(cp.sum(X), [cp.trace(X) == 1, X[np.triu(graph) != 0] == 0])
     )
+
+
+@pytest.mark.parametrize(("build", "value"), [(problems.lovasz_theta, 5), (problems.maxcut, None)])
+def test_the_entropy_brackets_the_value_too(build, value):
+    graph = graphs.staircase(9, 2)
+    if value is None:
+        X = cp.Variable((20, 20), PSD=True)
+        value = best(cp.trace(reference.cost(graph.toarray()) @ X), [cp.diag(X) == 1])
+    check_every_report(build(graph), value, 1e-2, "entropy")
+
+
+def test_the_bound_converges_where_entries_of_the_solution_are_one():
+    assert jaxsdp.solve(
+        problems.maxcut(graphs.staircase(9, 2)), MirrorProx(), tol=1e-6, max_steps=2000
+    ).solved
 
 
 def region_of(kind, x):
@@ -99,5 +114,9 @@ def test_what_does_not_suit_is_refused():
         )
     with pytest.raises(ValueError, match="positive definite at interior"):
         problems.matrix_inequality([1.0], [[1.0, 2], [2, 1]], [scipy.sparse.eye_array(2)])
+    with pytest.raises(ValueError, match="limit on the blocks' trace"):
+        jaxsdp.solve(
+            problems.matrix_inequality([1.0], np.eye(2), [np.eye(2)]), MirrorProx(distance="entropy")
+        )
     with pytest.raises(ValueError, match="no loss"):
         jaxsdp.solve(problems.matrix_completion(2, [0], [1], [1.0]), MirrorProx())

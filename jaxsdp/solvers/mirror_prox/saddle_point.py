@@ -72,6 +72,10 @@ class Saddle:
     def is_separable(self, problem: Problem) -> bool:
         return problem.target.is_separable
 
+    def trace_bound(self, problem: Problem) -> Array | None:
+        """A limit on the total trace of some optimal B, if one is known: the paper's penalty T."""
+        return None
+
     def project(self, problem: Problem, table: Array) -> Array:
         """In the norm in which an entry counts once for each block that holds it."""
         domain = problem.matrices
@@ -99,6 +103,10 @@ class _UnitDiagonal(Saddle):
     def count(self, problem: Problem) -> int:
         return 0
 
+    def trace_bound(self, problem: Problem) -> Array:
+        """The trace is the optimal value less tr C, and no entry of X exceeds one."""
+        return jnp.sum(jnp.abs(self.cost.at[self.tree.diagonal].set(0)))
+
     def project(self, problem: Problem, table: Array) -> Array:
         return (table / jnp.maximum(jnp.abs(table), 1)).at[self.tree.diagonal].set(1)
 
@@ -106,7 +114,13 @@ class _UnitDiagonal(Saddle):
         return x
 
     def iterate(self, problem: Problem, point: Point) -> Iterate:
-        y = -take(self.gradient(point), self.tree.diagonal).real
+        gradient = self.gradient(point)
+        # What the blocks miss off the diagonal is the multiplier of |Zᵢⱼ| ≤ 1. With its magnitudes added to y,
+        # the slack is the sum of the blocks and a diagonally dominant matrix.
+        tree = self.tree
+        missed = jnp.abs(gradient).at[tree.diagonal].set(0) / tree.overlaps.astype(problem.real)
+        y = add_at(problem.n, tree.members.ravel(), tree.cut(missed).sum(axis=2).ravel())
+        y -= take(gradient, tree.diagonal).real
         return _iterate_at(problem, unit_rows(self.tree.completion(point.table)), y)
 
 
@@ -123,6 +137,10 @@ class _Theta(_UnitDiagonal):
 
     def entry(self, problem: Problem) -> float:
         return 0.5
+
+    def trace_bound(self, problem: Problem) -> Array:
+        """Some optimal W has a unit diagonal, and t is theta."""
+        return jnp.asarray(2 * problem.n, problem.real)
 
     def project(self, problem: Problem, table: Array) -> Array:
         tied = jnp.vstack([self.border, self.tree.diagonal[:-1]])

@@ -1,8 +1,8 @@
 """MirrorProx: Nemirovski's method on the saddle points of `saddle_point`.
 
 With F the gradient field, a step from z is w = prox_z(γ F(z)) and then z⁺ = prox_z(γ F(w)). The answer is the
-mean of the w, weighted by γ. Distances are Euclidean, and an entry of Z counts once for each block that holds
-it, so that a row that is in every block does not shorten the steps of all the others.
+mean of the w, weighted by γ. The distance on Z is Euclidean, and an entry counts once for each block that
+holds it, so that a row that is in every block does not shorten the steps of all the others.
 """
 
 import dataclasses
@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp.certificate.iterate import Iterate
-from jaxsdp.linalg import blocks, factorisations, random
-from jaxsdp.linalg.arrays import check_count, divide, inner, length, matmul, pytree, select
+from jaxsdp.linalg import random
+from jaxsdp.linalg.arrays import check_count, divide, inner, length, pytree, select
 from jaxsdp.linalg.sparse import add_at, take
 from jaxsdp.linalg.tree import add, dot
 from jaxsdp.model.domains.inequality import Inequality
@@ -23,7 +23,9 @@ from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.solvers.base import Solver, Traits, same_layout
 from jaxsdp.solvers.mirror_prox import saddle_point
+from jaxsdp.solvers.mirror_prox.distances import Entropy, Euclidean, Mirrored
 from jaxsdp.solvers.mirror_prox.saddle_point import Point, Saddle
+from jaxsdp.solvers.settings import check_choice
 
 DEFAULT_BLOCK = 1000
 # The method starts again from the mean once that has this many steps, and this share of all so far.
@@ -69,6 +71,7 @@ class MirrorProx(Solver[MirrorProxState]):
 
     Args:
         max_block: a pattern that needs a block of more rows is refused.
+        distance: on the blocks, "euclidean"; or for a unit diagonal or theta, the paper's matrix "entropy".
 
     Example:
         >>> import jaxsdp, numpy as np
@@ -79,11 +82,13 @@ class MirrorProx(Solver[MirrorProxState]):
     """
 
     max_block: int = DEFAULT_BLOCK
+    distance: str = "euclidean"
 
     traits = Traits(check_growth=1.3, patience=64, step_cost=100)
 
     def __post_init__(self) -> None:
         check_count("max_block", self.max_block, 1)
+        check_choice("distance", self.distance, "euclidean", "entropy")
 
     def init(self, problem: Problem, key: Array | int) -> MirrorProxState:
         """A multiple of the identity. The blocks are found here, if the problem is not traced."""
@@ -91,7 +96,7 @@ class MirrorProx(Solver[MirrorProxState]):
         saddle = (
             problem.saddle if isinstance(problem, SaddleProblem) else saddle_point.of(problem, self.max_block)
         )
-        return _first_state(problem, saddle, random.as_key(key))
+        return _first_state(problem, saddle, self._geometry(problem, saddle), random.as_key(key))
 
     def step(self, problem: Problem, state: MirrorProxState) -> MirrorProxState:
         """One step, or none if its size proves too large. The next size is adapted either way."""
@@ -112,28 +117,38 @@ class MirrorProx(Solver[MirrorProxState]):
                 x=-saddle.measure(point.table, point.x.size),
             )
 
-        def prox(gradient: Point) -> Point:
-            moved = jax.tree.map(lambda part, step, slope: part - gamma * step * slope, here, steps, gradient)
-            return Point(
+        geometry = self._geometry(problem, saddle)
+        centre = geometry.mirrored(here.blocks)
+        here = here._replace(blocks=centre.stack)
+
+        def prox(gradient: Point) -> tuple[Point, Mirrored]:
+            start = here._replace(blocks=centre.image)
+            moved = jax.tree.map(
+                lambda part, step, slope: part - gamma * step * slope, start, steps, gradient
+            )
+            mirrored = geometry.prox(moved.blocks)
+            point = Point(
                 table=saddle.project(problem, moved.table),
-                blocks=_positive_part(moved.blocks),
+                blocks=mirrored.stack,
                 x=saddle.prox(problem, moved.x, gamma * steps.x),
             )
+            return point, mirrored
 
-        def squared_distance(first: Point, second: Point) -> Array:
-            difference = add(first, -1, second)
-            return dot(difference, jax.tree.map(jnp.divide, difference, steps))
+        def distance(first: Point, second: Point, of_blocks: Array) -> Array:
+            table, _, x = add(first, -1, second)
+            return (inner(table, table / steps.table) + inner(x, x / steps.x)) / 2 + of_blocks / steps.blocks
 
         field_here = field(here)
-        trial = prox(field_here)
+        trial, mirrored_trial = prox(field_here)
         field_at_trial = field(trial)
-        new = prox(field_at_trial)
+        new, mirrored_new = prox(field_at_trial)
 
         # Nemirovski's test. If γ passes it, the error of the mean is at most the distance to a solution over
         # Σ γ.
-        distances = squared_distance(trial, here) + squared_distance(new, trial)
+        distances = distance(trial, here, geometry.distance(mirrored_trial, centre))
+        distances += distance(new, trial, geometry.distance(mirrored_new, mirrored_trial))
         coupling = dot(add(field_at_trial, -1, field_here), add(trial, -1, new))
-        longest = jnp.where(coupling > 0, distances / coupling / 2, jnp.inf)
+        longest = jnp.where(coupling > 0, distances / coupling, jnp.inf)
         taken = jnp.where(gamma <= longest, gamma, 0)
         state = state._replace(
             point=select(taken > 0, new, here),
@@ -144,6 +159,8 @@ class MirrorProx(Solver[MirrorProxState]):
             age=state.age + 1,
             steps=state.steps + 1,
         )
+        if self.distance == "entropy":
+            return state  # as in the paper, whose rate is that of the mean of all steps
         is_due = state.epoch >= jnp.maximum(_SHORTEST_EPOCH, _EPOCH_SHARE * state.age.astype(jnp.float32))
         return jax.lax.cond(is_due, lambda state: _restarted(state, unit_steps), lambda state: state, state)
 
@@ -177,6 +194,18 @@ class MirrorProx(Solver[MirrorProxState]):
     def for_checkpoint(self, state: MirrorProxState) -> MirrorProxState:
         return state._replace(saddle=None)  # type: ignore[arg-type]
 
+    def _geometry(self, problem: Problem, saddle: Saddle) -> Euclidean | Entropy:
+        if self.distance == "euclidean":
+            return Euclidean()
+        trace = saddle.trace_bound(problem)
+        if trace is None:
+            raise ValueError("the entropy needs a limit on the blocks' trace, as MaxCut and theta have")
+        trace = jnp.where(trace > 0, trace, 1)
+        rows = saddle.tree.slots.shape[0] * saddle.tree.slots.shape[1]
+        # Rows that only pad a block never move, and keep their first trace.
+        padding = rows - jnp.sum(take(saddle.tree.overlaps, saddle.tree.diagonal), dtype=trace.dtype)
+        return Entropy(most=trace * (1 + padding / rows), unit=trace / rows)
+
 
 def _check(problem: Problem) -> None:
     if type(problem.domain) not in (Semidefinite, Inequality) or problem.target.has_loss:
@@ -184,11 +213,6 @@ def _check(problem: Problem) -> None:
             "MirrorProx takes constraints, with no loss, pattern or max_eigenvalue; "
             "leave the solver out, and one is chosen"
         )
-
-
-def _positive_part(stack: Array) -> Array:
-    values, axes = factorisations.eigh(stack)
-    return blocks.hermitian_part(matmul(axes * jnp.maximum(values, 0)[:, None], blocks.dagger(axes)))
 
 
 def _preconditioner(problem: Problem, saddle: Saddle) -> Point:
@@ -202,11 +226,13 @@ def _preconditioner(problem: Problem, saddle: Saddle) -> Point:
 
 
 @jax.jit
-def _first_state(problem: Problem, saddle: Saddle, key: Array) -> MirrorProxState:
+def _first_state(
+    problem: Problem, saddle: Saddle, geometry: Euclidean | Entropy, key: Array
+) -> MirrorProxState:
     tree = saddle.tree
     table = saddle.project(problem, jnp.zeros_like(saddle.cost).at[tree.diagonal].set(saddle.entry(problem)))
     x = getattr(problem.domain, "interior", jnp.zeros(saddle.count(problem), problem.real))
-    point = Point(table=table, blocks=jnp.zeros(tree.slots.shape, table.dtype), x=x)
+    point = Point(table=table, blocks=geometry.centre(tree.slots.shape, table.dtype), x=x)
     dual_size = length(saddle.cost / jnp.sqrt(tree.overlaps.astype(problem.real)))
     balance = divide(dual_size, length(tree.cut(table)))
     return MirrorProxState(
