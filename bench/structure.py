@@ -1,6 +1,8 @@
 """Sparse structure: MirrorProx on staircase graphs, random projections, and MAX-2-SAT."""
 
 import argparse
+import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -11,6 +13,7 @@ import jaxsdp
 from bench import process
 from bench.report import Report, timed
 from jaxsdp import graphs
+from jaxsdp.model.targets import Equality
 
 # Tables 1, 2, 5, 6 and 7 of Guedes-Ayala, Poirion, Schewe and Takeda, in per cent.
 _GSET = {"G1": (82.79, 86.99), "G6": (18.52, 37.09), "G11": (22.17, 44.71), "G14": (79.77, 85.80)}
@@ -18,6 +21,13 @@ _OTHERS = {"mcp-5000-5": 91.16, "urand-5000-5000": 66.95, "c-petersen-20-2": 99,
 _FEASIBLE = {0.5: (100, 100), 1: (0, 100), 2: (0, 100)}
 _FRB = {"frb10-6-1": (37037, 1), "frb15-9-1": (341783, 2), "frb20-11-1": (1245134, 3)}
 _TRIALS = 10  # formulas for the feasibility of projections
+_VARIABLES = 500
+# The steps to 1e-2 in Tables 1 and 2 of Lu, Nemirovski and Monteiro, by problem, q and p.
+_STAIRCASES = {
+    ("lovasz_theta", 4999, 2): 11757,
+    ("maxcut", 4999, 2): 2604,
+    ("maxcut", 1666, 6): 2487,
+}
 
 
 def _x64() -> None:
@@ -31,43 +41,39 @@ def _figures(solution: Any, seconds: float) -> dict[str, Any]:
     return {**found, "status": str(solution.status), "seconds": seconds}
 
 
-def run_staircase(kind: str, q: int, p: int, solver: str | None, tol: float, limit: float) -> dict[str, Any]:
+def run_staircase(kind: str, q: int, p: int, distance: str | None, limit: float) -> dict[str, Any]:
     _x64()
     graph = graphs.staircase(q, p, weights=(1, 11))
-    build, chosen = getattr(jaxsdp.problems, kind), solver and getattr(jaxsdp, solver)()
-    return _figures(*timed(lambda: jaxsdp.solve(build(graph), chosen or None, tol=tol, time_limit=limit)))
+    build, solver = getattr(jaxsdp.problems, kind), jaxsdp.MirrorProx(distance=distance) if distance else None
+    return _figures(*timed(lambda: jaxsdp.solve(build(graph), solver, tol=1e-2, time_limit=limit)))
+
+
+def _staircase_table(report: Report) -> None:
+    columns = "problem", "q", "p", "distance", "status", "steps", "objective", "bound", "s", "paper's steps"
+    report.table("Staircase graphs to 1e-2, with set-up and compiling", *columns)
+
+
+def _staircase_row(report: Report, case: tuple[str, int, int], distance: str | None, limit: float) -> Any:
+    result = process.call(run_staircase, *case, distance, limit)[0]
+    cells = "{status} {steps} {objective:.6g} {bound:.6g} {seconds:.1f}".format(**result).split()
+    report.row(*case, distance or "the default solver", *cells, _STAIRCASES.get(case, ""))
+    return result
 
 
 def staircases(options: argparse.Namespace, report: Report) -> None:
-    columns = (
-        "problem",
-        "vertices",
-        "solver",
-        "tol",
-        "status",
-        "steps",
-        "objective",
-        "bound",
-        "s, with set-up and compiling",
-    )
-    report.table("Staircase graphs", *columns)
-    runs = [
-        ("lovasz_theta", 4999, 2, "MirrorProx", 1e-2, 600),
-        ("maxcut", 4999, 2, "MirrorProx", 1e-2, 600),
-        ("maxcut", 13333, 6, None, 1e-3, 15),
-        ("lovasz_theta", 4999, 2, None, 1e-2, None),
-    ]
-    verdicts = []
-    for kind, q, p, solver, tol, limit in runs:
-        result = process.call(run_staircase, kind, q, p, solver, tol, limit or options.timeout)[0]
-        cells = "{status} {steps} {objective:.6g} {bound:.6g} {seconds:.1f}".format(**result).split()
-        report.row(kind, p * (q + 1), solver or "default", tol, *cells)
-        true = kind == "maxcut" or result["objective"] <= math.ceil(q / 2) <= result["bound"]
-        if limit:
-            met = true and result["status"] == "solved" and result["seconds"] <= limit
-            verdicts.append((met, f"{kind} by {solver or 'the default'} to {tol:g} within {limit} s"))
-    for verdict in verdicts:
-        report.target(*verdict)
+    _staircase_table(report)
+    results = {case: _staircase_row(report, case, "euclidean", 600) for case in _STAIRCASES}
+    _staircase_row(report, ("maxcut", 4999, 2), None, options.timeout)
+    for (kind, q, p), result in results.items():
+        is_true = kind == "maxcut" or result["objective"] <= math.ceil(q / 2) <= result["bound"]
+        met = is_true and result["status"] == "solved" and result["steps"] <= _STAIRCASES[kind, q, p]
+        report.target(met, f"{kind} at ({q}, {p}) in no more steps than the paper")
+
+
+def distances(options: argparse.Namespace, report: Report) -> None:
+    _staircase_table(report)
+    for kind, distance in itertools.product(("lovasz_theta", "maxcut"), ("euclidean", "entropy")):
+        _staircase_row(report, (kind, 99, 2), distance, options.timeout)
 
 
 def random_formula(n: int, count: int, seed: int, planted: bool = False) -> np.ndarray:
@@ -145,41 +151,30 @@ def projections(options: argparse.Namespace, report: Report) -> None:
     report.target(worst <= 3, f"within 3 points of the paper on Gset: {worst:.1f}")
 
 
-def run_feasibility(ratio: float, trials: int) -> list[float]:
+def run_feasibility(ratio: float, clause_sum: float, trials: int) -> list[float]:
     _x64()
     rows = []
     for seed in range(trials):
-        problem = jaxsdp.problems.gap_relaxation(
-            random_formula(500, int(500 * ratio), seed, planted=True), variables=500
-        )
-        found = [timed(_projected, problem, share, None, seed) for share in (0.2, 0.5)]
-        seconds = timed(jaxsdp.solve, problem, tol=1e-3)[1]
+        formula = random_formula(_VARIABLES, int(_VARIABLES * ratio), seed, planted=clause_sum == 1)
+        problem = jaxsdp.problems.gap_relaxation(formula, variables=_VARIABLES)
+        scales = np.append(np.ones(problem.n), np.full(len(formula), clause_sum))
+        assert isinstance(problem.target, Equality)
+        problem = dataclasses.replace(problem, target=Equality(problem.target.b * scales))
         rows.append(
-            [
-                *(100 * (lifted.side != "unknown") for lifted, _ in found),
-                *(pair[1] for pair in found),
-                seconds,
-            ]
+            [100 * (_projected(problem, share, None, seed).side != "unknown") for share in (0.2, 0.5)]
         )
     return np.mean(rows, axis=0).tolist()
 
 
 def feasibility(options: argparse.Namespace, report: Report) -> None:
-    columns = ("feasible at 20%", "at 50%", "paper", "s at 20%", "at 50%", "unprojected")
-    report.table(
-        f"The gap relaxation of {options.trials or _TRIALS} planted formulas in 500 variables; first calls",
-        "clauses",
-        *columns,
-    )
-    for ratio, paper in _FEASIBLE.items():
-        low, high, *seconds = process.call(run_feasibility, ratio, options.trials or _TRIALS)[0]
-        report.row(
-            int(500 * ratio),
-            f"{low:.0f}%",
-            f"{high:.0f}%",
-            "{}%, {}%".format(*paper),
-            *(f"{s:.1f}" for s in seconds),
-        )
+    """Table 6 of the paper. With the sum 1 of its (54) an assignment is planted, and with ½ none is."""
+    trials = options.trials or _TRIALS
+    title = f"The share of {trials} formulas in {_VARIABLES} variables whose projected relaxation is feasible"
+    report.table(title, "each clause sums to", "clauses", "at 20%", "at 50%", "paper")
+    for clause_sum, (ratio, paper) in itertools.product((0.5, 1), _FEASIBLE.items()):
+        shares = process.call(run_feasibility, ratio, clause_sum, trials)[0]
+        cells = (f"{share:.0f}%" for share in shares)
+        report.row(clause_sum, int(_VARIABLES * ratio), *cells, "{}%, {}%".format(*paper))
 
 
 def run_formula(path: str | None) -> dict[str, Any]:
@@ -220,6 +215,7 @@ def formulas(options: argparse.Namespace, report: Report) -> None:
 
 PARTS = {
     "staircases": staircases,
+    "distances": distances,
     "formulas": formulas,
     "projections": projections,
     "feasibility": feasibility,

@@ -16,8 +16,7 @@ from jax import Array
 
 from jaxsdp.certificate.certify import certify_final
 from jaxsdp.certificate.iterate import Iterate
-from jaxsdp.linalg import memory
-from jaxsdp.linalg.arrays import check_count, is_number, is_traced, matmul
+from jaxsdp.linalg.arrays import check_count, is_number, is_traced
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs
 from jaxsdp.model.blockwise import outer_products
@@ -28,18 +27,17 @@ from jaxsdp.model.operators.projected import Restricted, Slackened
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import Status
+from jaxsdp.model.subspace import Basis, Subspace
 from jaxsdp.model.targets import Equality, Interval, Target
 from jaxsdp.problems._sdp.builder import as_cost
 from jaxsdp.solvers.base import DEFAULT_TOL, as_tolerance
 
 __all__ = ["Lifted", "Projection", "achlioptas", "gaussian", "project", "sparse"]
 
-# What orthonormalising a projector holds for each of its entries.
-_BYTES_PER_ENTRY = 40.0
-# Directions in which P Pᵀ is below this share of its largest eigenvalue come from dependent rows.
-_DEPENDENT = 1e-12
 # A projected blend of the constraints counts as the identity within this many eps.
 _IDENTITY_ROUNDINGS = 256
+
+_product = jax.jit(lambda matrix, block: matrix @ block)
 
 
 def gaussian(k: int, n: int, *, seed: int = 0) -> np.ndarray:
@@ -95,7 +93,7 @@ class Projection:
 
     problem: Problem
     _original: Problem
-    _basis: Array
+    _basis: Basis
 
     @standard_promotion()
     def lift(self, solution: Solution, *, tol: float = DEFAULT_TOL) -> Lifted:
@@ -128,12 +126,12 @@ class _LiftedState(NamedTuple):
 
 @jax.jit
 def _lift(
-    problem: Problem, basis: Array, factor: Array, y: Array, warm: Array | None, steps: Array, tol: Array
+    problem: Problem, basis: Basis, factor: Array, y: Array, warm: Array | None, steps: Array, tol: Array
 ) -> Solution:
     domain = problem.matrices
-    k = basis.shape[1]
-    cost_value, z, size, factor = domain.atom(matmul(basis, factor[:k]))
-    warm = None if warm is None else matmul(basis, warm[:k])
+    k = basis.rank
+    cost_value, z, size, factor = domain.atom(basis.times(factor[:k]))
+    warm = None if warm is None else basis.times(warm[:k])
     point = Iterate(
         cost_value=cost_value,
         z=z,
@@ -154,7 +152,7 @@ def project(problem: Problem, projector: Any, *, dual_bounds: tuple[Any, Any] | 
 
     Args:
         problem: over matrices, with no pattern, and not traced.
-        projector: P, of shape (k, n), dense or SciPy sparse.
+        projector: P, of shape (k, n), dense or SciPy sparse. A large sparse one stays sparse.
         dual_bounds: lower and upper limits on the multipliers `y` of equalities, as numbers or vectors.
             A violation then only costs, at those prices, so that the projection is always feasible.
 
@@ -175,13 +173,13 @@ def project(problem: Problem, projector: Any, *, dual_bounds: tuple[Any, Any] | 
     domain = problem.matrices
     real = problem.real
     m = domain.m
-    wide = _basis(projector, problem.n)
-    basis = jax.device_put(wide.astype(real))
-    k = wide.shape[1]
+    subspace = Subspace(_checked(projector, problem.n))
+    basis = subspace.on_device(real)
+    k = basis.rank
     if isinstance(domain, Capped) and domain.count > k and not domain.shrinks:
         raise ValueError(f"projector has rank {k}, too low to hold the trace under max_eigenvalue")
 
-    cost = wide.T @ np.asarray(domain.cost @ basis.astype(domain.dtype))
+    cost = subspace.restricted(lambda block: np.asarray(_product(domain.cost, block.astype(domain.dtype))))
     cost = (cost + cost.conj().T) / 2
     operator = Restricted(domain.operator, basis, jnp.zeros(m, real))
     operator = dataclasses.replace(operator, norms=estimate_norms(operator, domain.dtype))
@@ -189,7 +187,9 @@ def project(problem: Problem, projector: Any, *, dual_bounds: tuple[Any, Any] | 
     with_trace = slackened and domain.trace is not None
     layout = None
     if domain.operator.has_entries:
-        layout = outer_products.lay_out(m, domain.operator.coordinates(), wide, slackened, with_trace)
+        layout = outer_products.lay_out(
+            m, problem.n, domain.operator.coordinates(), subspace, slackened, with_trace
+        )
         layout = jax.device_put(inputs.with_precision(layout, real))
 
     target = problem.target
@@ -216,20 +216,16 @@ def project(problem: Problem, projector: Any, *, dual_bounds: tuple[Any, Any] | 
     )
 
 
-def _basis(projector: Any, n: int) -> np.ndarray:
+def _checked(projector: Any, n: int) -> Any:
     shape = np.shape(projector)
     if len(shape) != 2 or shape[1] != n or not shape[0]:
         raise ValueError(f"projector must have shape (k, {n}), not {shape}")
-    memory.require("The projection", _BYTES_PER_ENTRY * shape[0] * n, "give the projector fewer rows")
-    rows = inputs.as_array("projector", projector)
-    if np.iscomplexobj(rows) or not rows.any():
+    is_sparse = scipy.sparse.issparse(projector)
+    rows = scipy.sparse.csr_array(projector) if is_sparse else inputs.as_array("projector", projector)
+    entries = inputs.as_array("projector", rows.data) if is_sparse else rows
+    if np.iscomplexobj(entries) or not entries.any():
         raise ValueError("projector must be real, and not all zero")
-    basis = rows.T.astype(float)
-    for _ in range(2):  # the Gram matrix squares the rounding, and a second pass removes that
-        squares, axes = np.linalg.eigh(basis.T @ basis)
-        kept = squares > _DEPENDENT * squares[-1]
-        basis = basis @ (axes[:, kept] / np.sqrt(squares[kept]))
-    return basis
+    return rows.astype(float)
 
 
 def _trace_kept(problem: Problem, operator: Restricted) -> dict[str, Any]:

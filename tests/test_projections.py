@@ -1,6 +1,10 @@
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.optimize
+import scipy.sparse
 
 import jaxsdp
 from jaxsdp import Status, problems, projections
@@ -61,6 +65,23 @@ def test_an_infeasible_projection_is_inconclusive_until_the_duals_are_bounded():
     lifted = projection.lift(solution)
     assert solution.solved and lifted.side == "unknown" and lifted.value == pytest.approx(value, rel=1e-5)
     assert solution.y[:24].min() >= -1 - 1e-6 and solution.y[:24].max() <= 4 + 1e-6
+
+
+def test_a_large_sparse_projector_stays_sparse_and_states_the_same_problem():
+    n, k = 15_000, 80
+    P, rng = projections.sparse(k, n, 0.01), np.random.default_rng(0)
+    C, A = (scipy.sparse.random_array((n, n), density=share, rng=rng) for share in (1e-4, 1e-6))
+    C, A = C + C.T, A + A.T
+    projection = projections.project(jaxsdp.sdp(C, [A], [0.0], trace=1.0), P)
+    assert max(leaf.size for leaf in jax.tree.leaves(projection.problem.matrices.operator)) < n * k / 8
+    lifted = projection.lift(jaxsdp.solve(projection.problem, tol=1e-6))
+
+    # The dual: the largest over y of the least eigenvalue of the pencil (P (C − y A) Pᵀ, P Pᵀ).
+    cost, constraint, gram = ((P @ each @ P.T).toarray() for each in (C, A, scipy.sparse.eye_array(n)))
+    dual = scipy.optimize.minimize_scalar(lambda y: -scipy.linalg.eigvalsh(cost - y * constraint, gram)[0])
+    U = np.asarray(lifted.solution.factor)
+    assert lifted.side == "above" and lifted.value == pytest.approx(-dual.fun, rel=1e-4)
+    assert (np.vdot(U, U), np.vdot(U, C @ U)) == pytest.approx((1, lifted.value), rel=1e-4)
 
 
 def test_bad_arguments_are_named():

@@ -10,6 +10,7 @@ from jaxsdp.linalg.arrays import pytree, unsigned
 from jaxsdp.model.blockwise.groups import DenseGroup, Group
 from jaxsdp.model.blockwise.layout import Layout, rounded_cost
 from jaxsdp.model.operators.base import Coordinates
+from jaxsdp.model.subspace import Subspace
 
 # A step holds a few square matrices of this order.
 _MOST_TERMS = 10_000
@@ -27,16 +28,16 @@ class OuterGroup(Group):
 
 
 def lay_out(
-    m: int, entries: Coordinates, basis: np.ndarray, slackened: bool, with_trace: bool
+    m: int, n: int, entries: Coordinates, subspace: Subspace, slackened: bool, with_trace: bool
 ) -> Layout | None:
     """For the constraints Qᵀ Aᵢ Q, with a term for each row that an Aᵢ touches; None for too many."""
-    n, k = basis.shape
     which, rows, columns, values = entries.mirrored()
     keys, term = np.unique(which * n + rows, return_inverse=True)
     if keys.size > _MOST_TERMS:
         return None
-    right = scipy.sparse.csr_array((values, (term, columns)), (keys.size, n)) @ basis
-    left: Any = basis[keys % n]
+    right: Any = subspace.times_basis(scipy.sparse.csr_array((values, (term, columns)), (keys.size, n)))
+    left: Any = subspace.times_basis(scipy.sparse.eye_array(n, format="csr")[keys % n])
+    k = left.shape[1]
     which = keys // n
     if with_trace:
         left = np.vstack([left, np.eye(k)])

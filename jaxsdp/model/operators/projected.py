@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp.linalg.arrays import STATIC, inner, matmul, pytree, row_inner, scale_rows
+from jaxsdp.linalg.arrays import STATIC, inner, pytree, row_inner, scale_rows
 from jaxsdp.model.operators.base import LiftedOperator, Operator
+from jaxsdp.model.subspace import Basis
 
 
 @pytree
@@ -15,12 +16,12 @@ class Restricted(LiftedOperator):
     """Y -> A(Q Y Qᵀ)."""
 
     operator: Operator
-    basis: Array  # Q: (n, k), real
+    basis: Basis  # Q: (n, k), real
     norms: Array
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.operator.shape[0], self.basis.shape[-1]
+        return self.operator.shape[0], self.basis.rank
 
     @property
     def is_complex(self) -> bool:
@@ -31,13 +32,13 @@ class Restricted(LiftedOperator):
         return self.operator.has_function
 
     def lift(self, factor: Array) -> Any:
-        return self.operator.lift(matmul(self.basis, factor))
+        return self.operator.lift(self.basis.times(factor))
 
     def measure_pair(self, first: Any, second: Any) -> Array:
         return self.operator.measure_pair(first, second)
 
     def adjoint_of_lifted(self, y: Array, lifted: Any) -> Array:
-        return matmul(self.basis.T, self.operator.adjoint_of_lifted(y, lifted))
+        return self.basis.transpose_times(self.operator.adjoint_of_lifted(y, lifted))
 
     def frobenius_norms(self) -> Array:
         return self.norms
