@@ -1,7 +1,9 @@
 """SketchyCGAL on MaxCut: against the paper's algorithm, and at scale."""
 
 import argparse
+import json
 import statistics
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -14,11 +16,14 @@ from bench import graphs, paper_cgal, process
 from bench.maxcut import OPTIMA, references
 from bench.report import Report, timed
 from jaxsdp.io import read_graph
-from jaxsdp.model.graph import Graph
+from jaxsdp.model.graph import random_graph
+from tests import waldspurger_waters
 
 _GRAPHS, _TOL, _WANTED = ("G1", "G22", "G32", "G67"), 1e-3, 3
 # Both solvers are looked at once in this many steps.
 _CHUNK = 50
+_STORAGE_GIGABYTES = {2_000_000: 0.8, 20_000_000: 6}
+_STORAGE_STEPS = 3
 
 
 def speed(options: argparse.Namespace, report: Report) -> None:
@@ -103,33 +108,85 @@ def run_plain(path: str) -> dict[str, Any]:
     }
 
 
-def scale(options: argparse.Namespace, report: Report) -> None:
-    """100 steps and their bound on a mesh of 8e6 vertices, in float64."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = str(Path(folder, "mesh.npz"))
-        scipy.sparse.save_npz(path, graphs.LARGE["triangulation"]().adjacency, compressed=False)
-        result, run = process.call(run_mesh, path, timeout=3600)
+def _command(path: Path, *flags: object, timeout: float) -> tuple[dict[str, Any], process.Run]:
+    words = [sys.executable, "-m", "jaxsdp", "maxcut", path, "--json", *flags]
+    with tempfile.TemporaryDirectory() as cache:
+        run = process.checked(process.measure(words, timeout, accept=(0, 1), XDG_CACHE_HOME=cache))
+    return json.loads(run.output), run
+
+
+def storage(options: argparse.Namespace, report: Report) -> None:
+    """The peak of the whole command with no sketch, which does not depend on the number of steps."""
+    title = f"SketchyCGAL with no sketch, in float32: reading, {_STORAGE_STEPS} steps, a proof and rounding"
+    report.table(title, "vertices", "edges", "seconds", "peak GB")
+    peaks = {}
+    for n, most in _STORAGE_GIGABYTES.items():
+        if options.only and str(n) not in options.only:
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "graph")
+            process.call(write_random, n, str(path))
+            flags = "--solver", "cgal", "--rank", 0, "--precision", 32, "--max-steps", _STORAGE_STEPS
+            _, run = _command(path, *flags, timeout=3600)
+        peaks[n, most] = run.megabytes / 1000
+        report.row(f"{n:,}", f"{3 * n:,}", f"{run.seconds:.0f}", f"{peaks[n, most]:.2f}")
+    for (n, most), peak in peaks.items():
+        report.target(peak <= most, f"{n:,} vertices within {most} GB")
+
+
+def write_random(n: int, path: str) -> None:
+    graphs.write_gset(random_graph(n, 3 * n, seed=0), Path(path))
+
+
+def planar(options: argparse.Namespace, report: Report) -> None:
+    title = "A triangulation with 1e6 vertices to 1e-1: the whole command in float32"
     report.table(
-        "SketchyCGAL on a triangulation", "vertices", "steps", "gap", "infeasibility", "seconds", "peak GB"
+        title, "solver", "status", "steps", "proved gap", "infeasibility", "cut", "seconds", "peak GB"
     )
-    figures = f"{result['gap']:.1e}", f"{result['infeasibility']:.1e}", f"{run.seconds:.0f}"
-    report.row(f"{result['vertices']:,}", result["steps"], *figures, f"{run.megabytes / 1000:.2f}")
-    report.target(
-        result["steps"] == 100 and run.megabytes <= 6000, "100 steps with a sketch of 10 within 6 GB"
-    )
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "mesh")
+        graphs.write_gset(graphs.triangulation(1_000_000), path)
+        for solver in ("auto", "cgal"):
+            flags = "--solver", solver, "--tol", 0.1, "--precision", 32, "--time-limit", 1200
+            found, run = _command(path, *flags, timeout=1800)
+            figures = "{status} {steps} {gap:.1e} {infeasibility:.1e} {cut:.0f}".format(**found).split()
+            report.row(solver, *figures, f"{run.seconds:.0f}", f"{run.megabytes / 1000:.2f}")
+    report.target(found["status"] == "solved", "SketchyCGAL proves 1e-1")
 
 
-def run_mesh(path: str) -> dict[str, Any]:
+def run_traps(rank: int, trials: int) -> list[int]:
     import jax
 
     import jaxsdp
 
     jax.config.update("jax_enable_x64", True)
-    problem = jaxsdp.problems.maxcut(Graph(scipy.sparse.load_npz(path), 0))
-    solution = jaxsdp.solve(problem, jaxsdp.SketchyCGAL(rank=10), max_steps=100)
-    figures = {name: getattr(solution, name).item() for name in ("steps", "gap", "infeasibility")}
-    return {"vertices": problem.n, **figures}
+    fixed = jax.jit(lambda problem, key: jaxsdp.solve(problem, jaxsdp.LowRank(rank=rank), tol=_TOL, key=key))
+    counts = np.zeros(4, int)
+    for seed in range(trials):
+        planted = waldspurger_waters.instance(100, rank, seed)
+        problem = planted.problem()
+        solutions = (
+            jaxsdp.solve(problem, jaxsdp.SketchyCGAL(rank=2), tol=_TOL),
+            jaxsdp.solve(problem, tol=_TOL),
+            fixed(problem, seed),
+        )
+        are_right = [abs(float(each.objective) / planted.value - 1) <= 2 * _TOL for each in solutions]
+        are_solved = np.array([bool(each.solved) for each in solutions])
+        counts += [*(are_solved & are_right), np.sum(are_solved & ~np.array(are_right))]
+    return counts.tolist()
 
 
-PARTS = {"speed": speed, "scale": scale}
+def traps(options: argparse.Namespace, report: Report) -> None:
+    trials = options.trials or 10
+    title = f"Waldspurger and Waters's instances of order 100: how many of {trials} are solved to {_TOL:g}"
+    columns = "SketchyCGAL, sketch 2", "the default", "LowRank held at that rank", "wrongly called solved"
+    report.table(title, "rank of the trap", *columns)
+    rows = {rank: process.call(run_traps, rank, trials)[0] for rank in (2, 6, 12)}
+    for rank, counts in rows.items():
+        report.row(rank, *counts)
+    met = all(sketched == default == trials and not wrong for sketched, default, _, wrong in rows.values())
+    report.target(met, "SketchyCGAL and the default solve them all, and no trapped point is called solved")
+
+
+PARTS = {"speed": speed, "storage": storage, "planar": planar, "traps": traps}
 QUICK = ["speed"]
