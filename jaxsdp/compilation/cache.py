@@ -33,7 +33,7 @@ class Cache(NamedTuple):
     owns_folder: bool  # if not, JAX's entries in it are the user's to limit
 
     def read(self, name: str) -> bytes | None:
-        """None if the entry is missing or damaged."""
+        """None if the entry is missing or damaged, or was written under another name."""
         path = self.folder / f"jaxsdp-{name}{_PROGRAM}"
         try:
             content = path.read_bytes()
@@ -42,14 +42,14 @@ class Cache(NamedTuple):
         with contextlib.suppress(OSError):
             os.utime(path)  # for the order of eviction
         checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-        return payload if hashlib.sha256(payload).digest() == checksum else None
+        return payload if _checksum(name, payload) == checksum else None
 
     def write(self, name: str, payload: bytes) -> None:
         """A full or read-only disk only means compiling again."""
         with contextlib.suppress(OSError):
             handle, partial = tempfile.mkstemp(_PROGRAM, f"jaxsdp-{name}", dir=self.folder)
             with open(handle, "wb") as file:
-                file.write(hashlib.sha256(payload).digest() + payload)
+                file.write(_checksum(name, payload) + payload)
             os.replace(partial, self.folder / f"jaxsdp-{name}{_PROGRAM}")
             self.evict()
 
@@ -146,6 +146,10 @@ def enable_cache(
         jax.config.update(_LEAST_SECONDS, 0)
     current = cache
     return path
+
+
+def _checksum(name: str, payload: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + payload).digest()
 
 
 def _default_folder() -> Path:

@@ -50,5 +50,6 @@ def _entry(function: Callable[..., Any], leaves: list[Any]) -> bytes:
         layout[:] = structure, [str(jax.random.key_impl(x)) if is_key(x) else None for x in results]
         return [jax.random.key_data(x) if is_key(x) else x for x in results]
 
-    serialised = jax.export.export(jax.jit(flat))(*leaves).serialize()
+    # By default it would be for the default backend, whatever the default device is.
+    serialised = jax.export.export(jax.jit(flat), platforms=["cpu"])(*leaves).serialize()
     return pickle.dumps((serialised, *layout))

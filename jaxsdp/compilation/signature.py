@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import importlib.metadata
 import os
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 
 from jaxsdp.linalg import memory, platforms
 
@@ -22,10 +24,11 @@ class _ForeignError(Exception):
 
 
 def settings() -> str:
-    """JAX's settings in this thread, apart from those that cannot change compiled code."""
+    """JAX's settings in this thread that can change compiled code, and what the kernels are chosen by."""
     values = jax.config.values.items()
     kept = [value for name, value in values if "_cache" not in name and "_log" not in name]
-    return repr((kept, platforms.LOOPING, platforms.FEW_CORES))
+    kernels = platforms.LOOPING, platforms.FEW_CORES, platforms.WITH_FLOAT64, platforms.WITH_ROUGH_EIGH
+    return repr((kept, kernels, platforms.only_cpu, memory.available()))
 
 
 def name_for(parts: tuple[Any, ...]) -> str | None:
@@ -55,10 +58,16 @@ def _described(value: Any) -> str:
 
 @functools.cache
 def _surroundings() -> str:
-    """The source, the libraries, and what the kernels are chosen by."""
+    """The source and the libraries."""
     digest = hashlib.sha256()
     for folder, _, names in sorted(os.walk(_PACKAGE)):
         for name in sorted(name for name in names if name.endswith(".py")):
             digest.update(Path(folder, name).read_bytes())
-    versions = sys.version, jax.__version__, np.__version__
-    return repr((digest.hexdigest(), versions, jax.device_count(), memory.available()))
+    versions = (
+        sys.version,
+        jax.__version__,
+        importlib.metadata.version("jaxlib"),
+        np.__version__,
+        scipy.__version__,
+    )
+    return repr((digest.hexdigest(), versions, jax.device_count()))

@@ -91,3 +91,19 @@ def test_a_program_that_holds_the_users_code_has_no_name():
     )
     assert signature.name_for((Own(),)) is None
     assert signature.name_for(((1, lambda x: x),)) is None
+
+
+def test_an_entry_under_another_name_is_not_read(tmp_path):
+    cache = Cache(tmp_path, max_bytes=10**6, owns_folder=True)
+    cache.write(40 * "a", b"one program")
+    (tmp_path / f"jaxsdp-{40 * 'a'}.program").rename(tmp_path / f"jaxsdp-{40 * 'b'}.program")
+    assert cache.read(40 * "b") is None
+    cache.write(40 * "b", b"another")
+    assert cache.read(40 * "b") == b"another"
+
+
+def test_a_name_depends_on_jaxlib(monkeypatch):
+    monkeypatch.setattr(signature, "_surroundings", signature._surroundings.__wrapped__)
+    before = signature.name_for((1,))
+    monkeypatch.setattr(signature.importlib.metadata, "version", lambda name: "0.0.1")
+    assert signature.name_for((1,)) != before
