@@ -56,6 +56,8 @@ _THIN = 1 / 8
 _ASSIGNMENT_RANK = 16
 # What LowRank is allowed when it has the first try.
 _TRIAL_STEPS = 600
+# At its peak, which is in a check, LowRank holds about so many times its factor.
+_FACTOR_COPIES = 6
 
 
 class Choice(NamedTuple):
@@ -84,6 +86,21 @@ class Choice(NamedTuple):
 
 
 def default(problem: Problem) -> Choice:
+    chosen = _by_kind(problem)
+    can_sketch = problem.target.has_constraint and problem.is_bounded and problem.application is None
+    if not (can_sketch and isinstance(chosen.solver, LowRank)):
+        return chosen
+    needed = _FACTOR_COPIES * problem.n * chosen.solver.start_rank(problem) * problem.cost.dtype.itemsize
+    if needed <= memory.available():
+        return chosen
+    # A cut can be rounded from a Gaussian sample, so it needs no sketch.
+    solver = SketchyCGAL(rank=0 if isinstance(problem.target, UnitDiagonal) else None)
+    return Choice(
+        solver, reason=f"since LowRank's factor would take {needed / 1e9:.2g} GB; it suits a loose tol"
+    )
+
+
+def _by_kind(problem: Problem) -> Choice:
     target = problem.target
     if problem.application is not None and (own := problem.application.choice(problem)) is not None:
         return own

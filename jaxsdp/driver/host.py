@@ -22,7 +22,7 @@ from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.handover import Trial
 from jaxsdp.driver.plan import Attempt, Form
 from jaxsdp.driver.precompile import Haste
-from jaxsdp.linalg import memory, platforms
+from jaxsdp.linalg import memory
 from jaxsdp.linalg.eigenvalue_bounds import FEWEST_STEPS
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
@@ -176,7 +176,7 @@ class Run:
 
     def _advance(self, count: np.int32) -> jax.Array:
         """Whether the solver wants a check."""
-        if platforms.is_cpu():
+        if not loop.is_in_place(self.problem):
             advance: Callable[..., Any] = functools.partial(loop.advance, hasty=self.haste.steps)
         else:
             advance = loop.advance_in_place

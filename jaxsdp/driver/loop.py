@@ -17,6 +17,7 @@ from jaxsdp.certificate.request import Request
 from jaxsdp.compilation.programs import program
 from jaxsdp.driver import schedule
 from jaxsdp.driver.schedule import Plan
+from jaxsdp.linalg import memory, platforms
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.model.status import RUNNING
@@ -38,8 +39,12 @@ def advance(
     return solver.advance(problem, state, count, tol)
 
 
-# The same, written over the state that it is given. An accelerator cannot spare a copy of the largest arrays.
+# The same, written over the state that it is given. A large problem cannot spare a copy of it.
 advance_in_place = jax.jit(advance.__wrapped__, static_argnums=0, donate_argnums=2)  # type: ignore[attr-defined]
+
+
+def is_in_place(problem: Problem) -> bool:
+    return problem.n >= memory.MANY_ROWS or not platforms.is_cpu()
 
 
 def check(

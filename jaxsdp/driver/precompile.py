@@ -16,7 +16,7 @@ from jax import Array
 from jaxsdp.certificate.request import Request
 from jaxsdp.compilation import programs
 from jaxsdp.driver import loop
-from jaxsdp.linalg import platforms
+from jaxsdp.linalg import memory, platforms
 from jaxsdp.model.problem import Problem
 from jaxsdp.model.solution import Solution
 from jaxsdp.presolve import padding
@@ -74,7 +74,7 @@ def pieces(
         state, proof = loop.start.eval_shape(*arguments, hasty=haste.checks)
         state = jax.eval_shape(lambda state: solver.adapt(problem, state, float(tol), None) or state, state)
         stepping = solver, problem, state, np.int32(0), tol
-        if platforms.is_cpu():
+        if not loop.is_in_place(problem):
             pool.submit(loop.advance.lower(*stepping, hasty=haste.steps).compile)
         else:
             pool.submit(loop.advance_in_place.lower(*stepping).compile)
@@ -84,4 +84,7 @@ def pieces(
             ).compile
         )
         start.result()
+        if problem.n >= memory.MANY_ROWS:
+            pool.shutdown()  # the compiler's memory would come on top of the first state's
+            memory.release(problem.n)
         yield

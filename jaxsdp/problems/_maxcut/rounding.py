@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp.compilation.programs import program
-from jaxsdp.linalg import random
+from jaxsdp.linalg import memory, random
 from jaxsdp.linalg.arrays import accurate_sum, divide, is_number, is_traced, pytree
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.model import inputs, matrices
@@ -113,7 +113,9 @@ def round_cut(
     diagonal = padding.resized(diagonal, problem.n, cost.n, axes=1)
     hasty = padding.is_least(problem) or None
     scale, rounded = _choose(method, tries, chains, problem.sign, cost, vectors, diagonal, key, hasty=hasty)
+    memory.release(problem.n)
     polished = _anneal(cost, scale, rounded, key, sweeps)
+    memory.release(problem.n)
     cut = _best_cuts(problem.sign, cost, offset, rounded, polished, hasty=hasty)
     return padding.resized(cut, cost.n, problem.n)
 

@@ -87,9 +87,8 @@ class ConditionalGradient(Solver[State]):
         self._check(problem)
         columns = 0  # other domains keep no vector of length n
         if isinstance(problem.domain, Semidefinite):
-            columns = (
-                3 * self.start_rank(problem) + 2 * sum(self._sample_counts(problem)) + eigenvectors.DEPTH
-            )
+            basis = eigenvectors.DEPTH // 2  # a long one is stored in half the bits, or fewer
+            columns = 3 * self.start_rank(problem) + 2 * sum(self._sample_counts(problem)) + basis
         numbers = problem.n * columns + _MEASUREMENT_COPIES * problem.domain.m
         memory.require(
             type(self).__name__, numbers * problem.domain.dtype.itemsize, "lower its rank or its samples"
