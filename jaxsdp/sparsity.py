@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxsdp.linalg import memory
+from jaxsdp.linalg import memory, platforms
 from jaxsdp.linalg.chordal import clique_tree, envelope
 from jaxsdp.linalg.chordal.clique_tree import CliqueTree
 from jaxsdp.linalg.promotion import standard_promotion
@@ -158,7 +158,7 @@ def complete(matrix: Any, structure: Structure) -> np.ndarray:
     tree, table, _ = _table(matrix, structure)
     if not _is_completable(tree, table):
         raise ValueError("matrix has no positive semidefinite completion: one of its blocks is indefinite")
-    with jax.enable_x64(True):
+    with platforms.where_float64_is(), jax.enable_x64(True):
         return np.asarray(jax.jit(CliqueTree.completion)(tree, table))
 
 

@@ -1,10 +1,11 @@
-"""Solve a large generated problem on all the devices that JAX finds, in one process or in one for each host.
+"""Solve a large generated problem on all the devices that JAX finds, in one process or in several.
 
     python scripts/large_solve.py phase --size 2048
     python scripts/large_solve.py maxcut --size 1000000 --coordinator HOST:PORT --processes 2 --process 0
 
 With several hosts, run the same line on each, with its own --process. HOST is that of process 0. The first
-process prints one line of JSON for each problem.
+process prints one line of JSON for each problem. Under Slurm or Open MPI, start one task for each GPU, and
+leave out --processes and --process.
 """
 
 import argparse
@@ -80,8 +81,14 @@ def main() -> None:
     add("--process", type=int, help="this one's number, from 0")
     options = parser.parse_args()
     if address := options.coordinator:
+        # Where JAX detects Slurm or Open MPI, it gives each process a single GPU.
+        is_numbered = options.processes is not None and options.process is not None
         jax.distributed.initialize(
-            address, options.processes, options.process, coordinator_bind_address=address
+            address,
+            options.processes,
+            options.process,
+            cluster_detection_method="deactivate" if is_numbered else None,
+            coordinator_bind_address=address,
         )
 
     for name in options.kinds:

@@ -231,7 +231,12 @@ def _add_options(command: argparse.ArgumentParser, *endings: str) -> None:
     add("--rank", type=_NATURAL, metavar="R", help="the starting rank, or the size of the sketch")
     add("--max-steps", type=_NATURAL, metavar="N", help="stop after this many steps")
     add("--time-limit", type=seconds, metavar="SECONDS", help="stop solving after this long, then round")
-    add("--precision", type=int, choices=[32, 64], help="in bits (default: 64, or 32 if JAX_ENABLE_X64=0)")
+    add(
+        "--precision",
+        type=int,
+        choices=[32, 64],
+        help="in bits (default: 64, or 32 on a TPU or if JAX_ENABLE_X64=0)",
+    )
     add("--json", action="store_true", help="print one JSON object instead of the summary")
     stored = "store the multipliers, factor and answer"
     if endings:

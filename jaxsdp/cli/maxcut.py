@@ -77,5 +77,7 @@ def _weight(problem: "jaxsdp.Problem", graph: Graph | None, sides: np.ndarray) -
     """Of a cut, added up in float64. Without the graph, C = −W / 4 holds the weights exactly."""
     from jaxsdp.problems._maxcut import rounding
 
-    to_outside = rounding.to_outside(problem.cost, sides > 0) if graph is None else graph.adjacency @ (sides < 0)
+    to_outside = (
+        rounding.to_outside(problem.cost, sides > 0) if graph is None else graph.adjacency @ (sides < 0)
+    )
     return float(np.asarray(to_outside)[sides > 0].sum(dtype=np.float64))

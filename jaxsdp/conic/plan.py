@@ -20,6 +20,7 @@ from jaxsdp.driver.handover import UntilNear
 from jaxsdp.driver.plan import Stage
 from jaxsdp.driver.progress import Table
 from jaxsdp.driver.runner import Audience, Runner
+from jaxsdp.linalg import platforms
 from jaxsdp.linalg.promotion import standard_promotion
 from jaxsdp.linalg.random import as_key
 from jaxsdp.solvers.admm.solver import ADMM
@@ -39,6 +40,7 @@ _NEAR_VALUE = 1e-3
 
 
 @standard_promotion()
+@platforms.where_float64_is()
 def solve_conic(
     program: ConicProgram,
     solver: Solver[Any] | None,

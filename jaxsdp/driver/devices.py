@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxsdp.driver.arguments import check_problem
 from jaxsdp.linalg import mesh as meshes
+from jaxsdp.linalg import platforms
 from jaxsdp.linalg import sliced_ell as tilings
 from jaxsdp.linalg.arrays import is_traced
 from jaxsdp.linalg.mesh import COPIED, padded, place, split
@@ -55,6 +56,7 @@ def shard(problem: Problem, devices: Devices = None) -> Problem:
 def _by_rows(problem: Problem, mesh: Mesh) -> Problem:
     cost = problem.cost
     if isinstance(cost, SparseMatrix):
+        cost = _tiled_for(cost, mesh.devices.flat[0].platform)
         slabs, _, lanes = cost.values.shape
         shape = len(cost.tiling.rows), slabs, meshes.rounded_up(lanes, mesh)
         tiling, values = tilings.enlarged(cost.tiling, np.asarray(cost.values), *shape)
@@ -64,6 +66,17 @@ def _by_rows(problem: Problem, mesh: Mesh) -> Problem:
         values = padded(cost.values, 0, meshes.rounded_up(cost.n, mesh))
         cost = dataclasses.replace(cost, values=place(values, mesh, split(0)))
     return dataclasses.replace(problem, domain=dataclasses.replace(problem.matrices, cost=cost))
+
+
+def _tiled_for(cost: SparseMatrix, platform: str) -> SparseMatrix:
+    """A graph that was built on the CPU has the CPU's narrow tiles, which would leave an accelerator idle."""
+    colours = int(np.max(np.asarray(cost.tiling.tile_colour))) + 1
+    lanes = tilings.choose_lanes(cost.n, colours, is_cpu=platform in platforms.LOOPING)
+    if lanes <= cost.values.shape[-1]:
+        return cost
+    with platforms.on_host():
+        tiling, values = tilings.tile(cost.host_off_diagonal(), lanes=lanes)
+    return dataclasses.replace(cost, tiling=tiling, values=values)  # type: ignore[arg-type]
 
 
 def shard_batch(function: Callable[..., Any], devices: Devices = None) -> Callable[..., Any]:

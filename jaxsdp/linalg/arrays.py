@@ -144,10 +144,17 @@ def sum_roundings(n: int, dtype: jnp.dtype) -> float:
     return n / 2 if dtype == jnp.float64 else 1
 
 
+def power_of_two(exponents: Array, dtype: Any) -> Array:
+    """Exactly, from a table. Before JAX 0.12 `ldexp` computes 2 ** e, which a GPU may miss by an ulp."""
+    limits = np.finfo(dtype)
+    table = np.ldexp(np.ones((), dtype), np.arange(limits.minexp, limits.maxexp, dtype=np.int32))
+    return jnp.take(table, exponents - limits.minexp, mode="clip")
+
+
 def exactly_summable(values: Array) -> Array:
     """Real values rounded to a grid on which any sum of them over the first axis is exact."""
     _, exponent = jnp.frexp(lax.stop_gradient(jnp.abs(values).sum(axis=0)))
-    grid = jnp.ldexp(jnp.finfo(values.dtype).eps, exponent)
+    grid = jnp.finfo(values.dtype).eps * power_of_two(exponent, values.dtype)
     return lax.stop_gradient(jnp.round(divide(values, grid)) * grid)
 
 

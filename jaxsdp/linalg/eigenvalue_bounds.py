@@ -181,7 +181,8 @@ def bracket_by_tests(is_below: Callable[[Array], Array], guess: Array, *, aim: A
 
 def largest_dense(product: lanczos.Product, n: int, dtype: jnp.dtype) -> Array:
     """The largest eigenvalue, by forming the matrix. No chance is involved."""
-    return blocks.largest_eigenvalues(product(jnp.eye(n, dtype=dtype)))
+    matrix = product(jnp.eye(n, dtype=dtype))
+    return blocks.largest_eigenvalues(matrix) + factorisations.eigh_error(blocks.hermitian_part(matrix))
 
 
 def largest_on_blocks(stacks: Stacks, matrix: Array, weights: Array) -> Bracket:
@@ -199,7 +200,8 @@ def largest_on_blocks(stacks: Stacks, matrix: Array, weights: Array) -> Bracket:
         else:
             computed.append(blocks.largest_eigenvalues(padded))
         norms = jnp.abs(stack).sum(axis=2).max(axis=1)
-        errors.append(jnp.finfo(dtype).eps * dense_roundings(order, dtype) * norms)
+        rounding = jnp.finfo(dtype).eps * dense_roundings(order, dtype) * norms
+        errors.append(rounding + factorisations.eigh_error(blocks.hermitian_part(padded)))
     values = jnp.concatenate(computed)
     return Bracket(*jnp.stack([values, values + jnp.concatenate(errors)]).max(axis=1))
 

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp.linalg import platforms
+from jaxsdp.linalg.arrays import matmul
 from jaxsdp.linalg.promotion import standard_promotion
 
 # From this many floating-point operations, a batch is divided between two loops that run in parallel.
@@ -103,6 +104,24 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
         return matrices[..., 0].real, jnp.ones_like(matrices)
     vectors, values = lax.linalg.eigh(matrices, symmetrize_input=False)
     return values, vectors
+
+
+def eigh_error(matrices: Array) -> Array:
+    """How far each matrix's eigenvalues from `eigh` may be off, beyond the backward error of LAPACK's.
+
+    By Weyl's and Ostrowski's theorems that is at most ‖M − V Λ V*‖ + ‖Λ‖ ‖V* V − I‖, whatever found V and Λ.
+    """
+
+    def by_residuals(matrices: Array) -> Array:
+        values, vectors = eigh(matrices)
+        adjoint = vectors.conj().mT
+        residual = matrices - matmul(vectors * values[..., None, :], adjoint)
+        defect = matmul(adjoint, vectors) - jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
+        norm = jnp.max(jnp.abs(values), axis=-1)
+        relative = residual / jnp.where(norm > 0, norm, 1)[..., None, None]
+        return norm * (jnp.linalg.matrix_norm(relative) + jnp.linalg.matrix_norm(defect))
+
+    return platforms.by_eigh(lambda each: jnp.zeros(each.shape[:-2], each.real.dtype), by_residuals, matrices)
 
 
 @_whole_batch

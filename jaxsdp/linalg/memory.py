@@ -7,8 +7,9 @@ import math
 import os
 import sys
 from pathlib import Path
+from typing import Any
 
-import jax
+from jaxsdp.linalg import platforms
 
 _GIGABYTE = 1e9
 # A program that is lowered for an accelerator that is not here is laid out for this many bytes: an A100's.
@@ -16,22 +17,22 @@ _ABSENT_ACCELERATOR = 80e9
 # Where nothing tells the size of the machine.
 _UNKNOWN_HOST = 16e9
 # From this many rows on, enough memory is freed to be worth some milliseconds to return.
-_RELEASING_ROWS = 2**18
+MANY_ROWS = 2**18
 # The limits of a container, under cgroup v2 and v1. Without one, they hold "max" or a huge number.
 _CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-@functools.cache
 def available() -> float:
     """In bytes: that of the default device, or else of the machine or its container."""
-    return _of_device() or of_host()
+    return _of_device(platforms.default_device()) or of_host()
 
 
 def of_accelerator() -> float:
     """In bytes, for the accelerator's form of a kernel."""
-    return _of_device() or _ABSENT_ACCELERATOR
+    return _of_device(platforms.default_device()) or _ABSENT_ACCELERATOR
 
 
+@functools.cache
 def of_host() -> float:
     limits = [_physical()]
     for name in _CGROUP_FILES:
@@ -47,12 +48,17 @@ def entries(bytes_each: int, memory: float | None = None) -> int:
 
 def release(rows: int) -> None:
     """After work on so many rows, return freed arrays to the system. glibc keeps those below 32 MB."""
-    if rows >= _RELEASING_ROWS and sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+    if (
+        rows >= MANY_ROWS
+        and sys.platform == "linux"
+        and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None))
+    ):
         trim(0)
 
 
-def _of_device() -> float | None:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+@functools.cache
+def _of_device(device: Any) -> float | None:
+    return (device.memory_stats() or {}).get("bytes_limit")
 
 
 def _physical() -> float:

@@ -4,9 +4,10 @@ A CPU is fastest with loops over pieces that fit its cache, and an accelerator w
 kernel that loops for the sake of the cache has a twin that does everything at once.
 """
 
+import contextlib
 import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -22,6 +23,8 @@ T = TypeVar("T")
 LOOPING: tuple[str, ...] = ("cpu",)
 # The platforms on which a solver may work in float64 on float32 data. `--precision 32` empties it.
 WITH_FLOAT64: tuple[str, ...] = ("cpu", "cuda")
+# The platforms whose `eigh` is Jacobi's method, which stops at 1e-6 of the Frobenius norm in any type.
+WITH_ROUGH_EIGH: tuple[str, ...] = ("tpu",)
 # Whether a process runs on a CPU and lowers for nothing else, so that the other forms need not be traced.
 only_cpu = False
 # A machine with up to this many cores avoids JAX's batched factorisations: see `factorisations`.
@@ -39,6 +42,13 @@ def either(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *arguments: An
     return lax.platform_dependent(*arguments, default=elsewhere, **dict.fromkeys(LOOPING, on_cpu))
 
 
+def by_eigh(accurate: Callable[..., T], rough: Callable[..., T], *arguments: Any) -> T:
+    """Like `either`, by the accuracy of the platform's `eigh`."""
+    if only_cpu and "cpu" not in WITH_ROUGH_EIGH:
+        return accurate(*arguments)
+    return lax.platform_dependent(*arguments, default=accurate, **dict.fromkeys(WITH_ROUGH_EIGH, rough))
+
+
 def is_cpu() -> bool:
     """Whether new arrays go to a CPU. It is for layouts, which are chosen on the host."""
     return _default_platform() in LOOPING
@@ -50,9 +60,25 @@ def has_float64() -> bool:
     return {"gpu": "cuda"}.get(platform, platform) in WITH_FLOAT64
 
 
+@contextlib.contextmanager
+def where_float64_is() -> Iterator[None]:
+    """For work that needs float64: the default device if it has that type, and else the host's CPU."""
+    with contextlib.nullcontext() if has_float64() else on_host():
+        yield
+
+
+def on_host() -> contextlib.AbstractContextManager[Any]:
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
+
+
+def default_device() -> Any:
+    """Where new arrays go."""
+    device = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
+
+
 def _default_platform() -> str:
-    device = jax.config.values["jax_default_device"] or jax.default_backend()
-    return getattr(device, "platform", device)
+    return default_device().platform
 
 
 def is_placed(leaf: Any) -> bool:

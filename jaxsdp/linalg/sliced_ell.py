@@ -94,7 +94,7 @@ def tile(
     colours = colour(matrix) if for_sweeps else np.zeros(n, int)
     order = np.lexsort((-lengths, colours))
     classes = np.split(order, np.flatnonzero(np.diff(colours[order])) + 1)
-    lanes = lanes or _choose_lanes(n, len(classes))
+    lanes = lanes or choose_lanes(n, len(classes), platforms.is_cpu())
 
     tiles = _choose_tiles(classes, lengths, lanes)
     fullest = np.array([max(t.length, 1) for t in tiles])
@@ -208,9 +208,9 @@ def untile(tiling: Tiling, values: np.ndarray) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((values[places], (rows, columns)), (tiling.n, tiling.n))
 
 
-def _choose_lanes(n: int, colours: int) -> int:
+def choose_lanes(n: int, colours: int, is_cpu: bool) -> int:
     """A power of two. Narrow tiles need less padding as degrees vary, and wide ones less loop overhead."""
-    if not platforms.is_cpu():
+    if not is_cpu:
         most = _MAX_LANES_ACCELERATOR
     elif n < _LARGE_GRAPH:
         most = _MAX_LANES_SMALL_GRAPH

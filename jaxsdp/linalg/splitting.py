@@ -6,7 +6,7 @@ What they leave out is so small that its own rounding does not matter (Ozaki, Og
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg.arrays import divide
+from jaxsdp.linalg.arrays import divide, power_of_two
 
 
 def truncated(values: Array, grid: Array) -> Array:
@@ -18,4 +18,4 @@ def truncated(values: Array, grid: Array) -> Array:
 
 def power_of_two_above(values: Array | float) -> Array:
     mantissas, exponents = jnp.frexp(values)
-    return jnp.ldexp(jnp.ones_like(mantissas), exponents)
+    return power_of_two(exponents, mantissas.dtype)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp.linalg import platforms, sparse
-from jaxsdp.linalg.arrays import is_traced, scale_rows
+from jaxsdp.linalg.arrays import is_traced, power_of_two, scale_rows
 from jaxsdp.model.domains.semidefinite import Semidefinite
 from jaxsdp.model.matrices import DenseMatrix, SparseMatrix
 from jaxsdp.model.operators.explicit import Dense, Sparse
@@ -138,4 +138,5 @@ def sides_for(xp: ModuleType, entries: curtis_reid.Entries, m: int, n: int, real
     sigma = xp.where(is_seen, sigma - mean, 0)
     limit = int(_RANGE_SHARE * np.finfo(real).maxexp)
     exponents = xp.clip(xp.round(xp.where(xp.ptp(sigma) > _WELL_SCALED, sigma, 0)), -limit, limit)
-    return xp.ldexp(xp.ones_like(sigma), exponents.astype(np.int32))
+    exponents = exponents.astype(np.int32)
+    return np.ldexp(np.ones_like(sigma), exponents) if xp is np else power_of_two(exponents, sigma.dtype)

@@ -49,7 +49,7 @@ class CliqueTree(NamedTuple):
         values, _ = factorisations.eigh(stack)
         norms = jnp.max(jnp.abs(values), axis=1)
         margin = _EIGENVALUE_ROUNDINGS * jnp.finfo(values.dtype).eps * values.shape[1] * norms
-        shifts = jnp.maximum(-values[:, 0], 0) + margin
+        shifts = jnp.maximum(-values[:, 0], 0) + margin + factorisations.eigh_error(stack)
         needed = jnp.broadcast_to(shifts[:, None], self.members.shape)
         return jnp.zeros(self.diagonal.size, values.dtype).at[self.members].max(needed, mode="drop")
 

@@ -85,7 +85,7 @@ class Chordal(Semidefinite):
 
     def search(self, slack: MatrixSlack, query: EigenvalueQuery) -> EigenvalueBound:
         _, blocks = self._blocks(slack.sign, slack.y, slack.weights)
-        largest = jnp.max(factorisations.eigh(blocks)[0])
+        largest = jnp.max(factorisations.eigh(blocks)[0][:, -1] + factorisations.eigh_error(blocks))
         above = jnp.maximum(largest - query.centre, 0)
         return EigenvalueBound(above, Bracket(above, above), jnp.bool_(True))
 
