@@ -26,6 +26,7 @@ def read_in_pieces(source: Source, merge: str | None) -> Graph | None:
     if header is None or len(source.data) < _LEAST_BYTES_IN_PIECES:
         return None
     n, promised = map(int, header.groups())
+    source.check_text_size()
     if promised * _SHORTEST_LINE > len(source.data):
         return None
     heads, tails, weights = np.empty(promised, np.int32), np.empty(promised, np.int32), np.empty(promised)

@@ -21,6 +21,8 @@ from jaxsdp.io.words import count
 if TYPE_CHECKING:
     from jaxsdp.model.problem import Problem
 
+# A problem takes some hundred bytes for each row. Beyond this many, the file needs a byte for each.
+_UNNAMED_ROWS = 2**19
 _FIELDS = ("matrix", "block", "row", "column", "value")
 # A star starts a comment, unless a run of them stands where a number should, as Fortran writes an overflow.
 _COMMENT = re.compile(rb'["=*](?:(?<!\*)|(?<!\*\*)(?!\*\*)).*')
@@ -110,7 +112,8 @@ def _parse(text: Text) -> Entries:
     orders, line = _numbers(text, lines, number_of_blocks, "block orders")
     if np.any(orders != np.round(orders)) or not orders.all():
         raise text.error(line.number, "block orders must be whole, and not 0")
-    text.source.check_size(line.number, sum(abs(int(order)) for order in orders), "rows in all blocks")
+    n = sum(abs(int(order)) for order in orders)
+    text.source.check_size(line.number, n, "rows in all blocks", text.source.most_items(_UNNAMED_ROWS))
     c, line = _numbers(text, lines, m, "right-hand sides")
     blocks = tuple(map(int, orders))
     read = _dense if _is_dense(text, line, m, blocks) else _sparse

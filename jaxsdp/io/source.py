@@ -17,12 +17,19 @@ from pathlib import Path
 from typing import IO, Any
 
 MAX_ITEMS = 10**8  # vertices, variables, or rows of a matrix
+# Each costs memory even if the file never names it. So beyond this many, the file needs a byte for each.
+_UNNAMED_ITEMS = 10**7
 # Indices are 32-bit, and colouring needs two of them for each vertex. No option lifts this.
 _MAX_INDEX = 2**30 - 1
 # An archive may expand by this factor, but always to the first size and never beyond the second.
 _MAX_RATIO = 200
 _ALWAYS_UNPACKED = 2**27
 _MAX_UNPACKED = 2**30
+# Text takes ten times its size to read, so it may always expand only to this size.
+_ALWAYS_UNPACKED_TEXT = 2**24
+# Tags and cells are parsed one by one. A file may hold so many for each stored byte, or the next number.
+_ELEMENTS_PER_BYTE = 4
+_ALWAYS_ELEMENTS = 2**18
 # Bytes that are unpacked between checks of that limit.
 _UNPACK_BYTES = 2**22
 # A message does not print a size from here on, since a file can claim one with hundreds of digits.
@@ -69,6 +76,8 @@ class Source:
         self._member = ""
         self._unpacked = 0
         self._allowed = 0
+        self._stored = 0
+        self._elements = 0
 
     @property
     def ending(self) -> str:
@@ -79,8 +88,9 @@ class Source:
     def error(self, line: int | None, cause: str) -> FormatError:
         return FormatError(f"{self.name}, line {line}: {cause}" if line else f"{self.name}: {cause}")
 
-    def check_size(self, line: int | None, size: int, what: str, limit: int = MAX_ITEMS) -> None:
+    def check_size(self, line: int | None, size: int, what: str, limit: int | None = None) -> None:
         """Refuse a size that the file claims, before anything is made of that size."""
+        limit = limit or self.most_items(_UNNAMED_ITEMS)
         shown = f"{size:,}" if size < _MAX_SHOWN else "so many"
         if self.limits and size > limit:
             remedy = (
@@ -89,6 +99,19 @@ class Source:
             raise self.error(line, f"{shown} {what} are over the limit of {limit:,}; {remedy}")
         if size > _MAX_INDEX:
             raise self.error(line, f"{shown} {what} are more than the {_MAX_INDEX:,} that can be indexed")
+
+    def most_items(self, unnamed: int) -> int:
+        return min(max(unnamed, self._stored, self._unpacked), MAX_ITEMS)
+
+    def check_text_size(self) -> None:
+        self.check_size(
+            None, len(self.data), "bytes of text", max(_MAX_RATIO * self._stored, _ALWAYS_UNPACKED_TEXT)
+        )
+
+    def count_elements(self, count: int) -> None:
+        self._elements += count
+        limit = max(_ELEMENTS_PER_BYTE * self._stored, _ALWAYS_ELEMENTS)
+        self.check_size(None, self._elements, "tags or lists in so small a file", limit)
 
     def refuse_entities(self, xml: bytes) -> None:
         """Entities can expand without limit, or name other files. Zeros are dropped for UTF-16."""
@@ -107,6 +130,7 @@ class Source:
         return io.BytesIO(self.data) if self.data else open(self.path, "rb")
 
     def allow_expansion_of(self, stored_size: int) -> None:
+        self._stored = stored_size
         self._allowed = min(max(_MAX_RATIO * stored_size, _ALWAYS_UNPACKED), _MAX_UNPACKED)
 
     def count_unpacked(self, size: int) -> None:
@@ -168,7 +192,9 @@ class Source:
         elif "xl/workbook.xml" in archive.namelist():
             self.is_workbook = True
             for member in members:  # the library that reads it has no limits of its own
-                self.refuse_entities(self._unpack(archive.open(member)))
+                content = self._unpack(archive.open(member))
+                self.refuse_entities(content)
+                self.count_elements(content.count(b"<"))
         elif "mimetype" not in archive.namelist():  # an OpenDocument file, which is refused by its name
             name = self._data_file("zip", [member.filename for member in members])
             self.data = self._unpack(archive.open(name))

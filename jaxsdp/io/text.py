@@ -38,6 +38,7 @@ class Text:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.error = source.error
+        source.check_text_size()
         self.raw, self.assumed_code_page = dialect.decode(source)
         self.data = b""
         self.separator = b" "

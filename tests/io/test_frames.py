@@ -137,7 +137,9 @@ def test_tiff_stacks(tmp_path, saved, monkeypatch):
     path, description = tmp_path / "stack.tif", saved(DESCRIPTION)
     for page in STACK:
         tifffile.imwrite(tmp_path / "pages.tif", page, append=True)
-    tifffile.imwrite(tmp_path / "imagej.tif", STACK.reshape(3, 3, 8, 12), imagej=True)
+    tifffile.imwrite(
+        tmp_path / "imagej.tif", STACK.reshape(3, 3, 8, 12), imagej=True, metadata={"axes": "TZYX"}
+    )
     tifffile.imwrite(path, STACK, byteorder=">", compression="zlib", metadata=None)
     for each in (tmp_path / "pages.tif", tmp_path / "imagej.tif", path):
         np.testing.assert_array_equal(read_frames(each, description)["intensities"], STACK, strict=True)

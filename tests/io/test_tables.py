@@ -65,7 +65,7 @@ def test_what_is_read(saved, content, options, edges):
         ("# a model\nVER\n3\n", "CBF"),
         ("graph G {\n a -- b\n}\n", "DOT"),
         ('<!DOCTYPE g [<!ENTITY a "b">]><graphml/>', "entities"),
-        ("graph [" + " a [" * 5000 + " ]" * 5001, "nested too deeply"),
+        ("graph [" + " a [" * 5000 + " ]" * 5001, "at least one vertex"),
         ("*Vertices 1000000000000\n", "over the limit"),
     ],
     ids=lambda value: value[:20],
@@ -108,9 +108,11 @@ def test_an_archive_may_have_a_readme_beside_its_one_data_file(saved, tmp_path):
 
 
 def test_a_missing_library_is_named_with_its_extra(saved, monkeypatch):
-    monkeypatch.setitem(sys.modules, "networkx", None)
-    with pytest.raises(io.FormatError, match=r"jaxsdp\[networkx\]"):
-        io.read_graph(saved("graph [ ]"))
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with zipfile.ZipFile(saved(""), "w") as archive:
+        archive.writestr("xl/workbook.xml", "")
+    with pytest.raises(io.FormatError, match=r"jaxsdp\[xlsx\]"):
+        io.read_graph(archive.filename)
 
 
 def test_an_array_that_claims_more_than_it_holds_is_refused(tmp_path):

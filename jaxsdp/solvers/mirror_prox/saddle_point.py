@@ -115,8 +115,8 @@ class _UnitDiagonal(Saddle):
 
     def iterate(self, problem: Problem, point: Point) -> Iterate:
         gradient = self.gradient(point)
-        # What the blocks miss off the diagonal is the multiplier of |Zᵢⱼ| ≤ 1. With its magnitudes added to y,
-        # the slack is the sum of the blocks and a diagonally dominant matrix.
+        # What the blocks miss off the diagonal is the multiplier of |Zᵢⱼ| ≤ 1. With its magnitudes added to
+        # y, the slack is the sum of the blocks and a diagonally dominant matrix.
         tree = self.tree
         missed = jnp.abs(gradient).at[tree.diagonal].set(0) / tree.overlaps.astype(problem.real)
         y = add_at(problem.n, tree.members.ravel(), tree.cut(missed).sum(axis=2).ravel())
