@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsdp.io import sdpa
+from jaxsdp.io.conic import sdpa
 
 Blocks = list[np.ndarray]  # a matrix for each block, or a vector for a block of scalars
 

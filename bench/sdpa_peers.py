@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from bench import process
-from jaxsdp.io import sdpa
+from jaxsdp.io.conic import sdpa
 
 _CSDP_STATUSES = {
     "SDP solved with": "partial",

@@ -15,7 +15,7 @@ from bench import process, sdpa_peers
 from bench.dimacs import Judge
 from bench.report import Report, timed
 from bench.sdpa_peers import Outcome
-from jaxsdp.io import sdpa
+from jaxsdp.io.conic import sdpa
 from jaxsdp.model.graph import random_graph
 
 _TOL, _SECONDS = 1e-6, 120

@@ -12,7 +12,8 @@ import jaxsdp
 from jaxsdp.cli import report
 from jaxsdp.cli.phase_summary import error_of, summary_of
 from jaxsdp.cli.session import Session
-from jaxsdp.io import read_frames, tiff_writer
+from jaxsdp.io import read_frames
+from jaxsdp.io.frames import tiff_writer
 
 # A large fit runs in 32 bits, in half the time and memory, unless the tolerance is below this or the mean
 # intensity is outside this range.

@@ -11,7 +11,8 @@ import numpy as np
 
 import jaxsdp
 from jaxsdp import files
-from jaxsdp.io import spreadsheet, tiff_writer
+from jaxsdp.io import spreadsheet
+from jaxsdp.io.frames import tiff_writer
 
 # The column at which the summary's values begin, after its longest label.
 LABEL_WIDTH = 13

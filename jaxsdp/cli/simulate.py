@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsdp import files
-from jaxsdp.io.pictures import read_picture
+from jaxsdp.io.frames.pictures import read_picture
 
 # By default the picture's shorter side is this many frames long.
 _FRAMES_ACROSS = 5

@@ -6,7 +6,7 @@ from typing import Any
 import jaxsdp
 from jaxsdp.cli.figures import lower_bound, upper_bound
 from jaxsdp.cli.session import Session
-from jaxsdp.io import sdpa, sedumi
+from jaxsdp.io.conic import sdpa, sedumi
 from jaxsdp.io.source import opened
 
 
@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     with session.working("setting up"):
         from jaxsdp.cli import runtime
-        from jaxsdp.io.sedumi_form import Form
+        from jaxsdp.io.conic.sedumi_form import Form
 
         runtime.configure(arguments.precision)
         form = Form(data) if format == "sedumi" else None

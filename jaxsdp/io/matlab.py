@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsdp.io import matrices
+from jaxsdp.io.graphs import matrices
 from jaxsdp.io.source import Source
 from jaxsdp.io.text import quote
 

@@ -4,7 +4,8 @@ import os
 
 import numpy as np
 
-from jaxsdp.io import edges, foreign, tsplib
+from jaxsdp.io import foreign, tsplib
+from jaxsdp.io.graphs import edges
 from jaxsdp.io.source import check_choice, opened
 from jaxsdp.io.text import Line, Text, quote
 from jaxsdp.io.words import count

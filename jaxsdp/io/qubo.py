@@ -7,9 +7,11 @@ import numpy as np
 import scipy.sparse
 
 from jaxsdp.formats import QUBO_FORMATS
-from jaxsdp.io import dense, edges, foreign, graphs, matlab, matrices, matrix_market, workbook
+from jaxsdp.io import foreign, matlab, workbook
+from jaxsdp.io.graphs import dense, edges, matrices, matrix_market
+from jaxsdp.io.graphs import reader as graphs
+from jaxsdp.io.graphs.table import counts_up
 from jaxsdp.io.source import Source, check_choice, opened
-from jaxsdp.io.table import counts_up
 from jaxsdp.io.text import TOP, Line, Text, quote
 from jaxsdp.io.words import count
 

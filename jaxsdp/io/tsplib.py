@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsdp.io import edges
+from jaxsdp.io.graphs import edges
 from jaxsdp.io.text import HEADER_BYTES, Line, Text, quote
 from jaxsdp.io.words import count
 from jaxsdp.model.assignment import Assignment

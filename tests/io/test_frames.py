@@ -8,7 +8,7 @@ from PIL import Image
 
 from jaxsdp import microscope
 from jaxsdp.io import FormatError, read_frames
-from jaxsdp.io.pictures import read_picture
+from jaxsdp.io.frames.pictures import read_picture
 from tests.conftest import ROOT
 from tests.io.containers import assert_same
 

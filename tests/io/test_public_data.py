@@ -4,7 +4,8 @@ import re
 import pytest
 
 from jaxsdp import io
-from jaxsdp.io import qaplib, sdpa
+from jaxsdp.io import qaplib
+from jaxsdp.io.conic import sdpa
 
 REFUSED = {
     "G59_truncated.txt": "promises 29,570 edges",

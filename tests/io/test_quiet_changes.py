@@ -11,7 +11,8 @@ import pytest
 import tifffile
 
 from jaxsdp import io
-from jaxsdp.io import source, tiff
+from jaxsdp.io import source
+from jaxsdp.io.frames import tiff
 
 
 def weights(graph):

@@ -15,7 +15,7 @@ import scipy.io
 import scipy.sparse
 
 from jaxsdp import io
-from jaxsdp.io import sdpa
+from jaxsdp.io.conic import sdpa
 
 
 def lines(*rows):

@@ -8,7 +8,7 @@ import pytest
 
 import jaxsdp
 from jaxsdp import io
-from jaxsdp.io import sdpa
+from jaxsdp.io.conic import sdpa
 from jaxsdp.model.targets import UnitDiagonal
 from tests import cases
 

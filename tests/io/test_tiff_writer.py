@@ -6,7 +6,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageSequence
 
-from jaxsdp.io import tiff_writer
+from jaxsdp.io.frames import tiff_writer
 
 RANDOM = np.random.default_rng(0)
 AMPLITUDE = RANDOM.uniform(1, 2, size=(3, 5, 4))

@@ -7,7 +7,8 @@ import pytest
 import jaxsdp
 from jaxsdp import io, problems
 from jaxsdp.driver import choice
-from jaxsdp.io import gset, source
+from jaxsdp.io import source
+from jaxsdp.io.graphs import gset
 from jaxsdp.linalg import lanczos, memory, sparse
 from jaxsdp.model import costs
 from jaxsdp.model.graph import random_graph

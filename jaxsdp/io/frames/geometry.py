@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsdp.io.description import METRES, Description
+from jaxsdp.io.frames.description import METRES, Description
 from jaxsdp.io.source import FormatError
 
 _MOST_LEDS = 10**6  # far more than any array has; a larger grid is a typing error

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxsdp.io import edges, labels, matrices
+from jaxsdp.io.graphs import edges, labels, matrices
 from jaxsdp.io.source import Source
 from jaxsdp.io.text import quote
 from jaxsdp.io.words import number

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxsdp.io import edges
+from jaxsdp.io.graphs import edges
 from jaxsdp.io.source import Source
 from jaxsdp.io.text import Line, Text
 from jaxsdp.io.words import Words, count, pieces

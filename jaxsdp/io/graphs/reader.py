@@ -8,24 +8,22 @@ import numpy as np
 
 from jaxsdp.formats import GRAPH_FORMATS
 from jaxsdp.io import columns as column_names
-from jaxsdp.io import (
+from jaxsdp.io import foreign, matlab, workbook
+from jaxsdp.io.graphs import (
     dense,
     dimacs,
     edge_list,
     edges,
-    foreign,
     graph_formats,
     gset,
-    matlab,
     matrices,
     matrix_market,
     metis,
     networks,
     pajek,
-    workbook,
 )
+from jaxsdp.io.graphs.table import Choice
 from jaxsdp.io.source import Source, check_choice, opened
-from jaxsdp.io.table import Choice
 from jaxsdp.io.text import Text
 from jaxsdp.model.graph import MERGES, Graph
 

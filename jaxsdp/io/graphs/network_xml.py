@@ -3,7 +3,7 @@
 import re
 from xml.parsers import expat
 
-from jaxsdp.io.network import Network
+from jaxsdp.io.graphs.network import Network
 from jaxsdp.io.text import Text
 
 _BOOLEANS = {"true": "1", "false": "0"}

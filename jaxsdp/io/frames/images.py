@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsdp.io import memory, tiff
+from jaxsdp.io.frames import memory, tiff
 from jaxsdp.io.source import FormatError, Source, opened
 
 _ENDINGS = (".tif", ".tiff", ".png")

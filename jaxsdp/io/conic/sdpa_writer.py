@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxsdp import files
-from jaxsdp.io.sdpa import Entries
+from jaxsdp.io.conic.sdpa import Entries
 
 if TYPE_CHECKING:
     from jaxsdp.model.operators.base import Coordinates

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsdp.io import memory
+from jaxsdp.io.frames import memory
 from jaxsdp.io.source import Source
 from jaxsdp.io.text import quote
 

@@ -12,7 +12,7 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from jaxsdp.conic.elimination import eliminate
-from jaxsdp.io.sedumi import Data
+from jaxsdp.io.conic.sedumi import Data
 from jaxsdp.model.operators.base import Coordinates
 from jaxsdp.model.solution import Solution
 from jaxsdp.presolve.remeasuring import entries_of

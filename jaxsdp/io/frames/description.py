@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsdp.io.positions import read_positions
+from jaxsdp.io.frames.positions import read_positions
+from jaxsdp.io.frames.variables import Variables, open_variables
 from jaxsdp.io.source import FormatError
 from jaxsdp.io.text import shortened
-from jaxsdp.io.variables import Variables, open_variables
 
 # Each key, with a value that a message can show as an example.
 EXAMPLES = {

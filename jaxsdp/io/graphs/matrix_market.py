@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsdp.io import edges, matrices
+from jaxsdp.io.graphs import edges, matrices
 from jaxsdp.io.text import Line, Text, quote
 from jaxsdp.io.words import count
 from jaxsdp.model.graph import Graph

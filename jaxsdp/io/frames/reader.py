@@ -5,11 +5,11 @@ import os
 
 import numpy as np
 
-from jaxsdp.io import cxi, geometry, layout, memory, setups
-from jaxsdp.io.description import Description, metres
-from jaxsdp.io.layout import IMAGES, PER_PIXEL
-from jaxsdp.io.setups import Arrays
-from jaxsdp.io.variables import STACK, Variables, open_variables
+from jaxsdp.io.frames import cxi, geometry, layout, memory, setups
+from jaxsdp.io.frames.description import Description, metres
+from jaxsdp.io.frames.layout import IMAGES, PER_PIXEL
+from jaxsdp.io.frames.setups import Arrays
+from jaxsdp.io.frames.variables import STACK, Variables, open_variables
 
 _KINDS = ("intensities", "amplitudes")
 

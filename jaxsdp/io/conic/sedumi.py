@@ -56,7 +56,7 @@ def read_sedumi(path: str | os.PathLike[str], *, limits: bool = True) -> "Proble
         >>> problem.n
         2
     """
-    from jaxsdp.io.sedumi_form import Form
+    from jaxsdp.io.conic.sedumi_form import Form
 
     with opened(path, limits) as source:
         return Form(parse(source)).problem

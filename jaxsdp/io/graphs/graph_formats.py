@@ -4,7 +4,8 @@ import statistics
 
 import numpy as np
 
-from jaxsdp.io import attributes, columns, dimacs, edges, gset, matrix_market, metis, table
+from jaxsdp.io import columns
+from jaxsdp.io.graphs import attributes, dimacs, edges, gset, matrix_market, metis, table
 from jaxsdp.io.source import FormatError
 from jaxsdp.io.text import Line, Text
 from jaxsdp.io.words import count

@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from jaxsdp.io import edges
+from jaxsdp.io.graphs import edges
 from jaxsdp.io.text import HEADER_BYTES, Text
 from jaxsdp.io.words import count
 from jaxsdp.model.graph import Graph

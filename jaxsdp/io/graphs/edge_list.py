@@ -5,9 +5,10 @@ import re
 
 import numpy as np
 
-from jaxsdp.io import attributes, columns, edges, labels, table
+from jaxsdp.io import columns
 from jaxsdp.io.columns import OPTION
-from jaxsdp.io.table import Choice, Layout, filled
+from jaxsdp.io.graphs import attributes, edges, labels, table
+from jaxsdp.io.graphs.table import Choice, Layout, filled
 from jaxsdp.io.text import COMMENT_LINE, Text, quote
 from jaxsdp.model.graph import Graph
 

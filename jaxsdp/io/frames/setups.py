@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxsdp.io import geometry
-from jaxsdp.io.description import METRES, Description
-from jaxsdp.io.variables import Variables
+from jaxsdp.io.frames import geometry
+from jaxsdp.io.frames.description import METRES, Description
+from jaxsdp.io.frames.variables import Variables
 
 Arrays = dict[str, np.ndarray]
 

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsdp.io import memory
+from jaxsdp.io.frames import memory
 from jaxsdp.io.source import FormatError, Source
 
 _MARK = b"\x89HDF\r\n\x1a\n"

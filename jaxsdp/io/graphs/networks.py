@@ -2,7 +2,7 @@
 
 import re
 
-from jaxsdp.io import gml, network, network_xml
+from jaxsdp.io.graphs import gml, network, network_xml
 from jaxsdp.io.text import HEADER_BYTES, Text
 from jaxsdp.model.graph import Graph
 

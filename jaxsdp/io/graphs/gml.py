@@ -4,7 +4,7 @@ import html
 import re
 from collections.abc import Iterator
 
-from jaxsdp.io.network import Network
+from jaxsdp.io.graphs.network import Network
 from jaxsdp.io.text import Text, quote
 
 _TOKEN = re.compile(r'#.*|("[^"]*"?|[][]|[^][\s"]+)')

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsdp.io import edges
+from jaxsdp.io.graphs import edges
 from jaxsdp.io.text import COMMENT_LINE, Line, Text
 from jaxsdp.io.words import NEWLINE, count
 from jaxsdp.model.graph import Graph

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsdp.io.description import METRES
-from jaxsdp.io.variables import Variables
+from jaxsdp.io.frames.description import METRES
+from jaxsdp.io.frames.variables import Variables
 
 _DETECTOR = "entry_1/instrument_1/detector_1"
 _SOURCE = "entry_1/instrument_1/source_1"

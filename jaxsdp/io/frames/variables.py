@@ -12,7 +12,8 @@ from typing import IO
 
 import numpy as np
 
-from jaxsdp.io import hdf5, images, matlab, memory, tiff
+from jaxsdp.io import matlab
+from jaxsdp.io.frames import hdf5, images, memory, tiff
 from jaxsdp.io.source import FormatError, Source, opened
 
 STACK = "frames"  # the name of the array in a file that has one array and no names

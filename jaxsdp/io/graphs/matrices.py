@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import scipy.sparse
 
-from jaxsdp.io import edges
+from jaxsdp.io.graphs import edges
 from jaxsdp.io.source import Source
 from jaxsdp.io.text import shortened
 from jaxsdp.model.graph import ConflictingEdge, Graph, from_edges

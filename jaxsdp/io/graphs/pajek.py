@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from jaxsdp.io import edges, labels
+from jaxsdp.io.graphs import edges, labels
 from jaxsdp.io.text import HEADER_BYTES, Line, Text, quote
 from jaxsdp.io.words import count, number
 from jaxsdp.model.graph import Graph

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from jaxsdp.io.description import Description
-from jaxsdp.io.setups import Arrays, is_propagated
+from jaxsdp.io.frames.description import Description
+from jaxsdp.io.frames.setups import Arrays, is_propagated
+from jaxsdp.io.frames.variables import Variables
 from jaxsdp.io.source import FormatError
-from jaxsdp.io.variables import Variables
 
 Shape = tuple[int, ...]
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsdp.io import columns, dialect, edges, labels, matrices
+from jaxsdp.io import columns, dialect
+from jaxsdp.io.graphs import edges, labels, matrices
+from jaxsdp.io.graphs.table import counts_up, filled
 from jaxsdp.io.source import FormatError
-from jaxsdp.io.table import counts_up, filled
 from jaxsdp.io.text import TOP, Line, Text
 from jaxsdp.model.graph import Graph
 

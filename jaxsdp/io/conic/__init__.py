@@ -1,0 +1,1 @@
+"""Conic programs, in SDPA's and SeDuMi's formats."""

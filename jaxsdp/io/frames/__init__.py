@@ -1,0 +1,1 @@
+"""Stacks of frames, and the descriptions of their instruments."""

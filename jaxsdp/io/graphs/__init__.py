@@ -1,0 +1,1 @@
+"""Graphs: tables of edges, matrices, and the formats of libraries and benchmarks."""
