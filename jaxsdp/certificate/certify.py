@@ -289,7 +289,7 @@ def _lanczos_budget(problem: Problem, budget: LanczosBudget, zero_gap: Array, to
     zero_applies = dual_bound.zero_multipliers_apply(problem)
     if zero_applies is False:
         return budget
-    # The thin factor of a fit forecasts too little to justify a search that the driver has not asked for.
+    # The low-rank factor of a fit forecasts too little to justify a search that the driver has not asked for.
     is_unasked = problem.target.has_loss & (budget.min_steps == 0) & ~budget.patient
     is_needless = zero_applies & ((zero_gap <= tol) | is_unasked)
     return budget._replace(max_steps=jnp.where(is_needless, 0, budget.max_steps))

@@ -32,7 +32,7 @@ _FEW_CONSTRAINTS = 2000
 _FEW_FOR_NORMS = 600
 # Beyond this many it cannot take over from the direct form, which until then gets so many steps.
 _MOST_CONSTRAINTS = 8000
-_TRIAL_STEPS = 4000
+_STEP_BUDGET = 4000
 # The larger form is affordable if it has few constraints, or up to this multiple of the smaller one's.
 _AFFORDABLE_RATIO = 2
 # The value of an answer that is near has at most this error, relative to it or to 1.
@@ -121,7 +121,7 @@ def _stage(form: ConicForm, solver: Solver[Any] | None, is_unlimited: bool) -> S
     attempts = plan.attempts(problem, chosen)
     if form.is_direct and solver is None:
         if _fewest_constraints(form.given) <= _MOST_CONSTRAINTS:
-            attempts = [each._replace(most_steps=_TRIAL_STEPS) for each in attempts]
+            attempts = [each._replace(most_steps=_STEP_BUDGET) for each in attempts]
         elif is_unlimited:
             attempts = [each._replace(trial=each.trial or (lambda _: UntilNear(NEAR))) for each in attempts]
     return Stage(form, attempts)

@@ -48,14 +48,14 @@ _ADVANTAGE_WITHOUT_TRACE = 40
 _SMALL_FIT = 3e8
 # Under tracing nothing can take over from ADMM, so it needs this advantage.
 _TRACED_ADVANTAGE = 300
-# ADMM's trial is worth this many interior-point steps, which is about half of a solve.
+# ADMM's trial has a step budget of this many interior-point steps, which is about half of a solve.
 _INTERIOR_POINT_STEPS = 12
-# A factor is thin if its rank is below this share of its order.
-_THIN = 1 / 8
+# A factor has low rank if that is below this share of its order.
+_LOW_RANK_SHARE = 1 / 8
 # The sketch for an assignment, whose rounding reads this many eigenvectors.
 _ASSIGNMENT_RANK = 16
 # What LowRank is allowed when it has the first try.
-_TRIAL_STEPS = 600
+_STEP_BUDGET = 600
 # At its peak, which is in a check, LowRank holds about so many times its factor.
 _FACTOR_COPIES = 6
 
@@ -65,7 +65,7 @@ class Choice(NamedTuple):
 
     solver: Solver[Any]
     trial: Solver[Any] | None = None
-    trial_steps: float = math.inf  # what the trial is worth (see `handover`); by default it ends by itself
+    step_budget: float = math.inf  # of the trial (see `handover`); by default it ends by itself
     compiled: Solver[Any] | None = None  # under tracing, where nothing can be changed on the way
     sequels: tuple[Any, ...] = ()  # the `plan.Attempt`s after the trial; by default the solver, if need be
     reason: str = "as asked"  # for the first to run
@@ -82,7 +82,7 @@ class Choice(NamedTuple):
         """Whether a solve that goes on from here has had its trial."""
         if isinstance(earlier.state, ADMMState):
             return isinstance(self.solver, ADMM)
-        return isinstance(earlier.state, InteriorPointState) or bool(earlier.steps >= self.trial_steps)
+        return isinstance(earlier.state, InteriorPointState) or bool(earlier.steps >= self.step_budget)
 
 
 def default(problem: Problem) -> Choice:
@@ -171,7 +171,7 @@ def _by_cost(problem: Problem) -> Choice:
         return dense
     kept = structure.manifold.constraints.size + (structure.manifold.trace is not None)
     reason = f"since {kept:,} of the constraints can be kept exactly"
-    return dense._replace(trial=StructuredLowRank(), trial_steps=math.inf, reason=reason)
+    return dense._replace(trial=StructuredLowRank(), step_budget=math.inf, reason=reason)
 
 
 def _keeps_enough(problem: Problem) -> bool:
@@ -187,25 +187,27 @@ def _keeps_enough(problem: Problem) -> bool:
 def _by_operations(problem: Problem, newton: float, splitting: float) -> Choice:
     # No solution needs more than √(2m) columns.
     order = max(order for _, order in stack_shapes(problem))
-    is_thin = (2 * problem.domain.m) ** 0.5 < _THIN * order
+    has_low_rank = (2 * problem.domain.m) ** 0.5 < _LOW_RANK_SHARE * order
     costs = f"a step takes {_count(newton)} operations by InteriorPoint, and {_count(splitting)} by ADMM"
     if newton == splitting == math.inf:
         return Choice(LowRank(), reason="since X is too large to factorise")
     if newton == math.inf:
-        if is_thin and splitting > _CHEAP:
-            reason = f"since a thin factor may do; {costs}"
-            return Choice(ADMM(), LowRank(), _TRIAL_STEPS, compiled=LowRank(), reason=reason)
+        if has_low_rank and splitting > _CHEAP:
+            reason = f"since a low-rank factor may do; {costs}"
+            return Choice(ADMM(), LowRank(), _STEP_BUDGET, compiled=LowRank(), reason=reason)
         return Choice(ADMM(), reason=f"since {costs}")
 
     advantage = newton / splitting
     needed = _ADMM_ADVANTAGE if problem.is_bounded else _ADVANTAGE_WITHOUT_TRACE
-    if newton > _NEGLIGIBLE and advantage > needed and not is_thin:
+    if newton > _NEGLIGIBLE and advantage > needed and not has_low_rank:
         compiled = ADMM() if advantage > _TRACED_ADVANTAGE else None
         steps = int(_INTERIOR_POINT_STEPS * advantage)
         return Choice(InteriorPoint(), ADMM(), steps, compiled=compiled, reason=f"since {costs}")
     # With no interior the multipliers diverge, and LowRank's trial would be wasted.
     if newton > _CHEAP and problem.is_bounded and not has_no_interior(problem):
-        return Choice(InteriorPoint(), LowRank(), _TRIAL_STEPS, reason=f"since a thin factor may do; {costs}")
+        return Choice(
+            InteriorPoint(), LowRank(), _STEP_BUDGET, reason=f"since a low-rank factor may do; {costs}"
+        )
     return Choice(InteriorPoint(), reason=f"since {costs}")
 
 
@@ -228,5 +230,5 @@ def relaxation(problem: Problem, solver: Solver[Any] | None, measurements: int |
 
 
 def start_rank(solver: Solver[Any], problem: Problem) -> int:
-    """The columns of a solver's first factor, or 0 if it has no thin one."""
+    """The columns of a solver's first factor, or 0 if it has none of low rank."""
     return solver.start_rank(problem) if isinstance(solver, LowRank | ConditionalGradient) else 0

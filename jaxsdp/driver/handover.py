@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsdp.model.solution import Solution
 
-# A trial is not judged before this share of the steps that it is worth, or this many if that is fewer.
+# A trial is not judged before this share of its step budget, or this many if that is fewer.
 _GRACE_SHARE = 0.25
 _MOST_GRACE = 400
 # However promising, it gets at most this multiple of those steps.
@@ -16,10 +16,10 @@ _PATIENT_STEPS = 2000
 
 
 class Trial:
-    """It goes on for as long as the steps that it still seems to need are fewer than `worth`."""
+    """It goes on for as long as the steps that it still seems to need are fewer than `budget`."""
 
-    def __init__(self, worth: float, tol: float) -> None:
-        self._worth = worth
+    def __init__(self, budget: float, tol: float) -> None:
+        self._budget = budget
         self._tol = tol
         self._least_errors: list[tuple[int, float]] = []
         self.verdict: str | None = None  # why it was given up
@@ -29,9 +29,9 @@ class Trial:
         least = self._least_errors[-1][1] if self._least_errors else math.inf
         least = max(min(least, error), self._tol)
         self._least_errors.append((steps, least))
-        if steps < min(_GRACE_SHARE * self._worth, _MOST_GRACE):
+        if steps < min(_GRACE_SHARE * self._budget, _MOST_GRACE):
             return False
-        if steps >= _MOST_OVERRUN * self._worth or self._steps_needed() > self._worth:
+        if steps >= _MOST_OVERRUN * self._budget or self._steps_needed() > self._budget:
             self.verdict = f"had reached only {error:.0e} in {steps:,} steps"
         return self.verdict is not None
 

@@ -21,7 +21,7 @@ from jaxsdp.driver.checkpoints import Checkpoint
 from jaxsdp.driver.clock import Clock
 from jaxsdp.driver.handover import Trial
 from jaxsdp.driver.plan import Attempt, Form
-from jaxsdp.driver.precompile import Haste
+from jaxsdp.driver.precompile import Unoptimised
 from jaxsdp.linalg import memory
 from jaxsdp.linalg.eigenvalue_bounds import FEWEST_STEPS
 from jaxsdp.model.problem import Problem
@@ -110,10 +110,12 @@ class Run:
 
         earlier = self.presolved.forward(earlier)
         self.plan = schedule.first(np, problem, tol, self.max_steps, resumed=earlier is not None)
-        self.haste = Haste.of(solver, problem)
+        self.unoptimised = Unoptimised.of(solver, problem)
         request = schedule.request(np, self.plan)
-        with precompile.pieces(solver, problem, key, earlier, tol, request, self.haste):
-            self.state, self.proof = loop.start(solver, problem, key, earlier, hasty=self.haste.checks)
+        with precompile.pieces(solver, problem, key, earlier, tol, request, self.unoptimised):
+            self.state, self.proof = loop.start(
+                solver, problem, key, earlier, unoptimised=self.unoptimised.checks
+            )
         self._adapt(None)
         memory.release(problem.n + problem.domain.m)
 
@@ -156,8 +158,8 @@ class Run:
         if self.is_watched:
             steps = min(int(self.plan.steps), done + self.solver.traits.watched_steps)
             self.plan = schedule.cut_short(np, self.plan, steps)
-        if self.haste.checks:
-            self.haste = Haste.of(self.solver, self.problem, int(self.plan.steps))
+        if self.unoptimised.checks:
+            self.unoptimised = Unoptimised.of(self.solver, self.problem, int(self.plan.steps))
         while done < self.plan.steps and clock.remaining() > 0:
             count = np.int32(min(int(self.plan.steps) - done, clock.slice_steps()))
             steps_before = int(self.state.steps)
@@ -177,7 +179,7 @@ class Run:
     def _advance(self, count: np.int32) -> jax.Array:
         """Whether the solver wants a check."""
         if not loop.is_in_place(self.problem):
-            advance: Callable[..., Any] = functools.partial(loop.advance, hasty=self.haste.steps)
+            advance: Callable[..., Any] = functools.partial(loop.advance, unoptimised=self.unoptimised.steps)
         else:
             advance = loop.advance_in_place
             if self.is_state_shared:
@@ -232,7 +234,7 @@ class Run:
     def _certified(self, request: Request) -> tuple[Solution, Diagnostics]:
         arguments = self.solver, self.problem, self.state, self.proof, self.tol, request
         with self.own_precision():
-            solution, diagnostics = loop.check(*arguments, self.haste.checks, self.confirms_rays)
+            solution, diagnostics = loop.check(*arguments, self.unoptimised.checks, self.confirms_rays)
         memory.release(self.problem.n + self.problem.domain.m)
         if self.uncounted_steps:
             steps = jax.device_put(np.int32(int(solution.steps) + self.uncounted_steps))

@@ -24,14 +24,14 @@ from jaxsdp.model.status import RUNNING
 from jaxsdp.solvers.base import Solver
 
 
-@program(0, is_brief=False)
+@program(0, is_small=False)
 def start(solver: Solver[Any], problem: Problem, key: Array, earlier: Solution | None) -> tuple[State, Proof]:
     """The first state, and the infinite bound."""
     state = solver.init(problem, key) if earlier is None else solver.warm_start(problem, earlier, key)
     return state, dual_bound.no_proof(problem)
 
 
-@program(0, is_brief=False)
+@program(0, is_small=False)
 def advance(
     solver: Solver[Any], problem: Problem, state: State, count: Array, tol: Array
 ) -> tuple[State, Array]:
@@ -54,15 +54,17 @@ def check(
     proof: Proof,
     tol: Any,
     request: Request,
-    hasty: bool = False,
+    unoptimised: bool = False,
     confirms: bool = True,
 ) -> tuple[Solution, Diagnostics]:
     """Certify the state, keeping `proof` if it is the better. The code is RUNNING if the solve goes on."""
-    solution, diagnostics = certified(solver, confirms, problem, state, proof, tol, request, hasty=hasty)
+    solution, diagnostics = certified(
+        solver, confirms, problem, state, proof, tol, request, unoptimised=unoptimised
+    )
     return dataclasses.replace(solution, state=state), diagnostics
 
 
-@program(0, 1, is_brief=False)
+@program(0, 1, is_small=False)
 def certified(
     solver: Solver[Any],
     confirms: bool,

@@ -71,7 +71,7 @@ def attempts(problem: Problem, choice: Choice, earlier: Solution | None = None) 
         found = [main._replace(reason="going on from an earlier solve")]
     else:
         name = f"trial of {type(choice.trial).__name__}"
-        found = [Attempt(choice.trial, name, trial=functools.partial(Trial, choice.trial_steps))]
+        found = [Attempt(choice.trial, name, trial=functools.partial(Trial, choice.step_budget))]
         found += choice.sequels or [main]
     if isinstance(choice.solver, InteriorPoint):
         found.append(_without_reduction(problem, choice.solver))

@@ -23,8 +23,8 @@ from jaxsdp.presolve import padding
 from jaxsdp.solvers.base import Solver
 
 # The start and the checks have many kernels that do little. A process that solves one problem compiles them
-# in haste, until the steps times the numbers in the problem reach this.
-_HASTY_WORK = 2e8
+# without optimisation, until the steps times the numbers in the problem reach this.
+_UNOPTIMISED_WORK = 2e8
 # A solve counts for at least this many steps.
 _USUAL_STEPS = 100
 
@@ -32,7 +32,7 @@ _USUAL_STEPS = 100
 _SEEN: set[int] = set()
 
 
-class Haste(NamedTuple):
+class Unoptimised(NamedTuple):
     """Which pieces are not worth optimising.
 
     Optimised code rounds differently. So the choice goes by sizes and not by the clock, and a solve repeats.
@@ -42,10 +42,10 @@ class Haste(NamedTuple):
     checks: bool
 
     @classmethod
-    def of(cls, solver: Solver[Any], problem: Problem, steps: int = 0) -> "Haste":
+    def of(cls, solver: Solver[Any], problem: Problem, steps: int = 0) -> "Unoptimised":
         size = programs.size_of(problem)
-        is_tiny = size <= solver.traits.hasty_size
-        is_short = programs.is_one_shot and size * max(steps, _USUAL_STEPS) <= _HASTY_WORK
+        is_tiny = size <= solver.traits.unoptimised_size
+        is_short = programs.is_one_shot and size * max(steps, _USUAL_STEPS) <= _UNOPTIMISED_WORK
         return cls(steps=is_tiny, checks=is_tiny or is_short or padding.is_least(problem))
 
 
@@ -57,11 +57,11 @@ def pieces(
     earlier: Solution | None,
     tol: np.floating,
     request: Request,
-    haste: Haste,
+    unoptimised: Unoptimised,
 ) -> Iterator[None]:
     """Inside the block `loop.start` is compiled, and after it `loop.advance` and `loop.check` are too."""
     leaves, structure = jax.tree.flatten((problem, key, earlier))
-    signature = hash((solver, structure, haste, *map(jax.typeof, leaves)))
+    signature = hash((solver, structure, unoptimised, *map(jax.typeof, leaves)))
     # The state of a problem that was placed on devices is placed too, and its code would differ.
     is_placed = any(map(platforms.is_placed, leaves))
     if signature in _SEEN or is_placed or jax.config.values["jax_disable_jit"]:
@@ -70,17 +70,17 @@ def pieces(
     _SEEN.add(signature)
     arguments = solver, problem, key, earlier
     with ThreadPoolExecutor(3) as pool:
-        start = pool.submit(loop.start.lower(*arguments, hasty=haste.checks).compile)
-        state, proof = loop.start.eval_shape(*arguments, hasty=haste.checks)
+        start = pool.submit(loop.start.lower(*arguments, unoptimised=unoptimised.checks).compile)
+        state, proof = loop.start.eval_shape(*arguments, unoptimised=unoptimised.checks)
         state = jax.eval_shape(lambda state: solver.adapt(problem, state, float(tol), None) or state, state)
         stepping = solver, problem, state, np.int32(0), tol
         if not loop.is_in_place(problem):
-            pool.submit(loop.advance.lower(*stepping, hasty=haste.steps).compile)
+            pool.submit(loop.advance.lower(*stepping, unoptimised=unoptimised.steps).compile)
         else:
             pool.submit(loop.advance_in_place.lower(*stepping).compile)
         pool.submit(
             loop.certified.lower(
-                solver, False, problem, state, proof, tol, request, hasty=haste.checks
+                solver, False, problem, state, proof, tol, request, unoptimised=unoptimised.checks
             ).compile
         )
         start.result()

@@ -26,7 +26,7 @@ _FEWEST_STEPS = 8
 # A sweep costs a tenth of a check. Up to the next order most graphs need about this many.
 _FIRST_CHECK_OF_SWEEPS = 36
 _SWEPT_ORDER = 2**14
-# From here on the whole space is searched whenever the steps double, in case the factor is too thin.
+# From here on the whole space is searched whenever the steps double, in case the factor has too low a rank.
 _FIRST_SEARCH = 100
 # A fit from a random start lingers on a plateau, for some 70 steps at n = 1e6. So its first search waits that
 # many times longer for each power of ten in n beyond this one.

@@ -1,4 +1,4 @@
-"""Thin blocks by way of their Gram matrices.
+"""Tall blocks by way of their Gram matrices.
 
 LAPACK's QR, and its solves and eigenvectors from order 32, start OpenBLAS's threads. Those then spin for a
 tenth of a second, and on a small CPU halve the speed of what follows. Nothing here is large enough for that.

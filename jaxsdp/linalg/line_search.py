@@ -96,7 +96,7 @@ def exact(curve: Curve, guess: Array, limit: Array | float = jnp.inf, *, is_quad
         first_slope=zero,
         trials=jnp.int32(0),
     )
-    loop = loops.brief_loop if is_quadratic else loops.while_loop
+    loop = loops.short_loop if is_quadratic else loops.while_loop
     return loop(lambda search: search.trials < _MAX_TRIALS, refine, start, run=_STEPS_PER_WAIT).best
 
 

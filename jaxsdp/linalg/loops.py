@@ -31,7 +31,7 @@ def while_loop(goes_on: Callable[[T], Array], step: Callable[[T], T], state: T, 
     return platforms.either(lambda state: lax.while_loop(goes_on, step, state), in_runs, state)
 
 
-def brief_loop(goes_on: Callable[[T], Array], step: Callable[[T], T], state: T, *, run: int) -> T:
+def short_loop(goes_on: Callable[[T], Array], step: Callable[[T], T], state: T, *, run: int) -> T:
     """For a loop that one run all but finishes, and whose state is of use after any step. It never waits."""
     step = jax.jit(step)
     return platforms.either(

@@ -1,4 +1,4 @@
-"""Kernels in two forms, of which one is picked when the code is lowered.
+"""Kernels in two variants, of which one is picked when the code is lowered.
 
 A CPU is fastest with loops over pieces that fit its cache, and an accelerator with one large kernel. So each
 kernel that loops for the sake of the cache has a twin that does everything at once.
@@ -19,13 +19,13 @@ from jaxsdp.linalg.promotion import standard_promotion
 
 T = TypeVar("T")
 
-# The platforms that get the forms for a CPU. Tests empty it, to run the others here.
+# The platforms that get the variants for a CPU. Tests empty it, to run the others here.
 LOOPING: tuple[str, ...] = ("cpu",)
 # The platforms on which a solver may work in float64 on float32 data. `--precision 32` empties it.
 WITH_FLOAT64: tuple[str, ...] = ("cpu", "cuda")
 # The platforms whose `eigh` is Jacobi's method, which stops at 1e-6 of the Frobenius norm in any type.
 WITH_ROUGH_EIGH: tuple[str, ...] = ("tpu",)
-# Whether a process runs on a CPU and lowers for nothing else, so that the other forms need not be traced.
+# Whether a process runs on a CPU and lowers for nothing else, so that the other variants need not be traced.
 only_cpu = False
 # A machine with up to this many cores avoids JAX's batched factorisations: see `factorisations`.
 _MAX_FEW_CORES = 8
@@ -34,7 +34,7 @@ FEW_CORES = _CORES <= _MAX_FEW_CORES
 
 
 def either(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *arguments: Any) -> T:
-    """The result of the form that suits the platform, which is known only when the code is lowered."""
+    """The result of the variant that suits the platform, which is known only when the code is lowered."""
     if not LOOPING:
         return elsewhere(*arguments)
     if only_cpu:

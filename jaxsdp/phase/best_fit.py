@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsdp.compilation.programs import program
 from jaxsdp.driver import loop
-from jaxsdp.driver.precompile import Haste
+from jaxsdp.driver.precompile import Unoptimised
 from jaxsdp.linalg import random
 from jaxsdp.linalg.arrays import divide, inner, is_traced, length, matmul, select
 from jaxsdp.model.problem import Problem
@@ -101,7 +101,7 @@ def _restarted(problem: Problem, key: Array) -> FlowState:
     recovery = dataclasses.replace(Stack.of(problem).recovery, start=None)
     without_start = dataclasses.replace(problem, application=recovery)  # type: ignore[arg-type]
     rival, _ = loop.start(
-        AmplitudeFlow(), without_start, key, None, hasty=Haste.of(AmplitudeFlow(), problem).checks
+        AmplitudeFlow(), without_start, key, None, unoptimised=Unoptimised.of(AmplitudeFlow(), problem).checks
     )
     return _disturbed(rival)
 

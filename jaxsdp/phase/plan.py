@@ -46,9 +46,9 @@ def is_provable(setup: Setup) -> bool:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ConvexFit(LowRank):
-    """`LowRank`, compiled in as much haste as the fit that it follows."""
+    """`LowRank`, optimised as little as the fit that it follows."""
 
-    traits = LowRank.traits._replace(hasty_size=AmplitudeFlow.traits.hasty_size)
+    traits = LowRank.traits._replace(unoptimised_size=AmplitudeFlow.traits.unoptimised_size)
 
 
 @pytree

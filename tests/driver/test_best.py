@@ -15,7 +15,7 @@ THETA = 29**0.5
 def problem(monkeypatch):
     """LowRank hands it to InteriorPoint after 24 steps."""
     monkeypatch.setattr(choice, "_CHEAP", 0)
-    monkeypatch.setattr(choice, "_TRIAL_STEPS", 5)
+    monkeypatch.setattr(choice, "_STEP_BUDGET", 5)
     return jaxsdp.problems.lovasz_theta(reference.paley(29))
 
 

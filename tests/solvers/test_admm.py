@@ -160,8 +160,8 @@ def test_the_choice_goes_by_the_cost_of_a_step():
 
 
 @pytest.mark.parametrize(("rate", "ends_by"), [(0.97, None), (0.999, 110), (1.0, 110)])
-def test_a_trial_ends_when_it_would_take_longer_than_it_is_worth(rate, ends_by):
-    trial = Trial(worth=400, tol=1e-4)
+def test_a_trial_ends_when_it_would_take_longer_than_its_budget(rate, ends_by):
+    trial = Trial(budget=400, tol=1e-4)
     ended = next((steps for steps in range(10, 310, 10) if trial.is_over(steps, rate**steps, None)), None)
     assert ended is None if ends_by is None else 100 <= ended <= ends_by
 

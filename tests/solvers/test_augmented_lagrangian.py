@@ -28,7 +28,7 @@ def test_the_rank_grows_and_a_failed_trial_is_followed_by_the_interior_point_met
     assert grown.objective == pytest.approx(29**0.5, rel=3e-6) and grown.bound >= 29**0.5
 
     monkeypatch.setattr(choice, "_CHEAP", 0)
-    monkeypatch.setattr(choice, "_TRIAL_STEPS", 5)
+    monkeypatch.setattr(choice, "_STEP_BUDGET", 5)
     assert choice.default(problem)[:2] == (jaxsdp.InteriorPoint(), LowRank())
     reports = []
     both = jaxsdp.solve(problem, tol=1e-8, progress=reports.append)

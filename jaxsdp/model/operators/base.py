@@ -1,4 +1,4 @@
-"""The linear map A from Hermitian matrices to real measurements, used only through thin blocks."""
+"""The linear map A from Hermitian matrices to real measurements, used only through tall blocks."""
 
 import abc
 from collections.abc import Iterable

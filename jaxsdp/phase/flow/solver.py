@@ -49,7 +49,7 @@ class AmplitudeFlow(Solver[FlowState]):
     """The default solver for `phase_retrieval`. It offers no multipliers, so its only bound is zero."""
 
     # It decides itself when it has stalled.
-    traits = Traits(patience=2**20, step_cost=0.1, seeks_bound=False, hasty_size=2**14)
+    traits = Traits(patience=2**20, step_cost=0.1, seeks_bound=False, unoptimised_size=2**14)
 
     def init(self, problem: Problem, key: Array) -> FlowState:
         stack = Stack.of(problem)

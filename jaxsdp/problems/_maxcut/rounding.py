@@ -111,12 +111,14 @@ def round_cut(
     cost = problem.cost if is_traced((vectors, key, sweeps)) else padding.padded(problem).cost
     vectors = padding.resized(vectors, problem.n, cost.n, axes=1)
     diagonal = padding.resized(diagonal, problem.n, cost.n, axes=1)
-    hasty = padding.is_least(problem) or None
-    scale, rounded = _choose(method, tries, chains, problem.sign, cost, vectors, diagonal, key, hasty=hasty)
+    unoptimised = padding.is_least(problem) or None
+    scale, rounded = _choose(
+        method, tries, chains, problem.sign, cost, vectors, diagonal, key, unoptimised=unoptimised
+    )
     memory.release(problem.n)
     polished = _anneal(cost, scale, rounded, key, sweeps)
     memory.release(problem.n)
-    cut = _best_cuts(problem.sign, cost, offset, rounded, polished, hasty=hasty)
+    cut = _best_cuts(problem.sign, cost, offset, rounded, polished, unoptimised=unoptimised)
     return padding.resized(cut, cost.n, problem.n)
 
 
@@ -196,7 +198,7 @@ def _choose(
     return scale, local_search.best(_working_copy(cost, scale), candidates, chains)
 
 
-@program(is_brief=False)
+@program(is_small=False)
 def _anneal(cost: matrices.Matrix, scale: Array, spins: Array, key: Array, sweeps: Array) -> Array:
     return local_search.anneal(_working_copy(cost, scale).for_sweeps(), spins, random.fold_in(key, 1), sweeps)
 

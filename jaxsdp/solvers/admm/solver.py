@@ -132,8 +132,8 @@ class ADMM(Solver[State]):
         return splitting.prepared(problem) if demands.takes(problem) else problem
 
     def for_checkpoint(self, state: State) -> State:
-        brief = state.penalty._replace(primal=None, dual=None)  # type: ignore[arg-type]
-        return state._replace(point=None, penalty=brief, history=None, cost=None)  # type: ignore[arg-type]
+        scalars = state.penalty._replace(primal=None, dual=None)  # type: ignore[arg-type]
+        return state._replace(point=None, penalty=scalars, history=None, cost=None)  # type: ignore[arg-type]
 
 
 @jax.jit

@@ -103,7 +103,7 @@ class InteriorPoint(Solver[State]):
         in_turn_order=0,
         uses_trace=False,
         has_size_classes=True,
-        hasty_size=2**16,
+        unoptimised_size=2**16,
     )
 
     def with_constants(self, problem: Problem) -> Problem:

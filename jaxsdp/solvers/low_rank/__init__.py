@@ -1,4 +1,4 @@
-"""LowRank: the Burer-Monteiro method, which optimises a thin factor U of X = U U*.
+"""LowRank: the Burer-Monteiro method, which optimises a low-rank factor U of X = U U*.
 
 solver                 the settings, the choice of method, and rank growth
 rank                   limits on the rank

@@ -194,7 +194,7 @@ class WideLowRank(LowRank):
     traits = LowRank.traits._replace(wants_float64=True)
 
 
-@program(2, is_brief=False)
+@program(2, is_small=False)
 def _ascent_directions(problem: Problem, state: LowRankState, count: int) -> tuple[Array, Array]:
     noise = random.uniform(random.fold_in(state.key, state.steps), (problem.n, count), problem.cost.dtype)
     return ascent.top_eigenvectors(problem, _method_for(problem).iterate(problem, state), noise)
@@ -215,7 +215,7 @@ def _principal_axes(factor: Array) -> tuple[Array, Array]:
     return factorisations.eigh(matmul(factor.conj().T, factor))
 
 
-@program(3, is_brief=False)
+@program(3, is_small=False)
 def _with_ascent_column(problem: Problem, state: LowRankState, axes: Array, rank: int) -> LowRankState:
     """Keep the factor along `axes`, add the slack's top eigenvector, and fill up to `rank` with noise."""
     method = _method_for(problem)

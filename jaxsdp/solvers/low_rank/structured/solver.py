@@ -228,13 +228,13 @@ def _made_feasible(problem: Structured, y: Array, allowed: Array) -> Array:
     return y + jnp.where(jnp.isfinite(found.upper), found.upper, 0) * identity
 
 
-@program(is_brief=False)
+@program(is_small=False)
 def _cost_factor(problem: Structured, of_free_rows: Array) -> banded.Factor:
     assert problem.banded_slack is not None
     return problem.banded_slack.cost_factor(problem, problem.structure.manifold.squares > 0, of_free_rows)
 
 
-@program(0, is_brief=False)
+@program(0, is_small=False)
 def _ascent_columns(solver: StructuredLowRank, problem: Structured, state: StructuredState) -> Array:
     """The slack's top eigenvectors, as many as U has columns."""
     n, rank = state.point.factor.shape
