@@ -14,7 +14,7 @@ from bench import (
     gpu,
     gradients,
     hard,
-    kernels,
+    headline,
     large,
     layers,
     maxcut,
@@ -33,10 +33,10 @@ from bench.report import Report, machine
 SUITES = {
     suite.__name__.removeprefix("bench."): suite
     for suite in (
+        headline,
         maxcut,
         first_call,
         batches,
-        kernels,
         cgal,
         conic,
         phase,
@@ -57,6 +57,7 @@ SUITES = {
 _NEEDS = {
     **dict.fromkeys(
         (
+            headline.table,
             gpu.waits,
             maxcut.speed,
             maxcut.gset,
@@ -93,7 +94,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--timeout",
         type=float,
-        help="seconds allowed to a peer (default: 60; in a quick run, 5), and in large to jaxsdp too",
+        help="seconds for a peer (default: 60; in a quick run, 5); in large and hard, for jaxsdp too",
     )
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="holds the public instances")
     add(
@@ -102,6 +103,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="instances of sdplib, hard, large, qap and scale (default: all)",
     )
+    add("--plot", type=Path, help="where headline stores its picture")
     add("--time-limit", type=float, help="for qap (default: 60; in a quick run, 5)")
     add(
         "--trials",

@@ -206,7 +206,8 @@ def files(options: argparse.Namespace, report: Report) -> None:
     cases = {row[0]: (folder / f"{row[0]}.dat-s.xz", row[3]) for row in rows}
     cases["thetaG51"] = options.data / "sdplib" / "thetaG51.dat-s", "349"
     rivals = {name: run for name, (find, run) in _PEERS.items() if name in options.peers and find()}
-    title = f"Whole commands at {_TOL:g}, in s, with an empty cache. In brackets: the error, if unsolved"
+    limit = options.given_timeout or _SECONDS
+    title = f"Whole commands at {_TOL:g} in seconds, with an empty cache and a limit of {limit:g} s for each"
     report.table(title, "file", "jaxsdp", "value", "proved", "error", "GB", *rivals)
 
     results: dict[str, dict[str, Result]] = {name: {} for name in ("jaxsdp", *rivals)}
@@ -219,17 +220,13 @@ def files(options: argparse.Namespace, report: Report) -> None:
                 lzma.decompress(source.read_bytes()) if source.suffix == ".xz" else source.read_bytes()
             )
             judge = Judge(path)
-            ours = results["jaxsdp"][name] = _ours(path, judge, _SECONDS)
+            ours = results["jaxsdp"][name] = _ours(path, judge, limit)
             for rival, run in rivals.items():
-                results[rival][name] = _at_its_best(run, path, judge, options.timeout)
+                results[rival][name] = _at_its_best(run, path, judge, limit)
         proved = "yes" if ours.claim and ours.claim["bound"] is not None else "no"
         figures = (f"{ours.value:.7g}", proved, f"{ours.error:.0e}", f"{ours.megabytes / 1000:.1f}")
-        report.row(
-            name, _cell(ours, _SECONDS), *figures, *(_cell(results[r][name], options.timeout) for r in rivals)
-        )
-    _file_targets(
-        results, {name: published for name, (_, published) in cases.items()}, options.timeout, report
-    )
+        report.row(name, _cell(ours, limit), *figures, *(_cell(results[r][name], limit) for r in rivals))
+    _file_targets(results, {name: published for name, (_, published) in cases.items()}, limit, report)
 
 
 def _file_targets(
@@ -239,12 +236,12 @@ def _file_targets(
     wrong = [name for name, result in ours.items() if _is_wrong(result, published[name])]
     report.target(not wrong, f"no wrong value, bound or verdict: {', '.join(wrong) or 'none'}")
     for name, seconds in (*((name, _QUICK_SECONDS) for name in _QUICK), ("thetaG51", _SECONDS)):
-        if name in ours:
+        if name in ours and seconds <= limit:
             report.target(ours[name].is_solved(seconds), f"{name} within {seconds} s")
 
     runs = {solver: [r for name, r in each.items() if name != "thetaG51"] for solver, each in results.items()}
     solved = sum(result.is_solved(_SECONDS) for result in runs["jaxsdp"])
-    if len(ours) == len(published):
+    if len(ours) == len(published) and limit >= _SECONDS:
         report.target(
             solved >= _LEAST_SOLVED, f"{_LEAST_SOLVED} files within {_SECONDS} s and 4 GB: {solved}"
         )

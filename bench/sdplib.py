@@ -20,8 +20,6 @@ from jaxsdp.model.graph import random_graph
 
 _TOL, _SECONDS = 1e-6, 120
 _RAYS = {"infp1": "unbounded", "infd1": "infeasible"}
-# SCS seldom reaches this tolerance, so it is given this share of the time that CSDP is.
-_SCS_SHARE = 0.1
 _SCS_MAX_ORDER = 2000
 # For a quick run: one file from each of several families.
 SAMPLE = ["arch0", "infd1", "maxG11", "qap10", "theta3", "truss8"]
@@ -56,9 +54,13 @@ def run_file(path: str) -> dict[str, Any]:
 
 
 def files(options: argparse.Namespace, report: Report) -> None:
+    """For the hinf family, whose values are in doubt, the error is the largest KKT residual."""
     folder = options.data / "sdplib"
-    columns = ("solver", "status", "error", "proved", "first call s", "compiled s", "CSDP", "SCS")
-    report.table(f"SDPLIB at {_TOL:g}; for hinf the error is the largest KKT residual", "file", *columns)
+    rivals = [name for name in ("CSDP", "SCS") if name in options.peers]
+    columns = ("solver", "status", "error", "proved", "first call s", "compiled s")
+    report.table(
+        f"SDPLIB at {_TOL:g}", "file", *columns, *(f"{name}: status, error, time" for name in rivals)
+    )
     wrong, unsolved, ratios, firsts = [], [], [], []
     for name, reference in references(folder).items():
         if options.only and name not in options.only:
@@ -69,7 +71,7 @@ def files(options: argparse.Namespace, report: Report) -> None:
         if "CSDP" in options.peers:
             csdp = sdpa_peers.csdp(path, _TOL, options.timeout)
         if "SCS" in options.peers and max(sdpa.parse(path).blocks) <= _SCS_MAX_ORDER:
-            scs = sdpa_peers.scs(path, _TOL, _SCS_SHARE * options.timeout)
+            scs = sdpa_peers.scs(path, _TOL, options.timeout)
 
         error, allowed = abs(ours.value / reference - 1), 1e-4 if name.startswith("qap") else 1e-5
         if result["kkt"] is not None:
@@ -89,7 +91,8 @@ def files(options: argparse.Namespace, report: Report) -> None:
             "yes" if math.isfinite(result["bound"]) else "no",
             f"{result['first']:.1f}",
         )
-        peers = (f"{p.status} {abs(p.value / reference - 1):.0e} {p.seconds:.2f} s" for p in (csdp, scs))
+        theirs = ({"CSDP": csdp, "SCS": scs}[rival] for rival in rivals)
+        peers = (f"{p.status}, {abs(p.value / reference - 1):.0e}, {p.seconds:.2f} s" for p in theirs)
         report.row(name, result["solver"], ours.status, *figures, f"{ours.seconds:.3f}", *peers)
 
     report.target(not wrong, f"no wrong value, bound or verdict: {', '.join(wrong) or 'none'}")
