@@ -24,7 +24,12 @@ _CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limi
 
 def available() -> float:
     """In bytes: that of the default device, or else of the machine or its container."""
-    return _of_device(platforms.default_device()) or of_host()
+    return _available_on(platforms.default_device())
+
+
+@functools.cache
+def _available_on(device: Any) -> float:
+    return _of_device(device) or of_host()
 
 
 def of_accelerator() -> float:
@@ -32,7 +37,6 @@ def of_accelerator() -> float:
     return _of_device(platforms.default_device()) or _ABSENT_ACCELERATOR
 
 
-@functools.cache
 def of_host() -> float:
     limits = [_physical()]
     for name in _CGROUP_FILES:
@@ -56,7 +60,6 @@ def release(rows: int) -> None:
         trim(0)
 
 
-@functools.cache
 def _of_device(device: Any) -> float | None:
     return (device.memory_stats() or {}).get("bytes_limit")
 

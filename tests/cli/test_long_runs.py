@@ -81,4 +81,4 @@ def test_work_that_does_not_stop_is_abandoned(monkeypatch):
 
 
 def test_the_command_offers_every_format():
-    assert main.GRAPH_FORMATS == io.graphs.FORMATS
+    assert main.GRAPH_FORMATS == io.graphs.reader.FORMATS

@@ -100,7 +100,7 @@ def test_a_batch_of_gradients_agrees_with_cvxpylayers_and_can_mask_a_failure():
         cp.Parameter(M),
     )
     model = cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, X))), [rows @ cp.vec(X, order="C") == ends])
-    layer = CvxpyLayer(model, [cost, rows, ends], [X])
+    layer = CvxpyLayer(model, [cost, rows, ends], [X], solver="DIFFCP")
 
     def theirs(C, A, b):
         options = {"eps": 1e-11, "max_iters": 200_000, "mode": "dense"}
