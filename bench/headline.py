@@ -61,7 +61,7 @@ def _rows(options: argparse.Namespace) -> Iterator[Row]:
         path = Path(folder, "frames.npz")
         frames = simulate.intensities(operators.coded_diffraction(masks), truth)
         np.savez(path, masks=masks, intensities=frames, signal=truth)
-        theirs = process.call(phase_masks.run_baseline, str(path))[1].seconds
+        theirs = process.call(phase_masks.run_baseline, str(path))[0]["seconds"]
         yield Row(f"A {_SIDE}² image from {_MASKS} masks", *_ours("phase", path), "a SciPy loop", theirs)
 
     ours = process.call(layers.run_layers, _LAYER_ORDER, None, 0)[0]
