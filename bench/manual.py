@@ -35,8 +35,8 @@ def main(words: list[str]) -> None:
             command = [sys.executable, "-m", "bench", *shlex.split(block[1])]
             run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
             print(run.stdout, flush=True)
-            if run.returncode and run.stderr.strip():  # a missed target alone is no failure
-                raise SystemExit(run.stderr)
+            if run.returncode not in (0, 1) or "Traceback" in run.stderr:  # a missed target gives 1
+                raise SystemExit(f"bench {block[1]} failed\n{run.stderr}")
             renewed = f"<!-- bench {block[1]} -->\n{as_tables(run.stdout)}\n<!-- end -->"
             page.write_text(page.read_text().replace(block[0], renewed))
 
