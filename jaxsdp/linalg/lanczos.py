@@ -15,14 +15,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp.linalg import factorisations
+from jaxsdp.linalg import factorisations, memory
 from jaxsdp.linalg.arrays import divide, inner, matmul
 
 Product = Callable[[Array], Array]
 
-# From this length on, a stored basis is kept in bfloat16, or in complex64. It is then most of the memory in
-# use, and rounding it moves the Ritz vector's Rayleigh quotient by only eps², or 3e-6 of the matrix's norm.
-_LOW_PRECISION_LENGTH = 2**18
 # A β below this many eps times the norm of the tridiagonal matrix is a breakdown.
 _BREAKDOWN_ROUNDINGS = 8
 # Ritz values within this many breakdown thresholds of the largest count as copies of it.
@@ -73,7 +70,9 @@ def largest_eigenpair(
     """
     first = begin(start)
     basis_dtype = start.dtype
-    if start.size >= _LOW_PRECISION_LENGTH:
+    if start.size >= memory.MANY_ROWS:
+        # The basis is then most of the memory in use. Rounding it moves the Ritz vector's Rayleigh quotient
+        # by only eps², or 3e-6 of the matrix's norm.
         basis_dtype = jnp.dtype(jnp.complex64 if jnp.iscomplexobj(start) else jnp.bfloat16)
 
     def forward(last: Recurrence, _: None) -> tuple[Recurrence, tuple[Array, Array, Array | None]]:

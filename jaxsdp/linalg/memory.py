@@ -16,7 +16,7 @@ _GIGABYTE = 1e9
 _ABSENT_ACCELERATOR = 80e9
 # Where nothing tells the size of the machine.
 _UNKNOWN_HOST = 16e9
-# From this many rows on, enough memory is freed to be worth some milliseconds to return.
+# From this many rows on, the problem's arrays are most of the process's memory, and copies are avoided.
 MANY_ROWS = 2**18
 # The limits of a container, under cgroup v2 and v1. Without one, they hold "max" or a huge number.
 _CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

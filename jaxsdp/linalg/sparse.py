@@ -32,8 +32,6 @@ _CACHED_TERMS = 2**15
 _MIN_CHUNK = 64
 # From this rank on, the terms of a sampled entry are summed by a matrix-vector product.
 _MATMUL_RANK = 8
-# From this order on, a copy of the matrix is a large part of the process's memory.
-_LARGE_ORDER = 2**18
 
 
 def take(array: Array, indices: Array) -> Array:
@@ -83,7 +81,7 @@ def _whole_product(tiling: Tiling, values: Array, block: Array) -> Array:
     tiles, lanes = tiling.rows.shape
 
     def tile_sums(columns: Array, values: Array, block: Array, slab_tile: Array) -> Array:
-        if tiling.n >= _LARGE_ORDER:
+        if tiling.n >= memory.MANY_ROWS:
             # XLA would hoist a converted copy of the indices out of every loop of products.
             columns, block = lax.optimization_barrier((columns, block))
         sums = _slab_product(columns, values, block)

@@ -9,7 +9,7 @@ from jaxsdp import io, problems
 from jaxsdp.driver import choice
 from jaxsdp.io import source
 from jaxsdp.io.graphs import gset
-from jaxsdp.linalg import lanczos, memory, sparse
+from jaxsdp.linalg import memory
 from jaxsdp.model import costs
 from jaxsdp.model.graph import random_graph
 from jaxsdp.solvers.low_rank import method
@@ -18,8 +18,6 @@ from tests import reference
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(lanczos, "_LOW_PRECISION_LENGTH", 0)
-    monkeypatch.setattr(sparse, "_LARGE_ORDER", 0)
     monkeypatch.setattr(method, "_WHOLE_PRODUCT_ENTRIES", 0)
     monkeypatch.setattr(costs, "_ROWS_AT_ONCE", 64)
     monkeypatch.setattr(memory, "MANY_ROWS", 0)
