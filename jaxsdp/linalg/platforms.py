@@ -51,12 +51,12 @@ def by_eigh(accurate: Callable[..., T], rough: Callable[..., T], *arguments: Any
 
 def is_cpu() -> bool:
     """Whether new arrays go to a CPU. It is for layouts, which are chosen on the host."""
-    return _default_platform() in LOOPING
+    return default_device().platform in LOOPING
 
 
 def has_float64() -> bool:
     """Whether new arrays go to one of the platforms `WITH_FLOAT64`."""
-    platform = _default_platform()
+    platform = default_device().platform
     return {"gpu": "cuda"}.get(platform, platform) in WITH_FLOAT64
 
 
@@ -75,10 +75,6 @@ def default_device() -> Any:
     """Where new arrays go."""
     device = jax.config.values["jax_default_device"]
     return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
-
-
-def _default_platform() -> str:
-    return default_device().platform
 
 
 def is_placed(leaf: Any) -> bool:

@@ -43,15 +43,11 @@ class Traits(NamedTuple):
     wants_float64: bool = False  # whether it works in float64 on float32 data, where the platform has that
     asks_for_checks: bool = False  # whether it says when it is done or stuck, and so needs no schedule
     in_turn_order: int = 48  # from this order, a small CPU does better with one member of a batch at a time
-    unoptimised_size: int = (
-        0  # up to this many numbers in a problem, its steps gain little from optimised code
-    )
+    unoptimised_size: int = 0  # up to this many numbers in a problem, optimised code gains it little
     is_equilibrated: bool = True  # whether presolve is to scale the rows of X for it
     seeks_bound: bool = True  # whether its bounds are worth showing
     uses_trace: bool = True  # whether its steps rely on a trace that the constraints imply
-    scales_by_b: bool = (
-        True  # whether equilibration may take the sizes of X's rows from b, and its tiny entries
-    )
+    scales_by_b: bool = True  # whether equilibration may size X's rows from b, and its tiny entries
 
 
 class Demands(NamedTuple):
