@@ -94,7 +94,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--timeout",
         type=float,
-        help="seconds for a peer (default: 60; in a quick run, 5); in large and hard, for jaxsdp too",
+        help="seconds for a peer (default: 60; in a quick run, 5); in large, hard and planar, for jaxsdp too",
     )
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="holds the public instances")
     add(
@@ -108,7 +108,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--trials",
         type=int,
-        help="of structure's feasibility (10), phase's masks (20) and gradients' sweep (50)",
+        help="of the parts that draw random instances",
     )
     return parser
 

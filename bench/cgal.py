@@ -24,6 +24,7 @@ _GRAPHS, _TOL, _WANTED = ("G1", "G22", "G32", "G67"), 1e-3, 3
 _CHUNK = 50
 _STORAGE_GIGABYTES = {2_000_000: 0.8, 20_000_000: 6}
 _STORAGE_STEPS = 3
+_PLANAR_SECONDS = 1200
 
 
 def speed(options: argparse.Namespace, report: Report) -> None:
@@ -139,7 +140,8 @@ def write_random(n: int, path: str) -> None:
 
 
 def planar(options: argparse.Namespace, report: Report) -> None:
-    title = "A triangulation with 1e6 vertices to 1e-1: the whole command in float32"
+    limit = options.given_timeout or _PLANAR_SECONDS
+    title = f"A triangulation with 1e6 vertices to 1e-1: the whole command in float32, limited to {limit:g} s"
     report.table(
         title, "solver", "status", "steps", "proved gap", "infeasibility", "cut", "seconds", "peak GB"
     )
@@ -147,8 +149,8 @@ def planar(options: argparse.Namespace, report: Report) -> None:
         path = Path(folder, "mesh")
         graphs.write_gset(graphs.triangulation(1_000_000), path)
         for solver in ("auto", "cgal"):
-            flags = "--solver", solver, "--tol", 0.1, "--precision", 32, "--time-limit", 1200
-            found, run = _command(path, *flags, timeout=1800)
+            flags = "--solver", solver, "--tol", 0.1, "--precision", 32, "--time-limit", limit
+            found, run = _command(path, *flags, timeout=limit + 600)
             figures = "{status} {steps} {gap:.1e} {infeasibility:.1e} {cut:.0f}".format(**found).split()
             report.row(solver, *figures, f"{run.seconds:.0f}", f"{run.megabytes / 1000:.2f}")
     report.target(found["status"] == "solved", "SketchyCGAL proves 1e-1")

@@ -1,4 +1,4 @@
-"""The two experiments of Duchi, Hinder, Naber and Ye's conic descent paper, and completion at scale."""
+"""The two experiments of Duchi, Hinder, Naber and Ye's conic descent paper."""
 
 import argparse
 import functools
@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse
 
 import jaxsdp
-from bench import process
 from bench.images import scene
-from bench.report import Report, timed
+from bench.report import Report
 from jaxsdp import ConicDescent, FrankWolfe, operators, problems, simulate
 
-_IMAGES, _MASKS, _TRACE_WEIGHT, _STEPS = 50, 10, 5e-5, 500
-_INSTANCES, _BUDGET = 50, 50_000
+_TRIALS = 50
+_MASKS, _TRACE_WEIGHT, _STEPS = 10, 5e-5, 500
+_BUDGET = 50_000
 
 
 def _with_noise(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -54,7 +54,8 @@ def products(options: argparse.Namespace, report: Report) -> None:
         "greedy": ConicDescent(rank=3, greedy_every=100),
     }
     shares: dict[str, list[float]] = {name: [] for name in solvers}
-    for seed in range(_IMAGES):
+    trials = options.trials or _TRIALS
+    for seed in range(trials):
         rng = np.random.default_rng(seed)
         operator = operators.coded_dct(rng.choice([-1.0, 1.0], (_MASKS, 32 * 32)))
         b = _with_noise(simulate.intensities(operator, scene((32, 32), seed).ravel()).ravel(), rng)
@@ -64,7 +65,7 @@ def products(options: argparse.Namespace, report: Report) -> None:
         goal, spent = _run_until(FrankWolfe(rank=3), state(max_trace=b.sum()), -np.inf, _STEPS, np.inf)
         for name, solver in solvers.items():
             shares[name].append(float(_run_until(solver, state(), goal, 10 * _STEPS, np.inf)[1] / spent))
-    report.table(f"Products as a share of Frank-Wolfe's, on {_IMAGES} images", "conic descent", *_QUARTILES)
+    report.table(f"Products as a share of Frank-Wolfe's, on {trials} images", "conic descent", *_QUARTILES)
     for name, values in shares.items():
         report.row(name, *_quartiles(values, ".2f"))
 
@@ -78,7 +79,8 @@ def greedy(options: argparse.Namespace, report: Report) -> None:
     }
     errors: dict[str, list[float]] = {name: [] for name in solvers}
     rows, columns = np.triu_indices(100)
-    for seed in range(_INSTANCES):
+    trials = options.trials or _TRIALS
+    for seed in range(trials):
         rng = np.random.default_rng(seed)
         # Every instance has the same places, so that one compilation serves all.
         seen = (columns < 10) | (np.random.default_rng(0).random(rows.size) < 0.1)
@@ -95,47 +97,10 @@ def greedy(options: argparse.Namespace, report: Report) -> None:
         )
         for name, value in found.items():
             errors[name].append((value - least) / float(values @ values))
-    report.table(
-        f"Completion: excess objective over ‖b‖², on {_INSTANCES} instances", "greedy step", *_QUARTILES
-    )
+    report.table(f"Completion: excess objective over ‖b‖², on {trials} instances", "greedy step", *_QUARTILES)
     for name, excess in errors.items():
         report.row(name, *_quartiles(excess, ".0e"))
 
 
-def completion(options: argparse.Namespace, report: Report) -> None:
-    """Order 1e5 and rank 5 from 5e6 entries, with default options in float64. The rank is not given."""
-    result, run = process.call(run_completion, 100_000)
-    report.table(
-        "Completion at scale", "status", "steps", "error", "set-up s", "first call s", "compiled s", "peak GB"
-    )
-    seconds = (f"{result[name]:.1f}" for name in ("setup", "first", "compiled"))
-    report.row(
-        result["status"], result["steps"], f"{result['error']:.1e}", *seconds, f"{run.megabytes / 1000:.2f}"
-    )
-    met = result["error"] <= 1e-3 and result["setup"] + result["first"] <= 120
-    report.target(met, "a relative error of 1e-3 within 2 minutes, with set-up and compiling")
-
-
-def run_completion(n: int) -> dict[str, Any]:
-    jax.config.update("jax_enable_x64", True)
-    rng = np.random.default_rng(0)
-    truth, (rows, columns) = rng.normal(size=(n, 5)), rng.integers(n, size=(2, 50 * n))
-    values = np.einsum("ij,ij->i", truth[rows], truth[columns])
-    problem, setup = timed(problems.matrix_completion, n, rows, columns, values)
-    solution, first = timed(jaxsdp.solve, problem)
-    factor = np.asarray(solution.factor)
-    own, cross, true = (
-        np.sum((a.T @ b) ** 2) for a, b in ((factor, factor), (factor, truth), (truth, truth))
-    )
-    return {
-        "status": str(solution.status),
-        "steps": int(solution.steps),
-        "error": (abs(own - 2 * cross + true) / true) ** 0.5,  # in the Frobenius norm, over the whole matrix
-        "setup": setup,
-        "first": first,
-        "compiled": timed(jaxsdp.solve, problem)[1],
-    }
-
-
-PARTS = {"products": products, "greedy": greedy, "completion": completion}
+PARTS = {"products": products, "greedy": greedy}
 QUICK = list(PARTS)

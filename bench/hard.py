@@ -248,6 +248,9 @@ def _file_targets(
     if len(runs) > 1 and runs["jaxsdp"]:
         counts = {solver: sum(result.is_solved(limit) for result in each) for solver, each in runs.items()}
         means = {solver: round(_shifted_mean(each, limit), 1) for solver, each in runs.items()}
+        report.table(f"The {len(runs['jaxsdp'])} files besides thetaG51", "", *runs)
+        report.row(f"solved in {limit:g} s", *counts.values())
+        report.row(f"geometric mean of the seconds, shifted by {_SHIFT}", *means.values())
         report.target(counts["jaxsdp"] == max(counts.values()), f"the most files in {limit:g} s: {counts}")
         report.target(means["jaxsdp"] == min(means.values()), f"the least shifted geometric mean: {means}")
 

@@ -18,7 +18,7 @@ _BLOCK = re.compile(r"<!-- bench (.+?) -->\n(?s:.*?)<!-- end -->")
 
 
 def as_tables(output: str) -> str:
-    """Each table under its title, without the targets, and then the version of JAX."""
+    """Each table under its title and the version of JAX, without the targets."""
     version = re.search(r"\bjax (\S+),", output)
     tables = re.findall(r"(?m)^## (.+)\n\n((?:\|.*\n)+)", output)
     if version is None or not tables:

@@ -92,31 +92,59 @@ def gset(options: argparse.Namespace, report: Report) -> None:
     if (program := peer.find()) is None:
         report.target(False, "this needs the mixing method on PATH")
         return
-    report.table("Gset at 1e-4", "graph", "jaxsdp s", "mixing s", "times faster")
-    paths = [options.data / "gset" / row["name"] for row in references(options.data / "gset")]
-    ratios = process.call(_races, list(map(str, paths)), program, options.timeout, timeout=3600)[0]
-    for name, (ours, theirs) in ratios.items():
-        report.row(name, f"{ours:.3f}", f"{theirs:.3f}", f"{theirs / ours:.1f}")
-    ratios = {name: theirs / ours for name, (ours, theirs) in ratios.items()}
+    rows = references(options.data / "gset")
+    races = process.call(_races, str(options.data / "gset"), rows, program, options.timeout, timeout=3600)[0]
+    ratios = {name: race["theirs"] / race["ours"] for name, race in races.items()}
+    report.table("Each graph", "graph", "jaxsdp s", "mixing s", "times faster", is_detail=True)
+    for name, race in races.items():
+        report.row(name, f"{race['ours']:.3f}", f"{race['theirs']:.3f}", f"{ratios[name]:.1f}")
+
     mean = statistics.geometric_mean(ratios.values())
+    right = sum(race["is_right"] for race in races.values())
+    share = min(race["share"] for race in races.values())
+    columns = (
+        "graphs",
+        "solved and right",
+        "times faster than mixing",
+        "at least",
+        "worst cut, of the best known",
+    )
+    report.table("Gset up to 10,000 vertices, compiled, at 1e-4", *columns)
+    report.row(len(races), right, f"{mean:.1f}", f"{min(ratios.values()):.1f}", f"{share:.1%}")
+    report.target(right == len(races), "each is solved, and brackets its published value")
     wanted = _SPEED_TARGETS[1e-4][0]
     report.target(mean >= wanted, f"{mean:.1f} times faster over {len(ratios)} graphs, wanted {wanted}")
     slow = ", ".join(f"{name} {ratio:.1f}" for name, ratio in ratios.items() if ratio < _LEAST_RATIO)
     report.target(not slow, f"{_LEAST_RATIO} times faster on each; not on: {slow or 'none'}")
 
 
-def _races(paths: list[str], program: str, timeout: float) -> dict[str, tuple[float, float]]:
+def _races(
+    folder: str, rows: list[dict[str, str]], program: str, timeout: float
+) -> dict[str, dict[str, Any]]:
     """In one process, so that similar graphs share compiled code. A solve that fails takes for ever."""
     peer = next(peer for peer in PEERS if peer.name == "mixing")
-    seconds = {}
-    for path in paths:
+    races = {}
+    for row in rows:
+        path = str(Path(folder, row["name"]))
         graph = read_graph(path)
-        if graph.vertices <= _MOST_VERTICES:
-            (ours,) = run_jaxsdp.solve_and_round(path, 5, [1e-4])
-            with tempfile.TemporaryDirectory() as folder:
-                run = process.median([program, *peer.arguments(graph, 1e-4, Path(folder))], timeout)
-            seconds[Path(path).name] = ours["compiled"] if ours["status"] == "solved" else 1e9, run.seconds
-    return seconds
+        if graph.vertices > _MOST_VERTICES:
+            continue
+        (ours,) = run_jaxsdp.solve_and_round(path, 5, [1e-4])
+        (rounded,) = run_jaxsdp.solve_and_round(path, 0, [1e-4])
+        with tempfile.TemporaryDirectory() as scratch:
+            run = process.median([program, *peer.arguments(graph, 1e-4, Path(scratch))], timeout)
+        is_solved = ours["status"] == "solved"
+        races[row["name"]] = {
+            "ours": ours["compiled"] if is_solved else 1e9,
+            "theirs": run.seconds,
+            "is_right": is_solved and _brackets(ours, _published(row)),
+            "share": rounded["cut"] / float(row["best_known_cut"]),
+        }
+    return races
+
+
+def _published(row: dict[str, str]) -> str | float:
+    return OPTIMA.get(row["name"]) or _CORRECTIONS.get(row["name"]) or row["sdp_value_5_digits"]
 
 
 def quality(options: argparse.Namespace, report: Report) -> None:
@@ -125,7 +153,7 @@ def quality(options: argparse.Namespace, report: Report) -> None:
     right, shares = [], []
     for row in references(options.data / "gset"):
         results, _ = _solve(options.data / "gset" / row["name"], 0, 1e-4, 1e-6)
-        published = OPTIMA.get(row["name"]) or _CORRECTIONS.get(row["name"]) or row["sdp_value_5_digits"]
+        published = _published(row)
         right += [result["status"] == "solved" and _brackets(result, published) for result in results]
         shares.append(results[0]["cut"] / float(row["best_known_cut"]))
         figures = (
@@ -163,7 +191,8 @@ def _brackets(result: dict[str, Any], published: str | float) -> bool:
 
 def scale(options: argparse.Namespace, report: Report) -> None:
     """The whole command on large generated files, with an empty cache."""
-    report.table("Scale", "graph", "vertices", "edges", "status", "gap", "seconds", "peak GB", "cut / bound")
+    columns = "graph", "vertices", "edges", "status", "proved gap", "seconds", "peak GB", "cut / bound"
+    report.table("The whole command on generated graphs, with an empty cache", *columns)
     verdicts = []
     for name, tol, seconds, gigabytes in _SCALE_TARGETS:
         if options.only and not {name, f"{name}-{tol:g}"} & set(options.only):

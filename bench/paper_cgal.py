@@ -14,15 +14,13 @@ Product = Callable[[np.ndarray], np.ndarray]
 
 
 class Scaled(NamedTuple):
-    """Minimise <C, X> with A(X) = b and tr X = 1, or tr X ≤ 1, where ‖C‖ = ‖A‖ = 1."""
+    """Minimise <C, X> with A(X) = b and tr X = 1, where ‖C‖ = ‖A‖ = 1."""
 
     n: int
     cost: Product
     adjoint: Callable[[np.ndarray], Product]
     measure: Product  # of v v*
     b: np.ndarray
-    is_complex: bool = False
-    trace_is_bound: bool = False
 
 
 class Step(NamedTuple):
@@ -45,21 +43,12 @@ class Step(NamedTuple):
 
 def iterate(problem: Scaled, rank: int, seed: int) -> Iterator[Step]:
     rng, n, b = np.random.default_rng(seed), problem.n, problem.b
-
-    def normal(*shape: int) -> np.ndarray:
-        return (
-            rng.normal(size=shape) + 1j * rng.normal(size=shape)
-            if problem.is_complex
-            else rng.normal(size=shape)
-        )
-
-    omega = normal(n, rank)
+    omega = rng.normal(size=(n, rank))
     sketch, z, y, objective = np.zeros_like(omega), np.zeros_like(b), np.zeros_like(b), 0.0
     for t in itertools.count(1):
         step_size, adjoint = 2 / (t + 1), problem.adjoint(y + (t + 1) ** 0.5 * (z - b))
-        value, vector = _lanczos(problem.cost, adjoint, normal(n), min(int(np.ceil(t**0.25 * np.log(n))), n))
-        if problem.trace_is_bound and value >= 0:
-            vector *= 0
+        steps = min(int(np.ceil(t**0.25 * np.log(n))), n)
+        vector = _lanczos(problem.cost, adjoint, rng.normal(size=n), steps)
         z += step_size * (problem.measure(vector) - z)
         objective += step_size * (np.vdot(vector, problem.cost(vector)).real - objective)
         sketch *= 1 - step_size
@@ -69,7 +58,7 @@ def iterate(problem: Scaled, rank: int, seed: int) -> Iterator[Step]:
         yield Step(t, objective, z, omega, sketch)
 
 
-def _lanczos(cost: Product, adjoint: Product, start: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
+def _lanczos(cost: Product, adjoint: Product, start: np.ndarray, steps: int) -> np.ndarray:
     basis, alphas, betas = np.empty((steps, start.size), start.dtype), np.empty(steps), np.empty(steps)
     basis[0] = start / np.linalg.norm(start)
     for i in range(steps):
@@ -82,6 +71,6 @@ def _lanczos(cost: Product, adjoint: Product, start: np.ndarray, steps: int) -> 
                 image -= betas[i - 1] * basis[i - 1]
             betas[i] = np.vdot(image, image).real ** 0.5
             np.divide(image, betas[i], out=basis[i + 1])
-    values, vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1], select="i", select_range=(0, 0))
+    _, vectors = scipy.linalg.eigh_tridiagonal(alphas, betas[:-1], select="i", select_range=(0, 0))
     vector = vectors[:, 0] @ basis
-    return values[0], vector / np.linalg.norm(vector)
+    return vector / np.linalg.norm(vector)

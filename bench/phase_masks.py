@@ -1,11 +1,10 @@
-"""Coded diffraction against Gerchberg-Saxton: a megapixel, a tiny picture, noisy frames, and few masks."""
+"""Coded diffraction against Gerchberg-Saxton: a megapixel, noisy frames, and few masks."""
 
 import argparse
 import collections
 import itertools
 import json
 import tempfile
-import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 from bench import process
 from bench.images import scene
 from bench.phase_baselines import Start, spectral_gerchberg_saxton
-from bench.phase_common import median_timed, picture, recover, relative_error, run_command, status_of
+from bench.phase_common import median_timed, picture, recover, relative_error, run_command
 from bench.report import Report, timed
 from jaxsdp import operators, simulate
 
@@ -26,9 +25,6 @@ _MEGAPIXEL_GIGABYTES = 2
 _COMMAND_RATIO = 3
 _COMPILED_RATIO = 1
 _NOISY_RATIO = 2
-
-_SMALL_SIDE = 12
-_SMALL_MASKS = 12
 
 _NOISY_SIDES = (128, 256)
 _NOISY_MASKS = 8
@@ -128,23 +124,6 @@ def run_compiled(file: str) -> dict[str, Any]:
 
 def _recover_masked(patterns: np.ndarray, intensities: np.ndarray, **options: Any) -> Any:
     return recover(operators.coded_diffraction(patterns), intensities, **options)
-
-
-def small(options: argparse.Namespace, report: Report) -> None:
-    """What noise costs a picture so small that the time goes on compiling. There is no target."""
-    report.table(
-        f"{_SMALL_SIDE} × {_SMALL_SIDE} with {_SMALL_MASKS} masks: the whole command, with an empty cache",
-        *("frames", "seconds", "status"),
-    )
-    truth = picture(_SMALL_SIDE)
-    patterns = simulate.masks(_SMALL_MASKS, truth.shape)
-    operator = operators.coded_diffraction(patterns)
-    for name, photons in (("exact", None), (f"{_PHOTONS} photons", _PHOTONS)):
-        with tempfile.TemporaryDirectory() as folder:
-            file = Path(folder, "data.npz")
-            np.savez(file, masks=patterns, intensities=simulate.intensities(operator, truth, photons=photons))
-            run = run_command(file)
-        report.row(name, f"{run.seconds:.1f}", status_of(run))
 
 
 class _Noisy(NamedTuple):
@@ -265,7 +244,7 @@ def masks(options: argparse.Namespace, report: Report) -> None:
         f"Trials of {trials} that reach an error of {_SUCCESS_ERROR:g}; Gerchberg-Saxton (GS) by its start",
         *("signal", "side", "masks"),
         *(f"GS {start}" for start in _STARTS),
-        *("jaxsdp", "lifted", "lifted, all GS failed", "jaxsdp s a trial"),
+        *("jaxsdp", "lifted", "lifted, all GS failed"),
     )
     settings = [
         *(
@@ -285,10 +264,9 @@ def masks(options: argparse.Namespace, report: Report) -> None:
         complex_kind = "complex picture" if setting.unit_modulus else "complex Gaussian"
         signal_name = "nonnegative picture" if setting.nonnegative else complex_kind
         masks_name = f"{setting.mask_count} {'unit-modulus' if setting.unit_modulus else 'octanary'}"
-        seconds = np.median([outcome.seconds for outcome in outcomes])
         report.row(
             *(signal_name, setting.side, masks_name, *baseline_counts),
-            *(successes, len(lifted), wins, f"{seconds:.2f}"),
+            *(successes, len(lifted), wins),
         )
         if successes < baseline_counts.max():
             behind.append(f"{signal_name} with {masks_name} masks")
@@ -303,7 +281,6 @@ class _Outcome(NamedTuple):
     baselines: list[bool]  # success from each of _STARTS
     succeeded: bool
     rank: int  # the highest that the solve reported
-    seconds: float
 
 
 def _run_trial(setting: _Setting, seed: int) -> _Outcome:
@@ -328,15 +305,11 @@ def _run_trial(setting: _Setting, seed: int) -> _Outcome:
     ]
     ranks = [1]
     watch = {"time_limit": _TRIAL_SECONDS, "progress": lambda progress: ranks.append(progress.rank or 1)}
-    began = time.perf_counter()
     _, signal = recover(operator, intensities, nonnegative=setting.nonnegative, solve_options=watch)
-    succeeded = is_recovered(signal.value)
-    seconds = time.perf_counter() - began
     return _Outcome(
         baselines=[is_recovered(estimate.signal) for estimate in estimates],
-        succeeded=succeeded,
+        succeeded=is_recovered(signal.value),
         rank=max(ranks),
-        seconds=seconds,
     )
 
 

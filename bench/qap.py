@@ -63,8 +63,8 @@ def _baselines(path: Path) -> tuple[float, float]:
 
 def instances(options: argparse.Namespace, report: Report) -> None:
     columns = ("optimum", "paper", "cost", "unpolished", "bound", "SciPy", "random starts", "steps", "s")
-    report.table(f"The command with --time-limit {options.time_limit:g}", "instance", *columns)
-    wins, true = [], True
+    report.table("Each instance", "instance", *columns, is_detail=True)
+    rows = []
     for folder, listing in _PAPER.items():
         optima, words = _optima(options.data / folder), listing.split()
         for name, paper in zip(words[::2], map(float, words[1::2]), strict=True):
@@ -81,8 +81,22 @@ def instances(options: argparse.Namespace, report: Report) -> None:
                 *_baselines(path),
             )
             report.row(name, *(f"{figure:.0f}" for figure in (*figures, result["steps"], run.seconds)))
-            wins.append(result["cost"] <= paper)
-            true &= result["bound"] <= optima[name] <= result["cost"]
+            rows.append(figures)
+
+    optimum, theirs, cost, unpolished, bound, scipy, random = np.array(rows).T
+    title = f"{len(rows)} instances, by the command with --time-limit {options.time_limit:g}"
+    report.table(title, "method", "optimal", "at most the paper's cost", "median excess over the optimum")
+    for method, costs in {
+        "jaxsdp, polished": cost,
+        "jaxsdp, unpolished": unpolished,
+        "the same polishing from random starts": random,
+        "the paper": theirs,
+        "SciPy's `quadratic_assignment`": scipy,
+    }.items():
+        excess = np.median(costs / optimum - 1)
+        report.row(method, np.sum(costs <= optimum), np.sum(costs <= theirs), f"{excess:.0%}")
+    wins = cost <= theirs
+    true = np.all((bound <= optimum) & (optimum <= cost))
     report.target(true, "every optimum lies between the bound and the cost")
     report.target(
         sum(wins) >= 0.9 * len(wins), f"at most the paper's cost on 90%: {sum(wins)} of {len(wins)}"

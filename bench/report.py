@@ -44,8 +44,9 @@ class Report:
     def __init__(self) -> None:
         self.missed = 0
 
-    def table(self, title: str, *columns: str) -> None:
-        print(f"\n## {title}\n")
+    def table(self, title: str, *columns: str, is_detail: bool = False) -> None:
+        """The manual leaves out a table of details, which a summary follows."""
+        print(f"\n{'###' if is_detail else '##'} {title}\n")
         self.row(*columns)
         self.row(*["-" * 10] * len(columns))
 

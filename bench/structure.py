@@ -49,13 +49,13 @@ def run_staircase(kind: str, q: int, p: int, distance: str | None, limit: float)
 
 
 def _staircase_table(report: Report) -> None:
-    columns = "problem", "q", "p", "distance", "status", "steps", "objective", "bound", "s", "paper's steps"
-    report.table("Staircase graphs to 1e-2, with set-up and compiling", *columns)
+    columns = "problem", "q", "p", "distance", "status", "steps", "objective", "bound", "paper's steps"
+    report.table("Staircase graphs to a proved gap of 1e-2", *columns)
 
 
 def _staircase_row(report: Report, case: tuple[str, int, int], distance: str | None, limit: float) -> Any:
     result = process.call(run_staircase, *case, distance, limit)[0]
-    cells = "{status} {steps} {objective:.6g} {bound:.6g} {seconds:.1f}".format(**result).split()
+    cells = "{status} {steps} {objective:.6g} {bound:.6g}".format(**result).split()
     report.row(*case, distance or "the default solver", *cells, _STAIRCASES.get(case, ""))
     return result
 
@@ -113,28 +113,17 @@ def _projected(problem: Any, share: float, density: float | None, seed: int = 0)
 def run_projection(name: str, shares: list[float]) -> list[dict[str, Any]]:
     _x64()
     (problem, density), rows = _instance(name), []
-    whole, first = timed(jaxsdp.solve, problem, tol=1e-3)
-    plain = {"plain first": first, "plain": timed(jaxsdp.solve, problem, tol=1e-3)[1]}
+    whole, plain = timed(jaxsdp.solve, problem, tol=1e-3)
     for share in shares:
-        lifted, first = timed(_projected, problem, share, density)
-        seconds = timed(_projected, problem, share, density)[1] if first < 30 else math.nan
+        lifted, seconds = timed(_projected, problem, share, density)
         ratio = lifted.value / float(whole.objective)
         quality = 100 * (ratio if problem.maximize else 1 / ratio)
-        rows.append({**plain, "first": first, "seconds": seconds, "quality": quality, "side": lifted.side})
+        rows.append({"plain": plain, "seconds": seconds, "quality": quality, "side": lifted.side})
     return rows
 
 
 def projections(options: argparse.Namespace, report: Report) -> None:
-    columns = (
-        "share",
-        "quality %",
-        "paper",
-        "side",
-        "first call s",
-        "compiled s",
-        "unprojected first call s",
-        "compiled s",
-    )
+    columns = "share", "quality %", "paper", "side", "first call s", "unprojected s"
     report.table("Random projections, to 1e-3", "instance", *columns)
     worst = 0.0
     for name, paper in (_GSET | {name: (quality,) for name, quality in _OTHERS.items()}).items():
@@ -145,7 +134,7 @@ def projections(options: argparse.Namespace, report: Report) -> None:
         for share, theirs, row in zip(
             shares, paper, process.call(run_projection, source, shares)[0], strict=True
         ):
-            cells = "{side} {first:.1f} {seconds:.2f} {plain first:.1f} {plain:.3f}".format(**row).split()
+            cells = "{side} {seconds:.1f} {plain:.1f}".format(**row).split()
             report.row(name, f"{share:.0%}", f"{row['quality']:.1f}", theirs, *cells)
             worst = np.maximum(worst, abs(row["quality"] - theirs) if name in _GSET else 0)
     report.target(worst <= 3, f"within 3 points of the paper on Gset: {worst:.1f}")

@@ -12,6 +12,7 @@ _MIN_SOLVED_SHARE = 0.95
 # A round has 1,158 instances.
 _ROUNDS = 9
 _FAILURES_LISTED = 20
+_COUNTS = "instances", "false bounds", "false verdicts", "solved"
 
 
 def _sweep_plan(solver: str, bits: int, rounds: int, seeds: Iterator[int]) -> list[Outcome]:
@@ -46,18 +47,20 @@ def _report_targets(report: Report, outcomes: Sequence[Outcome]) -> None:
         report.target(share >= _MIN_SOLVED_SHARE, text)
 
 
+def _counts(group: Sequence[Outcome]) -> tuple[object, ...]:
+    false_bounds = sum(outcome.is_false_bound for outcome in group)
+    false_verdicts = sum(outcome.is_false_verdict for outcome in group)
+    return len(group), false_bounds, false_verdicts, f"{solved_share(group):.0%}"
+
+
 def _report_families(report: Report, swept: Sequence[Outcome]) -> None:
     for family in dict.fromkeys(outcome.family for outcome in swept):
         group = [outcome for outcome in swept if outcome.family == family]
-        false_bounds = sum(outcome.is_false_bound for outcome in group)
-        false_verdicts = sum(outcome.is_false_verdict for outcome in group)
-        share = f"{solved_share(group):.0%}"
-        report.row(group[0].solver, group[0].bits, family, len(group), false_bounds, false_verdicts, share)
+        report.row(group[0].solver, group[0].bits, family, *_counts(group))
 
 
 def _table(report: Report) -> None:
-    title = f"Planted optima; the share solved is of the full runs at {DEFAULT_TOL:g}"
-    report.table(title, "solver", "bits", "family", "instances", "false bounds", "false verdicts", "solved")
+    report.table("Each family", "solver", "bits", "family", *_COUNTS, is_detail=True)
 
 
 def manifolds(options: argparse.Namespace, report: Report) -> None:
@@ -73,11 +76,15 @@ def manifolds(options: argparse.Namespace, report: Report) -> None:
 def _run(report: Report, rounds: int) -> None:
     _table(report)
     seeds = itertools.count()
-    outcomes = []
+    sweeps = {}
     for solver, bits in itertools.product(PLANS, (32, 64)):
-        swept = _sweep_plan(solver, bits, rounds, seeds)
-        _report_families(report, swept)
-        outcomes += swept
+        sweeps[solver, bits] = _sweep_plan(solver, bits, rounds, seeds)
+        _report_families(report, sweeps[solver, bits])
+    title = f"Planted optima; the share solved is of the full runs at {DEFAULT_TOL:g}"
+    report.table(title, "solver", "bits", *_COUNTS)
+    for setting, swept in sweeps.items():
+        report.row(*setting, *_counts(swept))
+    outcomes = list(itertools.chain(*sweeps.values()))
     if failed := failures(outcomes):
         _report_failures(report, failed)
     _report_targets(report, outcomes)
