@@ -44,3 +44,26 @@ def test_the_code_in_the_manual_runs(page, python, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with default_settings():
         exec(compile(code_in(page), f"<{page.name}>", "exec"), {"__name__": "__main__"})
+
+
+def headings(page):
+    """As anchors, by GitHub's rule."""
+    titles = re.findall(r"(?m)^#+ (.+)", re.sub(r"(?s)```.*?```", "", page.read_text()))
+    return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_in_the_manual_lead_somewhere(page):
+    prose = re.sub(r"(?s)```.*?```|`[^`]*`", "", page.read_text())
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in headings(target), f"{path}#{anchor}"
+
+
+def test_every_table_of_figures_is_filled_and_from_one_version_of_jax():
+    text = "".join(page.read_text() for page in PAGES)
+    tables = re.findall(r"(?s)<!-- bench .+? -->\n(.*?)<!-- end -->", text)
+    versions = [set(re.findall(r"JAX (\d\S*)\.\*", table)) for table in tables]
+    assert all(versions)
+    assert len(set.union(*versions)) == 1
