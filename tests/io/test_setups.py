@@ -116,12 +116,38 @@ def test_a_description_names_the_set_up_of_bare_frames(tmp_path, saved):
 
 @pytest.mark.parametrize(
     "table",
-    ["1.5 2\n3 4\n", "row,column\r\n1.5,2\r\n3,4\r\n", "x;y\n2;1,5\n4;3\n", "# x_px y_px\n2 1.5\n4 3"],
+    [
+        *["1.5 2\n3 4\n", "row,column\r\n1.5,2\r\n3,4\r\n", "x;y\n2;1,5\n4;3\n", "# x_px y_px\n2 1.5\n4 3"],
+        *[f"{names}\n2,1.5\n4,3" for names in ("posX,posY", "xpos,ypos", "dx,dy", "px,py", "cols,rows")],
+        *[f"x,y\n{below}\n2,1.5\n4,3" for below in ("px,px", "# steps of 2 um", "# pixels, not mm")],
+        *[f"{above}\n1.5,2\n3,4" for above in ("# 1 x 2 grid: row, column", "# 2 columns, 1 rows", "py,px")],
+        "Scan in x and y\ny (px),x (px)\n1.5,2\n3,4",
+        "# Columns: y x\n1.5 2\n3 4",
+        ",x,y\n0,2,1.5\n1,4,3",
+        "# frame y x z\n0 1.5 2 9\n1 3 4 9",
+    ],
 )
 def test_positions_may_be_a_table_whose_header_tells_their_order(stored, saved, table):
     saved(table, "scan.csv")
     found = read_frames(stored(intensities=STACK[:2]), saved('[setup]\npositions = "scan.csv"'))
     assert found["positions"].tolist() == [[1.5, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        ("x (µm),y (µm)\n2,1\n4,3", "in µm, but must be in pixels"),
+        ("x_mm y_mm\n2 1\n4 3", "in mm, but must be in pixels"),
+        ("row,column\nnm,nm\n2,1\n4,3", "in nm, but must be in pixels"),
+        ("x,y\nn/a\n2,1,5\n4,3,5", "line 3: expected 'column row'"),
+        ("x,y,dx,dy\n2,1,0,0\n4,3,0,0", "line 2: expected 'column row'"),
+        ("frame,x,y\n0,2,1\n1,,3", "line 3: expected 'other column row'"),
+    ],
+)
+def test_a_table_of_positions_is_not_guessed_at(stored, saved, table, cause):
+    saved(table.encode(), "scan.csv")
+    with pytest.raises(FormatError, match=cause):
+        read_frames(stored(intensities=STACK[:2]), saved('[setup]\npositions = "scan.csv"'))
 
 
 @pytest.mark.parametrize("ending", ["png", "TIF"])
