@@ -190,6 +190,9 @@ def test_pictures_keep_their_depth(tmp_path, saved):
         read_picture(saved("text"))
     Image.fromarray(np.array([[0, 1000, 4000]], np.uint16)).save(tmp_path / "deep.png")
     assert read_picture(tmp_path / "deep.png").tolist() == [[0, 0.25, 1]]
+    white = np.array([[[255, 255, 255, alpha] for alpha in (0, 51, 255)]], np.uint8)
+    Image.fromarray(white).save(tmp_path / "clear.png")
+    np.testing.assert_allclose(read_picture(tmp_path / "clear.png"), [[0, 0.2, 1]], rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["bloodsmear_green", "blood_aberration"])

@@ -9,7 +9,7 @@ from jaxsdp.io.text import FormatError
 
 
 def read_picture(path: Path) -> np.ndarray:
-    """The array in a .npy file, or the grey levels of a picture, from 0 to 1."""
+    """The array in a .npy file, or the grey levels of a picture, from 0 to 1. Transparent is black."""
     with path.open("rb") as file:
         try:
             if path.suffix.lower() == ".npy":
@@ -25,6 +25,8 @@ def read_picture(path: Path) -> np.ndarray:
             deep = picture.mode.startswith(("I", "F"))  # converting these to 8 bits would clip them
             levels = np.asarray(picture if deep else picture.convert("L"), np.float32)
             white = (np.abs(levels).max() or 1) if deep else 255
+            if picture.has_transparency_data and not deep:
+                levels *= np.asarray(picture.convert("RGBA"))[..., 3] / np.float32(255)
             return levels / white
         except ImportError:
             raise ValueError("reading a picture needs Pillow: pip install pillow") from None
