@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     from jaxsdp.cli import phase as command
     from jaxsdp.cli import runtime
 
-    runtime.configure(64)
+    runtime.configure(None)
     signal = signal.astype(np.complex64)
     setup: dict[str, Any] = {}
     if arguments.setup == "diffraction":
