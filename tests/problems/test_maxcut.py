@@ -118,6 +118,8 @@ def test_a_solution_of_another_graph_is_refused():
     solution, _ = solve_and_round(reference.cycle(10))
     with pytest.raises(ValueError, match="11 vertices"):
         problems.round_cut(problems.maxcut(reference.cycle(11)), solution)
+    with pytest.raises(ValueError, match="vmap"):
+        problems.round_cut(jax.vmap(problems.maxcut)(np.stack([reference.cycle(10)] * 2)), solution)
 
 
 def published(folder):

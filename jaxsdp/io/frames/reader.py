@@ -98,7 +98,10 @@ def _stack(variables: Variables, description: Description) -> tuple[np.ndarray, 
     """The frames as they are stored, and whether they are intensities or amplitudes."""
     unnamed = variables.format in ("images", "npy")
     if unnamed and description.path is None:
-        raise variables.error("holds only frames; describe the set-up in a TOML file (--microscope)")
+        raise variables.error(
+            "holds only frames; describe the set-up in a TOML file (--microscope). "
+            "To make frames from a picture, use `jaxsdp simulate`"
+        )
     if "frames.variable" in description:
         stack = description.variable("frames.variable")
         name = description.required("frames.variable")

@@ -87,6 +87,8 @@ def round_cut(
     """
     if not (isinstance(problem, Problem) and isinstance(solution, Solution)):
         raise TypeError("round_cut takes a problem from maxcut, and then its solution")
+    if problem.domain.is_batch:
+        raise ValueError("problem is a batch; round it with jax.vmap(round_cut)")
     offset = _offset_if_unit_diagonal(problem)
     if method is None:
         method = "samples" if solution._factor is None and solution.samples is not None else "hyperplanes"
