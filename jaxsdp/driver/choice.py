@@ -190,7 +190,7 @@ def _by_operations(problem: Problem, newton: float, splitting: float) -> Choice:
     has_low_rank = (2 * problem.domain.m) ** 0.5 < _LOW_RANK_SHARE * order
     costs = f"a step takes {_count(newton)} operations by InteriorPoint, and {_count(splitting)} by ADMM"
     if newton == splitting == math.inf:
-        return Choice(LowRank(), reason="since X is too large to factorise")
+        return Choice(LowRank(), reason="since InteriorPoint and ADMM cannot take it")
     if newton == math.inf:
         if has_low_rank and splitting > _CHEAP:
             reason = f"since a low-rank factor may do; {costs}"

@@ -38,7 +38,7 @@ class Solution:
         sketch_errors: for a factor from a sketch, the nuclear norm of what its first 1, 2, … columns
             leave out of X, before any trace correction. Otherwise None.
         samples: samples of X along the first axis, from a solver that carries them, or None.
-        x: the point itself, for a problem over a cone of vectors. Otherwise None.
+        x: the point itself, for a cone of vectors or a matrix inequality. Otherwise None.
         steps: the steps taken, those of an `init` solution included.
         state: the solver's state. Its layout is not public.
     """
