@@ -8,6 +8,7 @@ import scipy.sparse
 
 from jaxsdp.formats import QUBO_FORMATS
 from jaxsdp.io import foreign, matlab, workbook
+from jaxsdp.io.columns import is_weight
 from jaxsdp.io.graphs import dense, edges, matrices, matrix_market
 from jaxsdp.io.graphs import reader as graphs
 from jaxsdp.io.graphs.table import counts_up
@@ -77,9 +78,8 @@ def _read(source: Source, format: str | None, instance: int | None) -> Qubo:
             matrix + scipy.sparse.tril(matrix, -1).T if is_symmetric else matrix, "mtx", first=1
         )
     if format != "dense":
-        header = next(
-            (line for line in text.clean(initials=b"c").head() if line.words[0].lower() == "p"), None
-        )
+        lines = text.clean(initials=b"cC").head()
+        header = next((line for line in lines if " ".join(line.words[:2]).lower() == "p qubo"), None)
         if format == "qbsolv" or (format is None and header is not None):
             return _of_qbsolv(text, header)
         if format is not None or _has_counts(text):
@@ -94,7 +94,8 @@ def _read(source: Source, format: str | None, instance: int | None) -> Qubo:
     if names is not None and names.dtype.kind in "iu" and not counts_up(list(map(str, names))):
         raise source.error(None, "the matrix is not square, or has a cell that is no number in its first row")
     ends = values[:, :2]
-    if not was_stated and names is None and len(values) == len(_FIELDS) and not (values == values.T).all():
+    could_be_list = names is None or is_weight(str(names[-1]))
+    if not was_stated and could_be_list and len(values) == len(_FIELDS) and not (values == values.T).all():
         is_numbered = np.isin(ends, np.arange(len(_FIELDS) + 1)).all() and (ends[:, 0] <= ends[:, 1]).all()
         if is_numbered and np.tril(values, -1).any():
             raise source.error(None, _AMBIGUOUS)
@@ -109,8 +110,10 @@ def _of_matrix(matrix: np.ndarray | scipy.sparse.sparray, format: str, first: in
 
 def _has_counts(text: Text) -> bool:
     """Whether the first line of numbers is shorter than the rows of three that follow."""
-    lines = [line for line in text.head() if text.number(line.words[0]) is not None][:3]
+    lines = [line for line in text.head() if text.number(line.words[0]) is not None][:4]
     widths = [len(line.words) for line in lines]
+    if widths == [1, 2, 3, 4]:  # a lower triangle
+        return False
     return widths[:2] in ([2, 3], [1, 2]) or (widths == [2] and lines[0].words[1] == "0")
 
 
@@ -154,12 +157,7 @@ def _of_qbsolv(text: Text, header: Line | None) -> Qubo:
     if header is None:
         raise text.error(None, f"expected a line '{expected}'")
     n, diagonals, couplers = (count(word) for word in [*header.words, *[""] * 6][3:6])
-    if (
-        [word.lower() for word in header.words[1:2]] != ["qubo"]
-        or not n
-        or diagonals is None
-        or couplers is None
-    ):
+    if not n or diagonals is None or couplers is None:
         raise text.unexpected(header, expected)
     if any(text.number(line.words[0]) is not None for line in text.head(TOP) if line.number < header.number):
         raise text.error(header.number, f"entries come before {quote(header.words)}")

@@ -45,20 +45,26 @@ def find(text: Text) -> Found | None:
     counts = counts[counts > 0]
     if not lines:
         return None
+    # The cells in each row up to the last that is not empty.
+    ends = np.arange(1, counts.sum() + 1, dtype=starts.dtype) * ~text.are_empty(slice(None))
+    widths = np.maximum.reduceat(ends, starts) - starts
     for top, line in enumerate(lines[: _SPARE_LINES // 2]):
         n = counts.size - top
-        if (found := _under(text, line, starts[top + 1 :], counts[top + 1 :])) is not None:
+        below = slice(top + 1, None)
+        if (found := _under(text, line, starts[below], counts[below])) is not None:
+            is_long = widths[below] > found.cells.max(axis=1) + 1 - starts[below]
+            text.refuse(is_long, starts[below], "this row has more entries than the matrix has columns")
             return found
         # With no header, the rows may still start with labels.
         for skip in (0, 1) if n >= 2 and counts[top:].min() >= n else ():
             cells = starts[top:, None] + skip + np.arange(n)
-            if len(line.words) == n + skip <= counts[top:].min() and _is_adjacency(
-                text, cells, is_bare=not skip
-            ):
+            fits = widths[top:].max() == n + skip <= counts[top:].min()
+            if fits and _is_adjacency(text, cells, is_bare=not skip):
                 names = _spelled(text, starts[top:]) if skip else None
-                if names is None or len(set(names)) == n:
+                if names is None or _could_label(text, names):
                     return Found(text, cells, names)
-        if text.number(line.words[-1] if line.words else "") is not None and n != len(line.words) + 1:
+        is_number = [text.number(word) is not None for word in line.words or [""]]
+        if is_number[-1] and (is_number[0] or widths[top] >= widths[-1]):
             break  # this is no title
     return None
 
@@ -68,7 +74,7 @@ def _under(text: Text, header: Line, starts: np.ndarray, counts: np.ndarray) -> 
     n = starts.size
     names = header.words[-n:]
     has_corner = len(header.words) == n + 1 and text.number(header.words[0]) is None
-    if n < 2 or len(set(names)) < n or not (has_corner or len(header.words) == n) or counts.min() < n:
+    if n < 2 or len(set(names) - {""}) < n or not (has_corner or len(header.words) == n) or counts.min() < n:
         return None
     firsts = _spelled(text, starts)
     # R's data frames put an X before names that start with a digit, and V before the numbers of columns.
@@ -77,10 +83,28 @@ def _under(text: Text, header: Line, starts: np.ndarray, counts: np.ndarray) -> 
             place = {name: k for k, name in enumerate(names)}
             order = np.array([place[prefix + first] for first in firsts])
             found = Found(text, starts[:, None] + 1 + order, firsts)
+            is_numbered = None not in map(text.number, names) and not counts_up(firsts)
+            if is_numbered and not header.words[0] and text.are_empty(found.cells.diagonal()).all():
+                cause = (
+                    "this row could hold labels or entries; start it with a name if labels, or else with 0"
+                )
+                raise text.error(header.number, cause)
             return found if _is_no_indexed_list(found) else None
     cells = starts[:, None] + np.arange(n)
     is_plain = n >= _LIST_WIDTH and not has_corner and counts.max() == n and not columns.is_named(names)
-    return Found(text, cells, names) if is_plain and _is_adjacency(text, cells, is_bare=False) else None
+    is_matrix = is_plain and _could_label(text, names) and _is_adjacency(text, cells, is_bare=False)
+    return Found(text, cells, names) if is_matrix else None
+
+
+def _could_label(text: Text, names: list[str]) -> bool:
+    """For the labels of one side only. Numbers with signs or fractions are more likely entries."""
+    numbers = [name for name in names if text.number(name) is not None]
+    is_data = 2 * len(numbers) > len(names) and not all(map(str.isdigit, numbers))
+    return all(names) and len(set(names)) == len(names) and not is_data
+
+
+def _entries(text: Text, cells: np.ndarray) -> np.ndarray:
+    return np.where(text.are_empty(cells), 0, text.words.values[cells])
 
 
 def _is_no_indexed_list(found: Found) -> bool:
@@ -88,7 +112,7 @@ def _is_no_indexed_list(found: Found) -> bool:
     text, cells, names = found
     if text.source.is_stated or len(cells) > _LIST_WIDTH or not counts_up(names or []):
         return True
-    values = text.words.values[cells]
+    values = _entries(text, cells)
     if not np.isnan(values).any() and values.diagonal().any():
         raise text.error(None, _AMBIGUOUS)
     return not np.isnan(values).any()
@@ -96,9 +120,14 @@ def _is_no_indexed_list(found: Found) -> bool:
 
 def _is_adjacency(text: Text, cells: np.ndarray, is_bare: bool) -> bool:
     """Whether these numbers are more likely a matrix than a table of edges."""
-    values = text.words.values[cells]
-    if text.source.is_stated or np.isnan(values).any():
-        return not np.isnan(values).any()
+    values = _entries(text, cells)
+    # Too few words for a row or a column of labels are faults, which `values_of` points out.
+    may_be_faulty = is_bare and (text.source.is_stated or len(cells) > _LIST_WIDTH)
+    if np.isnan(values).sum() > may_be_faulty * (len(cells) - 2):
+        return False
+    if text.source.is_stated:
+        return True
+    values = np.where(np.isnan(values), 0, values)
     is_symmetric = np.allclose(values, values.T)
     is_hollow = not values.diagonal().any()
     if len(cells) > _LIST_WIDTH:
@@ -118,7 +147,7 @@ def _spelled(text: Text, words: np.ndarray) -> list[str]:
 def values_of(found: Found) -> tuple[np.ndarray, np.ndarray | None]:
     """The matrix, with zero for an empty cell, and any labels of its rows."""
     text, cells, names = found
-    values = np.where(text.are_empty(cells), 0, text.words.values[cells])
+    values = _entries(text, cells)
     text.check_numbers(values.ravel(), cells.ravel(), ("the entry",))
     if names is None:
         return values, None
