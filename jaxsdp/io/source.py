@@ -104,9 +104,9 @@ class Source:
         return min(max(unnamed, self._stored, self._unpacked), MAX_ITEMS)
 
     def check_text_size(self) -> None:
-        self.check_size(
-            None, len(self.data), "bytes of text", max(_MAX_RATIO * self._stored, _ALWAYS_UNPACKED_TEXT)
-        )
+        limit = max(_MAX_RATIO * self._stored, _ALWAYS_UNPACKED_TEXT)
+        if self.limits and len(self.data) > limit:  # offsets in a text may be 64-bit, unlike indices
+            self.check_size(None, len(self.data), "bytes of text", limit)
 
     def count_elements(self, count: int) -> None:
         self._elements += count
