@@ -6,8 +6,8 @@ import re
 
 from jaxsdp.io.text import HEADER_BYTES, Text, quote
 
-_FIRST = re.compile(rb"(?m)\A(?:\s*#.*\n)*\s*[^#\s].*?([ \t,;|])\{(?:['\"].*)?\}[ \t]*$")
-_DICTIONARY = re.compile(rb"(?m)\{.*\}[ \t]*$")
+_FIRST = re.compile(rb"(?m)\A(?:\s*#.*\n)*\s*[^#\s].*?([ \t,;|])\{(?:['\"].*)?\}[ \t]*(?:#.*)?$")
+_DICTIONARY = re.compile(rb"(?m)\{.*\}(?=[ \t]*(?:#.*)?$)")
 # NumPy 2 prints its numbers as np.float64(2.5).
 _NUMPY = re.compile(rb"np\.\w+\(([^()]*)\)")
 _TUPLE = re.compile(rb"\([^()\n\"]*\)")

@@ -37,8 +37,6 @@ def read(text: Text, merge: str | None, choice: Choice = None) -> Graph:
     elif kind == "bip":
         notes.append("the file says that it is bipartite, but --format joins its two sets of vertices")
     notes += _notes(text, layout, weights, choice is None)
-    if text.assumed_code_page and names.dtype.kind == "U":
-        notes.append("the file is not UTF-8: its labels were read as Windows-1252")
 
     listed = (vertices[0::2], vertices[1::2], weights)
     is_guess = choice is None and not columns.is_weight(layout.names[layout.columns[-1]])

@@ -60,7 +60,7 @@ def _lists(text: Text) -> Iterator[tuple[list[str], dict[str, list[str]]]]:
         else:
             opened[-1].setdefault(key, []).append(html.unescape(token[1:-1]) if token[0] == '"' else token)
             if token == "[":
-                path.append(key)
+                path.append(key.lower())
                 opened.append({})
             key = None
     if path or key:

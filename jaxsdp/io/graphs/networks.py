@@ -8,7 +8,7 @@ from jaxsdp.model.graph import Graph
 
 NAMES = ("graphml", "gexf", "gml")
 _XML = re.compile(rb"\s*<(?s:.*?)(?<=<)(?:\w+:)?(graphml|gexf)\b")
-_GML = re.compile(rb'(?:\s|#.*\n|(?:Creator|Version|comment)\s+(?:"[^"]*"|\S+))*+graph\s*\[')
+_GML = re.compile(rb'(?i)(?:\s|#.*\n|(?:Creator|Version|comment)\s+(?:"[^"]*"|\S+))*+graph\s*\[')
 
 
 def format_of(text: Text) -> str | None:

@@ -15,6 +15,8 @@ from jaxsdp.model.graph import Graph
 _HEADER = re.compile(rb"(?im)^[ \t]*\*vertices[ \t]+\d")
 _WORD = re.compile(r'"(.*?)"(?!\S)|(\S+)')
 _ESCAPED = re.compile(r'\\(["\\])')
+_OPTION = re.compile(r"(?i)(?!na$)[a-z]\w*")
+_COMMENT = re.compile(r"[#%].*")
 _PAIRS = ("*edges", "*arcs")
 _LISTS = ("*edgeslist", "*arcslist")
 
@@ -35,6 +37,8 @@ def read(text: Text, merge: str | None) -> Graph:
         return found - 1
 
     for at, content in enumerate(text.raw.decode().split("\n"), 1):
+        if section in (*_PAIRS, *_LISTS):  # elsewhere a label may hold these signs
+            content = _COMMENT.sub("", content)
         words = [_ESCAPED.sub(r"\1", quoted) or plain for quoted, plain in _WORD.findall(content)]
         line = Line(at, words, 0)
         if not words or words[0].startswith(("%", "#")):
@@ -56,8 +60,9 @@ def read(text: Text, merge: str | None) -> Graph:
             if len(words) < 2:
                 raise text.unexpected(line, "from to [weight]")
             # Drawing options, such as "c Blue", may stand in place of the weight.
-            has_weight = len(words) == 3 or (len(words) > 3 and not words[2][:1].isalpha())
-            weight = number(words[2]) if has_weight else 1
+            weight = number(words[2]) if len(words) > 2 else 1
+            if weight is None and len(words) > 3 and _OPTION.fullmatch(words[2]):
+                weight = 1
             if weight is None or not np.isfinite(weight):
                 raise text.error(at, f"weight {quote(words[2:3])} is not a finite number")
             listed.append((vertex(line, words[0]), vertex(line, words[1]), weight, at))

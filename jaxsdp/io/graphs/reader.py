@@ -101,6 +101,13 @@ def _read(source: Source, format: str | None, merge: str | None, choice: Choice)
     if text is None:
         assert format is not None
         return _read_binary(source, format, merge), format
+    graph, format = _read_text(text, format, merge, choice)
+    if text.assumed_code_page and graph.names is not None and graph.names.dtype.kind == "U":
+        graph = edges.noted(graph, "the file is not UTF-8: its labels were read as Windows-1252")
+    return graph, format
+
+
+def _read_text(text: Text, format: str | None, merge: str | None, choice: Choice) -> tuple[Graph, str]:
     if format in networks.NAMES:
         return networks.read(text, format, merge), format
     if format == "pajek":
@@ -110,7 +117,7 @@ def _read(source: Source, format: str | None, merge: str | None, choice: Choice)
         if (matrix := dense.find(text)) is not None:
             return dense.read(matrix, merge), "dense"
         if format == "dense":
-            raise source.error(None, "expected a square matrix of numbers, with or without labels")
+            raise text.error(None, "expected a square matrix of numbers, with or without labels")
     if format == "edges" or choice is not None:
         return edge_list.read(text, merge, choice), "edges"
     text.clean()
