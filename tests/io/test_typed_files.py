@@ -107,3 +107,20 @@ def test_a_text_may_be_longer_than_the_largest_index(saved, monkeypatch, limits)
     monkeypatch.setattr(source, "_MAX_INDEX", 10)
     monkeypatch.setattr(words, "_INT32_BYTES", 10)
     assert read_graph(saved("3 2\n1 2 2\n2 3 1\n"), limits=limits).adjacency.toarray().tolist() == PATH
+
+
+def test_a_gml_edge_with_no_weight_takes_the_default_or_gets_a_note(saved):
+    edges = f"{GML} edge [ source 2 target 3 ]"
+    graph = read_graph(saved(f"graph [ edge_default [ weight 4.0 ] {edges} ]"))
+    assert graph.adjacency.toarray().tolist() == [[0, 2, 0], [2, 0, 4], [0, 4, 0]]
+    assert not graph.notes
+    graph = read_graph(saved(f"graph [ {edges} ]"))
+    assert graph.adjacency.toarray().tolist() == PATH
+    assert "were given the weight 1: 1" in graph.notes[0]
+
+
+def test_a_symmetric_matrix_market_file_with_both_triangles_is_not_doubled(saved):
+    content = "%%MatrixMarket matrix coordinate real {}\n3 3 4\n1 2 2\n2 1 2\n2 3 1\n3 2 1\n"
+    with pytest.raises(FormatError, match="both triangles"):
+        read_graph(saved(content.format("symmetric")))
+    assert read_graph(saved(content.format("general"))).adjacency.toarray().tolist() == PATH

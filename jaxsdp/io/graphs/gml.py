@@ -24,6 +24,8 @@ def parse(text: Text) -> Network:
                 network.vertices[name] = values.get("label", [None])[0]
             elif path == ["graph", "edge"]:
                 network.edges.append((_id(values.pop("source")), _id(values.pop("target")), values))
+            elif path == ["graph", "edge_default"]:  # as networkx writes it
+                network.defaults = values
             elif path == ["graph"]:
                 graphs += 1
                 network.is_directed = values.get("directed") == ["1"]

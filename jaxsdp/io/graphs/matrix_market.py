@@ -69,12 +69,22 @@ def entries(text: Text) -> Entries:
     table = text.counted_table(header, fields, sizes[2], "entries")
     rows, columns, weights = edges.listed(text, header, table, sizes[0])
     if symmetry == "symmetric":
+        _refuse_mirrored(text, header, rows, columns, sizes[0])
         rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
     places, weights = _summed(rows, columns, weights, sizes[0])
     if not np.isfinite(weights).all():
         raise text.error(None, "the sum of a repeated entry is not finite")
     listed = (rows[places], columns[places], weights)
     return Entries(sizes[0], listed, lambda k: text.line_of(places[k], header), symmetry == "symmetric")
+
+
+def _refuse_mirrored(text: Text, header: Line, rows: np.ndarray, columns: np.ndarray, n: int) -> None:
+    """Some writers list the whole of a symmetric matrix, whose entries would then count twice."""
+    below, above = rows > columns, rows < columns
+    lower = np.unique(rows[below].astype(np.int64) * n + columns[below]) if above.any() else []
+    if len(lower) and np.array_equal(lower, np.unique(columns[above].astype(np.int64) * n + rows[above])):
+        cause = "the banner says symmetric, but both triangles are listed; change it to general"
+        raise text.error(header.number, cause)
 
 
 def _summed(

@@ -51,6 +51,9 @@ def to_graph(source: Source, network: Network, merge: str | None) -> Graph:
         notes.append("the graph changes with time: the edges of all times were read")
     if name != "weight":
         notes.append(f"weights are from the attribute {quote([name])}")
+    if name in keys and name not in network.defaults:
+        bare = sum(name not in values for _, _, values in network.edges)
+        notes += [f"edges with no {quote([name])} were given the weight 1: {bare:,}"] if bare else []
     if ignored := [key for key in keys if key != name and key not in _BOOKKEEPING]:
         notes.append(f"attributes ignored: {quote(ignored)}")
     return edges.noted(graph, *notes, *labels.notes(found_labels))
