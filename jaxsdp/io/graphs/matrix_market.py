@@ -81,8 +81,11 @@ def entries(text: Text) -> Entries:
 def _refuse_mirrored(text: Text, header: Line, rows: np.ndarray, columns: np.ndarray, n: int) -> None:
     """Some writers list the whole of a symmetric matrix, whose entries would then count twice."""
     below, above = rows > columns, rows < columns
-    lower = np.unique(rows[below].astype(np.int64) * n + columns[below]) if above.any() else []
-    if len(lower) and np.array_equal(lower, np.unique(columns[above].astype(np.int64) * n + rows[above])):
+    if not (below.any() and above.any()):
+        return
+    lower = np.unique(rows[below].astype(np.int64) * n + columns[below])
+    upper = np.unique(columns[above].astype(np.int64) * n + rows[above])
+    if np.array_equal(lower, upper):
         cause = "the banner says symmetric, but both triangles are listed; change it to general"
         raise text.error(header.number, cause)
 
