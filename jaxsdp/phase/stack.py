@@ -52,7 +52,7 @@ class Group(NamedTuple):
 
     def of(self, per_frame: Array) -> Array:
         """These frames' entries, as a column."""
-        return rows(per_frame, self.indices)[:, None]
+        return rows(per_frame[:, None], self.indices)  # reshaped first: see `Stack.on_devices`
 
     def filled(self, statistics: Statistics) -> Array:
         """For a first guess: b, with the frame's mean for a reading that is missing or implausible."""
@@ -123,32 +123,35 @@ class Stack(NamedTuple):
         probe = self.setup.probe
         entries = rank * (self.setup.frame_size if probe is None else probe.size)
 
-        def run(own: Stack, first: Array | int) -> tuple[T, Any]:
+        def run(own: Stack, first: Array | int, zero: T) -> tuple[T, Any]:
             def visit_frames(total: T, indices: Array, is_new: Array) -> tuple[T, Any]:
                 return visit(total, own.group(indices, is_new, first))
 
             total, outputs = over_groups(visit_frames, zero, self.own_frames, entries)
             return self.summed(total), outputs
 
-        return self.on_devices(run)
+        return self.on_devices(run, zero)
 
-    def on_devices(self, run: Callable[["Stack", Any], tuple[T, Any]]) -> tuple[T, Any]:
-        """`run(a device's frames, the index of its first)` gives a common result, and one for each frame."""
+    def on_devices(self, run: Callable[["Stack", Any, Any], tuple[T, Any]], start: Any) -> tuple[T, Any]:
+        """`run(a device's frames, the index of its first, start)` gives a common result, and one per frame.
+
+        `start` is what it adds to. Inside shard_map, JAX 0.10 cannot index an array that is closed over.
+        """
         mesh = self.recovery.mesh
         if mesh is None:
-            return run(self, 0)
+            return run(self, 0, start)
 
-        def run_own(per_frame: Any, readings: Readings) -> tuple[T, Any]:
+        def run_own(per_frame: Any, readings: Readings, start: Any) -> tuple[T, Any]:
             recovery = Recovery(readings, self.recovery.statistics, None, self.recovery.options, mesh)
             own = Stack(self.setup.with_frames(per_frame), recovery, self.real)
-            return run(own, lax.axis_index(meshes.AXIS) * self.own_frames)
+            return run(own, lax.axis_index(meshes.AXIS) * self.own_frames, start)
 
         readings = self.recovery.readings
         specs = jax.tree.map(
             lambda array: split(0) if len(array) == len(readings.values) else COPIED, readings
         )
-        results = meshes.on_each(run_own, mesh, (split(0), specs), (COPIED, split(0)))
-        return meshes.constrain(results(self.setup.per_frame, readings), mesh)
+        results = meshes.on_each(run_own, mesh, (split(0), specs, COPIED), (COPIED, split(0)))
+        return meshes.constrain(results(self.setup.per_frame, readings, start), mesh)
 
     def summed(self, own: T) -> T:
         """Within `on_devices`, the sum over the devices."""

@@ -37,7 +37,7 @@ def sweep(problem: Problem, state: FlowState) -> FlowState:
     # How many frames light an unknown at most, in units of the brightest.
     depth = jnp.max(state.fit.coverage.signal) / Stack.of(problem, state.fit.point).setup.peak_coverage
 
-    def run(own: Stack, first: Array | int) -> tuple[tuple[Planes, Array], None]:
+    def run(own: Stack, first: Array | int, start: Planes) -> tuple[tuple[Planes, Array], None]:
         indices, is_new = _groups(stack, random.fold_in(key, first), ahead)
         devices = setup.frame_count // stack.own_frames
         overlap = depth * (indices.shape[1] * devices - 1) / setup.frame_count
@@ -47,10 +47,10 @@ def sweep(problem: Problem, state: FlowState) -> FlowState:
                 own._replace(setup=own.setup.with_probe(planes.probe)), state, planes, *group, first, overlap
             )
 
-        planes, losses = lax.scan(step, Planes(setup.to_planes(ahead.factor), ahead.pupil), (indices, is_new))
+        planes, losses = lax.scan(step, start, (indices, is_new))
         return (planes, stack.summed(jnp.sum(losses))), None
 
-    (planes, loss), _ = stack.on_devices(run)
+    (planes, loss), _ = stack.on_devices(run, Planes(setup.to_planes(ahead.factor), ahead.pupil))
     point = state.point._replace(
         factor=stack.recovery.projected(setup.from_planes(planes.signal)), pupil=planes.probe
     )
