@@ -54,6 +54,7 @@ SUITES = {
         reading,
     )
 }
+_FINDERS = {peer.name: peer.find for peer in PEERS} | {name: find for name, (find, _) in hard.RIVALS.items()}
 _NEEDS = {
     **dict.fromkeys(
         (
@@ -86,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog=listing,
         formatter_class=argparse.RawTextHelpFormatter,
     )
-    add, names = parser.add_argument, [*(peer.name for peer in PEERS), "SDPA"]
+    add, names = parser.add_argument, list(_FINDERS)
     add("suite", nargs="?", choices=SUITES, help="default: a quick run of all")
     add("--parts", nargs="+", metavar="PART", help="of that suite; by default its main ones")
     add("--full", action="store_true", help="run every part")
@@ -135,7 +136,8 @@ def main() -> int:
     parts = [suite.PARTS[name] for suite in suites for name in _part_names(suite, options)]
 
     print(machine())
-    print("Peers:", ", ".join(f"{peer.name} {'found' if peer.find() else 'missing'}" for peer in PEERS))
+    peers = (f"{name} {'found' if find() else 'missing'}" for name, find in _FINDERS.items())
+    print("Peers:", ", ".join(peers))
     report = Report()
     for part in parts:
         if part in _NEEDS and not (options.data / _NEEDS[part]).is_dir():

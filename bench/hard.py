@@ -158,7 +158,7 @@ def _lorads(path: Path, judge: Judge, limit: float, tol: float) -> Result:
     return Result(run.seconds, run.megabytes, error=float(np.max(np.array(errors, float))))
 
 
-_PEERS = {
+RIVALS = {
     "CSDP": (lambda: shutil.which("csdp"), _csdp),
     "SDPA": (lambda: shutil.which("sdpa"), _sdpa),
     "SCS": (lambda: importlib.util.find_spec("scs"), _scs),
@@ -205,7 +205,7 @@ def files(options: argparse.Namespace, report: Report) -> None:
     rows = [line.split("\t") for line in (folder / "reference.tsv").read_text().splitlines()[1:]]
     cases = {row[0]: (folder / f"{row[0]}.dat-s.xz", row[3]) for row in rows}
     cases["thetaG51"] = options.data / "sdplib" / "thetaG51.dat-s", "349"
-    rivals = {name: run for name, (find, run) in _PEERS.items() if name in options.peers and find()}
+    rivals = {name: run for name, (find, run) in RIVALS.items() if name in options.peers and find()}
     limit = options.given_timeout or _SECONDS
     title = f"Whole commands at {_TOL:g} in seconds, with an empty cache and a limit of {limit:g} s for each"
     report.table(title, "file", "jaxsdp", "value", "proved", "error", "GB", *rivals)
