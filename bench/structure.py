@@ -158,7 +158,7 @@ def run_feasibility(ratio: float, clause_sum: float, trials: int) -> list[float]
 def feasibility(options: argparse.Namespace, report: Report) -> None:
     """Table 6 of the paper. With the sum 1 of its (54) an assignment is planted, and with ½ none is."""
     trials = options.trials or _TRIALS
-    title = f"The share of {trials} formulas in {_VARIABLES} variables whose projected relaxation is feasible"
+    title = f"Feasible projected relaxations of formulas in {_VARIABLES} variables, of {trials} for each row"
     report.table(title, "each clause sums to", "clauses", "at 20%", "at 50%", "paper")
     for clause_sum, (ratio, paper) in itertools.product((0.5, 1), _FEASIBLE.items()):
         shares = process.call(run_feasibility, ratio, clause_sum, trials)[0]
