@@ -40,7 +40,7 @@ class Judge:
             return np.nan, np.inf
         terms = self._multiplicity * self._values * entries[self._places]
         measured = np.bincount(self._matrix, terms, self.c.size + 1)
-        slack = np.bincount(self._places, self._values * np.append(-1, x)[self._matrix], entries.size)
+        slack = np.bincount(self._places, self._values * np.append([-1], x)[self._matrix], entries.size)
         value = measured[0]
         dual_value = self.c @ x
         primal_size = 1 + np.linalg.norm(self.c, self._norm)

@@ -56,6 +56,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _satisfied(formula: Formula, assignment: np.ndarray) -> float:
     """From the file's own weights, which 32 bits would round."""
-    values = np.append(False, assignment)[np.abs(formula.clauses)]
+    values = np.append([False], assignment)[np.abs(formula.clauses)]
     holds = ((values == (formula.clauses > 0)) & (formula.clauses != 0)).any(axis=1)
     return math.fsum(formula.weights[holds & np.isfinite(formula.weights)])

@@ -50,7 +50,7 @@ class Affine(NamedTuple):
     def at(self, theta: Any) -> Any:
         """The dense matrix. It is NumPy's if theta is, or if no term has a parameter."""
         is_known = (self.parameters == CONSTANT) | isinstance(theta, np.ndarray)
-        factors = np.append(theta, 1)[self.parameters] if isinstance(theta, np.ndarray) else 1
+        factors = np.append(theta, [1])[self.parameters] if isinstance(theta, np.ndarray) else 1
         known = np.zeros(self.shape)
         np.add.at(known, (self.rows[is_known], self.columns[is_known]), (self.values * factors)[is_known])
         if is_known.all():

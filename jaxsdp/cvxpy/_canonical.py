@@ -130,7 +130,7 @@ def _parametrised(tensors: Any, dims: Any, root: Affine, roots: int) -> tuple[Pa
     terms = _terms(tensors.A)
     columns, rows = np.divmod(terms.row.astype(np.int64), max(tensors.constr_size, 1))
     last = (width + 1) * (count + 1) - 1
-    products, which = np.unique(np.append(columns * (count + 1) + terms.col, last), return_inverse=True)
+    products, which = np.unique(np.append(columns * (count + 1) + terms.col, [last]), return_inverse=True)
     table = csr_array((terms.data, (rows, which[:-1])), (tensors.constr_size, products.size))
     data = {keys.DIMS: dims, keys.A: -table[:, :-1], keys.B: table[:, -1].toarray(), keys.OFFSET: 0}
     given, first_map = from_cvxpy(data | {keys.C: np.zeros(products.size - 1)})

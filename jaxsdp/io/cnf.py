@@ -111,7 +111,7 @@ def _clause_ends(values: np.ndarray, weighted: bool) -> np.ndarray:
     if not weighted:
         return ends
     # In a run of zeros, ends and weights alternate. The file starts as if after an end.
-    zeros = np.append(-1, ends)
+    zeros = np.append([-1], ends)
     starts_run = np.diff(zeros, prepend=-3) > 1
     run_start = np.maximum.accumulate(np.where(starts_run, zeros, -1))
     is_end = (zeros - run_start) % 2 == 0
@@ -132,7 +132,7 @@ def _read(text: Text, format: str | None) -> Formula:
     if values.size and (not ends.size or ends[-1] != values.size - 1):
         last = text.line_at(first + values.size - 1)
         raise text.error(last.number, "the last clause does not end with 0; is the file cut short?")
-    starts = np.append(0, ends + 1)[:-1]
+    starts = np.append([0], ends + 1)[:-1]
 
     is_literal = values != 0
     is_literal[starts] &= not weighted

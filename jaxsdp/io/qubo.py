@@ -129,7 +129,7 @@ def _of_lists(text: Text, instance: int | None) -> Qubo:
     text.check_count(header, count(header.words[0]) or 0, starts.size, "instances")
     if not 1 <= (instance or 1) <= starts.size:
         raise text.error(None, f"there is no instance {instance}: the file holds {starts.size:,}")
-    start, end = np.append(starts, widths.size)[(instance or 1) - 1 :][:2]
+    start, end = np.append(starts, [widths.size])[(instance or 1) - 1 :][:2]
     own = text.line_at(text.words.before[header.number + start])
     n, promised = _counts(text, own)
     lines = widths[start + 1 : end]

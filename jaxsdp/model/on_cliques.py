@@ -58,5 +58,5 @@ def tree_of(
     needed = _BYTES_PER_ENTRY * len(cliques) * width**2
     memory.require("MirrorProx", needed, f"it has {len(cliques):,} blocks of up to {width:,} rows")
     if bordered:
-        cliques = [np.append(clique, n) for clique in cliques]
+        cliques = [np.append(clique, [n]) for clique in cliques]
     return clique_tree.of(cliques, n + bordered)

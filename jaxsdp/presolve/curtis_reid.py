@@ -87,7 +87,7 @@ def tabled(values: Array, rows: Any, columns: Any, b: Array, n: int) -> Entries:
     count = len(values)
     is_present = (values != 0).astype(b.dtype)
     weights = is_present / jnp.maximum(is_present.sum(axis=1, keepdims=True), 1)
-    ends = count + np.stack([np.append(rows, n), np.append(columns, n)])
+    ends = count + np.stack([np.append(rows, [n]), np.append(columns, [n])])
     b = jnp.pad(b, (0, 1))[:, None]
 
     def collect(terms: Array) -> Array:

@@ -73,15 +73,15 @@ class Reduction(NamedTuple):
             return 0.0
         which, rows, columns, values = self.errors
         roots = np.linalg.norm(factor, axis=1)
-        total = 2 * np.sum(np.append(np.abs(y), 1)[which] * values * roots[rows] * roots[columns])
+        total = 2 * np.sum(np.append(np.abs(y), [1])[which] * values * roots[rows] * roots[columns])
         return float(np.nan_to_num(total))
 
     def _exposing_multiplier(self, solution: Solution, y: np.ndarray) -> float:
         """A t ≥ 0 for which Z + t W ⪰ 0, where Z = −sign · S is semidefinite on the face and W exposes it."""
         sign = self.problem.sign
         is_ray = int(solution._code) == Status.INFEASIBLE
-        slack = self.data.combination(sign * np.append(y, 0 if is_ray else -1))
-        exposing = self.data.combination(np.append(self.exposing, 0))
+        slack = self.data.combination(sign * np.append(y, [0 if is_ray else -1]))
+        exposing = self.data.combination(np.append(self.exposing, [0]))
         labels = components(self.data.n, *(abs(slack) + abs(exposing)).nonzero())
         is_pivot = np.ones(self.data.n, bool)
         is_pivot[self.face.kept] = False
@@ -137,7 +137,7 @@ def reduce_once(problem: Problem) -> Reduction | None:
         return None if face is None else _reduction(problem, data, face, exposing)
 
     # The sparse basis is the better one, but only an orthonormal one keeps the trace.
-    matrix = data.combination(np.append(exposing, 0))
+    matrix = data.combination(np.append(exposing, [0]))
     fallback = None
     for orthonormal in (True,) if problem.matrices.trace is not None else (False, True):
         face = faces.null_space(matrix, eps, orthonormal)
@@ -149,7 +149,7 @@ def reduce_once(problem: Problem) -> Reduction | None:
 
 
 def _reduction(problem: Problem, data: Data, face: Face, exposing: np.ndarray) -> Reduction | None:
-    entries = data.entries.where(np.append(exposing == 0, True)[data.entries.which]).mirrored()
+    entries = data.entries.where(np.append(exposing == 0, [True])[data.entries.which]).mirrored()
     lengths = np.diff(face.basis.indptr).astype(float)
     if (
         not face.kept.size

@@ -145,7 +145,7 @@ def _padded_tiling(
     n = tiling.n
     slabs, _, lanes = values.shape
     used = len(tiling.rows)
-    spare = np.flatnonzero(np.append(tiling.rows, n) == n)[0]
+    spare = np.flatnonzero(np.append(tiling.rows, [n]) == n)[0]
     needs_tile = spare == used * lanes and order > n
     tiles = _bucket(max(used + int(needs_tile), least_tiles), digits=3 if slabs == used or least_tiles else 2)
     tiling, values = enlarged(tiling, values, tiles, _bucket(slabs + tiles - used), lanes)

@@ -72,7 +72,7 @@ def rebuilt(like: Problem, data: Data, blocks: tuple[int, ...] | None) -> Proble
     """The problem with these data. It has the sense, the offset, the trace and the types of `like`."""
     domain = like.matrices
     entries = data.entries.where(data.entries.which < data.m)
-    cost = data.combination(np.append(np.zeros(data.m), 1))
+    cost = data.combination(np.append(np.zeros(data.m), [1]))
     operator: Operator
     if isinstance(domain.operator, Dense):
         operator = jax.device_put(Dense(dense(entries, data.m, data.n)))

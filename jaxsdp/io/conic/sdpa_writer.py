@@ -65,8 +65,8 @@ def _entries(problem: "Problem") -> Entries:
     parts = [objective, domain.operator.coordinates()]
     if domain.trace is not None:
         parts.append(Coordinates(np.full(n, lower.size), np.arange(n), np.arange(n), np.ones(n)))
-        lower = np.append(lower, -np.inf if domain.trace_is_bound else domain.trace)
-        upper = np.append(upper, domain.trace)
+        lower = np.append(lower, [-np.inf if domain.trace_is_bound else domain.trace])
+        upper = np.append(upper, [domain.trace])
 
     c, slack_terms, scalars = _with_slacks(lower, upper, n)
     parts += slack_terms
@@ -75,7 +75,7 @@ def _entries(problem: "Problem") -> Entries:
         place = np.full(2, n + scalars)
         coefficients = np.array([problem.sign * float(problem.offset), 1])
         parts.append(Coordinates(np.array([-1, c.size]), place, place, coefficients))
-        c = np.append(c, 1)
+        c = np.append(c, [1])
         scalars += 1
 
     terms = Coordinates.joined(parts)

@@ -51,7 +51,7 @@ class Form:
         if is_inconsistent or slides or not b.size or not n:
             entries = _with_scalar(entries, b.size, n, 1)
             costs = _with_scalar(costs, 0, n + 1, -1 if slides else 1)
-            b = np.append(b, -1 if is_inconsistent else 1)
+            b = np.append(b, [-1 if is_inconsistent else 1])
             blocks = (*blocks, -2)
             n += 2
         upper = csr_array((costs.values, (costs.rows, costs.columns)), (n, n))

@@ -60,7 +60,7 @@ def _rows(text: Text, layout: Layout) -> np.ndarray:
     text.refuse(widths <= max(layout.columns[:2]), rows, "a vertex has no label")
     text.refuse(widths <= layout.columns[-1], rows, "the weight is missing")
     if widths.max() > width:
-        is_full = np.append(0, np.cumsum(~text.are_empty(slice(None))))
+        is_full = np.append([0], np.cumsum(~text.are_empty(slice(None))))
         is_long = is_full[rows + widths] > is_full[rows + np.minimum(widths, width)]
         if is_long.any():
             raise text.unexpected(text.line_at(rows[np.argmax(is_long)]), " ".join(fields))

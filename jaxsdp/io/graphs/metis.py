@@ -92,7 +92,7 @@ def _vertex_lines(text: Text, header: Line, n: int) -> np.ndarray:
         comments = np.searchsorted(line_ends, np.flatnonzero(chars == COMMENT_LINE[0]))
         widths = np.delete(widths, comments[widths[comments] == 0])
     if widths.size == n - 1 and text.data.endswith(b"\n"):  # the last line is blank, and has no line end
-        widths = np.append(widths, 0)
+        widths = np.append(widths, [0])
     found = widths.size if widths[n:].any() else min(widths.size, n)  # blank lines at the end do not count
     text.check_count(header, n, found, "vertex lines")
     return widths[:n]

@@ -126,12 +126,12 @@ def of(cliques: list[np.ndarray], n: int) -> tuple[CliqueTree, Locate]:
     rows = members[:, :, None]
     columns = members[:, None]
     keys = np.where((rows < n) & (columns < n), rows * n + columns, n * n)
-    table, slots, overlaps = np.unique(np.append(keys, n * n), return_inverse=True, return_counts=True)
+    table, slots, overlaps = np.unique(np.append(keys, [n * n]), return_inverse=True, return_counts=True)
 
     # A clique's parent is the latest of the earlier cliques in which one of its members first appears.
     owner = np.unique(members, return_index=True)[1][:n]
     index = np.arange(count)[:, None]
-    first_clique = np.append(owner // width, count)[members]
+    first_clique = np.append(owner // width, [count])[members]
     in_separator = first_clique < index
     parent = np.where(in_separator, first_clique, 0).max(axis=1)
     member_keys = (index * (n + 1) + members).ravel()

@@ -43,8 +43,8 @@ def lay_out(cliques: list[np.ndarray], cost: scipy.sparse.csr_array, terms: Coor
     low = np.minimum(rows, columns)
     high = np.maximum(rows, columns)
     keys = np.where(high < n, low * n + high, n * n)
-    table = np.unique(np.append(keys, n * n))
-    entries: Any = np.append(cost[np.divmod(table[:-1], n)], 0)
+    table = np.unique(np.append(keys, [n * n]))
+    entries: Any = np.append(cost[np.divmod(table[:-1], n)], [0])
 
     # Terms outside the graph meet only zeros of X.
     wanted = terms.rows * n + terms.columns

@@ -167,6 +167,6 @@ def _kronecker(A: np.ndarray, B: np.ndarray) -> Kronecker:
         "others": second,
         "diagonal": np.zeros(order),
         "row_sums": np.full(order, norm),
-        "field_sizes": np.sqrt(np.append(0, squared_row_norms)),
+        "field_sizes": np.sqrt(np.append([0], squared_row_norms)),
     }
     return Kronecker(**parts)

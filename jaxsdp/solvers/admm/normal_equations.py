@@ -57,7 +57,7 @@ def invert_blocks(
     rows = rows[:, np.unique(rows.indices)]
     is_dense = rows.nnz > _DENSE_SHARE * np.prod(rows.shape, dtype=float)
     gram = scipy.sparse.coo_array((dense := rows.toarray()) @ dense.T if is_dense else rows @ rows.T)
-    diagonal = np.append(is_open[chosen], 1) + np.finfo(real).eps ** 0.5
+    diagonal = np.append(is_open[chosen], [1]) + np.finfo(real).eps ** 0.5
     found = []
     for members in layout.stacks(np.unique(labels[chosen], return_inverse=True)[1]):
         order = members.shape[1]
@@ -67,7 +67,7 @@ def invert_blocks(
         matrices = np.zeros((members.size, order))
         matrices[home[gram.row[is_here]], home[gram.col[is_here]] % order] = gram.data[is_here]
         matrices = matrices.reshape(-1, order, order) + diagonal[members][:, None] * np.eye(order)
-        parts: Any = np.append(chosen, m)[members].astype(np.uint32), _inverted(matrices).astype(real)
+        parts: Any = np.append(chosen, [m])[members].astype(np.uint32), _inverted(matrices).astype(real)
         found.append(Inverses(*parts))
     return jax.device_put(tuple(found))
 
