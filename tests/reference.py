@@ -76,7 +76,7 @@ def brute_force_cut(adjacency):
 def check_solution(matrix, solution, tol=None, sign=1):
     """Recompute everything that a solution claims about the best <matrix, X> with a unit diagonal."""
     factor, y = np.asarray(solution.factor), np.asarray(solution.y)
-    noise = np.finfo(y.dtype).eps * (8 + max(len(y), 32) * (y.dtype == np.float64))  # the least padded order
+    noise = np.finfo(y.dtype).eps * (8 + len(y) * (y.dtype == np.float64))
     x = factor.astype(complex) @ factor.astype(complex).conj().T
     y, size = y.astype(float), np.abs(matrix).sum()
     objective, bound = np.vdot(matrix, x).real, float(solution.bound)
@@ -86,7 +86,9 @@ def check_solution(matrix, solution, tol=None, sign=1):
     assert abs(float(solution.objective) - objective) <= noise * size
     # y must be dual feasible as it stands, up to the error of this very eigenvalue computation.
     assert np.linalg.eigvalsh(sign * (np.diag(y) - matrix))[0] >= -1e-14 * np.linalg.norm(matrix, 2)
-    assert abs(bound - y.sum()) <= noise * np.abs(y).sum()
+    # A small graph is padded to order 32, and its bound is moved outwards by the rounding of that order.
+    padding = np.finfo(float).eps * max(32 - len(y), 0)
+    assert -noise * np.abs(y).sum() <= sign * (bound - y.sum()) <= (noise + padding) * np.abs(y).sum()
     assert sign * bound >= sign * objective
 
     atol = float(getattr(solution, "atol", 0))  # an archive holds it only if it counts

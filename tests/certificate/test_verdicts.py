@@ -24,14 +24,23 @@ def test_no_bound_and_no_verdict_is_false(solver, bits, with_trace):
     outcomes = verdicts.sweep(solver, bits, with_trace, seeds=seeds, limits=verdicts.all_limits(bits))
     assert not [each for each in outcomes if each.is_false_bound or each.is_false_verdict]
     full = [each for each in outcomes if each.limit == verdicts.Limit()]
-    for each in full if bits == 64 else ():
-        # Whether a value of exactly zero is reached to the default atol depends on the processor's rounding.
-        brackets_zero = each.value == 0 and each.objective - each.bound <= 1e-10
-        assert each.is_solved or brackets_zero or each.family in ("infeasible", *planted.CANCELLING), each
     if solver == "ADMM":  # it proves only some infeasible in the steps that it gets
         full = verdicts.sweep(solver, bits, with_trace, ["infeasible"], range(30))
         assert not [each for each in full if each.is_false_bound or each.is_false_verdict]
     assert solver == "LowRank" or any(each.status == Status.INFEASIBLE for each in full)
+    if bits == 64:
+        solvable = [each for each in full if each.family not in ("infeasible", *planted.CANCELLING)]
+        unsolved = [each for each in solvable if not each.is_solved]
+        if unsolved and all(each.value == 0 and each.objective - each.bound <= 1e-10 for each in unsolved):
+            pytest.xfail("on some processors a value of exactly zero stalls short of the default atol")
+        assert not unsolved
+
+
+@pytest.mark.xfail(strict=True, reason="the allowance for rounding counts the padded rows")
+def test_a_small_graphs_bound_allows_for_the_rounding_of_its_own_order():
+    solution = jaxsdp.solve(problems.maxcut(1 - np.eye(3)))
+    y = np.asarray(solution.y)
+    assert abs(float(solution.bound) - y.sum()) <= (8 + 3) * np.finfo(float).eps * np.abs(y).sum()
 
 
 @pytest.mark.parametrize("with_trace", [False, True])
